@@ -1,0 +1,78 @@
+"""Control flow that stays cheap under `vmap`, where `lax.cond` on a batched value runs both branches."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from vrjax.core.trees import PyTree
+
+
+@custom_vmap
+def any_run(flag: Array) -> Array:
+    """`flag` itself; under `vmap`, one unbatched value that says whether it holds in any run."""
+    return flag
+
+
+@any_run.def_vmap
+def _any_run_batched(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return any_run(jnp.any(flags)), False
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def when(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, otherwise: PyTree) -> PyTree:
+    """`compute(inputs)` if `due`, else `otherwise`, for work that is costly and seldom due.
+
+    Under `vmap` only the runs that are due pay for it. `compute` must not close over traced values.
+    """
+
+    @custom_vmap
+    def choose(due: Array, inputs: PyTree, otherwise: PyTree) -> PyTree:
+        return _at_most_once(due, compute, inputs, otherwise)
+
+    @choose.def_vmap
+    def choose_batched(size: int, batched: Any, due: Array, inputs: PyTree, otherwise: PyTree) -> tuple[PyTree, PyTree]:
+        due_batched, inputs_batched, otherwise_batched = batched
+        otherwise = jax.tree.map(
+            lambda has_runs, leaf: leaf if has_runs else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))),
+            otherwise_batched,
+            otherwise,
+        )
+        if due_batched:
+            outputs = _run_by_run(due, compute, inputs, inputs_batched, otherwise)
+        else:
+            axes = jax.tree.map(lambda has_runs: 0 if has_runs else None, inputs_batched)
+            outputs = when(due, jax.vmap(compute, in_axes=(axes,), axis_size=size), inputs, otherwise)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return choose(due, inputs, otherwise)
+
+
+@when.defjvp
+def _when_jvp(compute: Callable[[PyTree], PyTree], primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    # Neither custom_vmap nor a while loop can be transposed; a plain cond can.
+    def plain(inputs: PyTree, otherwise: PyTree) -> PyTree:
+        return lax.cond(primals[0], lambda: compute(inputs), lambda: otherwise)
+
+    return jax.jvp(plain, primals[1:], tangents[1:])
+
+
+def _at_most_once(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, otherwise: PyTree) -> PyTree:
+    return lax.cond(due, lambda: compute(inputs), lambda: otherwise)
+
+
+def _run_by_run(
+    due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, inputs_batched: PyTree, outputs: PyTree
+) -> PyTree:
+    def serve_first(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        waiting, outputs = carry
+        run = jnp.argmax(waiting)
+        own = jax.tree.map(lambda has_runs, leaf: leaf[run] if has_runs else leaf, inputs_batched, inputs)
+        outputs = jax.tree.map(lambda old, new: old.at[run].set(new), outputs, compute(own))
+        return waiting.at[run].set(False), outputs
+
+    return lax.while_loop(lambda carry: jnp.any(carry[0]), serve_first, (due, outputs))[1]

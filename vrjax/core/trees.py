@@ -1,0 +1,60 @@
+"""Arithmetic on pytrees that keeps each leaf's dtype."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+PyTree = Any
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def add(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def subtract(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, a, b)
+
+
+def scale(factor: ArrayLike, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, tree)
+
+
+def add_scaled(a: PyTree, factor: ArrayLike, b: PyTree) -> PyTree:
+    """`a + factor * b`."""
+    return add(a, scale(factor, b))
+
+
+def total(tree: PyTree) -> Array:
+    """The sum of all entries, in at least float32."""
+    sums = [
+        jnp.sum(leaf, dtype=jnp.float64 if leaf.dtype == "float64" else jnp.float32) for leaf in jax.tree.leaves(tree)
+    ]
+    return sum(sums[1:], sums[0])
+
+
+def dot(a: PyTree, b: PyTree) -> Array:
+    return total(jax.tree.map(jnp.multiply, a, b))
+
+
+def norm(tree: PyTree) -> Array:
+    return jnp.sqrt(dot(tree, tree))
+
+
+def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(tree: PyTree) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+
+
+def scale_rows(factors: Array, array: Array) -> Array:
+    """Multiply `array[j]` by `factors[j]`."""
+    return jnp.expand_dims(factors.astype(array.dtype), range(1, array.ndim)) * array

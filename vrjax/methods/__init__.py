@@ -1,0 +1,1 @@
+"""One short file a method, each a pure `(init, step)` pair."""

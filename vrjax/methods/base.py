@@ -1,0 +1,164 @@
+"""What the driver may ask of a method, and what the stochastic methods share."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.core import checks
+from vrjax.core.checks import Scalar
+from vrjax.core.trees import PyTree
+from vrjax.methods.clock import Clock
+from vrjax.problems.base import Problem, Terms
+from vrjax.samplers import Draw, Sampler, uniform
+
+
+class State(eqx.Module):
+    """What every method's state holds. A method adds what its next step needs."""
+
+    params: PyTree
+    clock: Clock
+
+    @property
+    def passes(self) -> Array:
+        return self.clock.passes
+
+
+class Info(NamedTuple):
+    """What one step did."""
+
+    step_size: Array
+    evaluations: Array
+    draw: Draw | None = None
+
+
+class Method(eqx.Module):
+    """A pure `(init, step)` pair. A subclass needs only those two, over a subclass of `State`."""
+
+    @abc.abstractmethod
+    def init(self, problem: Any, key: Array, params: PyTree | None = None) -> Any:
+        """The state before the first step, at `params` or the problem's own starting point."""
+
+    @abc.abstractmethod
+    def step(self, problem: Any, state: Any) -> tuple[Any, Info]:
+        """One iteration. It must tick the state's clock by the evaluations it makes, at least one."""
+
+    @property
+    def name(self) -> str:
+        return "".join(f"_{c.lower()}" if c.isupper() else c for c in type(self).__name__).lstrip("_")
+
+    def check(self, problem: Problem) -> None:
+        """Raise a ValueError if this method cannot solve the problem."""
+
+    def solution(self, problem: Any, state: Any) -> PyTree:
+        """The point that `solve` tests and returns."""
+        return state.params
+
+    def duals(self, state: Any) -> Array | None:
+        """Dual variables for the duality gap, if the method has better ones than the derivatives at its solution."""
+        return None
+
+
+class Schedule(eqx.Module):
+    """A function of the step count, kept out of the leaves."""
+
+    function: Callable[[Array], Any] = eqx.field(static=True)
+
+
+StepSize = Scalar | Schedule | Callable[[Array], Any] | None
+
+
+def as_step_size(step_size: StepSize) -> StepSize:
+    if step_size is None or isinstance(step_size, Schedule):
+        return step_size
+    if callable(step_size):
+        return Schedule(step_size)
+    return checks.number("step_size", step_size, positive=True)
+
+
+def as_sampler(sampler: Sampler | None) -> Sampler:
+    if sampler is None:
+        return uniform()
+    if not isinstance(sampler, Sampler):
+        raise TypeError(f"sampler must be a Sampler, such as vrjax.samplers.lipschitz(); got {sampler!r}.")
+    return sampler
+
+
+class StochasticState(State):
+    sampler: Any
+    default_step_size: Array  # set by `init`, and used while the method has no step size of its own
+
+
+class StochasticMethod(Method):
+    """A method that draws `batch_size` terms a step from a sampler."""
+
+    step_size: StepSize = eqx.field(converter=as_step_size)
+    sampler: Any = eqx.field(converter=as_sampler)
+    batch_size: int = eqx.field(static=True, converter=partial(checks.whole_number, "batch_size"))
+
+    @abc.abstractmethod
+    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array: ...
+
+    def check(self, problem: Problem) -> None:
+        if self.sampler.uses_smoothness or self.sampler.adaptive or checks.is_traced((self.sampler, problem)):
+            return
+        weights = getattr(self.sampler, "weights", None)
+        if weights is not None and len(weights) == problem.n and not np.all(weights):
+            ignored = (np.asarray(weights) == 0) & (np.asarray(problem.smoothness) > 0)
+            if ignored.any():
+                raise ValueError(
+                    f"The sampler never draws term {np.argmax(ignored)}, so the gradient estimate would be biased. "
+                    "Give it a positive weight, or take it out of the problem."
+                )
+
+    def start(self, problem: Problem, key: Array, params: PyTree | None) -> StochasticState:
+        """The part of `init` that all such methods share."""
+        self.check(problem)
+        sampler_state = self.sampler.init(problem.n, problem.smoothness if self.sampler.uses_smoothness else None)
+        # NaN, so that a state made for a given step cannot quietly be run without one.
+        default = self.theory_step_size(problem, sampler_state) if self.step_size is None else jnp.nan
+        clock = Clock.start(problem.n, key)
+        return StochasticState(
+            problem.initial_params(params), clock, sampler_state, jnp.asarray(default, problem.dtype)
+        )
+
+    def step_size_at(self, state: StochasticState, clock: Clock) -> Array:
+        if self.step_size is None:
+            return state.default_step_size
+        value = self.step_size.function(clock.count) if isinstance(self.step_size, Schedule) else self.step_size
+        return jnp.asarray(value).astype(state.default_step_size.dtype)
+
+    def draw(self, problem: Problem, state: StochasticState) -> tuple[Draw, Terms, Array]:
+        """The step's draw, its terms, and the weights that make a sum over them estimate the mean over all."""
+        draw = self.sampler.sample(state.sampler, state.clock.key, self.batch_size)
+        return draw, problem.terms(draw.indices), draw.weights.astype(problem.dtype) / self.batch_size
+
+    def learn(self, state: StochasticState, draw: Draw, terms: Terms, derivatives: PyTree) -> Any:
+        """The sampler's next state."""
+        return self.sampler.update(state.sampler, draw, terms.norms(derivatives) if self.sampler.adaptive else None)
+
+    def batch_smoothness(self, problem: Problem, sampler_state: Any) -> Array:
+        """The expected smoothness of the weighted batch mean, which takes L_max's place in the papers' steps.
+
+        For one draw it is `max_i L_i / (n p_i)`. As the batch grows it falls to the smoothness of the mean.
+        """
+        smoothness = problem.smoothness
+        shares = problem.n * self.sampler.lowest_probabilities(sampler_state).astype(problem.dtype)
+        result = jnp.max(jnp.where(smoothness > 0, smoothness / jnp.where(smoothness > 0, shares, 1), 0))
+        if self.batch_size > 1:
+            result = result / self.batch_size + (1 - 1 / self.batch_size) * problem.mean_smoothness()
+        return jnp.where(result > 0, result, 1)
+
+
+def require_smooth(method: Method, problem: Problem) -> None:
+    if not problem.is_smooth:
+        raise ValueError(f"{method.name} needs a smooth loss, and this one is not (as hinge is not). Use point_saga.")
+
+
+def fields_of(state: StochasticState) -> tuple[PyTree, Clock, Any, Array]:
+    return state.params, state.clock, state.sampler, state.default_step_size

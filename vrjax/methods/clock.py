@@ -1,0 +1,56 @@
+"""Where a run stands: its random stream, its steps and its cost."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from vrjax.core.count import MAX_BASE, Count
+from vrjax.samplers import bits
+
+
+class Clock(eqx.Module):
+    """Every method's state has one, as `state.clock`."""
+
+    stream: Array  # two uint32 words, which any checkpoint format can hold
+    steps: Count  # in laps of MAX_BASE
+    evaluations: Count  # in laps of n, that is, passes
+    overdraft: Array  # what the last `solve` spent beyond its budget, for the next to repay
+    n: int = eqx.field(static=True)
+
+    @staticmethod
+    def start(n: int, key: Array) -> "Clock":
+        # Hashed, because the steps' keys count up from here, and so do the keys of the seeds 0, 1, 2.
+        stream = jax.random.bits(jax.random.wrap_key_data(bits.key_words(key), impl="threefry2x32"), (2,), jnp.uint32)
+        return Clock(stream, Count.zero(), Count.zero(), jnp.zeros((), jnp.int32), n)
+
+    @property
+    def key(self) -> Array:
+        """The key of the coming step. It depends on the count alone, so neither backend nor resuming changes it."""
+        return jax.random.wrap_key_data(self.stream + jnp.stack(self.steps).astype(jnp.uint32), impl="threefry2x32")
+
+    @property
+    def count(self) -> Array:
+        """The steps taken, as the int32 that schedules expect. Like optax's, it stops at the largest one."""
+        return jnp.where(self.steps.laps < 2, self.steps.laps * MAX_BASE + self.steps.rest, 2**31 - 1)
+
+    @property
+    def passes(self) -> Array:
+        return self.evaluations.in_laps(self.n, float)
+
+    def taken(self, dtype: Any) -> Array:
+        """The steps taken, as a float."""
+        return self.steps.in_laps(MAX_BASE, dtype) * MAX_BASE
+
+    def tick(self, evaluations: ArrayLike, steps: ArrayLike = 1) -> "Clock":
+        """The clock after a step that made this many gradient or prox evaluations of single terms."""
+        return Clock(
+            self.stream,
+            self.steps.plus(steps, MAX_BASE),
+            self.evaluations.plus(evaluations, self.n),
+            jnp.zeros_like(self.overdraft),
+            self.n,
+        )

@@ -1,0 +1,114 @@
+"""Point-SAGA."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import checks, trees
+from vrjax.core.trees import PyTree
+from vrjax.methods.average import Average
+from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState, fields_of
+from vrjax.methods.table import Table
+from vrjax.problems.base import Problem
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.losses import defines
+from vrjax.samplers import Sampler
+
+
+class PointSagaState(StochasticState):
+    table: Table
+    average: Average | None
+
+
+class PointSaga(StochasticMethod):
+    initial_table: Literal["zero", "gradient"] | None = eqx.field(static=True)
+    average: bool | None = eqx.field(static=True)
+
+    def check(self, problem: Problem) -> None:
+        if not isinstance(problem, LinearProblem) or not defines(problem.loss, "prox_derivative"):
+            raise ValueError("point_saga needs the prox of each term, and this loss has none. Use saga.")
+        if not checks.is_traced(problem.l1) and problem.l1 > 0:
+            remedy = "Use saga." if problem.is_smooth else "Use an L2 penalty alone."
+            raise ValueError(f"point_saga cannot handle an L1 penalty, only L2. {remedy}")
+        super().check(problem)
+
+    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
+        n, size = float(problem.n), self.batch_smoothness(problem, sampler_state)
+        # The paper needs mu > 0. Without it, take the mu at which acceleration begins to pay.
+        mu = jnp.where(problem.strong_convexity > 0, problem.strong_convexity, size / n)
+        if not problem.is_smooth:
+            # Theorem 7, with R^2 = 2 F(0) / mu and the rows' norms for B.
+            return jnp.sqrt(2 * problem.start().objective / (mu * size * n))
+        # Theorem 5's step, rearranged so that nothing cancels.
+        return 2 / (mu * (jnp.sqrt((n - 1) ** 2 + 4 * n * (size + mu) / mu) + n - 1))
+
+    def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> PointSagaState:
+        start = self.start(problem, key, params)
+        averages = not problem.is_smooth if self.average is None else self.average
+        average = Average.of(start.params) if averages else None
+        state = PointSagaState(*fields_of(start), Table.zeros(problem, start.params, 1), average)
+        if self.initial_table == "zero" or (self.initial_table is None and params is None):
+            return state
+        return replace(state, table=state.table.filled(problem, state.params), clock=state.clock.tick(problem.n, 0))
+
+    def step(self, problem: LinearProblem, state: PointSagaState) -> tuple[PointSagaState, Info]:
+        draw, terms, weights = self.draw(problem, state)
+        step_size = self.step_size_at(state, state.clock)
+        drifted = problem.descend(state.params, state.table.mean, step_size)
+        derivatives = terms.implicit_derivatives(  # type: ignore[attr-defined]
+            drifted, state.table.slots[draw.indices], weights * problem.gain(step_size), weights * step_size
+        )
+        table, changes = state.table.replace(terms, draw.indices, derivatives)
+        estimate = trees.add(terms.combine(changes, weights), state.table.mean)
+        params = problem.descend(state.params, estimate, step_size)
+        clock = state.clock.tick(1)
+        state = replace(
+            state,
+            params=params,
+            table=table,
+            average=state.average and state.average.include(params, 1 / clock.taken(problem.dtype)),
+            sampler=self.learn(state, draw, terms, changes),
+            clock=clock,
+        )
+        return state, Info(step_size, jnp.int32(1), draw)
+
+    def solution(self, problem: Problem, state: PointSagaState) -> PyTree:
+        if state.average is None:
+            return state.params
+        if self.average:
+            return state.average.mean
+        last_is_better = problem.objective(state.params) < problem.objective(state.average.mean)
+        return trees.select(last_is_better, state.params, state.average.mean)
+
+    def duals(self, state: PointSagaState) -> Array:
+        return state.table.entries
+
+
+def point_saga(
+    step_size: StepSize = None,
+    sampler: Sampler | None = None,
+    *,
+    initial_table: Literal["zero", "gradient"] | None = None,
+    average: bool | None = None,
+) -> PointSaga:
+    """Point-SAGA (Defazio, 2016): SAGA with each gradient taken at the new point, through the term's prox::
+
+        z = x + step_size * (g_i - mean(g));   x <- prox_i(z);   g_i <- (z - x) / step_size
+
+    The L2 penalty is folded into the prox. Smooth, strongly convex problems take
+    O((n + sqrt(n L / mu)) log(1/eps)) steps. On non-smooth ones, the mean iterate's squared error falls as 1/k.
+
+    Args:
+        step_size: A number or an optax schedule. The default is that of the paper's Theorem 5, or for a
+            non-smooth loss Theorem 7.
+        sampler: Uniform by default. With another, term i takes the step `step_size / (n p_i)`.
+        initial_table: "gradient" costs a pass. The default is "zero", unless `init` is given `params`.
+        average: Whether `solve` returns the mean of the iterates, or the last. By default a non-smooth problem
+            gets whichever has the lower objective, and a smooth one the last.
+    """
+    if initial_table not in (None, "zero", "gradient"):
+        raise ValueError(f'initial_table must be "zero" or "gradient", got {initial_table!r}.')
+    return PointSaga(step_size, sampler, 1, initial_table, average)

@@ -1,0 +1,117 @@
+"""The epochs that the SVRG family shares: a snapshot's full gradient corrects each drawn one."""
+
+import abc
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import checks, control, trees
+from vrjax.core.trees import PyTree
+from vrjax.methods.average import Average
+from vrjax.methods.base import Info, StochasticMethod, StochasticState, fields_of, require_smooth
+from vrjax.problems.base import Problem, Terms
+from vrjax.problems.linear import LinearProblem
+
+
+class Snapshot(NamedTuple):
+    params: PyTree
+    gradient: PyTree
+    derivatives: Array | None  # kept for a linear problem, where they take one scalar a row and halve a step's cost
+
+    @staticmethod
+    def blank(problem: Problem, params: PyTree) -> "Snapshot":
+        shapes = jax.eval_shape(_snapshot_at, (problem, params))
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)._replace(params=params)
+
+    def moved(self, due: Array, problem: Problem, params: PyTree) -> "Snapshot":
+        """The snapshot at `params` if one is due, which costs a pass; else this one."""
+        return control.when(due, _snapshot_at, (problem, params), self)
+
+    @property
+    def evaluations_per_term(self) -> int:
+        return 2 if self.derivatives is None else 1
+
+    def changes(self, terms: Terms, indices: Array, params: PyTree) -> PyTree:
+        """The terms' derivatives at `params`, less those at the snapshot."""
+        old = terms.derivatives(self.params) if self.derivatives is None else self.derivatives[indices]
+        return trees.subtract(terms.derivatives(params), old)
+
+
+def _snapshot_at(inputs: tuple[Problem, PyTree]) -> Snapshot:
+    problem, params = inputs
+    if isinstance(problem, LinearProblem):
+        derivatives, gradient = problem.all_derivatives(params)
+        return Snapshot(params, gradient, derivatives)
+    return Snapshot(params, problem.mean_loss_and_gradient(params)[1], None)
+
+
+class SnapshotState(StochasticState):
+    snapshot: Snapshot
+    average: Average | None  # of this epoch's iterates
+    epoch_length: Array
+    steps_left: Array  # in this epoch; at 0, the next step begins with a new snapshot
+
+
+class SnapshotMethod(StochasticMethod):
+    """A subclass says how long an epoch is, and where its snapshot is taken."""
+
+    @property
+    @abc.abstractmethod
+    def averages(self) -> bool:
+        """Whether the snapshot is the mean of the last epoch's iterates, rather than the last of them."""
+
+    @property
+    def restarts(self) -> bool:
+        """Whether an epoch starts from its snapshot, rather than from the last iterate."""
+        return False
+
+    @abc.abstractmethod
+    def next_epoch_length(self, problem: Problem, state: SnapshotState) -> Array: ...
+
+    def check(self, problem: Problem) -> None:
+        require_smooth(self, problem)
+        super().check(problem)
+
+    def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SnapshotState:
+        start, zero = self.start(problem, key, params), jnp.zeros((), jnp.int32)
+        average = Average.of(start.params) if self.averages else None
+        return SnapshotState(*fields_of(start), Snapshot.blank(problem, start.params), average, zero, zero)
+
+    def begin_epoch(self, problem: Problem, state: SnapshotState, due: Array) -> SnapshotState:
+        point = state.params if state.average is None else state.average.mean
+        length = self.next_epoch_length(problem, state)
+        return replace(
+            state,
+            params=trees.select(due, point, state.params) if self.restarts else state.params,
+            snapshot=state.snapshot.moved(due, problem, point),
+            epoch_length=jnp.where(due, length, state.epoch_length),
+            steps_left=jnp.where(due, length, state.steps_left),
+            clock=state.clock.tick(jnp.where(due, problem.n, 0), steps=0),
+        )
+
+    def step(self, problem: Problem, state: SnapshotState) -> tuple[SnapshotState, Info]:
+        due = state.steps_left == 0
+        state = self.begin_epoch(problem, state, due)
+        draw, terms, weights = self.draw(problem, state)
+        step_size = self.step_size_at(state, state.clock)
+        changes = state.snapshot.changes(terms, draw.indices, state.params)
+        estimate = trees.add(terms.combine(changes, weights), state.snapshot.gradient)
+        params = problem.descend(state.params, estimate, step_size)
+        taken = (state.epoch_length - state.steps_left + 1).astype(problem.dtype)
+        evaluations = self.batch_size * state.snapshot.evaluations_per_term
+        state = replace(
+            state,
+            params=params,
+            average=state.average and state.average.include(params, 1 / taken),
+            steps_left=state.steps_left - 1,
+            sampler=self.learn(state, draw, terms, changes),
+            clock=state.clock.tick(evaluations),
+        )
+        return state, Info(step_size, jnp.where(due, problem.n, 0).astype(jnp.int32) + evaluations, draw)
+
+
+def as_epoch_length(steps: int | Array | None) -> int | Array | None:
+    return steps if steps is None or checks.is_traced(steps) else checks.whole_number("epoch_length", steps)

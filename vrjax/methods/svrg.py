@@ -1,0 +1,60 @@
+"""SVRG."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core.count import MAX_BASE
+from vrjax.methods.base import StepSize
+from vrjax.methods.snapshot import SnapshotMethod, SnapshotState, as_epoch_length
+from vrjax.problems.base import Problem
+from vrjax.samplers import Sampler
+
+
+class Svrg(SnapshotMethod):
+    epoch_length: int | Array | None = eqx.field(converter=as_epoch_length)
+    average: bool = eqx.field(static=True)
+
+    @property
+    def averages(self) -> bool:
+        return self.average
+
+    @property
+    def restarts(self) -> bool:
+        return self.average
+
+    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
+        return 1 / (5 * self.batch_smoothness(problem, sampler_state))
+
+    def next_epoch_length(self, problem: Problem, state: SnapshotState) -> Array:
+        default = min(-(-2 * problem.n // self.batch_size), MAX_BASE)
+        return jnp.asarray(default if self.epoch_length is None else self.epoch_length).astype(jnp.int32)
+
+
+def svrg(
+    step_size: StepSize = None,
+    sampler: Sampler | None = None,
+    batch_size: int = 1,
+    *,
+    epoch_length: int | None = None,
+    average: bool = False,
+) -> Svrg:
+    """Proximal SVRG (Johnson and Zhang, 2013; Xiao and Zhang, 2014).
+
+    Each epoch takes the full gradient at a snapshot w, then repeats::
+
+        x <- prox(x - step_size * ((grad f_i(x) - grad f_i(w)) / (n p_i) + grad f(w)))
+
+    On strongly convex problems the error falls linearly, with no table of gradients.
+
+    Args:
+        step_size: A number or an optax schedule. The default is 1 / (5 L), with L = max_i L_i / (n p_i).
+        sampler: Uniform by default.
+        batch_size: The number of terms a step.
+        epoch_length: The steps between snapshots; by default those of 2n draws.
+        average: Start each epoch from the mean of the last one's iterates, as Xiao and Zhang do, and not from
+            the last iterate.
+    """
+    return Svrg(step_size, sampler, batch_size, epoch_length, bool(average))

@@ -1,0 +1,66 @@
+"""The table of past derivatives, updated in place."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import trees
+from vrjax.core.trees import PyTree
+from vrjax.problems.base import Problem, Terms
+
+
+class Table(eqx.Module):
+    """The last derivative seen of each term, and the mean of the gradients that they stand for."""
+
+    slots: PyTree  # n entries, then one spare slot for each index of a batch
+    mean: PyTree
+    n: int = eqx.field(static=True)
+
+    @staticmethod
+    def zeros(problem: Problem, params: PyTree, batch_size: int) -> "Table":
+        one = jax.eval_shape(lambda: problem.terms(jnp.zeros(1, jnp.int32)).derivatives(params))
+        slots = jax.tree.map(lambda leaf: jnp.zeros((problem.n + batch_size, *leaf.shape[1:]), leaf.dtype), one)
+        return Table(slots, trees.zeros_like(params), problem.n)
+
+    def filled(self, problem: Problem, params: PyTree) -> "Table":
+        """The table of the derivatives at `params`: one pass."""
+        derivatives, mean = problem.all_derivatives(params)
+        return Table(jax.tree.map(lambda old, new: old.at[: self.n].set(new), self.slots, derivatives), mean, self.n)
+
+    @property
+    def entries(self) -> PyTree:
+        return jax.tree.map(lambda slots: slots[: self.n], self.slots)
+
+    def replace(self, terms: Terms, indices: Array, derivatives: PyTree) -> tuple["Table", PyTree]:
+        """The table with new entries at `indices`, and how much each has changed."""
+        slots, changes = exchange(self.slots, indices, derivatives)
+        shares = first_occurrences(indices) / self.n
+        return Table(slots, trees.add(self.mean, terms.combine(changes, shares)), self.n), changes
+
+
+def exchange(slots: PyTree, indices: Array, new: PyTree) -> tuple[PyTree, PyTree]:
+    """Write `new` at `indices`, and return the new slots and `new - old`.
+
+    XLA fuses a read of the old array into its later users, and then has to copy the whole array to keep it
+    alive past the write. So the old entries are parked in the spare slots at the end, and both they and the new
+    ones are read back from the written array.
+    """
+    size = len(indices)
+
+    def write(array: Array, values: Array) -> Array:
+        array = array.at[-size:].set(array[indices])
+        return array.at[indices].set(values)
+
+    slots = jax.tree.map(write, slots, new)
+    return slots, jax.tree.map(lambda array: array[indices] - array[-size:], slots)
+
+
+def first_occurrences(indices: Array) -> Array:
+    """1 where an index has not occurred earlier in the batch, else 0."""
+    if len(indices) <= 64:
+        repeated = jnp.any(jnp.tril(indices[:, None] == indices[None, :], -1), axis=1)
+    else:
+        order = jnp.argsort(indices)
+        repeated = jnp.zeros(len(indices), bool).at[order[1:]].set(jnp.diff(indices[order]) == 0)
+    return (~repeated).astype(float)

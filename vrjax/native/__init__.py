@@ -1,0 +1,2 @@
+def obstacle(problem, method):
+    return "the kernel is not built"

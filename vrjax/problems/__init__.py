@@ -1,0 +1,1 @@
+"""What is minimised: `F(x) = (1/n) sum_i f_i(x) + penalty(x)`."""

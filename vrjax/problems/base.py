@@ -1,0 +1,163 @@
+"""What a method may ask of a problem."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import trees
+from vrjax.core.checks import Scalar
+from vrjax.core.trees import PyTree
+from vrjax.problems.penalties import soft_threshold
+
+
+class Assessment(NamedTuple):
+    """How good a point is."""
+
+    objective: Array
+    gap: Array  # the duality gap; NaN where the problem has none
+    error: Array  # what `tol` is compared with
+
+
+class Start(NamedTuple):
+    """The yardsticks of `Assessment.error`, taken at the problem's own starting point."""
+
+    objective: Array
+    gradient_mapping: Array
+
+
+class Terms(eqx.Module):
+    """Some of the f_i.
+
+    Their gradients are passed around as *derivatives*, with one entry a term: the gradient itself in
+    general, and for a linear model only the scalar that multiplies the row.
+    """
+
+    @abc.abstractmethod
+    def values(self, params: PyTree) -> Array:
+        """f_i(params) for each term."""
+
+    @abc.abstractmethod
+    def derivatives(self, params: PyTree) -> PyTree:
+        """One gradient evaluation a term."""
+
+    @abc.abstractmethod
+    def combine(self, derivatives: PyTree, weights: Array) -> PyTree:
+        """The weighted sum of the gradients that `derivatives` stand for, shaped like the params."""
+
+    @abc.abstractmethod
+    def norms(self, derivatives: PyTree) -> Array:
+        """The Euclidean norm of each of those gradients."""
+
+    def gradient(self, params: PyTree, weights: Array) -> PyTree:
+        """The weighted sum of the terms' gradients at `params`."""
+        return self.combine(self.derivatives(params), weights)
+
+
+class Problem(eqx.Module):
+    """A mean of `n` terms f_i plus a penalty. The whole penalty, L2 included, is outside the f_i."""
+
+    l1: eqx.AbstractVar[Scalar]
+    l2: eqx.AbstractVar[Scalar]
+
+    @property
+    @abc.abstractmethod
+    def n(self) -> int:
+        """The number of terms."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> Any:
+        """The floating-point type of objectives and step sizes."""
+
+    @property
+    @abc.abstractmethod
+    def smoothness(self) -> Array:
+        """The Lipschitz constants L_i of the gradients of the f_i."""
+
+    @abc.abstractmethod
+    def mean_smoothness(self) -> Array:
+        """The Lipschitz constant of the gradient of the mean of the f_i."""
+
+    @abc.abstractmethod
+    def initial_params(self, params: PyTree | None = None) -> PyTree:
+        """The problem's own starting point, or `params` checked and converted."""
+
+    @abc.abstractmethod
+    def terms(self, indices: Array) -> Terms:
+        """The f_i at these indices."""
+
+    @abc.abstractmethod
+    def mean_loss(self, params: PyTree) -> Array:
+        """The mean of the f_i."""
+
+    @abc.abstractmethod
+    def mean_loss_and_gradient(self, params: PyTree) -> tuple[Array, PyTree]:
+        """The mean of the f_i and its gradient: one pass."""
+
+    @abc.abstractmethod
+    def all_derivatives(self, params: PyTree) -> tuple[PyTree, PyTree]:
+        """The derivatives of all terms, and the mean gradient: one pass."""
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+    @property
+    def strong_convexity(self) -> Array:
+        return jnp.asarray(self.l2, self.dtype)
+
+    def penalised(self, params: PyTree) -> PyTree:
+        """The part of the params that the penalty acts on."""
+        return params
+
+    def with_penalised(self, params: PyTree, part: PyTree) -> PyTree:
+        """`params` with that part replaced."""
+        return part
+
+    def penalty_value(self, params: PyTree) -> Array:
+        part = self.penalised(params)
+        l1, l2 = jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
+        return l1 * trees.total(jax.tree.map(jnp.abs, part)) + l2 / 2 * trees.dot(part, part)
+
+    def objective(self, params: PyTree) -> Array:
+        """F(params)."""
+        params = self.initial_params(params)
+        return self.mean_loss(params) + self.penalty_value(params)
+
+    def gain(self, step_size: Array) -> Array:
+        """How far a unit of gradient moves a penalised coordinate, once the L2 prox has shrunk it."""
+        return step_size / (1 + step_size * jnp.asarray(self.l2, self.dtype))
+
+    def descend(self, params: PyTree, gradient: PyTree, step_size: Array) -> PyTree:
+        """The proximal gradient step `prox_{step_size * penalty}(params - step_size * gradient)`."""
+        l1, l2 = jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
+        # Dividing the iterate by 1 + step_size * l2 would round a small l2 away in float32.
+        gain = self.gain(step_size)
+        part = self.penalised(params)
+        part = trees.add_scaled(part, -gain, trees.add_scaled(self.penalised(gradient), l2, part))
+        part = jax.tree.map(lambda leaf: soft_threshold(leaf, gain * l1), part)
+        return self.with_penalised(trees.add_scaled(params, -step_size, gradient), part)
+
+    def gradient_mapping_norm(self, params: PyTree, gradient: PyTree) -> Array:
+        """Zero exactly at stationary points. It takes a unit step, so it does not depend on any method's."""
+        return trees.norm(trees.subtract(params, self.descend(params, gradient, jnp.ones((), self.dtype))))
+
+    def start(self) -> Start:
+        params = self.initial_params()
+        loss, gradient = self.mean_loss_and_gradient(params)
+        return Start(loss + self.penalty_value(params), self.gradient_mapping_norm(params, gradient))
+
+    def assess(self, params: PyTree, start: Start, duals: Array | None = None) -> Assessment:
+        """The objective and the stopping test's measure. `duals` is a method's guess at the dual optimum."""
+        loss, gradient = self.mean_loss_and_gradient(params)
+        error = ratio(self.gradient_mapping_norm(params, gradient), start.gradient_mapping)
+        return Assessment(loss + self.penalty_value(params), jnp.full_like(loss, jnp.nan), error)
+
+
+def ratio(error: Array, yardstick: Array) -> Array:
+    """`error / yardstick`, with 0/0 = 0: a start that is optimal has converged."""
+    return jnp.where(error == 0, 0, error / jnp.maximum(yardstick, 0))

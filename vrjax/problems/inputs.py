@@ -1,0 +1,236 @@
+"""Checks the user's arrays and puts them on the device. No kernel reads data that has not come through here."""
+
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.core import checks
+from vrjax.core.count import MAX_BASE
+from vrjax.problems.losses import Loss
+from vrjax.problems.rows import CsrRows, DenseRows, Rows
+
+MAX_ROWS = MAX_BASE - 1
+MAX_COLUMNS = 2**30
+MAX_NONZEROS = 2**31 - 2**28
+
+
+def as_rows(X: Any) -> tuple[Rows, Array]:
+    """The matrix, and the squared norm of each of its rows."""
+    # A sparse matrix can only exist once its library is imported, so there is no need to import it here.
+    jax_sparse, scipy_sparse = sys.modules.get("jax.experimental.sparse"), sys.modules.get("scipy.sparse")
+    if jax_sparse and isinstance(X, jax_sparse.JAXSparse):
+        return _csr_rows(_jax_to_scipy(X))
+    if scipy_sparse and scipy_sparse.issparse(X):
+        return _csr_rows(X)
+    return _dense_rows(checks.real_array("X", X))
+
+
+def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | None]:
+    """The targets in the loss's own coding, and for a multiclass loss the number of classes."""
+    if loss.targets == "real":
+        y = checks.real_array("y", y)
+    y = _one_per_row("y", y if isinstance(y, jax.core.Tracer) else np.asarray(y), n)
+    if loss.targets == "real":
+        y = _cast(y, dtype)
+        checks.require_finite("y", y)
+        return jnp.asarray(y), None
+    if y.dtype.kind == "f":
+        checks.require_finite("y", y)
+    if loss.targets == "binary":
+        return jnp.asarray(_signs(y, dtype)), None
+    if checks.is_traced(y):
+        raise TypeError("A multiclass loss counts the classes in y, so build the problem outside jit and pass it in.")
+    classes, numbers = np.unique(y, return_inverse=True)
+    if len(classes) < 2:
+        raise ValueError(f"A multiclass loss needs at least 2 classes, but every label is {classes[0]}.")
+    return jnp.asarray(numbers.astype(np.int32)), len(classes)
+
+
+def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:
+    """Sample weights, scaled to a mean of 1."""
+    weights = _one_per_row("sample_weight", checks.real_array("sample_weight", sample_weight), n)
+    weights = checks.weight_vector("sample_weight", weights)
+    weights = weights / weights.max()
+    return jnp.asarray((weights / weights.mean()).astype(dtype))
+
+
+def _one_per_row(name: str, array: Any, n: int) -> Any:
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, but has shape {array.shape}.")
+    if len(array) != n:
+        raise ValueError(f"X has {n} rows, but {name} has length {len(array)}.")
+    return array
+
+
+def _signs(y: Any, dtype: Any) -> Any:
+    """+1 for the larger of two labels. A lone numeric label is +1 if it is positive."""
+    if checks.is_traced(y):
+        return jnp.where(jnp.where(y.min() == y.max(), y > 0, y == y.max()), 1, -1).astype(dtype)
+    is_text = y.dtype.kind in "OSU"
+    try:
+        low, high = (min(y), max(y)) if is_text else (y.min(), y.max())
+    except TypeError:
+        raise ValueError("y mixes labels that cannot be compared, such as text and missing values.") from None
+    positive = y == high
+    if not (positive | (y == low)).all():
+        labels = np.unique(y)
+        raise ValueError(
+            f"A binary loss needs 2 classes, but y has {len(labels)} ({', '.join(map(str, labels[:5]))}"
+            f"{', ...' if len(labels) > 5 else ''}). Use a multiclass or a regression loss."
+        )
+    if low == high and not is_text:
+        positive = y > 0
+    return 2 * positive.astype(dtype) - 1
+
+
+def _working_dtype(dtype: Any) -> np.dtype:
+    """float32 for float32 and narrower floats; otherwise the widest float that JAX is set to."""
+    is_narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
+    return np.dtype(np.float32) if is_narrow else jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def _cast(array: Any, dtype: Any) -> Any:
+    with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its position
+        return array.astype(dtype, copy=False)
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        raise ValueError(f"X must be two-dimensional (rows by columns), but has shape {shape}.")
+    for size, what, limit in zip(shape, ("rows", "columns"), (MAX_ROWS, MAX_COLUMNS), strict=True):
+        if size == 0:
+            raise ValueError(f"X has no {what}: its shape is {shape}.")
+        if size > limit:
+            raise ValueError(f"X has {size} {what}; the limit is {limit}.")
+
+
+def _check_norms(squared_norms: np.ndarray) -> None:
+    if not np.isfinite(squared_norms).all():
+        row = int(np.argmin(np.isfinite(squared_norms)))
+        raise ValueError(f"The squared norm of row {row} of X overflows {squared_norms.dtype}. Rescale the data.")
+
+
+def _owned(array: np.ndarray, dtype: Any, size: int) -> np.ndarray:
+    """A flat copy, filled up with zeros to `size`, and aligned so that JAX adopts it without a second copy."""
+    itemsize = np.dtype(dtype).itemsize
+    raw = np.empty(size * itemsize + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    copy = raw[skip : skip + size * itemsize].view(dtype)
+    with np.errstate(over="ignore"):
+        copy[: array.size].reshape(array.shape)[...] = array
+    copy[array.size :] = 0
+    return copy
+
+
+def _dense_rows(X: Any) -> tuple[Rows, Array]:
+    _check_shape(X.shape)
+    dtype = _working_dtype(X.dtype)
+    if checks.is_traced(X):
+        X = X.astype(dtype)
+        return DenseRows(X), jnp.sum(X * X, axis=1)
+    X = _owned(X, dtype, X.size).reshape(X.shape)
+    squared_norms = np.einsum("ij,ij->i", X, X)
+    if not np.isfinite(squared_norms).all():
+        checks.require_finite("X", X)
+        _check_norms(squared_norms)
+    return DenseRows(jax.device_put(X)), jax.device_put(squared_norms)
+
+
+def _jax_to_scipy(X: Any) -> Any:
+    import scipy.sparse
+    from jax.experimental import sparse
+
+    if checks.is_traced(X):
+        raise TypeError("A sparse X is checked on the host, so build the problem outside jit and pass it in.")
+    _check_shape(X.shape)
+    if isinstance(X, sparse.BCSR):
+        X = X.to_bcoo()
+    if not isinstance(X, sparse.BCOO):
+        raise TypeError(f"Of JAX's sparse formats, X may be BCOO or BCSR; got {type(X).__name__}.")
+    X = X.update_layout(n_batch=0, n_dense=0)
+    positions, values, shape = np.asarray(X.indices), np.asarray(X.data), np.asarray(X.shape)
+    is_padding = (positions >= shape).any(axis=1) & (values == 0)
+    positions, values = positions[~is_padding], values[~is_padding]
+    _check_indices("row", positions[:, 0], X.shape[0])
+    _check_indices("column", positions[:, 1], X.shape[1])
+    return scipy.sparse.coo_array((values.astype(_working_dtype(values.dtype)), tuple(positions.T)), shape=X.shape)
+
+
+def _check_indices(axis: str, indices: np.ndarray, size: int) -> None:
+    # Read as unsigned, a negative index is a huge one: one scan finds both kinds.
+    unsigned = indices.view(f"u{indices.itemsize}")
+    if indices.size and unsigned.max() >= size:
+        index = indices[np.argmax(unsigned >= size)]
+        raise ValueError(f"Sparse X has the {axis} index {index}, which is out of range for {size} {axis}s.")
+
+
+def _check_structure(X: Any) -> None:
+    """SciPy's own conversions trust these arrays, so they are checked first."""
+    if X.format == "coo":
+        _check_indices("row", X.row, X.shape[0])
+        _check_indices("column", X.col, X.shape[1])
+    elif X.format in ("csr", "csc"):
+        lines, axis, size = (X.shape[0], "column", X.shape[1]) if X.format == "csr" else (X.shape[1], "row", X.shape[0])
+        starts = X.indptr
+        is_ordered = len(starts) == lines + 1 and starts[0] == 0 and (starts[1:] >= starts[:-1]).all()
+        if not is_ordered or starts[-1] > min(len(X.indices), len(X.data)):
+            raise ValueError("Sparse X has a broken indptr: it must rise from 0 to the number of stored entries.")
+        _check_indices(axis, X.indices[: starts[-1]], size)
+
+
+def _round_up(count: int, significant_bits: int) -> int:
+    unit = 1 << max(count.bit_length() - significant_bits, 0)
+    return -(-count // unit) * unit
+
+
+def _csr_rows(X: Any) -> tuple[Rows, Array]:
+    _check_shape(X.shape)
+    checks.real_array("X", np.empty(0, X.dtype))
+    _check_structure(X)
+    if X.nnz > MAX_NONZEROS:
+        raise ValueError(f"X has {X.nnz} stored entries; the limit is {MAX_NONZEROS}.")
+    dtype = _working_dtype(X.dtype)
+    if X.format != "csr":
+        X = X.astype(dtype).tocsr()
+        _check_structure(X)
+    # A new wrapper, because SciPy's cached flag goes stale when the arrays are edited in place.
+    X = type(X)((X.data, X.indices, X.indptr), shape=X.shape)
+    if not X.has_canonical_format:
+        X = X.astype(dtype, copy=True)
+        X.sum_duplicates()
+
+    # Both sizes are compiled in. Rounding them up lets similar matrices share one program.
+    stored = _round_up(max(X.nnz, 1), 4)
+    width = min(_round_up(max(int(np.diff(X.indptr).max()), 8), 1), X.shape[1])
+    values, columns = _owned(X.data[: X.nnz], dtype, stored), _owned(X.indices[: X.nnz], np.int32, stored)
+    offsets = _owned(X.indptr, np.int32, len(X.indptr))
+
+    squared_norms = _squared_row_norms(values, offsets)
+    if not np.isfinite(squared_norms).all():
+        entry = int(np.argmin(np.isfinite(values)))
+        if not np.isfinite(values[entry]):
+            row = int(np.searchsorted(offsets, entry, side="right")) - 1
+            raise checks.not_finite("X", (row, int(columns[entry])), values[entry])
+        _check_norms(squared_norms)
+    values, columns, offsets, norms = jax.device_put((values, columns, offsets, squared_norms))
+    return CsrRows(values, columns, offsets, X.shape[1], width), norms
+
+
+def _squared_row_norms(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """In blocks of rows whose squares stay in the cache."""
+    n = len(offsets) - 1
+    norms = np.zeros(n, values.dtype)
+    block = max(1, n * 2**16 // len(values))
+    for first in range(0, n, block):
+        bounds = offsets[first : first + block + 1]
+        filled = np.flatnonzero(bounds[1:] > bounds[:-1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = np.square(values[bounds[0] : bounds[-1]])
+            norms[first + filled] = np.add.reduceat(squares, bounds[filled] - bounds[0])
+    return norms

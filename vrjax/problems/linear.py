@@ -1,0 +1,219 @@
+"""Linear models: each term is a loss of one row's score."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vrjax.core import checks, trees
+from vrjax.core.checks import Scalar
+from vrjax.problems import duality, inputs
+from vrjax.problems.base import Assessment, Problem, Start, Terms, ratio
+from vrjax.problems.curvature import largest_eigenvalue
+from vrjax.problems.losses import Loss, as_loss, defines
+from vrjax.problems.rows import Matrix, Rows
+
+
+class LinearParams(NamedTuple):
+    """`coef` has shape (d,), or (d, classes). `intercept` stays 0 unless the problem fits one."""
+
+    coef: Array
+    intercept: Array
+
+
+class LinearTerms(Terms):
+    rows: Matrix
+    targets: Array
+    weights: Array | None
+    squared_norms: Array
+    loss: Loss
+    intercept: bool = eqx.field(static=True)
+
+    def scores(self, params: LinearParams) -> Array:
+        scores = self.rows.times(params.coef)
+        return scores + params.intercept[None] if self.intercept else scores
+
+    def weighted(self, function: Callable[[Array, Array], Array], scores: Array) -> Array:
+        """One of the loss's functions for each term, times the term's weight."""
+        values = jax.vmap(function)(scores, self.targets).astype(scores.dtype)
+        return values if self.weights is None else trees.scale_rows(self.weights, values)
+
+    def values(self, params: LinearParams) -> Array:
+        return self.weighted(self.loss.value, self.scores(params))
+
+    def derivatives(self, params: LinearParams) -> Array:
+        return self.weighted(self.loss.derivative, self.scores(params))
+
+    def implicit_derivatives(self, params: LinearParams, old: Array, gains: Array, intercept_gains: Array) -> Array:
+        """Each term's derivative `c` at the point that it moves `params` to, which is `-gain * (c - old)` rows away."""
+        steps = gains * self.squared_norms + int(self.intercept) * intercept_gains
+        scores = self.scores(params) + steps * old
+        weights = jnp.ones_like(steps) if self.weights is None else self.weights
+        return weights * jax.vmap(self.loss.prox_derivative)(scores, self.targets, steps * weights)
+
+    def combine(self, derivatives: Array, weights: Array) -> LinearParams:
+        return self._sum(trees.scale_rows(weights, derivatives))
+
+    def mean(self, derivatives: Array) -> LinearParams:
+        return trees.scale(1 / len(derivatives), self._sum(derivatives))
+
+    def norms(self, derivatives: Array) -> Array:
+        sizes = jnp.abs(derivatives) if derivatives.ndim == 1 else jnp.linalg.norm(derivatives, axis=1)
+        return sizes * jnp.sqrt(self.squared_norms + int(self.intercept))
+
+    def _sum(self, factors: Array) -> LinearParams:
+        intercept = jnp.sum(factors, axis=0) if self.intercept else jnp.zeros(factors.shape[1:], factors.dtype)
+        return LinearParams(self.rows.transpose_times(factors), intercept)
+
+
+class LinearProblem(Problem):
+    """Made by `linear_problem`."""
+
+    rows: Rows
+    targets: Array
+    weights: Array | None  # with mean 1
+    squared_norms: Array
+    loss: Loss
+    l1: Scalar = eqx.field(converter=partial(checks.number, "l1"))
+    l2: Scalar = eqx.field(converter=partial(checks.number, "l2"))
+    intercept: bool = eqx.field(static=True)
+    classes: int | None = eqx.field(static=True)
+
+    @property
+    def n(self) -> int:
+        return self.rows.shape[0]
+
+    @property
+    def dtype(self) -> Any:
+        return self.squared_norms.dtype
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.loss.smooth
+
+    @property
+    def smoothness(self) -> Array:
+        """The L_i. A non-smooth loss has none: its curvature counts as 1, which still says how to sample."""
+        sizes = self._curvature() * (self.squared_norms + int(self.intercept))
+        return sizes if self.weights is None else self.weights * sizes
+
+    def mean_smoothness(self) -> Array:
+        terms = self.terms()
+
+        def bound_on_hessian(direction: LinearParams) -> LinearParams:
+            return terms.mean(terms.weighted(lambda score, _: score, terms.scores(direction)))
+
+        like = LinearParams(jnp.zeros(self.rows.shape[1], self.dtype), jnp.zeros((), self.dtype))
+        return jnp.minimum(self._curvature() * largest_eigenvalue(bound_on_hessian, like), jnp.mean(self.smoothness))
+
+    def initial_params(self, params: Any = None) -> LinearParams:
+        outputs = () if self.classes is None else (self.classes,)
+        shape = (self.rows.shape[1], *outputs)
+        if params is None:
+            return LinearParams(jnp.zeros(shape, self.dtype), jnp.zeros(outputs, self.dtype))
+        is_pair = isinstance(params, tuple) and len(params) == 2 and np.ndim(params[0]) > 0
+        coef, intercept = params if is_pair else (params, np.zeros(outputs))
+        if np.shape(coef) != shape or np.shape(intercept) != outputs:
+            raise ValueError(
+                f"params must be (coef, intercept) with shapes {shape} and {outputs}, "
+                f"got {np.shape(coef)} and {np.shape(intercept)}."
+            )
+        intercept = jnp.asarray(intercept, self.dtype)
+        return LinearParams(jnp.asarray(coef, self.dtype), intercept if self.intercept else jnp.zeros_like(intercept))
+
+    def terms(self, indices: Array | None = None) -> LinearTerms:
+        """The f_i at these indices, or all of them."""
+        columns = (self.targets, self.weights, self.squared_norms)
+        if indices is None:
+            return LinearTerms(self.rows, *columns, self.loss, self.intercept)
+        columns = jax.tree.map(lambda column: column[indices], columns)
+        return LinearTerms(self.rows.take(indices), *columns, self.loss, self.intercept)
+
+    def penalised(self, params: LinearParams) -> Array:
+        return params.coef
+
+    def with_penalised(self, params: LinearParams, part: Array) -> LinearParams:
+        return LinearParams(part, params.intercept)
+
+    def mean_loss(self, params: LinearParams) -> Array:
+        return jnp.mean(self.terms().values(params))
+
+    def mean_loss_and_gradient(self, params: LinearParams) -> tuple[Array, LinearParams]:
+        terms = self.terms()
+        scores = terms.scores(params)
+        gradient = terms.mean(terms.weighted(self.loss.derivative, scores))
+        return jnp.mean(terms.weighted(self.loss.value, scores)), gradient
+
+    def all_derivatives(self, params: LinearParams) -> tuple[Array, LinearParams]:
+        derivatives = self.terms().derivatives(params)
+        return derivatives, self.terms().mean(derivatives)
+
+    def duality_gap(self, params: Any) -> Array:
+        """An upper bound on `objective(params) - min F`; NaN without an L1 or L2 penalty."""
+        return self.assess(self.initial_params(params), self.start()).gap
+
+    def start(self) -> Start:
+        if not self._has_dual():
+            return super().start()
+        terms, params = self.terms(), self.initial_params()
+        scores = jnp.zeros((self.n, *params.intercept.shape), self.dtype)
+        gradient_norm = lax.cond(
+            self._is_penalised(),
+            lambda: jnp.full((), jnp.nan, self.dtype),
+            lambda: trees.norm(terms.mean(terms.weighted(self.loss.derivative, scores))),
+        )
+        return Start(jnp.mean(terms.weighted(self.loss.value, scores)), gradient_norm)
+
+    def assess(self, params: LinearParams, start: Start, duals: Array | None = None) -> Assessment:
+        if not self._has_dual():
+            return super().assess(params, start)
+        l1, l2 = jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
+        loss, gap, residual = duality.certify(self.terms(), params, l1, l2, duals)
+        objective = loss + self.penalty_value(params)
+        # The start's gap against the same dual point. With it, error >= (F - min F) / (F_start - min F).
+        start_gap = start.objective - objective + gap
+        penalised = self._is_penalised()
+        error = jnp.where(penalised, ratio(gap, start_gap), ratio(residual, start.gradient_mapping))
+        return Assessment(objective, jnp.where(penalised, gap, jnp.nan), error)
+
+    def _curvature(self) -> Array:
+        return jnp.asarray(self.loss.curvature if self.loss.smooth else 1, self.dtype)
+
+    def _has_dual(self) -> bool:
+        return defines(self.loss, "conjugate")
+
+    def _is_penalised(self) -> Array:
+        return jnp.logical_or(self.l1 > 0, self.l2 > 0)
+
+
+def linear_problem(
+    X: Any,
+    y: Any,
+    loss: str | Loss = "logistic",
+    l1: Scalar = 0.0,
+    l2: Scalar = 0.0,
+    intercept: bool = False,
+    sample_weight: Any = None,
+) -> LinearProblem:
+    """`sum_i s_i loss(<a_i, coef> + intercept, y_i) / sum_i s_i + l2/2 ||coef||^2 + l1 ||coef||_1`.
+
+    Args:
+        X: The rows a_i: a NumPy, JAX, SciPy-sparse or JAX-sparse matrix. It is copied once, and sets the dtype.
+        y: One target a row. A binary loss takes the larger of two labels as +1.
+        loss: The name of a loss in `vrjax.losses`, or a `Loss`.
+        l1: The weight of the L1 penalty.
+        l2: The weight of the L2 penalty.
+        intercept: Whether to fit an intercept. It is never penalised.
+        sample_weight: The non-negative s_i; all 1 by default.
+    """
+    loss = as_loss(loss)
+    rows, squared_norms = inputs.as_rows(X)
+    n, dtype = rows.shape[0], squared_norms.dtype
+    targets, classes = inputs.as_targets(y, loss, n, dtype)
+    weights = None if sample_weight is None else inputs.as_weights(sample_weight, n, dtype)
+    return LinearProblem(rows, targets, weights, squared_norms, loss, l1, l2, bool(intercept), classes)

@@ -1,0 +1,142 @@
+"""Losses of a linear model, as functions of one example's score `z` and target `y`."""
+
+import abc
+import math
+from typing import ClassVar, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import xlog1py, xlogy
+
+from vrjax.core.checks import Scalar
+
+
+class Loss(eqx.Module):
+    """A convex loss. A subclass needs `value` and `curvature`; every method sees one example at a time.
+
+    `prox_derivative` makes it usable by the proximal-point and dual methods, and `conjugate` gives its
+    problems a duality gap.
+    """
+
+    #: "real" takes y as it is, "binary" makes it -1 or +1, and "multiclass" a class number.
+    targets: ClassVar[Literal["real", "binary", "multiclass"]] = "real"
+    smooth: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def curvature(self) -> Scalar:
+        """An upper bound on the second derivative in z."""
+
+    @abc.abstractmethod
+    def value(self, z: Array, y: Array) -> Array: ...
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        return jax.grad(self.value)(z, y)
+
+    def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
+        """The `c` that solves `c = loss'(z - step * c)`, so that the prox at `z` is `z - step * c`."""
+        raise NotImplementedError
+
+    def conjugate(self, c: Array, y: Array) -> Array:
+        """`sup_z c z - loss(z)`. It is only asked for between 0 and a derivative of the loss."""
+        raise NotImplementedError
+
+
+def defines(loss: Loss, method: str) -> bool:
+    return getattr(type(loss), method) is not getattr(Loss, method)
+
+
+class Squared(Loss):
+    """`(z - y)^2 / 2`."""
+
+    @property
+    def curvature(self) -> float:
+        return 1.0
+
+    def value(self, z: Array, y: Array) -> Array:
+        return (z - y) ** 2 / 2
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        return z - y
+
+    def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
+        return (z - y) / (1 + step)
+
+    def conjugate(self, c: Array, y: Array) -> Array:
+        return c * (c / 2 + y)
+
+
+class Logistic(Loss):
+    """`log(1 + exp(-y z))`."""
+
+    targets = "binary"
+
+    @property
+    def curvature(self) -> float:
+        return 0.25
+
+    def value(self, z: Array, y: Array) -> Array:
+        return jax.nn.softplus(-y * z)
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        return -y * jax.nn.sigmoid(-y * z)
+
+    def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
+        # The new margin t solves t = m + step * sigmoid(-t). Mirroring the equation puts the root at
+        # t >= 0, where Newton's method climbs to it monotonically from any lower bound.
+        mirrored = y * z + step / 2 < 0
+        margin = jnp.where(mirrored, -(y * z + step), y * z)
+        log_step = jnp.log(jnp.maximum(step, 1))
+        excess = log_step - margin
+        lambert_bound = jnp.where(excess > 1, log_step - jnp.log(2 * jnp.maximum(excess, 1)), 0)
+
+        def newton(_: int, t: Array) -> Array:
+            tail = jax.nn.sigmoid(-t)
+            return t - (t - margin - step * tail) / (1 + step * tail * (1 - tail))
+
+        root = lax.fori_loop(0, 6, newton, jnp.maximum(jnp.maximum(margin, 0), lambert_bound))
+        return -y * jax.nn.sigmoid(jnp.where(mirrored, root, -root))
+
+    def conjugate(self, c: Array, y: Array) -> Array:
+        share = jnp.clip(-y * c, 0, 1)
+        return xlogy(share, share) + xlog1py(1 - share, -share)
+
+
+class Hinge(Loss):
+    """`max(0, 1 - y z)`."""
+
+    targets = "binary"
+    smooth = False
+
+    @property
+    def curvature(self) -> float:
+        return math.inf
+
+    def value(self, z: Array, y: Array) -> Array:
+        return jnp.maximum(1 - y * z, 0)
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        return jnp.where(y * z < 1, -y, 0)
+
+    def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
+        shortfall = jnp.maximum(1 - y * z, 0)
+        partial = shortfall < step
+        return -y * jnp.where(partial, shortfall / jnp.where(partial, step, 1), jnp.sign(shortfall))
+
+    def conjugate(self, c: Array, y: Array) -> Array:
+        return y * c
+
+
+BY_NAME: dict[str, type[Loss]] = {"squared": Squared, "logistic": Logistic, "hinge": Hinge}
+
+
+def as_loss(loss: str | Loss) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
+    if not isinstance(loss, str):
+        raise TypeError(f"loss must be a name or an instance of a subclass of vrjax.losses.Loss, got {loss!r}.")
+    if loss not in BY_NAME:
+        raise ValueError(f"Unknown loss {loss!r}. The losses are {', '.join(BY_NAME)}.")
+    return BY_NAME[loss]()

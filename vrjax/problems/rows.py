@@ -1,0 +1,114 @@
+"""The data matrix of a linear problem, dense or CSR. Coefficients may have a trailing axis of classes."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vrjax.core.trees import scale_rows
+
+# Accelerators would otherwise round float32 operands to 10 bits or fewer, which stalls convergence.
+_PRECISION = lax.Precision.HIGHEST
+
+
+class Matrix(eqx.Module):
+    @abc.abstractmethod
+    def times(self, coef: Array) -> Array:
+        """`A @ coef`."""
+
+    @abc.abstractmethod
+    def transpose_times(self, factors: Array) -> Array:
+        """`A.T @ factors`."""
+
+
+class Rows(Matrix):
+    """A matrix from which rows can be drawn."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @abc.abstractmethod
+    def take(self, indices: Array) -> Matrix: ...
+
+
+class DenseRows(Rows):
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[-2], self.values.shape[-1]
+
+    def times(self, coef: Array) -> Array:
+        return jnp.matmul(self.values, coef, precision=_PRECISION)
+
+    def transpose_times(self, factors: Array) -> Array:
+        return jnp.tensordot(self.values, factors, axes=(0, 0), precision=_PRECISION)
+
+    def take(self, indices: Array) -> Matrix:
+        return DenseRows(self.values[indices])
+
+
+class SparseBatch(Matrix):
+    """A few sparse rows, filled up with zeros to one width."""
+
+    values: Array
+    columns: Array
+    num_columns: int = eqx.field(static=True)
+
+    def times(self, coef: Array) -> Array:
+        return jnp.einsum("bw,bw...->b...", self.values, coef[self.columns], precision=_PRECISION)
+
+    def transpose_times(self, factors: Array) -> Array:
+        products = jnp.einsum("bw,b...->bw...", self.values, factors, precision=_PRECISION)
+        return jnp.zeros((self.num_columns, *factors.shape[1:]), factors.dtype).at[self.columns].add(products)
+
+
+class CsrRows(Rows):
+    """Row i is `values[offsets[i]:offsets[i + 1]]`, with sorted, distinct columns. Zeros may follow the last row."""
+
+    values: Array
+    columns: Array
+    offsets: Array
+    num_columns: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)  # no row is longer
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.offsets.shape[-1] - 1, self.num_columns
+
+    def times(self, coef: Array) -> Array:
+        def add_block(scores: Array, rows: Array, columns: Array, values: Array) -> Array:
+            return scores.at[rows].add(scale_rows(values, coef[columns]), mode="drop")
+
+        return self._fold(add_block, jnp.zeros((self.shape[0], *coef.shape[1:]), coef.dtype))
+
+    def transpose_times(self, factors: Array) -> Array:
+        def add_block(sums: Array, rows: Array, columns: Array, values: Array) -> Array:
+            products = scale_rows(values, factors.at[rows].get(mode="fill", fill_value=0))
+            return sums + jnp.zeros_like(sums).at[columns].add(products)
+
+        return self._fold(add_block, jnp.zeros((self.num_columns, *factors.shape[1:]), factors.dtype))
+
+    def take(self, indices: Array) -> Matrix:
+        positions = self.offsets[indices][:, None] + jnp.arange(self.width, dtype=jnp.int32)[None, :]
+        inside = positions < self.offsets[indices + 1][:, None]
+        values = jnp.where(inside, self.values.at[positions].get(mode="clip"), 0)
+        return SparseBatch(values, self.columns.at[positions].get(mode="clip"), self.num_columns)
+
+    def _fold(self, add_block: Callable[[Array, Array, Array, Array], Array], total: Array) -> Array:
+        """Visit the entries in blocks of O(n + d), so that no temporary is as large as the data."""
+        stored = self.values.shape[0]
+        blocks = -(-stored // max(*self.shape, 2**14))
+        size = -(-stored // blocks)
+
+        def visit(total: Array, first: Array) -> tuple[Array, None]:
+            row_ends = jnp.maximum(self.offsets[1:] - first, 0)
+            rows = jnp.cumsum(jnp.zeros(size, jnp.int32).at[row_ends].add(1, mode="drop"))
+            positions = first + jnp.arange(size, dtype=jnp.int32)
+            columns, values = (array.at[positions].get(mode="clip") for array in (self.columns, self.values))
+            return add_block(total, rows, columns, values), None
+
+        return lax.scan(visit, total, size * jnp.arange(blocks, dtype=jnp.int32))[0]

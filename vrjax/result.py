@@ -1,0 +1,100 @@
+"""What `solve` returns."""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from vrjax.core import checks
+from vrjax.core.trees import PyTree
+from vrjax.methods.base import Method
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. Under `jit` and `vmap` it is an integer array, which compares equal to these."""
+
+    CONVERGED = 0
+    OUT_OF_BUDGET = 1
+    DIVERGED = 2
+    RUNNING = 3
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
+
+    @property
+    def message(self) -> str:
+        return {
+            Status.CONVERGED: "The stopping test was made, and held.",
+            Status.OUT_OF_BUDGET: "max_passes ran out before tol was met. Raise either, or resume from result.state.",
+            Status.DIVERGED: "The objective is not finite, or is far above where it began. Lower step_size.",
+            Status.RUNNING: "The run was interrupted. Resume from result.state.",
+        }[self]
+
+
+class Trace(NamedTuple):
+    """The start, then one entry each time another pass was complete.
+
+    Under `jit` and `vmap` the length is fixed, and NaN fills what a run did not use.
+    """
+
+    passes: Array
+    objective: Array
+    gap: Array
+
+
+class Result(eqx.Module):
+    """The outcome of a run.
+
+    Attributes:
+        params: The solution.
+        objective: F at `params`.
+        gap: The duality gap, an upper bound on `objective - min F`; NaN where the problem has none.
+        error: The relative measure that was compared with `tol`.
+        passes: Evaluations of single terms' gradients or proxes, over n, since the run's first step. The
+            stopping test's own are not counted.
+        state: The method's state, for `solve(..., state=)`.
+        trace: With `trace=True`, the run's history.
+        method: The method that ran, also when the library chose it.
+        backend: "native" if the C++ kernel ran, else "jax".
+    """
+
+    params: PyTree
+    objective: Array
+    gap: Array
+    error: Array
+    passes: Array
+    status_code: Array
+    state: Any
+    trace: Trace | None
+    method: Method
+    ran_natively: Array
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; for many runs, or while tracing, an array of their codes."""
+        return Status(int(self.status_code)) if _is_one_value(self.status_code) else self.status_code
+
+    @property
+    def converged(self) -> Any:
+        return self.status == Status.CONVERGED
+
+    @property
+    def backend(self) -> str:
+        return "native" if np.all(self.ran_natively) else "jax"
+
+    def __repr__(self) -> str:
+        if not _is_one_value(self.status_code):
+            return f"Result({self.method.name}, shape={np.shape(self.status_code)})"
+        return (
+            f"Result({self.method.name}: {self.status} after {float(self.passes):.4g} passes, "
+            f"objective={float(self.objective):.10g}, gap={float(self.gap):.2g}, backend={self.backend})"
+        )
+
+
+def _is_one_value(array: Any) -> bool:
+    return np.ndim(array) == 0 and not checks.is_traced(array)

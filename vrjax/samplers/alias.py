@@ -1,0 +1,84 @@
+"""Walker's alias table: any fixed distribution at O(1) a draw."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vrjax.samplers import bits
+
+
+class AliasTable(NamedTuple):
+    """Slot i gives i if a 32-bit coin is below `keep[i]`, and else `alias[i]`."""
+
+    keep: Array
+    alias: Array
+    weights: Array  # 1 / (n p), and 0 where p = 0
+
+    def lookup(self, high: Array, low: Array) -> Array:
+        """The indices for 64 random bits each."""
+        slots, coins = bits.scale_to(self.keep.shape[0], high, low)
+        return jnp.where(coins < self.keep[slots], slots, self.alias[slots])
+
+    def probabilities(self) -> Array:
+        drawn = self.weights > 0
+        return jnp.where(drawn, 1 / (self.weights.shape[0] * jnp.where(drawn, self.weights, 1)), 0)
+
+
+@jax.jit
+def alias_table(sizes: Array) -> AliasTable:
+    """The table for probabilities proportional to `sizes`, or uniform ones if all are zero.
+
+    The usual construction is sequential. This one lays the light slots' deficits along one line and the heavy
+    slots' excesses along another, and matches them by position. A light slot is filled by the heavy one under
+    its start; what that overdraws from the heavy slot is filled by the next heavy one.
+    """
+    n = sizes.shape[0]
+    largest = jnp.max(sizes)
+    sizes = jnp.where(largest > 0, sizes / jnp.where(largest > 0, largest, 1), 1)
+    mass = sizes / jnp.mean(sizes)
+    heavy = (mass >= 1) | (sizes == jnp.max(sizes))
+    whole = jnp.floor(mass)
+    fraction = jnp.ceil((mass - whole) * 2.0**32)
+    fraction = jnp.where(fraction < 2.0**32, fraction.astype(jnp.uint32), np.uint32(2**32 - 1))
+
+    deficits = _running_total(jnp.where(heavy, False, fraction == 0), jnp.where(heavy, 0, -fraction))
+    excesses = _running_total(jnp.where(mass >= 1, whole - 1, 0), jnp.where(mass >= 1, fraction, 0))
+    slots = jnp.arange(n, dtype=jnp.int32)
+    last_heavy = jnp.max(jnp.where(heavy, slots, 0))
+
+    starts = jax.tree.map(lambda part: jnp.roll(part, 1).at[0].set(0), deficits)
+    donors = jnp.minimum(_search(excesses, starts, after_ties=True), last_heavy)
+
+    crossing = _search(deficits, excesses, after_ties=False)
+    overdraft = deficits[1][jnp.minimum(crossing, n - 1)] - excesses[1]
+    is_cut = (crossing < n) & (overdraft > 0) & (slots < last_heavy) & ((excesses[0] > 0) | (excesses[1] > 0))
+    next_heavy = jnp.roll(lax.cummin(jnp.where(heavy, slots, last_heavy), reverse=True), -1)
+
+    return AliasTable(
+        keep=jnp.where(heavy, -overdraft, fraction),
+        alias=jnp.where(heavy, jnp.where(is_cut, next_heavy, slots), donors),
+        weights=jnp.where(mass > 0, 1 / jnp.where(mass > 0, mass, 1), 0),
+    )
+
+
+def _running_total(whole: Array, fraction: Array) -> tuple[Array, Array]:
+    """Exact prefix sums of 32.32-bit fixed-point numbers. In float32 they would be off by whole slots."""
+    low = jnp.cumsum(fraction)
+    return jnp.cumsum(whole.astype(jnp.uint32) + (low < fraction).astype(jnp.uint32)), low
+
+
+def _search(totals: tuple[Array, Array], queries: tuple[Array, Array], after_ties: bool) -> Array:
+    """`searchsorted` for fixed-point numbers."""
+    n = totals[0].shape[0]
+
+    def refine(count: Array, stride: Array) -> tuple[Array, None]:
+        high, low = (part[jnp.minimum(count + stride, n) - 1] for part in totals)
+        low_before = low <= queries[1] if after_ties else low < queries[1]
+        before = (high < queries[0]) | ((high == queries[0]) & low_before)
+        return jnp.where(before & (count + stride <= n), count + stride, count), None
+
+    strides = 1 << np.arange(n.bit_length(), dtype=np.int32)[::-1]
+    return lax.scan(refine, jnp.zeros(n, jnp.int32), strides)[0]

@@ -1,0 +1,86 @@
+"""What a method may ask of a sampler."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import checks
+
+
+class Draw(NamedTuple):
+    """A batch. The mean over it of `weights * term` estimates the mean of all terms."""
+
+    indices: Array
+    weights: Array  # 1 / (n p)
+    memo: Any = None  # whatever `sample` wants to tell `update`
+
+
+class Sampler(eqx.Module):
+    """Says which terms to look at. A subclass needs `init`, `sample` and `probabilities`.
+
+    One that learns also defines `update` and `lowest_probabilities`.
+    """
+
+    #: Whether `init` reads the L_i, which may be costly to estimate.
+    uses_smoothness: ClassVar[bool] = True
+    #: Whether `update` reads the norms.
+    adaptive: ClassVar[bool] = True
+    #: Whether each draw follows `probabilities` whatever came before. An ordering of the terms does not.
+    unbiased: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def init(self, n: int, smoothness: Array | None = None) -> Any:
+        """The state for `n` terms, whose smoothness constants may be known."""
+
+    @abc.abstractmethod
+    def sample(self, state: Any, key: Array, batch_size: int = 1) -> Draw:
+        """Draw a batch, with a fresh key each time."""
+
+    def update(self, state: Any, draw: Draw, norms: Array | None = None) -> Any:
+        """The state after `draw`, given the unweighted gradient norms of the drawn terms."""
+        return state
+
+    @abc.abstractmethod
+    def probabilities(self, state: Any) -> Array:
+        """The distribution of the next index."""
+
+    def lowest_probabilities(self, state: Any) -> Array:
+        """How low each probability can ever fall. Default step sizes are set from it."""
+        return self.probabilities(state)
+
+
+class EvenSampler(Sampler):
+    """A sampler that gives all terms the same share. Its state has a static `n`."""
+
+    uses_smoothness = False
+    adaptive = False
+
+    def probabilities(self, state: Any) -> Array:
+        return jnp.full(state.n, 1 / state.n, float)
+
+
+def unweighted(indices: Array, memo: Any = None) -> Draw:
+    return Draw(indices, jnp.ones(indices.shape, float), memo)
+
+
+def term_count(n: int) -> int:
+    return checks.whole_number("n", n)
+
+
+def batch_slots(batch_size: int) -> Array:
+    """0, 1, ..., batch_size - 1."""
+    return jnp.arange(checks.whole_number("batch_size", batch_size), dtype=jnp.int32)
+
+
+def checked_smoothness(sampler: str, n: int, smoothness: Any) -> Array:
+    if smoothness is None:
+        raise ValueError(f"The {sampler} sampler needs the smoothness constants: call init(n, smoothness).")
+    smoothness = checks.real_array("smoothness", smoothness)
+    if smoothness.shape != (term_count(n),):
+        raise ValueError(f"smoothness must have shape ({n},), but has shape {smoothness.shape}.")
+    if not checks.is_traced(smoothness) and smoothness.any():
+        checks.weight_vector("smoothness", smoothness)
+    return jnp.asarray(smoothness, jnp.float32 if smoothness.dtype == "float32" else float)

@@ -1,0 +1,41 @@
+"""Sampling from a distribution that never changes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import checks
+from vrjax.samplers import bits
+from vrjax.samplers.alias import AliasTable, alias_table
+from vrjax.samplers.base import Draw, Sampler, batch_slots
+
+
+class AliasSampler(Sampler):
+    """A sampler whose state is an alias table."""
+
+    adaptive = False
+
+    def sample(self, state: AliasTable, key: Array, batch_size: int = 1) -> Draw:
+        indices = state.lookup(*bits.threefry(bits.key_words(key), batch_slots(batch_size)))
+        return Draw(indices, state.weights[indices])
+
+    def probabilities(self, state: AliasTable) -> Array:
+        return state.probabilities()
+
+
+class Fixed(AliasSampler):
+    weights: Array
+
+    uses_smoothness = False
+
+    def init(self, n: int, smoothness: Array | None = None) -> AliasTable:
+        if len(self.weights) != n:
+            raise ValueError(f"The sampler has {len(self.weights)} weights, but there are {n} terms.")
+        return alias_table(self.weights)
+
+
+def fixed(weights: Any) -> Fixed:
+    """Independent draws with probabilities proportional to `weights`. A term of weight 0 is never drawn."""
+    weights = checks.weight_vector("weights", weights)
+    return Fixed(jnp.asarray(weights / weights.max(), float))

@@ -1,0 +1,31 @@
+"""Sampling in proportion to smoothness."""
+
+from functools import partial
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import checks
+from vrjax.core.checks import Scalar
+from vrjax.samplers.alias import AliasTable, alias_table
+from vrjax.samplers.base import checked_smoothness
+from vrjax.samplers.fixed import AliasSampler
+
+
+class Lipschitz(AliasSampler):
+    mix: Scalar = eqx.field(converter=partial(checks.number, "mix", at_most=1))
+
+    def init(self, n: int, smoothness: Array | None = None) -> AliasTable:
+        smoothness = checked_smoothness("lipschitz", n, smoothness)
+        mix = jnp.asarray(self.mix, smoothness.dtype)
+        return alias_table((1 - mix) * smoothness + mix * jnp.mean(smoothness))
+
+
+def lipschitz(mix: Scalar = 0.0) -> Lipschitz:
+    """Independent draws with `p_i = (1 - mix) L_i / sum(L) + mix / n`.
+
+    Args:
+        mix: The share of uniform sampling. 0.5 is the partially biased sampling of Needell, Srebro and Ward (2014).
+    """
+    return Lipschitz(mix)

@@ -1,0 +1,182 @@
+"""The driver's public face: argument checks, and the host's side of the loop."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax import loop, native
+from vrjax.core import checks
+from vrjax.core.checks import Scalar
+from vrjax.core.count import Count
+from vrjax.core.trees import PyTree
+from vrjax.methods.base import Method
+from vrjax.methods.choose import choose_method
+from vrjax.problems.base import Problem
+from vrjax.result import Result, Status
+from vrjax.samplers.bits import key_words
+
+Backend = Literal["auto", "native", "jax"]
+
+_MAX_PASSES = 1e9
+_SLICE_SECONDS = 0.1
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    key: Array | None = None,
+    max_passes: Scalar = 1000,
+    tol: Scalar | None = None,
+    params: PyTree | None = None,
+    state: Any = None,
+    trace: bool = False,
+    progress: bool = False,
+    backend: Backend = "auto",
+) -> Result:
+    """Minimise a problem. It works under `jit` and `vmap`.
+
+    Ctrl-C raises `KeyboardInterrupt` as usual; the exception's `result` holds the run so far.
+
+    Args:
+        problem: What to minimise.
+        method: By default the library chooses, and `result.method` says what.
+        key: A JAX random key; seed 0 by default.
+        max_passes: This call's budget, in units of n gradient or prox evaluations. The run stops at the first
+            step that reaches it.
+        tol: Stop when the duality gap, or without one the norm of the proximal-gradient mapping, is this
+            fraction of what it is at the problem's own starting point. The default is 1e-8 in float64, else
+            1e-4. With 0 the run goes on to `max_passes`.
+        params: Start from here.
+        state: Resume from an earlier `result.state`, with the same method.
+        trace: Record the objective and the gap after each pass.
+        progress: Show a progress bar. There is none under `jit` or `vmap`.
+        backend: "native" insists on the C++ kernel, "jax" avoids it, and "auto" takes it where it applies.
+    """
+    job = make_job(problem, method, max_passes, tol, trace, backend)
+    if state is not None:
+        _check_state(job, state, key, params)
+    else:
+        key = np.zeros(2, np.uint32) if key is None else key_words(key)  # type: ignore[assignment]
+        params = None if params is None else checked_params(problem, params)
+
+    # Inside an enclosing jit even concrete arguments give traced results.
+    if checks.is_traced((job, key, params, state, jax.device_put(0))):
+        job = replace(job, may_be_batched=True)
+        return loop.finish(job, loop.proceed(job, loop.begin(job, key, params, state), None))
+
+    slices = Slices(lambda carry, fuel: loop.proceed(job, carry, fuel), loop.begin(job, key, params, state))
+    try:
+        slices.run(float(max_passes), job.method.name if progress else None)
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = _trimmed(loop.finish(job, slices.carry, interrupted=True))  # type: ignore[attr-defined]
+        raise
+    return _trimmed(loop.finish(job, slices.carry))
+
+
+def make_job(
+    problem: Problem, method: Method | None, max_passes: Scalar, tol: Scalar | None, trace: bool, backend: Backend
+) -> loop.Job:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must come from linear_problem or finite_sum, got {type(problem).__name__}.")
+    method = choose_method(problem) if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a Method, such as vrjax.saga(); got {method!r}.")
+    method.check(problem)
+    max_passes = checks.number("max_passes", max_passes, at_most=_MAX_PASSES)
+    tol = checks.number("tol", (1e-8 if problem.dtype == np.float64 else 1e-4) if tol is None else tol)
+    if trace and checks.is_traced(max_passes):
+        raise TypeError("max_passes sets the length of the trace, so with trace=True it cannot be traced.")
+    # A power of two, so that most changes of budget do not recompile.
+    trace_length = max(64, 1 << (math.ceil(max_passes) + 1).bit_length()) if trace else 0
+    use_kernel = _use_kernel(problem, method, backend)
+    return loop.Job(problem, method, tol, _budget(max_passes, problem.n), trace_length, use_kernel, False)
+
+
+def checked_params(problem: Problem, params: PyTree) -> PyTree:
+    params = problem.initial_params(params)
+    for leaf in jax.tree.leaves(params):
+        checks.require_finite("params", leaf)
+    return params
+
+
+class Slices:
+    """Runs the compiled loop a fraction of a second at a time, so that Python can see Ctrl-C and draw a bar."""
+
+    def __init__(self, proceed: Callable[[loop.Carry, int], loop.Carry], carry: loop.Carry) -> None:
+        self.proceed, self.carry = proceed, carry
+
+    def run(self, max_passes: float, label: str | None) -> None:
+        bar = None
+        if label is not None:
+            from tqdm.auto import tqdm
+
+            bar = tqdm(total=math.ceil(max_passes), desc=label, unit="pass")
+        fuel, quickest = 2, math.inf
+        try:
+            while True:
+                began = time.perf_counter()
+                self.carry = self.proceed(self.carry, fuel)
+                finished = not np.any(np.asarray(self.carry.status) == Status.RUNNING)
+                if bar is not None:
+                    self._show(bar)
+                if finished:
+                    return
+                # Each slice copies the state, so a large state needs longer slices.
+                seconds = time.perf_counter() - began
+                quickest = min(quickest, seconds)
+                fuel = int(min(max(fuel * max(_SLICE_SECONDS, 4 * quickest) / seconds, 1), 8 * fuel, 2**30))
+        finally:
+            if bar is not None:
+                bar.close()
+
+    def _show(self, bar: Any) -> None:
+        to_go = np.min(np.asarray(self.carry.limit.laps) - np.asarray(self.carry.state.clock.evaluations.laps))
+        bar.set_postfix_str(f"error {np.max(self.carry.report.assessment.error):.1e}", refresh=False)
+        bar.update(bar.total - max(int(to_go), 0) - bar.n)
+
+
+def _budget(max_passes: Scalar, n: int) -> Count:
+    numpy: Any = jnp if checks.is_traced(max_passes) else np
+    laps = numpy.floor(max_passes)
+    return Count(laps.astype(np.int32), numpy.round((max_passes - laps) * n).astype(np.int32))
+
+
+def _use_kernel(problem: Problem, method: Method, backend: Backend) -> bool:
+    if backend not in ("auto", "native", "jax"):
+        raise ValueError(f'backend must be "auto", "native" or "jax", got {backend!r}.')
+    if backend == "jax":
+        return False
+    obstacle = native.obstacle(problem, method)
+    if obstacle is not None and backend == "native":
+        raise ValueError(f'backend="native" cannot run this: {obstacle}. Use backend="auto" or "jax".')
+    return obstacle is None
+
+
+def _check_state(job: loop.Job, state: Any, key: Array | None, params: PyTree | None) -> None:
+    if key is not None or params is not None:
+        raise ValueError("A state has its own key and params, so pass either state, or key and params.")
+
+    def layout(tree: PyTree) -> Any:
+        return jax.tree.structure(tree), [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
+
+    expected = loop.begin.eval_shape(job, np.zeros(2, np.uint32), None, None).state
+    if layout(state) != layout(expected):
+        raise ValueError(
+            f"This state ({type(state).__name__}) does not fit {job.method.name} on this problem. Resume with the "
+            "method, sampler, batch size, data shape and dtype that made it, or pass params=state.params."
+        )
+
+
+def _trimmed(result: Result) -> Result:
+    if result.trace is None:
+        return result
+    used = int(np.sum(~np.isnan(result.trace.passes)))
+    return replace(result, trace=jax.tree.map(lambda column: jax.device_put(np.asarray(column)[:used]), result.trace))
