@@ -1,0 +1,153 @@
+"""The kernel makes the iterates of `lax.scan(step)`."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+
+import vrjax as vr
+from vrjax.native import library
+
+pytestmark = pytest.mark.skipif(
+    library.load_failure() is not None and not os.environ.get("CI"), reason=str(library.load_failure())
+)
+
+N = 700  # more than one block of draws
+PENALTIES = [(0.0, 0.0), (0.0, 0.05), (2e-3, 0.0), (1e-3, 0.05), (1e-4, 30.0)]
+# "narrow" sparse rows are thresholded eagerly and "wide" ones lazily.
+FORMATS = {"dense": (37, 0.7), "narrow": (11, 0.4), "wide": (400, 0.01)}
+
+
+def make_data(rows, dtype):
+    d, density = FORMATS[rows]
+    rng = np.random.default_rng(d)
+    X = rng.normal(size=(N, d)) * (rng.random((N, d)) < density) * rng.uniform(0.2, 1.5, (N, 1))
+    X[5], X[:, 3] = 0, 0
+    y = np.sign(X @ rng.normal(size=d) + 0.5 * rng.normal(size=N) + 0.3)
+    X = X.astype(dtype)
+    return (X if rows == "dense" else scipy.sparse.csr_array(X)), y, rng.integers(0, 4, N)
+
+
+@jax.jit
+def scan_to(problem, method, key, steps):
+    state = method.init(problem, key)
+    return jax.lax.fori_loop(0, steps, lambda _, state: method.step(problem, state)[0], state)
+
+
+def assert_kernel_equals_steps(problem, method, max_passes=4.3):
+    key = jax.random.key(3)
+    result = vr.solve(problem, method, key=key, max_passes=max_passes, tol=0, backend="native")
+    assert result.backend == "native"
+    expected = scan_to(problem, method, key, result.state.clock.count)
+    assert result.passes == expected.passes
+    assert np.abs(expected.params.coef).max() > 0
+    tolerance = 1e-10 if problem.dtype == np.float64 else 1e-3
+    found, wanted = (dict(jax.tree.leaves_with_path(state)) for state in (result.state, expected))
+    for path, value in wanted.items():
+        name = jax.tree_util.keystr(path)
+        if name.endswith("slots"):  # the spare slots are scratch space
+            found[path], value = found[path][:N], value[:N]
+        if "overdraft" not in name and "lost" not in name:
+            scale = np.abs(value).max() if value.dtype.kind == "f" else 0
+            np.testing.assert_allclose(found[path], value, rtol=0, atol=tolerance * max(scale, 1e-2), err_msg=name)
+    if problem.dtype == np.float64:
+        np.testing.assert_array_equal(np.abs(result.state.params.coef) > 1e-14, np.abs(expected.params.coef) > 1e-14)
+
+
+SMOOTH = ["squared", "logistic"]
+METHODS = {
+    "saga": (vr.saga, SMOOTH),
+    "svrg": (vr.svrg, SMOOTH),
+    "svrg_plus_plus": (vr.svrg_plus_plus, SMOOTH),
+    "point_saga": (vr.point_saga, [*SMOOTH, "hinge"]),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rows", FORMATS)
+@pytest.mark.parametrize(("name", "loss"), [(name, loss) for name, (_, losses) in METHODS.items() for loss in losses])
+def test_every_method_loss_penalty_format_and_dtype(name, loss, rows, dtype):
+    X, y, weights = make_data(rows, dtype)
+    for l1, l2 in PENALTIES:
+        if l1 == 0 or name != "point_saga":
+            problem = vr.linear_problem(X, y, loss, l1=l1, l2=l2, intercept=True, sample_weight=weights)
+            assert_kernel_equals_steps(problem, METHODS[name][0]())
+
+
+WARM_UP = optax.warmup_cosine_decay_schedule(0.0, 0.1, 200, 3000, 0.01)
+VARIANTS = {
+    "shuffled": lambda: vr.saga(sampler=vr.samplers.shuffled()),
+    "shuffled batches": lambda: vr.svrg(sampler=vr.samplers.shuffled(), batch_size=9, average=True, epoch_length=50),
+    "cyclic": lambda: vr.svrg_plus_plus(sampler=vr.samplers.cyclic()),
+    "subsets": lambda: vr.saga(sampler=vr.samplers.uniform(replace=False), batch_size=16),
+    "repeats in a batch": lambda: vr.saga(sampler=vr.samplers.lipschitz(), batch_size=100),
+    "batch larger than n": lambda: vr.saga(batch_size=N + 50),
+    "fixed": lambda: vr.point_saga(sampler=vr.samplers.fixed(np.arange(N) + 100), average=True),
+    "schedule": lambda: vr.svrg_plus_plus(WARM_UP, vr.samplers.lipschitz(0.5)),
+    "huge prox step": lambda: vr.point_saga(1e4, initial_table="gradient"),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_samplers_batches_and_schedules(name):
+    X, y, _ = make_data("wide", np.float64)
+    method = VARIANTS[name]()
+    l1 = 0.0 if method.name == "point_saga" else 1e-3
+    assert_kernel_equals_steps(vr.linear_problem(X, y, l1=l1, l2=1e-3), method)
+
+
+def test_a_run_longer_than_the_lazy_history():
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((5000, 300), density=0.01, rng=rng, format="csr")
+    for l1 in (0.0, 1e-4):
+        problem = vr.linear_problem(X, rng.normal(size=5000), "squared", l1=l1, l2=1e-4)
+        assert_kernel_equals_steps(problem, vr.svrg_plus_plus(), max_passes=7)
+
+
+@pytest.mark.parametrize("rows", FORMATS)
+@pytest.mark.parametrize("name", ["saga", "svrg_plus_plus", "point_saga"])
+def test_runs_in_lanes_equal_single_runs(name, rows):
+    X, y, _ = make_data(rows, np.float64)
+    steps = np.append(np.geomspace(1e-3, 0.1, 10), 1e200)
+    l1s = np.zeros(11) if name == "point_saga" else np.linspace(0, 2e-3, 11)
+
+    def run(step_size, l1, key):
+        problem = vr.linear_problem(X, y, l1=l1, l2=1e-3, intercept=True)
+        return vr.solve(problem, METHODS[name][0](step_size), key=key, max_passes=4, tol=0, backend="native").params
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    together = jax.vmap(jax.vmap(run, (0, 0, None)), (None, None, 0))(steps, l1s, keys)
+    for seed, cell in np.ndindex(2, 10):
+        np.testing.assert_allclose(together.coef[seed, cell], run(steps[cell], l1s[cell], keys[seed]).coef, atol=1e-11)
+
+
+@pytest.mark.parametrize("build", library.BUILDS[:-1])
+def test_narrower_builds(build):
+    tests = "(samplers_batches and (shuffled or huge)) or (lanes and plus and wide)"
+    command = [sys.executable, "-m", "pytest", "-n0", "-q", "-p", "no:cacheprovider", __file__, "-k", tests]
+    finished = subprocess.run(command, env=os.environ | {"VRJAX_KERNEL": build}, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stdout
+
+
+def test_the_native_backend_says_why_it_cannot_run(monkeypatch):
+    class Quartic(vr.losses.Squared):
+        def value(self, z, y):
+            return (z - y) ** 4
+
+    X, y, _ = make_data("dense", np.float64)
+    with pytest.raises(ValueError, match="does not know the loss Quartic"):
+        vr.solve(vr.linear_problem(X, y, Quartic()), vr.saga(), backend="native")
+
+    monkeypatch.setattr(library, "_path", lambda build: None)
+    monkeypatch.setattr(library, "load_failure", library.load_failure.__wrapped__)
+    problem = vr.linear_problem(X, y, l2=0.1)
+    with pytest.raises(ValueError, match="not built"):
+        vr.solve(problem, vr.saga(), backend="native")
+    result = vr.solve(problem, vr.saga())
+    assert result.converged
+    assert result.backend == "jax"

@@ -1,0 +1,101 @@
+// Arithmetic written once for a value type V: a double for one run, or a vector with one run in each lane.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <type_traits>
+
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+#define VR_INLINE inline __attribute__((always_inline))
+
+namespace vrjax {
+
+#if defined(__AVX512F__)
+constexpr int kLanes = 8;
+#elif defined(__AVX2__)
+constexpr int kLanes = 4;
+#else
+constexpr int kLanes = 2;
+#endif
+
+using Lanes = double __attribute__((vector_size(8 * kLanes)));
+
+template <class V>
+constexpr int kWidth = sizeof(V) / sizeof(double);
+
+template <class V>
+VR_INLINE V splat(double x) { return x - V{}; }
+
+VR_INLINE double lane(double v, int) { return v; }
+VR_INLINE double lane(Lanes v, int l) { return v[l]; }
+VR_INLINE void set_lane(double& v, int, double x) { v = x; }
+VR_INLINE void set_lane(Lanes& v, int l, double x) { v[l] = x; }
+
+// The value whose lane l is f(l).
+template <class V, class F>
+VR_INLINE V per_lane(F f) {
+  V v{};
+#pragma GCC unroll 8
+  for (int l = 0; l < kWidth<V>; ++l) set_lane(v, l, f(l));
+  return v;
+}
+
+VR_INLINE bool any(bool flag) { return flag; }
+
+template <class Mask>
+  requires(sizeof(Mask) == sizeof(Lanes))
+VR_INLINE bool any(Mask mask) {
+#if defined(__AVX512F__)
+  return _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask);
+#elif defined(__AVX2__)
+  return _mm256_movemask_pd((__m256d)mask);
+#else
+  return mask[0] | mask[1];
+#endif
+}
+
+// These three pass on a NaN in their first argument, so that divergence shows.
+template <class V>
+VR_INLINE V at_least(V x, V low) { return x < low ? low : x; }
+
+template <class V>
+VR_INLINE V at_most(V x, V high) { return high < x ? high : x; }
+
+#if defined(__AVX2__)
+// The compiler would otherwise branch, on a sign that no predictor can learn.
+VR_INLINE double at_least(double x, double low) { return _mm_max_pd(_mm_set1_pd(low), _mm_set1_pd(x))[0]; }
+VR_INLINE double at_most(double x, double high) { return _mm_min_pd(_mm_set1_pd(high), _mm_set1_pd(x))[0]; }
+#endif
+
+template <class V>
+VR_INLINE V clip(V x, V low, V high) { return at_most(at_least(x, low), high); }
+
+template <class V>
+VR_INLINE V magnitude(V x) { return at_least(x, -x); }
+
+template <class V>
+VR_INLINE V soft_threshold(V x, V threshold) { return x - clip(x, -threshold, threshold); }
+
+// exp(x) to a relative 4e-16, for x clipped to +-700. Unlike libm's it inlines and works across lanes.
+template <class V>
+VR_INLINE V exponential(V x) {
+  using Bits = std::conditional_t<kWidth<V> == 1, uint64_t, uint64_t __attribute__((vector_size(8 * kLanes)))>;
+  constexpr double kRounder = 0x1.8p52 + 1023;  // leaves the biased exponent in the low bits
+  x = clip(x, splat<V>(-700), splat<V>(700));
+  const V shifted = x * 1.4426950408889634 + kRounder;
+  const V k = shifted - kRounder;
+  const V r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10;
+  // Taylor's series, grouped so that its multiplications run side by side.
+  const V r2 = r * r, r4 = r2 * r2, r8 = r4 * r4;
+  const V p0 = (1 + r) + r2 * (1. / 2 + r * (1. / 6));
+  const V p1 = (1. / 24 + r * (1. / 120)) + r2 * (1. / 720 + r * (1. / 5040));
+  const V p2 = (1. / 40320 + r * (1. / 362880)) + r2 * (1. / 3628800 + r * (1. / 39916800));
+  const V series = (p0 + r4 * p1) + r8 * (p2 + r4 * (1. / 479001600));
+  return series * __builtin_bit_cast(V, __builtin_bit_cast(Bits, shifted) << 52);
+}
+
+}  // namespace vrjax

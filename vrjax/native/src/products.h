@@ -1,0 +1,61 @@
+// Products with the whole matrix, for full gradients and stopping tests.
+#pragma once
+
+#include "rows.h"
+
+namespace vrjax {
+
+// The rows cut into parts for threads. The cut depends on the data alone, so every machine adds in the same order.
+struct Parts {
+  // `overhead` is what one part costs beyond its entries.
+  template <class Rows>
+  Parts(const Rows& rows, int64_t overhead)
+      : n(rows.n), count(std::clamp<int64_t>((rows.entries() + n) / (overhead + (1 << 15)), 1, std::min<int64_t>(n, 32))) {}
+
+  int64_t begin(int64_t part) const { return n * part / count; }
+  int64_t end(int64_t part) const { return begin(part + 1); }
+
+  int64_t n, count;
+};
+
+template <class Rows>
+void times(const Call& call) {
+  using T = typename Rows::Stored;
+  const Parts parts(Rows(call, 0), 0);
+  call.in_parallel(call.runs() * parts.count, [&](int64_t task) {
+    const int64_t run = task % call.runs(), part = task / call.runs();
+    const Rows rows(call, run);
+    const T* coef = call.in("vector").at<T>(run);
+    T* scores = call.out("product").at<T>(run);
+    for (int64_t i = parts.begin(part), end = parts.end(part); i < end; ++i) {
+      scores[i] = T(rows[i].dot([coef](int64_t k) { return double(coef[k]); }));
+    }
+  });
+}
+
+template <class Rows>
+void transpose_times(const Call& call) {
+  using T = typename Rows::Stored;
+  const int64_t d = call.integer("d"), n = call.integer("n");
+  Parts parts(Rows(call, 0), 4 * d);
+  parts.count = std::min(parts.count, 2 + n / d);  // keeps the partial sums O(n + d)
+  std::vector<std::vector<double>> sums(call.runs() * parts.count);
+  call.in_parallel(sums.size(), [&](int64_t task) {
+    const int64_t run = task % call.runs(), part = task / call.runs();
+    const Rows rows(call, run);
+    const T* factors = call.in("vector").at<T>(run);
+    std::vector<double> sum(d + 8);  // the margin keeps two threads' sums off one cache line
+    for (int64_t i = parts.begin(part), end = parts.end(part); i < end; ++i) {
+      rows[i].each([factor = double(factors[i]), sum = sum.data()](int64_t k, double a) { sum[k] += factor * a; });
+    }
+    sums[task] = std::move(sum);
+  });
+  for (int64_t run = 0; run < call.runs(); ++run) {
+    for (int64_t part = 1; part < parts.count; ++part) {
+      for (int64_t k = 0; k < d; ++k) sums[run][k] += sums[part * call.runs() + run][k];
+    }
+    std::copy_n(sums[run].begin(), d, call.out("product").at<T>(run));
+  }
+}
+
+}  // namespace vrjax
