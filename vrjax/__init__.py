@@ -1,6 +1,6 @@
 """Variance-reduced and importance-sampled stochastic optimisation of finite sums, in JAX."""
 
-from vrjax import losses, samplers
+from vrjax import datasets, losses, plot, samplers
 from vrjax.methods.base import Info, Method, State
 from vrjax.methods.clock import Clock
 from vrjax.methods.point_saga import point_saga
@@ -19,8 +19,10 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "datasets",
     "linear_problem",
     "losses",
+    "plot",
     "point_saga",
     "saga",
     "samplers",
