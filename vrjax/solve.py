@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -26,6 +27,7 @@ Backend = Literal["auto", "native", "jax"]
 
 _MAX_PASSES = 1e9
 _SLICE_SECONDS = 0.1
+_COMPILED: set[int] = set()
 
 
 def solve(
@@ -72,6 +74,7 @@ def solve(
         job = replace(job, may_be_batched=True)
         return loop.finish(job, loop.proceed(job, loop.begin(job, key, params, state), None))
 
+    _compile_side_by_side(job, key, params, state)
     slices = Slices(lambda carry, fuel: loop.proceed(job, carry, fuel), loop.begin(job, key, params, state))
     try:
         slices.run(float(max_passes), job.method.name if progress else None)
@@ -141,6 +144,21 @@ class Slices:
         to_go = np.min(np.asarray(self.carry.limit.laps) - np.asarray(self.carry.state.clock.evaluations.laps))
         bar.set_postfix_str(f"error {np.max(self.carry.report.assessment.error):.1e}", refresh=False)
         bar.update(bar.total - max(int(to_go), 0) - bar.n)
+
+
+def _compile_side_by_side(job: loop.Job, *start: Any) -> None:
+    """XLA compiles a program mostly on one core, and a first call needs three. This only fills `jit`'s caches."""
+    leaves, structure = jax.tree.flatten((job, start))
+    layout = structure, *((getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves)
+    if hash(layout) in _COMPILED:
+        return
+    begin = loop.begin.lower(job, *start)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(begin.compile)
+        carry = loop.begin.eval_shape(job, *start)
+        pool.submit(loop.finish.lower(job, carry).compile)
+        loop.proceed.lower(job, carry, 1).compile()
+    _COMPILED.add(hash(layout))
 
 
 def _budget(max_passes: Scalar, n: int) -> Count:

@@ -1,0 +1,50 @@
+"""The time of one pass, drawing included, against scikit-learn's: logistic loss, L2, float64, one thread each."""
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
+
+import vrjax as vr
+from experiments import data, timing
+
+L2 = 1e-5
+
+
+def tasks() -> Iterator[tuple[str, Any, np.ndarray]]:
+    for name in ("a9a", "w8a", "ijcnn1", "covtype_binary_scale", "news20_multiclass"):
+        yield name, *data.binary_task(name)
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20000, 1000)) / np.sqrt(1000)
+    yield "synthetic dense 20000x1000", X, np.sign(X @ rng.normal(size=1000) + rng.normal(size=20000))
+
+
+def theirs(solver: str, X: Any, y: np.ndarray, passes: int) -> None:
+    model = LogisticRegression(C=1 / (L2 * len(y)), solver=solver, fit_intercept=False, tol=0, max_iter=passes)
+    assert model.fit(X, y).n_iter_[0] == passes
+
+
+def ours(method: vr.Method, problem: Any, passes: int) -> vr.Result:
+    return vr.solve(problem, method, max_passes=passes, tol=0, backend="native")
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    print("| data | method | vrjax, ns a step | scikit-learn | ratio |\n|---|---|--:|--:|--:|")
+    for name, X, y in tasks():
+        problem = vr.linear_problem(X, y, l2=L2)
+        many = 6 if X.size > 5e6 else 22
+        for method in (vr.saga(),):
+            runs = {"ours": partial(ours, method, problem), "theirs": partial(theirs, method.name, X, y)}
+            mine, peer = (1e9 * seconds / len(y) for seconds in timing.per_unit(runs, 2, many).values())
+            print(f"| {name} | {method.name} | {mine:.0f} | {peer:.0f} | {peer / mine:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

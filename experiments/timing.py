@@ -1,0 +1,28 @@
+"""Timing that holds up on a noisy machine."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - began
+
+
+def best_of(calls: Mapping[Any, Callable[[], Any]], repeats: int = 5) -> dict[Any, float]:
+    """Each call's least time, after one warm-up. The calls take turns, so a slow spell hits them all."""
+    for call in calls.values():
+        seconds(call)
+    rounds = [{name: seconds(call) for name, call in calls.items()} for _ in range(repeats)]
+    return {name: min(times[name] for times in rounds) for name in calls}
+
+
+def per_unit(runs: Mapping[Any, Callable[[int], Any]], few: int, many: int, repeats: int = 5) -> dict[Any, float]:
+    """The seconds that one more unit of work adds to `run(units)`, which leaves each one's set-up out."""
+    calls = {(name, k): (lambda run=run, k=k: run(k)) for name, run in runs.items() for k in (few, many)}
+    times = best_of(calls, repeats)
+    return {name: (times[name, many] - times[name, few]) / (many - few) for name in runs}

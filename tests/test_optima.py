@@ -1,0 +1,38 @@
+"""Real data, against optima that other solvers have certified."""
+
+import numpy as np
+import pytest
+
+import vrjax as vr
+from experiments import data
+
+SETS = ["a9a", "ijcnn1", "skin_nonskin", "w8a", "covtype_binary_scale", "australian_scale", "mushrooms", "phishing"]
+SETS += ["news20_multiclass"]
+
+
+def objective(X, y, coef, row):
+    scores = X @ coef
+    losses = (scores - y) ** 2 / 2 if row.loss == "squared" else np.logaddexp(0, -y * scores)
+    return losses.mean() + row.l2 / 2 * coef @ coef + row.l1 * np.abs(coef).sum()
+
+
+def test_no_set_is_left_out(data_folder):
+    assert {row.data for row in data.optima()} == set(SETS)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_the_optimum_is_reached_and_converged_is_true(name, data_folder):
+    X, y = data.binary_task(name)
+    for row in (row for row in data.optima() if row.data == name):
+        problem = vr.linear_problem(X, y, row.loss, l1=row.l1, l2=row.l2)
+        runs = [(vr.saga(sampler=vr.samplers.lipschitz(0.5)), 3000), (None, 1000)]
+        if name in ("w8a", "ijcnn1", "mushrooms"):
+            runs += [(vr.svrg_plus_plus(sampler=vr.samplers.lipschitz()), 60)]
+            runs += [(vr.point_saga(), 60)] if row.l1 == 0 else []
+        errors = []
+        for method, budget in runs:
+            result = vr.solve(problem, method, max_passes=budget, tol=1e-8)
+            errors.append(row.relative(objective(X, y, np.asarray(result.params.coef), row)))
+            assert errors[-1] > -1e-12
+            assert errors[-1] <= 1e-8 or not result.converged, (row, result)
+        assert errors[0] <= 1e-8, row
