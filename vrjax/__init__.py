@@ -1,12 +1,24 @@
 """Variance-reduced and importance-sampled stochastic optimisation of finite sums, in JAX."""
 
-from vrjax import datasets, losses, plot, samplers
+from vrjax import datasets, losses, penalties, plot, samplers
 from vrjax.methods.base import Info, Method, State
+from vrjax.methods.catalyst import catalyst
 from vrjax.methods.clock import Clock
+from vrjax.methods.gradient_descent import gradient_descent
+from vrjax.methods.growing_batch import growing_batch
+from vrjax.methods.katyusha import katyusha
+from vrjax.methods.loopless_svrg import loopless_svrg
+from vrjax.methods.nesterov import nesterov
+from vrjax.methods.pegasos import pegasos
 from vrjax.methods.point_saga import point_saga
+from vrjax.methods.sag import sag
 from vrjax.methods.saga import saga
+from vrjax.methods.sarah import sarah
+from vrjax.methods.sdca import sdca
+from vrjax.methods.sgd import sgd
 from vrjax.methods.svrg import svrg
 from vrjax.methods.svrg_plus_plus import svrg_plus_plus
+from vrjax.problems.finite_sum import finite_sum
 from vrjax.problems.linear import LinearParams, linear_problem
 from vrjax.result import Result, Status
 from vrjax.solve import solve
@@ -19,13 +31,26 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "catalyst",
     "datasets",
+    "finite_sum",
+    "gradient_descent",
+    "growing_batch",
+    "katyusha",
     "linear_problem",
+    "loopless_svrg",
     "losses",
+    "nesterov",
+    "pegasos",
+    "penalties",
     "plot",
     "point_saga",
+    "sag",
     "saga",
     "samplers",
+    "sarah",
+    "sdca",
+    "sgd",
     "solve",
     "svrg",
     "svrg_plus_plus",

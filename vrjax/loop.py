@@ -63,7 +63,8 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
     problem = _problem_of(job)
     if state is None:
         assert key is not None
-        state, already = job.method.init(problem, key, params), Count.zero()
+        method = native.accelerate_samplers(job.method) if job.use_kernel else job.method
+        state, already = method.init(problem, key, params), Count.zero()
     else:
         already = state.clock.evaluations.plus(-state.clock.overdraft, problem.n)
     limit = Count(already.laps + job.budget.laps, already.rest).plus(job.budget.rest, problem.n)
@@ -120,7 +121,7 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
     def in_kernel() -> tuple[Any, Array]:
         return native.advance(problem, job.method, carry.state, carry.target, running), fuel - 1
 
-    if job.use_kernel and native.has_loop(job.problem, job.method):
+    if job.use_kernel and native.has_loop(job.method):
         return lax.platform_dependent(cpu=in_kernel, default=in_jax)
     return in_jax()
 
@@ -204,6 +205,5 @@ def finish(job: Job, carry: Carry, interrupted: bool = False) -> Result:
     )
     state = replace(state, clock=replace(state.clock, overdraft=overdraft))
     ran_natively = lax.platform_dependent(cpu=lambda: jnp.bool(job.use_kernel), default=lambda: jnp.bool(False))
-    return Result(
-        report.params, *report.assessment, state.passes, carry.status, state, carry.trace, job.method, ran_natively
-    )
+    outcome = (report.params, *report.assessment, state.passes, carry.status)
+    return Result(*outcome, state, carry.trace, job.method, ran_natively, job.problem.untrained)

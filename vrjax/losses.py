@@ -1,5 +1,5 @@
 """The losses of linear problems. Subclass `Loss` for your own."""
 
-from vrjax.problems.losses import Hinge, Logistic, Loss, Squared
+from vrjax.problems.losses import Hinge, Huber, Logistic, Loss, Multinomial, SmoothHinge, Squared, SquaredHinge
 
-__all__ = ["Hinge", "Logistic", "Loss", "Squared"]
+__all__ = ["Hinge", "Huber", "Logistic", "Loss", "Multinomial", "SmoothHinge", "Squared", "SquaredHinge"]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.core import checks
+from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Method
 
@@ -63,7 +64,7 @@ class Result(eqx.Module):
         backend: "native" if the C++ kernel ran, else "jax".
     """
 
-    params: PyTree
+    arrays: PyTree
     objective: Array
     gap: Array
     error: Array
@@ -73,6 +74,11 @@ class Result(eqx.Module):
     trace: Trace | None
     method: Method
     ran_natively: Array
+    untrained: Frozen | None
+
+    @property
+    def params(self) -> PyTree:
+        return self.arrays if self.untrained is None else self.untrained.thaw(self.arrays)
 
     @property
     def status(self) -> Any:

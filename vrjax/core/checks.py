@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def number(name: str, value: Any, *, positive: bool = False, at_most: float = math.inf) -> Scalar:
+def number(name: str, value: Any, *, positive: bool = False, at_least: float = 0, at_most: float = math.inf) -> Scalar:
     """A finite, non-negative setting. It becomes a Python float, so that its type never causes a retrace."""
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be a single number, but has shape {np.shape(value)}.")
@@ -27,9 +28,16 @@ def number(name: str, value: Any, *, positive: bool = False, at_most: float = ma
         raise ValueError(f"{name} must be finite, got {value}.")
     if value < 0 or (positive and value == 0):
         raise ValueError(f"{name} must be {'positive' if positive else 'non-negative'}, got {value}.")
+    if value < at_least:
+        raise ValueError(f"{name} must be at least {at_least:g}, got {value}.")
     if value > at_most:
         raise ValueError(f"{name} must be at most {at_most:g}, got {value}.")
     return value
+
+
+def optional(name: str, **limits: Any) -> Callable[[Any], Scalar | None]:
+    """`number` as a converter, for a setting that may be None."""
+    return lambda value: None if value is None else number(name, value, **limits)
 
 
 def whole_number(name: str, value: Any, *, at_most: int = 2**30) -> int:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -47,6 +48,11 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def step(self, problem: Any, state: Any) -> tuple[Any, Info]:
         """One iteration. It must tick the state's clock by the evaluations it makes, at least one."""
+
+    def __hash__(self) -> int:
+        # `jit(method.step)` hashes the method, and arrays, such as a sampler's weights, have no hash.
+        leaves, structure = jax.tree.flatten(self)
+        return hash((structure, *(id(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)))
 
     @property
     def name(self) -> str:
@@ -119,13 +125,16 @@ class StochasticMethod(Method):
     def start(self, problem: Problem, key: Array, params: PyTree | None) -> StochasticState:
         """The part of `init` that all such methods share."""
         self.check(problem)
-        sampler_state = self.sampler.init(problem.n, problem.smoothness if self.sampler.uses_smoothness else None)
+        sampler_state = self.start_sampler(problem)
         # NaN, so that a state made for a given step cannot quietly be run without one.
         default = self.theory_step_size(problem, sampler_state) if self.step_size is None else jnp.nan
         clock = Clock.start(problem.n, key)
         return StochasticState(
             problem.initial_params(params), clock, sampler_state, jnp.asarray(default, problem.dtype)
         )
+
+    def start_sampler(self, problem: Problem) -> Any:
+        return self.sampler.init(problem.n, problem.smoothness if self.sampler.uses_smoothness else None)
 
     def step_size_at(self, state: StochasticState, clock: Clock) -> Array:
         if self.step_size is None:
@@ -158,6 +167,30 @@ class StochasticMethod(Method):
 def require_smooth(method: Method, problem: Problem) -> None:
     if not problem.is_smooth:
         raise ValueError(f"{method.name} needs a smooth loss, and this one is not (as hinge is not). Use point_saga.")
+
+
+def require_fixed_sampler(method: StochasticMethod) -> None:
+    if method.sampler.adaptive:
+        raise ValueError(
+            f"{method.name}'s theory does not allow a sampler that learns. Use a fixed one, or sgd, svrg or saga."
+        )
+
+
+def require_l2_only(method: Method, problem: Problem) -> None:
+    has_l1 = not checks.is_traced(problem.l1) and problem.l1 > 0
+    if has_l1 or problem.penalty is not None:
+        what = "an L1 penalty" if has_l1 else f"the penalty {type(problem.penalty).__name__}"
+        remedy = "saga" if problem.is_smooth else "sdca or sgd" if problem.penalty is None else "sgd"
+        raise ValueError(f"{method.name} cannot handle {what}, only L2. Use {remedy}.")
+
+
+def require_l2(method: Method, problem: Problem, remedy: str) -> None:
+    """For methods that divide by the strong convexity, which an unpenalised intercept does not share."""
+    if not checks.is_traced(problem.l2) and problem.l2 == 0:
+        raise ValueError(f"{method.name} needs l2 > 0. Without it, use {remedy}.")
+    if getattr(problem, "intercept", False):
+        remedy = "saga" if problem.is_smooth else "point_saga"
+        raise ValueError(f"{method.name} cannot fit an unpenalised intercept. Use {remedy}, or add a column of ones.")
 
 
 def fields_of(state: StochasticState) -> tuple[PyTree, Clock, Any, Array]:

@@ -1,19 +1,30 @@
 """Point-SAGA."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import checks, trees
+from vrjax.core import trees
 from vrjax.core.trees import PyTree
 from vrjax.methods.average import Average
-from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState, fields_of
+from vrjax.methods.base import (
+    Info,
+    StepSize,
+    StochasticMethod,
+    StochasticState,
+    fields_of,
+    require_fixed_sampler,
+    require_l2_only,
+)
 from vrjax.methods.table import Table
 from vrjax.problems.base import Problem
-from vrjax.problems.linear import LinearProblem
+from vrjax.problems.linear import LinearProblem, LinearTerms
 from vrjax.problems.losses import defines
 from vrjax.samplers import Sampler
 
@@ -26,13 +37,17 @@ class PointSagaState(StochasticState):
 class PointSaga(StochasticMethod):
     initial_table: Literal["zero", "gradient"] | None = eqx.field(static=True)
     average: bool | None = eqx.field(static=True)
+    prox: Callable[[PyTree, PyTree, Array], PyTree] | None = eqx.field(static=True)
 
     def check(self, problem: Problem) -> None:
-        if not isinstance(problem, LinearProblem) or not defines(problem.loss, "prox_derivative"):
-            raise ValueError("point_saga needs the prox of each term, and this loss has none. Use saga.")
-        if not checks.is_traced(problem.l1) and problem.l1 > 0:
-            remedy = "Use saga." if problem.is_smooth else "Use an L2 penalty alone."
-            raise ValueError(f"point_saga cannot handle an L1 penalty, only L2. {remedy}")
+        if isinstance(problem, LinearProblem):
+            require_prox(self, problem)
+            if self.prox is not None:
+                raise ValueError("prox is for a finite_sum. A linear problem's comes from its loss's prox_derivative.")
+        elif self.prox is None:
+            raise ValueError("point_saga needs the prox of each term. Pass it as prox=, or use saga.")
+        require_l2_only(self, problem)
+        require_fixed_sampler(self)
         super().check(problem)
 
     def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
@@ -45,22 +60,26 @@ class PointSaga(StochasticMethod):
         # Theorem 5's step, rearranged so that nothing cancels.
         return 2 / (mu * (jnp.sqrt((n - 1) ** 2 + 4 * n * (size + mu) / mu) + n - 1))
 
-    def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> PointSagaState:
+    def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> PointSagaState:
         start = self.start(problem, key, params)
         averages = not problem.is_smooth if self.average is None else self.average
+        fill = params is not None if self.initial_table is None else self.initial_table == "gradient"
+        table, clock = Table.start(problem, start.params, start.clock, 1, fill)
         average = Average.of(start.params) if averages else None
-        state = PointSagaState(*fields_of(start), Table.zeros(problem, start.params, 1), average)
-        if self.initial_table == "zero" or (self.initial_table is None and params is None):
-            return state
-        return replace(state, table=state.table.filled(problem, state.params), clock=state.clock.tick(problem.n, 0))
+        return PointSagaState(*fields_of(replace(start, clock=clock)), table, average)
 
-    def step(self, problem: LinearProblem, state: PointSagaState) -> tuple[PointSagaState, Info]:
+    def step(self, problem: Problem, state: PointSagaState) -> tuple[PointSagaState, Info]:
         draw, terms, weights = self.draw(problem, state)
         step_size = self.step_size_at(state, state.clock)
         drifted = problem.descend(state.params, state.table.mean, step_size)
-        derivatives = terms.implicit_derivatives(  # type: ignore[attr-defined]
-            drifted, state.table.slots[draw.indices], weights * problem.gain(step_size), weights * step_size
+        old, gains = (
+            jax.tree.map(lambda slots: slots[draw.indices], state.table.slots),
+            weights * problem.gain(step_size),
         )
+        if isinstance(terms, LinearTerms):
+            derivatives = terms.implicit_derivatives(drifted, old, gains, weights * step_size)
+        else:
+            derivatives = jax.vmap(partial(self._through_prox, problem, drifted))(terms.examples, old, gains)  # type: ignore[attr-defined]
         table, changes = state.table.replace(terms, draw.indices, derivatives)
         estimate = trees.add(terms.combine(changes, weights), state.table.mean)
         params = problem.descend(state.params, estimate, step_size)
@@ -75,6 +94,12 @@ class PointSaga(StochasticMethod):
         )
         return state, Info(step_size, jnp.int32(1), draw)
 
+    def _through_prox(self, problem: Any, params: PyTree, example: PyTree, old: PyTree, gain: Array) -> PyTree:
+        assert self.prox is not None
+        before = trees.add_scaled(params, gain, old)
+        after = problem.initial_params(self.prox(problem.model(before), example, gain))
+        return trees.scale(1 / gain, trees.subtract(before, after))
+
     def solution(self, problem: Problem, state: PointSagaState) -> PyTree:
         if state.average is None:
             return state.params
@@ -87,19 +112,26 @@ class PointSaga(StochasticMethod):
         return state.table.entries
 
 
+def require_prox(method: StochasticMethod, problem: LinearProblem) -> None:
+    if not defines(problem.loss, "prox_derivative"):
+        raise ValueError(f"{method.name} needs the prox of each term, and this loss has none. Use saga.")
+
+
 def point_saga(
     step_size: StepSize = None,
     sampler: Sampler | None = None,
     *,
     initial_table: Literal["zero", "gradient"] | None = None,
     average: bool | None = None,
+    prox: Callable[[PyTree, PyTree, Array], PyTree] | None = None,
 ) -> PointSaga:
     """Point-SAGA (Defazio, 2016): SAGA with each gradient taken at the new point, through the term's prox::
 
         z = x + step_size * (g_i - mean(g));   x <- prox_i(z);   g_i <- (z - x) / step_size
 
-    The L2 penalty is folded into the prox. Smooth, strongly convex problems take
-    O((n + sqrt(n L / mu)) log(1/eps)) steps. On non-smooth ones, the mean iterate's squared error falls as 1/k.
+    The L2 penalty is folded into the prox and kept out of the table, as in the author's code; the paper's proof has
+    it inside the terms. Smooth, strongly convex problems take O((n + sqrt(n L / mu)) log(1/eps)) steps. On
+    non-smooth ones, the mean iterate's squared error falls as 1/k.
 
     Args:
         step_size: A number or an optax schedule. The default is that of the paper's Theorem 5, or for a
@@ -108,7 +140,9 @@ def point_saga(
         initial_table: "gradient" costs a pass. The default is "zero", unless `init` is given `params`.
         average: Whether `solve` returns the mean of the iterates, or the last. By default a non-smooth problem
             gets whichever has the lower objective, and a smooth one the last.
+        prox: For a `finite_sum`: `prox(params, example, step)` minimises
+            `step * loss_fn(x, example) + ||x - params||^2 / 2` over x.
     """
     if initial_table not in (None, "zero", "gradient"):
         raise ValueError(f'initial_table must be "zero" or "gradient", got {initial_table!r}.')
-    return PointSaga(step_size, sampler, 1, initial_table, average)
+    return PointSaga(step_size, sampler, 1, initial_table, average, prox)

@@ -28,11 +28,8 @@ class Saga(StochasticMethod):
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SagaState:
         start = self.start(problem, key, params)
-        state = SagaState(*fields_of(start), Table.zeros(problem, start.params, self.batch_size))
-        if params is None:
-            return state
-        # The noise of an empty table would throw a good starting point away.
-        return replace(state, table=state.table.filled(problem, state.params), clock=state.clock.tick(problem.n, 0))
+        table, clock = Table.start(problem, start.params, start.clock, self.batch_size, fill=params is not None)
+        return SagaState(*fields_of(replace(start, clock=clock)), table)
 
     def step(self, problem: Problem, state: SagaState) -> tuple[SagaState, Info]:
         draw, terms, weights = self.draw(problem, state)

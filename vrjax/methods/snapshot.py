@@ -2,13 +2,14 @@
 
 import abc
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import checks, control, trees
+from vrjax.core.count import MAX_BASE
 from vrjax.core.trees import PyTree
 from vrjax.methods.average import Average
 from vrjax.methods.base import Info, StochasticMethod, StochasticState, fields_of, require_smooth
@@ -39,6 +40,14 @@ class Snapshot(NamedTuple):
         old = terms.derivatives(self.params) if self.derivatives is None else self.derivatives[indices]
         return trees.subtract(terms.derivatives(params), old)
 
+    def estimate(self, terms: Terms, indices: Array, params: PyTree, weights: Array) -> PyTree:
+        """The variance-reduced gradient at `params`."""
+        if self.derivatives is None:  # two ordinary backward passes cost less than per-example gradients
+            correction = trees.subtract(terms.gradient(params, weights), terms.gradient(self.params, weights))
+        else:
+            correction = terms.combine(self.changes(terms, indices, params), weights)
+        return trees.add(correction, self.gradient)
+
 
 def _snapshot_at(inputs: tuple[Problem, PyTree]) -> Snapshot:
     problem, params = inputs
@@ -51,6 +60,7 @@ def _snapshot_at(inputs: tuple[Problem, PyTree]) -> Snapshot:
 class SnapshotState(StochasticState):
     snapshot: Snapshot
     average: Average | None  # of this epoch's iterates
+    before_last: PyTree | None  # the iterate before the last epoch's last step
     epoch_length: Array
     steps_left: Array  # in this epoch; at 0, the next step begins with a new snapshot
 
@@ -68,6 +78,11 @@ class SnapshotMethod(StochasticMethod):
         """Whether an epoch starts from its snapshot, rather than from the last iterate."""
         return False
 
+    @property
+    def lags(self) -> bool:
+        """Whether the snapshot is the iterate before the last."""
+        return False
+
     @abc.abstractmethod
     def next_epoch_length(self, problem: Problem, state: SnapshotState) -> Array: ...
 
@@ -78,10 +93,11 @@ class SnapshotMethod(StochasticMethod):
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SnapshotState:
         start, zero = self.start(problem, key, params), jnp.zeros((), jnp.int32)
         average = Average.of(start.params) if self.averages else None
-        return SnapshotState(*fields_of(start), Snapshot.blank(problem, start.params), average, zero, zero)
+        snapshot, before_last = Snapshot.blank(problem, start.params), start.params if self.lags else None
+        return SnapshotState(*fields_of(start), snapshot, average, before_last, zero, zero)
 
     def begin_epoch(self, problem: Problem, state: SnapshotState, due: Array) -> SnapshotState:
-        point = state.params if state.average is None else state.average.mean
+        point = state.average.mean if state.average else state.before_last if self.lags else state.params
         length = self.next_epoch_length(problem, state)
         return replace(
             state,
@@ -92,13 +108,20 @@ class SnapshotMethod(StochasticMethod):
             clock=state.clock.tick(jnp.where(due, problem.n, 0), steps=0),
         )
 
+    def remember(self, state: SnapshotState, steps: Array | int) -> SnapshotState:
+        """The state, ready for a run of this many steps, of which only the first may be the epoch's last."""
+        if not self.lags:
+            return state
+        is_last = (state.steps_left == 1) & (steps > 0)
+        return replace(state, before_last=trees.select(is_last, state.params, state.before_last))
+
     def step(self, problem: Problem, state: SnapshotState) -> tuple[SnapshotState, Info]:
         due = state.steps_left == 0
-        state = self.begin_epoch(problem, state, due)
+        state = self.remember(self.begin_epoch(problem, state, due), 1)
         draw, terms, weights = self.draw(problem, state)
         step_size = self.step_size_at(state, state.clock)
-        changes = state.snapshot.changes(terms, draw.indices, state.params)
-        estimate = trees.add(terms.combine(changes, weights), state.snapshot.gradient)
+        estimate = state.snapshot.estimate(terms, draw.indices, state.params, weights)
+        changes = state.snapshot.changes(terms, draw.indices, state.params) if self.sampler.adaptive else None
         params = problem.descend(state.params, estimate, step_size)
         taken = (state.epoch_length - state.steps_left + 1).astype(problem.dtype)
         evaluations = self.batch_size * state.snapshot.evaluations_per_term
@@ -111,6 +134,12 @@ class SnapshotMethod(StochasticMethod):
             clock=state.clock.tick(evaluations),
         )
         return state, Info(step_size, jnp.where(due, problem.n, 0).astype(jnp.int32) + evaluations, draw)
+
+
+def steps_in_epoch(method: Any, problem: Problem, passes: int) -> Array:
+    """The method's `epoch_length`, or by default the steps that draw this many passes."""
+    default = min(-(-passes * problem.n // method.batch_size), MAX_BASE)
+    return jnp.asarray(default if method.epoch_length is None else method.epoch_length).astype(jnp.int32)
 
 
 def as_epoch_length(steps: int | Array | None) -> int | Array | None:

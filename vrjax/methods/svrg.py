@@ -3,12 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core.count import MAX_BASE
 from vrjax.methods.base import StepSize
-from vrjax.methods.snapshot import SnapshotMethod, SnapshotState, as_epoch_length
+from vrjax.methods.snapshot import SnapshotMethod, SnapshotState, as_epoch_length, steps_in_epoch
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -29,8 +27,7 @@ class Svrg(SnapshotMethod):
         return 1 / (5 * self.batch_smoothness(problem, sampler_state))
 
     def next_epoch_length(self, problem: Problem, state: SnapshotState) -> Array:
-        default = min(-(-2 * problem.n // self.batch_size), MAX_BASE)
-        return jnp.asarray(default if self.epoch_length is None else self.epoch_length).astype(jnp.int32)
+        return steps_in_epoch(self, problem, 2)
 
 
 def svrg(

@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import trees
+from vrjax.core import memory, trees
 from vrjax.core.trees import PyTree
+from vrjax.methods.clock import Clock
 from vrjax.problems.base import Problem, Terms
 
 
@@ -20,8 +21,16 @@ class Table(eqx.Module):
     @staticmethod
     def zeros(problem: Problem, params: PyTree, batch_size: int) -> "Table":
         one = jax.eval_shape(lambda: problem.terms(jnp.zeros(1, jnp.int32)).derivatives(params))
+        size = problem.n * memory.size_in_bytes(one)
+        memory.require_room(f"A table of {problem.n} gradients", size, 3, "Use svrg, which needs no table.")
         slots = jax.tree.map(lambda leaf: jnp.zeros((problem.n + batch_size, *leaf.shape[1:]), leaf.dtype), one)
         return Table(slots, trees.zeros_like(params), problem.n)
+
+    @staticmethod
+    def start(problem: Problem, params: PyTree, clock: Clock, batch_size: int, fill: bool) -> tuple["Table", Clock]:
+        """A new table, and the clock once it is paid for. The noise of an empty one would spoil a warm start."""
+        table = Table.zeros(problem, params, batch_size)
+        return (table.filled(problem, params), clock.tick(problem.n, 0)) if fill else (table, clock)
 
     def filled(self, problem: Problem, params: PyTree) -> "Table":
         """The table of the derivatives at `params`: one pass."""

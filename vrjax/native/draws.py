@@ -3,17 +3,51 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vrjax.methods.clock import Clock
+from vrjax.native import library
+from vrjax.samplers.alias import AliasTable, alias_table, match_slots
 from vrjax.samplers.cyclic import Cyclic
-from vrjax.samplers.fixed import Fixed
+from vrjax.samplers.fixed import AliasSampler, Fixed
 from vrjax.samplers.lipschitz import Lipschitz
 from vrjax.samplers.shuffled import Shuffled
 from vrjax.samplers.uniform import Uniform
 
 KINDS = {Uniform: "uniform", Cyclic: "cyclic", Shuffled: "shuffled", Fixed: "alias", Lipschitz: "alias"}
+
+
+def _match_slots(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, Array]:
+    def in_kernel(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, ...]:
+        outputs = {"keep": fraction, "alias": jax.ShapeDtypeStruct(heavy.shape, jnp.int32)}
+        return tuple(library.call("match", {"heavy": heavy, "whole": whole, "fraction": fraction}, outputs).values())
+
+    return lax.platform_dependent(heavy, whole, fraction, cpu=in_kernel, default=match_slots)
+
+
+class _KernelTable(AliasSampler):
+    def table(self, sizes: Array) -> AliasTable:
+        return alias_table(sizes, _match_slots)
+
+
+class _KernelFixed(_KernelTable, Fixed):
+    pass
+
+
+class _KernelLipschitz(_KernelTable, Lipschitz):
+    pass
+
+
+def accelerate_samplers(method: Any) -> Any:
+    """The same method, with its alias table built in the kernel, which compiles and runs sooner."""
+    faster = {Fixed: _KernelFixed, Lipschitz: _KernelLipschitz}
+    return jax.tree.map(
+        lambda node: library.recast(node, faster[type(node)]) if type(node) in faster else node,
+        method,
+        is_leaf=lambda node: type(node) in faster,
+    )
 
 
 def describe(sampler: Any, state: Any, clock: Clock, dtype: Any) -> tuple[str, dict[str, Array]]:

@@ -1,18 +1,34 @@
-"""Rows whose products with the whole matrix run in the kernel when they are compiled for a CPU."""
+"""A linear problem whose passes over all rows run in the kernel when they are compiled for a CPU."""
 
-from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.native import library
-from vrjax.problems.linear import LinearProblem
+from vrjax.problems import losses
+from vrjax.problems.linear import LinearParams, LinearProblem, Survey
 from vrjax.problems.rows import CsrRows, DenseRows, Rows
+
+# By exact type: a subclass may have changed the formula.
+LOSSES = set(losses.BY_NAME.values()) - {losses.Multinomial}
 
 
 def row_arrays(rows: Any) -> dict[str, Array]:
     return {name: getattr(rows, name) for name in ("values", "columns", "offsets") if hasattr(rows, name)}
+
+
+def call_on(problem: LinearProblem, task: str, inputs: dict[str, Any], outputs: dict[str, Any], **options: Any) -> Any:
+    """`library.call`, with the problem's data and loss."""
+    inputs = inputs | row_arrays(problem.rows) | {"targets": problem.targets, "weights": problem.weights}
+    loss = "logistic"
+    if isinstance(problem.loss, losses.ClippedQuadratic):
+        loss = "margin" if problem.loss.targets == "binary" else "regression"
+        inputs["width_and_cap"] = jnp.asarray(problem.loss.width_and_cap, problem.dtype)
+    n, d = problem.rows.shape
+    return library.call(task, inputs, outputs, loss=loss, n=n, d=d, intercept=problem.intercept, **options)
 
 
 def _product(task: str, rows: Rows, vector: Array, size: int) -> Array:
@@ -25,16 +41,12 @@ def _product(task: str, rows: Rows, vector: Array, size: int) -> Array:
 
 class _KernelProducts(Rows):
     def times(self, coef: Array) -> Array:
-        return lax.platform_dependent(
-            coef, cpu=lambda coef: _product("times", self, coef, self.shape[0]), default=super().times
-        )
+        in_kernel = partial(_product, "times", self, size=self.shape[0])
+        return lax.platform_dependent(coef, cpu=in_kernel, default=super().times)
 
     def transpose_times(self, factors: Array) -> Array:
-        return lax.platform_dependent(
-            factors,
-            cpu=lambda factors: _product("transpose_times", self, factors, self.shape[1]),
-            default=super().transpose_times,
-        )
+        in_kernel = partial(_product, "transpose_times", self, size=self.shape[1])
+        return lax.platform_dependent(factors, cpu=in_kernel, default=super().transpose_times)
 
 
 class _KernelCsrRows(_KernelProducts, CsrRows):
@@ -45,8 +57,27 @@ class _KernelDenseRows(_KernelProducts, DenseRows):
     pass
 
 
+class _KernelProblem(LinearProblem):
+    def survey(self, params: LinearParams, guess: tuple[Array, Array] | None = None) -> Survey:
+        def in_kernel() -> Survey:
+            inputs = {"coef": params.coef, "offset": params.intercept}
+            if guess is not None:
+                inputs |= {"guess": guess[0], "uses_guess": guess[1], "squared_norms": self.squared_norms}
+            outputs = {"loss": params.intercept, "scores": self.targets, "derivatives": self.targets}
+            found = call_on(self, "survey", inputs, outputs | {"gradient": params.coef, "slope": params.intercept})
+            return Survey(*(found[name] for name in outputs), LinearParams(found["gradient"], found["slope"]))
+
+        return lax.platform_dependent(cpu=in_kernel, default=partial(super().survey, params, guess))
+
+    def loss_and_gap(self, scores: Array, duals: Array) -> tuple[Array, Array]:
+        def in_kernel(scores: Array, duals: Array) -> tuple[Array, ...]:
+            outputs = dict.fromkeys(("loss", "gap"), jax.ShapeDtypeStruct((), self.dtype))
+            return tuple(call_on(self, "loss_and_gap", {"scores": scores, "duals": duals}, outputs).values())
+
+        return lax.platform_dependent(scores, duals, cpu=in_kernel, default=super().loss_and_gap)
+
+
 def accelerate(problem: Any) -> LinearProblem:
-    """The same linear problem, with its full products in the kernel."""
-    rows = problem.rows
-    kind = _KernelCsrRows if isinstance(rows, CsrRows) else _KernelDenseRows
-    return replace(problem, rows=kind(*(getattr(rows, field.name) for field in fields(rows))))
+    """The same linear problem, with its full passes in the kernel."""
+    rows = library.recast(problem.rows, _KernelCsrRows if isinstance(problem.rows, CsrRows) else _KernelDenseRows)
+    return library.recast(problem, _KernelProblem, rows=rows)

@@ -9,19 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import trees
-from vrjax.core.count import Count
-from vrjax.methods.average import Average
+from vrjax.core.count import MAX_BASE, Count
 from vrjax.methods.base import Schedule
+from vrjax.methods.catalyst import Catalyst
+from vrjax.methods.loopless_svrg import LooplessSvrg
+from vrjax.methods.pegasos import Pegasos
 from vrjax.methods.point_saga import PointSaga
+from vrjax.methods.sag import Sag
 from vrjax.methods.saga import Saga
+from vrjax.methods.sdca import Sdca
+from vrjax.methods.sgd import Sgd
 from vrjax.methods.svrg import Svrg
 from vrjax.methods.svrg_plus_plus import SvrgPlusPlus
-from vrjax.native import draws, library
-from vrjax.native.products import row_arrays
-from vrjax.problems import losses
+from vrjax.native import draws
+from vrjax.native.products import call_on
 from vrjax.problems.linear import LinearParams, LinearProblem
-
-LOSSES = {kind: name for name, kind in losses.BY_NAME.items()}
 
 
 class Leg(NamedTuple):
@@ -31,11 +33,15 @@ class Leg(NamedTuple):
     method: Any
     target: Count  # of evaluations, at most one pass away
     running: Array  # a run that has stopped only keeps its counters going, in step with the others
+    most_steps: Array | int = MAX_BASE
 
-    def steps_to_target(self, state: Any) -> Array:
+    def evaluations_to_target(self, state: Any) -> Array:
         done = state.clock.evaluations
         to_go = jnp.clip(self.target.laps - done.laps, -1, 1) * self.problem.n + self.target.rest - done.rest
-        return -(-jnp.maximum(to_go, 0) // self.method.batch_size)
+        return jnp.maximum(to_go, 0)
+
+    def steps_to_target(self, state: Any) -> Array:
+        return jnp.minimum(-(-self.evaluations_to_target(state) // self.method.batch_size), self.most_steps)
 
 
 def _flat(params: LinearParams) -> Array:
@@ -47,50 +53,32 @@ def _unflat(vector: Array) -> LinearParams:
 
 
 def _step_sizes(leg: Leg, state: Any) -> Array:
-    if not isinstance(leg.method.step_size, Schedule):
-        return leg.method.step_size_at(state, state.clock)[None]
-    ahead = jnp.arange(-(-leg.problem.n // leg.method.batch_size), dtype=jnp.int32)
-    return jax.vmap(lambda steps: leg.method.step_size_at(state, state.clock.tick(0, steps)))(ahead)
+    method = leg.method
+    if isinstance(method, Sdca):
+        return method.theory_step_size(leg.problem, None)[None]
+    if not isinstance(method.step_size, Schedule) and not isinstance(method, Pegasos):
+        return method.step_size_at(state, state.clock)[None]
+    ahead = jnp.arange(-(-leg.problem.n // method.batch_size), dtype=jnp.int32)
+    return jax.vmap(lambda steps: method.step_size_at(state, state.clock.tick(0, steps)))(ahead)
 
 
 def _run(
-    leg: Leg, rule: str, state: Any, count: Array, drift: LinearParams, table: Array, *, writes_table: bool
+    leg: Leg, rule: str, state: Any, count: Array, read: dict[str, Any], written: dict[str, Any]
 ) -> tuple[Any, dict[str, Array]]:
     """Take `count` steps. The state comes back with its params, clock and sampler moved on."""
     problem, method = leg.problem, leg.method
     sampler, sampler_arrays = draws.describe(method.sampler, state.sampler, state.clock, problem.dtype)
-    params = _flat(state.params)
-    inputs = row_arrays(problem.rows) | sampler_arrays
-    inputs |= {
+    written = written | {"params": _flat(state.params)}
+    settings = {
         "count": jnp.where(leg.running, count, 0),
-        "targets": problem.targets,
-        "weights": problem.weights,
-        "squared_norms": problem.squared_norms,
         "l1": jnp.asarray(problem.l1, problem.dtype),
         "l2": jnp.asarray(problem.l2, problem.dtype),
+        "tilt": problem.tilt,
         "step_sizes": _step_sizes(leg, state),
-        "params": params,
-        "drift": _flat(drift),
-        "table": table,
     }
-    outputs = {
-        "params": params,
-        "drift": params,
-        "table": table if writes_table else None,
-        "mean": None if getattr(state, "average", None) is None else params,
-    }
-    results = library.call(
-        "steps",
-        inputs,
-        outputs,
-        rule=rule,
-        loss=LOSSES[type(problem.loss)],
-        sampler=sampler,
-        n=problem.n,
-        d=problem.rows.shape[1],
-        batch_size=method.batch_size,
-        intercept=problem.intercept,
-    )
+    outputs = written | {"mean": None if getattr(state, "average", None) is None else written["params"]}
+    inputs = settings | sampler_arrays | read | written
+    results = call_on(problem, "steps", inputs, outputs, rule=rule, sampler=sampler, batch_size=method.batch_size)
     drawn = count * method.batch_size
     state = replace(
         state,
@@ -101,41 +89,57 @@ def _run(
     return state, results
 
 
-def _averaged(average: Average | None, results: dict[str, Array], count: Array, total: Array) -> Average | None:
-    """`average` with the kernel's `count` iterates in it, which make `total` in all."""
-    if average is None:
-        return None
+def _averaged(state: Any, results: dict[str, Array], count: Array, total: Array | None = None) -> Any:
+    """The state with the kernel's `count` iterates in its average, which make `total`, or all steps, in all."""
+    if "mean" not in results:
+        return state
     dtype = results["mean"].dtype
-    included = average.include(_unflat(results["mean"]), count.astype(dtype) / jnp.maximum(total, 1).astype(dtype))
-    return trees.select(count > 0, included, average)
+    total = state.clock.taken(dtype) if total is None else total.astype(dtype)
+    included = state.average.include(_unflat(results["mean"]), count.astype(dtype) / jnp.maximum(total, 1))
+    return replace(state, average=trees.select(count > 0, included, state.average))
 
 
-def _table_steps(leg: Leg, state: Any) -> Any:
-    count, table = leg.steps_to_target(state), state.table
-    rule = leg.method.name
-    state, results = _run(leg, rule, state, count, table.mean, table.slots, writes_table=True)
-    state = replace(state, table=replace(table, slots=results["table"], mean=_unflat(results["drift"])))
-    if "mean" in results:
-        state = replace(state, average=_averaged(state.average, results, count, state.clock.taken(leg.problem.dtype)))
-    return state
+def _plain_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
+    count = leg.steps_to_target(state)
+    return _averaged(*_run(leg, leg.method.name, state, count, {}, {}), count), count
 
 
-def _snapshot_steps(leg: Leg, state: Any) -> Any:
+def _table_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
+    count, method = leg.steps_to_target(state), leg.method
+    extras = ("visited", "seen", "log_curvature") if isinstance(method, Sag) else ()
+    written = {"table": state.table.slots, "drift": _flat(state.table.mean)} | {e: getattr(state, e) for e in extras}
+    needs_norms = isinstance(method, PointSaga | Sdca) or getattr(method, "line_search", False)
+    read = {"squared_norms": leg.problem.squared_norms if needs_norms else None}
+    state, results = _run(leg, method.name, state, count, read, written)
+    table = replace(state.table, slots=results["table"], mean=_unflat(results["drift"]))
+    state = replace(state, table=table, **{name: results.get(name) for name in extras})
+    return _averaged(state, results, count), count
+
+
+def _snapshot_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
     due = (leg.steps_to_target(state) > 0) & (state.steps_left == 0)
     state = leg.method.begin_epoch(leg.problem, state, due)
+    room = jnp.where(leg.method.lags & (state.steps_left > 1), state.steps_left - 1, state.steps_left)
     # A snapshot is part of a step, which is finished even if the snapshot alone has passed the target.
-    count = jnp.clip(leg.steps_to_target(state), due.astype(jnp.int32), state.steps_left)
-    snapshot = state.snapshot
-    state, results = _run(leg, "snapshot", state, count, snapshot.gradient, snapshot.derivatives, writes_table=False)
-    steps_left = state.steps_left - count
-    average = _averaged(state.average, results, count, state.epoch_length - steps_left)
-    return replace(state, steps_left=steps_left, average=average)
+    count = jnp.clip(leg.steps_to_target(state), due.astype(jnp.int32), room)
+    state = leg.method.remember(state, count)
+    read, written = {"table": state.snapshot.derivatives}, {"drift": _flat(state.snapshot.gradient)}
+    state, results = _run(leg, "snapshot", state, count, read, written)
+    state = replace(state, steps_left=state.steps_left - count)
+    return _averaged(state, results, count, state.epoch_length - state.steps_left), count
 
 
-# By exact type: a subclass may have changed `step`.
-LOOPS: dict[type, Callable[[Leg, Any], Any]] = {
-    Saga: _table_steps,
-    PointSaga: _table_steps,
-    Svrg: _snapshot_steps,
-    SvrgPlusPlus: _snapshot_steps,
+def _catalyst_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
+    state = leg.method.begin_round(leg.problem, state, (leg.evaluations_to_target(state) > 0) & (state.steps_left == 0))
+    problem, inner = leg.problem.anchored(state.kappa, state.centre), leg.method.inner
+    inner_state, count = LOOPS[type(inner)](Leg(problem, inner, leg.target, leg.running, state.steps_left), state.inner)
+    return state.with_inner(inner_state, count), count
+
+
+# By exact type: a subclass may have changed `step`. Each loop returns the state, and the steps that it took.
+LOOPS: dict[type, Callable[[Leg, Any], tuple[Any, Array]]] = {
+    **dict.fromkeys((Sgd, Pegasos), _plain_steps),
+    **dict.fromkeys((Sag, Saga, PointSaga, Sdca), _table_steps),
+    **dict.fromkeys((Svrg, SvrgPlusPlus, LooplessSvrg), _snapshot_steps),
+    Catalyst: _catalyst_steps,
 }

@@ -1,6 +1,8 @@
 """What a method may ask of a problem."""
 
 import abc
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,8 +12,9 @@ from jax import Array
 
 from vrjax.core import trees
 from vrjax.core.checks import Scalar
+from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
-from vrjax.problems.penalties import soft_threshold
+from vrjax.problems.penalties import Penalty, soft_threshold
 
 
 class Assessment(NamedTuple):
@@ -56,12 +59,23 @@ class Terms(eqx.Module):
         """The weighted sum of the terms' gradients at `params`."""
         return self.combine(self.derivatives(params), weights)
 
+    def downhill(self, params: PyTree, derivatives: PyTree, weights: Array) -> tuple[Callable[[Array], Array], Array]:
+        """The weighted sum of the terms as a function of a step along its gradient, and that gradient's squared norm."""
+        gradient = self.combine(derivatives, weights)
+
+        def after(step_size: Array) -> Array:
+            return jnp.sum(weights * self.values(trees.add_scaled(params, -step_size, gradient)))
+
+        return after, trees.dot(gradient, gradient)
+
 
 class Problem(eqx.Module):
     """A mean of `n` terms f_i plus a penalty. The whole penalty, L2 included, is outside the f_i."""
 
     l1: eqx.AbstractVar[Scalar]
     l2: eqx.AbstractVar[Scalar]
+    penalty: eqx.AbstractVar[Penalty | None]  # beyond l1 and l2
+    tilt: eqx.AbstractVar[PyTree | None]  # the slope of a linear term in the penalty
 
     @property
     @abc.abstractmethod
@@ -110,6 +124,15 @@ class Problem(eqx.Module):
     def strong_convexity(self) -> Array:
         return jnp.asarray(self.l2, self.dtype)
 
+    @property
+    def untrained(self) -> Frozen | None:
+        """The rest of the user's model, if the params are only part of one."""
+        return None
+
+    def anchored(self, weight: Array, centre: PyTree) -> Any:
+        """The problem plus `weight / 2` times the squared distance of its penalised part from `centre`, less a constant."""
+        return replace(self, l2=self.l2 + weight, tilt=trees.scale(-weight, centre))
+
     def penalised(self, params: PyTree) -> PyTree:
         """The part of the params that the penalty acts on."""
         return params
@@ -121,7 +144,10 @@ class Problem(eqx.Module):
     def penalty_value(self, params: PyTree) -> Array:
         part = self.penalised(params)
         l1, l2 = jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
-        return l1 * trees.total(jax.tree.map(jnp.abs, part)) + l2 / 2 * trees.dot(part, part)
+        value = l1 * trees.total(jax.tree.map(jnp.abs, part)) + l2 / 2 * trees.dot(part, part)
+        if self.penalty is not None:
+            value += jnp.asarray(self.penalty.value(part), self.dtype)
+        return value if self.tilt is None else value + trees.dot(self.tilt, part)
 
     def objective(self, params: PyTree) -> Array:
         """F(params)."""
@@ -132,14 +158,20 @@ class Problem(eqx.Module):
         """How far a unit of gradient moves a penalised coordinate, once the L2 prox has shrunk it."""
         return step_size / (1 + step_size * jnp.asarray(self.l2, self.dtype))
 
-    def descend(self, params: PyTree, gradient: PyTree, step_size: Array) -> PyTree:
-        """The proximal gradient step `prox_{step_size * penalty}(params - step_size * gradient)`."""
+    def descend(self, params: PyTree, gradient: PyTree, step_size: Array, gain: Array | None = None) -> PyTree:
+        """The proximal gradient step `prox_{step_size * penalty}(params - step_size * gradient)`.
+
+        With `gain=step_size`, the L2 penalty takes a gradient step instead of its prox.
+        """
         l1, l2 = jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
         # Dividing the iterate by 1 + step_size * l2 would round a small l2 away in float32.
-        gain = self.gain(step_size)
-        part = self.penalised(params)
-        part = trees.add_scaled(part, -gain, trees.add_scaled(self.penalised(gradient), l2, part))
+        gain = self.gain(step_size) if gain is None else gain
+        old = self.penalised(params)
+        slope = trees.add_scaled(self.penalised(gradient), l2, old)
+        part = trees.add_scaled(old, -gain, slope if self.tilt is None else trees.add(slope, self.tilt))
         part = jax.tree.map(lambda leaf: soft_threshold(leaf, gain * l1), part)
+        if self.penalty is not None:
+            part = jax.tree.map(lambda new, like: new.astype(like.dtype), self.penalty.prox(part, gain), old)
         return self.with_penalised(trees.add_scaled(params, -step_size, gradient), part)
 
     def gradient_mapping_norm(self, params: PyTree, gradient: PyTree) -> Array:

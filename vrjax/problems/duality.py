@@ -17,44 +17,36 @@ from vrjax.core import trees
 from vrjax.problems.penalties import soft_threshold
 
 if TYPE_CHECKING:
-    from vrjax.problems.linear import LinearParams, LinearTerms
+    from vrjax.problems.linear import LinearParams, LinearProblem, LinearTerms
 
 
-def certify(
-    terms: "LinearTerms", params: "LinearParams", l1: Array, l2: Array, guess: Array | None
-) -> tuple[Array, Array, Array]:
+def certify(problem: "LinearProblem", params: "LinearParams", guess: Array | None) -> tuple[Array, Array, Array]:
     """The mean loss, the gap, and the norm of the gradient, which takes the gap's place when l1 = l2 = 0.
 
     The dual point is made from `guess` if there is one, else from the derivatives at `params`.
     """
-    scores = terms.scores(params)
-    losses = terms.weighted(terms.loss.value, scores)
-    duals = terms.weighted(terms.loss.derivative, scores)
+    l1, l2 = jnp.asarray(problem.l1, problem.dtype), jnp.asarray(problem.l2, problem.dtype)
     penalised = (l1 > 0) | (l2 > 0)
-    if guess is not None:
-        # An empty row may never be drawn, but its best dual variable is known: the derivative.
-        duals = jnp.where(penalised & (terms.squared_norms + int(terms.intercept) > 0), guess, duals)
-    if terms.intercept:
-        duals = jnp.where(penalised, _balanced(terms, duals), duals)
-    gradient = terms.mean(duals)
+    loss, scores, duals, gradient = problem.survey(params, None if guess is None else (guess, penalised))
+    residual = trees.norm(gradient)
+    if problem.intercept:
+        duals = _balanced(problem.terms(), duals)
+        gradient = problem.terms().mean(duals)
 
     # Without L2 the penalty's conjugate is finite only where |g| <= l1.
     largest = jnp.max(jnp.abs(gradient.coef))
     shrink = jnp.where((l2 == 0) & (largest > l1), l1 / largest, 1)
 
     def loss_gap() -> Array:
-        weights = jnp.ones_like(losses) if terms.weights is None else terms.weights
-        unweighted = trees.scale_rows(shrink / jnp.where(weights > 0, weights, 1), duals)
-        pairing = (shrink * duals * scores).reshape(len(losses), -1).sum(axis=1)
-        return jnp.maximum(jnp.mean(losses + terms.weighted(terms.loss.conjugate, unweighted) - pairing), 0)
+        # These terms do cancel, so they are known only to the loss's rounding.
+        return jnp.maximum(problem.loss_and_gap(scores, shrink * duals)[1], jnp.finfo(loss.dtype).eps * jnp.abs(loss))
 
-    if guess is None and not terms.intercept:
+    if guess is None and not problem.intercept:
         # At the derivatives themselves the losses' terms vanish.
         gap = lax.cond(shrink < 1, loss_gap, lambda: jnp.zeros_like(shrink))
     else:
         gap = loss_gap()
-    gap += _penalty_gap(params.coef, shrink * gradient.coef, l1, l2)
-    return jnp.mean(losses), gap, trees.norm(gradient)
+    return loss, gap + _penalty_gap(params.coef, shrink * gradient.coef, l1, l2), residual
 
 
 def _penalty_gap(coef: Array, gradient: Array, l1: Array, l2: Array) -> Array:

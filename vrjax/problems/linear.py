@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from vrjax.core import checks, trees
 from vrjax.core.checks import Scalar
-from vrjax.problems import duality, inputs
+from vrjax.problems import duality, inputs, penalties
 from vrjax.problems.base import Assessment, Problem, Start, Terms, ratio
 from vrjax.problems.curvature import largest_eigenvalue
 from vrjax.problems.losses import Loss, as_loss, defines
+from vrjax.problems.penalties import Penalty
 from vrjax.problems.rows import Matrix, Rows
 
 
@@ -24,6 +25,13 @@ class LinearParams(NamedTuple):
 
     coef: Array
     intercept: Array
+
+
+class Survey(NamedTuple):
+    loss: Array
+    scores: Array
+    derivatives: Array
+    gradient: LinearParams
 
 
 class LinearTerms(Terms):
@@ -56,6 +64,18 @@ class LinearTerms(Terms):
         weights = jnp.ones_like(steps) if self.weights is None else self.weights
         return weights * jax.vmap(self.loss.prox_derivative)(scores, self.targets, steps * weights)
 
+    def downhill(self, params: LinearParams, derivatives: Array, weights: Array) -> tuple[Callable, Array]:
+        factors, scores = trees.scale_rows(weights, derivatives), self.scores(params)
+        if len(factors) == 1:
+            slopes = trees.scale_rows(self.squared_norms + int(self.intercept), factors)
+        else:
+            slopes = self.scores(self._sum(factors))
+
+        def after(step_size: Array) -> Array:
+            return jnp.sum(weights * self.weighted(self.loss.value, scores - step_size * slopes))
+
+        return after, jnp.sum(factors * slopes)
+
     def combine(self, derivatives: Array, weights: Array) -> LinearParams:
         return self._sum(trees.scale_rows(weights, derivatives))
 
@@ -81,8 +101,10 @@ class LinearProblem(Problem):
     loss: Loss
     l1: Scalar = eqx.field(converter=partial(checks.number, "l1"))
     l2: Scalar = eqx.field(converter=partial(checks.number, "l2"))
+    penalty: Penalty | None
     intercept: bool = eqx.field(static=True)
     classes: int | None = eqx.field(static=True)
+    tilt: Array | None = None
 
     @property
     def n(self) -> int:
@@ -140,40 +162,55 @@ class LinearProblem(Problem):
     def with_penalised(self, params: LinearParams, part: Array) -> LinearParams:
         return LinearParams(part, params.intercept)
 
-    def mean_loss(self, params: LinearParams) -> Array:
-        return jnp.mean(self.terms().values(params))
-
-    def mean_loss_and_gradient(self, params: LinearParams) -> tuple[Array, LinearParams]:
+    def survey(self, params: LinearParams, guess: tuple[Array, Array] | None = None) -> Survey:
+        """One pass over the rows. `guess` is a stand-in for the derivatives, and whether to use it."""
         terms = self.terms()
         scores = terms.scores(params)
-        gradient = terms.mean(terms.weighted(self.loss.derivative, scores))
-        return jnp.mean(terms.weighted(self.loss.value, scores)), gradient
+        derivatives = terms.weighted(self.loss.derivative, scores)
+        if guess is not None:
+            # An empty row may never be drawn, but its best dual variable is known: the derivative.
+            derivatives = jnp.where(guess[1] & (self.squared_norms + int(self.intercept) > 0), guess[0], derivatives)
+        return Survey(jnp.mean(terms.weighted(self.loss.value, scores)), scores, derivatives, terms.mean(derivatives))
+
+    def loss_and_gap(self, scores: Array, duals: Array) -> tuple[Array, Array]:
+        """The means of `f_i(z_i)` and of `f_i(z_i) + f_i*(c_i) - c_i z_i`."""
+        terms = self.terms()
+        losses, pairing = terms.weighted(self.loss.value, scores), (duals * scores).reshape(self.n, -1).sum(axis=1)
+        if self.weights is not None:
+            duals = trees.scale_rows(1 / jnp.where(self.weights > 0, self.weights, 1), duals)
+        return jnp.mean(losses), jnp.mean(losses + terms.weighted(self.loss.conjugate, duals) - pairing)
+
+    def mean_loss(self, params: LinearParams) -> Array:
+        return self.survey(params).loss
+
+    def mean_loss_and_gradient(self, params: LinearParams) -> tuple[Array, LinearParams]:
+        survey = self.survey(params)
+        return survey.loss, survey.gradient
 
     def all_derivatives(self, params: LinearParams) -> tuple[Array, LinearParams]:
-        derivatives = self.terms().derivatives(params)
-        return derivatives, self.terms().mean(derivatives)
+        survey = self.survey(params)
+        return survey.derivatives, survey.gradient
 
     def duality_gap(self, params: Any) -> Array:
-        """An upper bound on `objective(params) - min F`; NaN without an L1 or L2 penalty."""
+        """An upper bound on `objective(params) - min F`; NaN unless the penalty is L1, L2 or both."""
         return self.assess(self.initial_params(params), self.start()).gap
 
     def start(self) -> Start:
         if not self._has_dual():
             return super().start()
-        terms, params = self.terms(), self.initial_params()
+        params = self.initial_params()
         scores = jnp.zeros((self.n, *params.intercept.shape), self.dtype)
         gradient_norm = lax.cond(
             self._is_penalised(),
             lambda: jnp.full((), jnp.nan, self.dtype),
-            lambda: trees.norm(terms.mean(terms.weighted(self.loss.derivative, scores))),
+            lambda: trees.norm(self.survey(params).gradient),
         )
-        return Start(jnp.mean(terms.weighted(self.loss.value, scores)), gradient_norm)
+        return Start(self.loss_and_gap(scores, scores)[0], gradient_norm)
 
     def assess(self, params: LinearParams, start: Start, duals: Array | None = None) -> Assessment:
         if not self._has_dual():
             return super().assess(params, start)
-        l1, l2 = jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
-        loss, gap, residual = duality.certify(self.terms(), params, l1, l2, duals)
+        loss, gap, residual = duality.certify(self, params, duals)
         objective = loss + self.penalty_value(params)
         # The start's gap against the same dual point. With it, error >= (F - min F) / (F_start - min F).
         start_gap = start.objective - objective + gap
@@ -185,7 +222,7 @@ class LinearProblem(Problem):
         return jnp.asarray(self.loss.curvature if self.loss.smooth else 1, self.dtype)
 
     def _has_dual(self) -> bool:
-        return defines(self.loss, "conjugate")
+        return defines(self.loss, "conjugate") and self.penalty is None and self.tilt is None
 
     def _is_penalised(self) -> Array:
         return jnp.logical_or(self.l1 > 0, self.l2 > 0)
@@ -199,6 +236,8 @@ def linear_problem(
     l2: Scalar = 0.0,
     intercept: bool = False,
     sample_weight: Any = None,
+    *,
+    penalty: Penalty | None = None,
 ) -> LinearProblem:
     """`sum_i s_i loss(<a_i, coef> + intercept, y_i) / sum_i s_i + l2/2 ||coef||^2 + l1 ||coef||_1`.
 
@@ -210,10 +249,11 @@ def linear_problem(
         l2: The weight of the L2 penalty.
         intercept: Whether to fit an intercept. It is never penalised.
         sample_weight: The non-negative s_i; all 1 by default.
+        penalty: One of `vrjax.penalties`, on `coef`, added to the other two.
     """
-    loss = as_loss(loss)
+    loss, (l1, l2, penalty) = as_loss(loss), penalties.split(l1, l2, penalty)
     rows, squared_norms = inputs.as_rows(X)
     n, dtype = rows.shape[0], squared_norms.dtype
     targets, classes = inputs.as_targets(y, loss, n, dtype)
     weights = None if sample_weight is None else inputs.as_weights(sample_weight, n, dtype)
-    return LinearProblem(rows, targets, weights, squared_norms, loss, l1, l2, bool(intercept), classes)
+    return LinearProblem(rows, targets, weights, squared_norms, loss, l1, l2, penalty, bool(intercept), classes)

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from functools import partial
 from typing import ClassVar, Literal
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import xlog1py, xlogy
 
+from vrjax.core import checks
 from vrjax.core.checks import Scalar
 
 
@@ -48,24 +50,88 @@ def defines(loss: Loss, method: str) -> bool:
     return getattr(type(loss), method) is not getattr(Loss, method)
 
 
-class Squared(Loss):
+class ClippedQuadratic(Loss):
+    """A loss whose derivative is `(z - y) / width`, clipped to at most `cap` in size.
+
+    With binary targets it is also zero beyond the margin, where `y z > 1`.
+    """
+
+    @property
+    @abc.abstractmethod
+    def width_and_cap(self) -> tuple[Scalar, Scalar]: ...
+
+    @property
+    def curvature(self) -> Scalar:
+        return 1 / self.width_and_cap[0] if self.smooth else math.inf
+
+    def value(self, z: Array, y: Array) -> Array:
+        c = self.derivative(z, y)
+        return c * (z - y - self.width_and_cap[0] / 2 * c)
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        return self.prox_derivative(z, y, jnp.zeros_like(z))
+
+    def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
+        width, cap = (jnp.asarray(setting, z.dtype) for setting in self.width_and_cap)
+        if self.targets == "real":
+            return jnp.clip((z - y) / (width + step), -cap, cap)
+        shortfall, reach = jnp.maximum(1 - y * z, 0), width + step
+        inside = shortfall < cap * reach
+        return -y * jnp.where(inside, shortfall / jnp.where(inside, reach, 1), jnp.sign(shortfall))
+
+    def conjugate(self, c: Array, y: Array) -> Array:
+        return c * (self.width_and_cap[0] / 2 * c + y)
+
+
+class Squared(ClippedQuadratic):
     """`(z - y)^2 / 2`."""
 
     @property
-    def curvature(self) -> float:
-        return 1.0
+    def width_and_cap(self) -> tuple[float, float]:
+        return 1.0, math.inf
 
-    def value(self, z: Array, y: Array) -> Array:
-        return (z - y) ** 2 / 2
 
-    def derivative(self, z: Array, y: Array) -> Array:
-        return z - y
+class Huber(ClippedQuadratic):
+    """`(z - y)^2 / 2` up to `|z - y| = delta`, and linear beyond."""
 
-    def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
-        return (z - y) / (1 + step)
+    delta: Scalar = eqx.field(default=1.0, converter=partial(checks.number, "delta", positive=True))
 
-    def conjugate(self, c: Array, y: Array) -> Array:
-        return c * (c / 2 + y)
+    @property
+    def width_and_cap(self) -> tuple[Scalar, Scalar]:
+        return 1.0, self.delta
+
+
+class Hinge(ClippedQuadratic):
+    """`max(0, 1 - y z)`."""
+
+    targets = "binary"
+    smooth = False
+
+    @property
+    def width_and_cap(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+
+class SmoothHinge(ClippedQuadratic):
+    """With `e = max(0, 1 - y z)`: `e^2 / (2 width)` up to `e = width`, and `e - width / 2` beyond."""
+
+    width: Scalar = eqx.field(default=1.0, converter=partial(checks.number, "width", positive=True))
+
+    targets = "binary"
+
+    @property
+    def width_and_cap(self) -> tuple[Scalar, Scalar]:
+        return self.width, 1.0
+
+
+class SquaredHinge(ClippedQuadratic):
+    """`max(0, 1 - y z)^2`."""
+
+    targets = "binary"
+
+    @property
+    def width_and_cap(self) -> tuple[float, float]:
+        return 0.5, math.inf
 
 
 class Logistic(Loss):
@@ -104,32 +170,35 @@ class Logistic(Loss):
         return xlogy(share, share) + xlog1py(1 - share, -share)
 
 
-class Hinge(Loss):
-    """`max(0, 1 - y z)`."""
+class Multinomial(Loss):
+    """`log(sum_k exp(z_k)) - z_y`. The columns of `coef` are the labels in sorted order."""
 
-    targets = "binary"
-    smooth = False
+    targets = "multiclass"
 
     @property
     def curvature(self) -> float:
-        return math.inf
+        return 0.5
 
     def value(self, z: Array, y: Array) -> Array:
-        return jnp.maximum(1 - y * z, 0)
+        return jax.nn.logsumexp(z) - z[y]
 
     def derivative(self, z: Array, y: Array) -> Array:
-        return jnp.where(y * z < 1, -y, 0)
-
-    def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
-        shortfall = jnp.maximum(1 - y * z, 0)
-        partial = shortfall < step
-        return -y * jnp.where(partial, shortfall / jnp.where(partial, step, 1), jnp.sign(shortfall))
+        return jax.nn.softmax(z) - jax.nn.one_hot(y, len(z), dtype=z.dtype)
 
     def conjugate(self, c: Array, y: Array) -> Array:
-        return y * c
+        shares = jnp.clip(c + jax.nn.one_hot(y, len(c), dtype=c.dtype), 0, 1)
+        return jnp.sum(xlogy(shares, shares))
 
 
-BY_NAME: dict[str, type[Loss]] = {"squared": Squared, "logistic": Logistic, "hinge": Hinge}
+BY_NAME: dict[str, type[Loss]] = {
+    "squared": Squared,
+    "logistic": Logistic,
+    "hinge": Hinge,
+    "smooth_hinge": SmoothHinge,
+    "squared_hinge": SquaredHinge,
+    "huber": Huber,
+    "multinomial": Multinomial,
+}
 
 
 def as_loss(loss: str | Loss) -> Loss:

@@ -1,8 +1,20 @@
 """Penalties and their proximal operators."""
 
+import abc
+import math
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from vrjax.core import checks, trees
+from vrjax.core.checks import Scalar
+from vrjax.core.trees import PyTree
 
 
 def soft_threshold(values: Array, threshold: ArrayLike) -> Array:
@@ -10,3 +22,139 @@ def soft_threshold(values: Array, threshold: ArrayLike) -> Array:
     threshold = jnp.asarray(threshold, values.dtype)
     # Selects, not a clip: at a zero threshold the derivative must be 1 even where a value is 0.
     return jnp.where(jnp.abs(values) < threshold, 0, values - jnp.sign(values) * threshold)
+
+
+class Penalty(eqx.Module):
+    """A convex function of the params (of a linear problem's `coef`). A subclass needs `value` and `prox`."""
+
+    @abc.abstractmethod
+    def value(self, params: PyTree) -> Array: ...
+
+    @abc.abstractmethod
+    def prox(self, params: PyTree, step_size: Array) -> PyTree:
+        """The x that minimises `step_size * value(x) + ||x - params||^2 / 2`."""
+
+
+class ElasticNet(Penalty):
+    """`l1 ||x||_1 + l2/2 ||x||^2`. It is the same as a problem's own `l1` and `l2`."""
+
+    l1: Scalar = eqx.field(converter=partial(checks.number, "l1"))
+    l2: Scalar = eqx.field(converter=partial(checks.number, "l2"))
+
+    def value(self, params: PyTree) -> Array:
+        return self.l1 * trees.total(jax.tree.map(jnp.abs, params)) + self.l2 / 2 * trees.dot(params, params)
+
+    def prox(self, params: PyTree, step_size: Array) -> PyTree:
+        shrunk = jax.tree.map(lambda leaf: soft_threshold(leaf, step_size * self.l1), params)
+        return trees.scale(1 / (1 + step_size * self.l2), shrunk)
+
+
+class L1(ElasticNet):
+    """`weight * ||x||_1`."""
+
+    def __init__(self, weight: Scalar) -> None:
+        self.l1, self.l2 = weight, 0.0
+
+
+class L2(ElasticNet):
+    """`weight / 2 * ||x||^2`."""
+
+    def __init__(self, weight: Scalar) -> None:
+        self.l1, self.l2 = 0.0, weight
+
+
+def _group_numbers(groups: Any) -> Array | None:
+    if groups is None:
+        return None
+    if np.ndim(groups) != 1:
+        raise ValueError(f"groups must give one label for each coefficient, but has shape {np.shape(groups)}.")
+    return jnp.asarray(np.unique(groups, return_inverse=True)[1], jnp.int32)
+
+
+class GroupLasso(Penalty):
+    """`weight` times the sum of the groups' Euclidean norms.
+
+    Args:
+        weight: The penalty's weight.
+        groups: One label for each row of the params, which must then be one array. By default each row of each
+            array is a group, so that a multinomial model drops whole features.
+    """
+
+    weight: Scalar = eqx.field(converter=partial(checks.number, "weight"))
+    groups: Any = eqx.field(default=None, converter=_group_numbers)
+
+    def value(self, params: PyTree) -> Array:
+        return self.weight * trees.total([self._norms(leaf) for leaf in self._leaves(params)])
+
+    def prox(self, params: PyTree, step_size: Array) -> PyTree:
+        def shrink(leaf: Array) -> Array:
+            norms = self._norms(leaf)
+            factors = jnp.maximum(1 - step_size * self.weight / jnp.where(norms > 0, norms, 1), 0)
+            factors = factors if self.groups is None else factors[self.groups]
+            return trees.scale_rows(factors, jnp.atleast_1d(leaf)).reshape(leaf.shape)
+
+        return jax.tree.unflatten(jax.tree.structure(params), map(shrink, self._leaves(params)))
+
+    def _leaves(self, params: PyTree) -> list[Array]:
+        leaves = jax.tree.leaves(params)
+        if self.groups is not None and [leaf.shape[:1] for leaf in leaves] != [self.groups.shape]:
+            shapes = ", ".join(str(leaf.shape) for leaf in leaves)
+            raise ValueError(f"groups has {len(self.groups)} labels, but the params have shape {shapes}.")
+        return leaves
+
+    def _norms(self, leaf: Array) -> Array:
+        squares = jnp.sum(jnp.atleast_1d(leaf) ** 2, axis=tuple(range(1, leaf.ndim)))
+        if self.groups is not None:
+            squares = jax.ops.segment_sum(squares, self.groups, len(squares))
+        return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+
+
+class Box(Penalty):
+    """The constraint `lower <= x <= upper`. A bound is a number, or an array that broadcasts to the params."""
+
+    lower: Any = eqx.field(default=-math.inf, converter=lambda bound: jnp.asarray(bound, float))
+    upper: Any = eqx.field(default=math.inf, converter=lambda bound: jnp.asarray(bound, float))
+
+    def __check_init__(self) -> None:
+        if not checks.is_traced(self) and not np.all(np.asarray(self.lower) <= np.asarray(self.upper)):
+            raise ValueError(f"A box needs lower <= upper, got {self.lower} and {self.upper}.")
+
+    def value(self, params: PyTree) -> Array:
+        def penalty(leaf: Array) -> Array:
+            # A mean of feasible points may be outside by rounding.
+            slack = 16 * jnp.finfo(leaf.dtype).eps * jnp.abs(leaf)
+            return jnp.where(jnp.abs(leaf - self._project(leaf)) > slack, jnp.inf, jnp.zeros_like(leaf))
+
+        return trees.total(jax.tree.map(penalty, params))
+
+    def prox(self, params: PyTree, step_size: Array) -> PyTree:
+        return jax.tree.map(self._project, params)
+
+    def _project(self, leaf: Array) -> Array:
+        return jnp.clip(leaf, *(jnp.broadcast_to(b.astype(leaf.dtype), leaf.shape) for b in (self.lower, self.upper)))
+
+
+class NonNegative(Box):
+    """The constraint `x >= 0`."""
+
+    def __init__(self) -> None:
+        self.lower, self.upper = 0.0, math.inf
+
+
+def split(l1: Scalar, l2: Scalar, penalty: Penalty | None) -> tuple[Scalar, Scalar, Penalty | None]:
+    """A problem's `l1`, `l2` and what is left of `penalty`, whose prox can then follow theirs."""
+    l1, l2 = checks.number("l1", l1), checks.number("l2", l2)
+    if penalty is not None and not isinstance(penalty, Penalty):
+        raise TypeError(f"penalty must be an instance of a subclass of vrjax.penalties.Penalty, got {penalty!r}.")
+    if isinstance(penalty, ElasticNet) and type(penalty) in (ElasticNet, L1, L2):
+        return l1 + penalty.l1, l2 + penalty.l2, None
+    if not adds_to_l1(penalty) and not checks.is_traced(l1) and l1 > 0:
+        raise ValueError(
+            f"The prox of {type(penalty).__name__} plus an L1 penalty is not known. Put the L1 term into its prox."
+        )
+    return l1, l2, penalty
+
+
+def adds_to_l1(penalty: Penalty | None) -> bool:
+    """Whether the prox of this penalty plus L1 is its own prox after a soft threshold."""
+    return penalty is None or type(penalty) in (GroupLasso, Box, NonNegative)

@@ -1,5 +1,7 @@
 """Walker's alias table: any fixed distribution at O(1) a draw."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,25 +29,32 @@ class AliasTable(NamedTuple):
         return jnp.where(drawn, 1 / (self.weights.shape[0] * jnp.where(drawn, self.weights, 1)), 0)
 
 
-@jax.jit
-def alias_table(sizes: Array) -> AliasTable:
-    """The table for probabilities proportional to `sizes`, or uniform ones if all are zero.
+Match = Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
+@partial(jax.jit, static_argnames="match")
+def alias_table(sizes: Array, match: Match | None = None) -> AliasTable:
+    """The table for probabilities proportional to `sizes`, or uniform ones if all are zero."""
+    largest = jnp.max(sizes)
+    sizes = jnp.where(largest > 0, sizes / jnp.where(largest > 0, largest, 1), 1)
+    mass = sizes / jnp.mean(sizes)
+    whole = jnp.floor(mass)
+    fraction = jnp.ceil((mass - whole) * 2.0**32)
+    fraction = jnp.where(fraction < 2.0**32, fraction.astype(jnp.uint32), np.uint32(2**32 - 1))
+    keep, alias = (match or match_slots)((mass >= 1) | (sizes == 1), whole.astype(jnp.uint32), fraction)
+    return AliasTable(keep, alias, jnp.where(mass > 0, 1 / jnp.where(mass > 0, mass, 1), 0))
+
+
+def match_slots(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, Array]:
+    """`keep` and `alias` for the masses `whole + fraction / 2^32`, of which the heavy ones are at least about 1.
 
     The usual construction is sequential. This one lays the light slots' deficits along one line and the heavy
     slots' excesses along another, and matches them by position. A light slot is filled by the heavy one under
     its start; what that overdraws from the heavy slot is filled by the next heavy one.
     """
-    n = sizes.shape[0]
-    largest = jnp.max(sizes)
-    sizes = jnp.where(largest > 0, sizes / jnp.where(largest > 0, largest, 1), 1)
-    mass = sizes / jnp.mean(sizes)
-    heavy = (mass >= 1) | (sizes == jnp.max(sizes))
-    whole = jnp.floor(mass)
-    fraction = jnp.ceil((mass - whole) * 2.0**32)
-    fraction = jnp.where(fraction < 2.0**32, fraction.astype(jnp.uint32), np.uint32(2**32 - 1))
-
+    n = len(heavy)
     deficits = _running_total(jnp.where(heavy, False, fraction == 0), jnp.where(heavy, 0, -fraction))
-    excesses = _running_total(jnp.where(mass >= 1, whole - 1, 0), jnp.where(mass >= 1, fraction, 0))
+    excesses = _running_total(jnp.where(whole > 0, whole - 1, 0), jnp.where(whole > 0, fraction, 0))
     slots = jnp.arange(n, dtype=jnp.int32)
     last_heavy = jnp.max(jnp.where(heavy, slots, 0))
 
@@ -56,12 +65,7 @@ def alias_table(sizes: Array) -> AliasTable:
     overdraft = deficits[1][jnp.minimum(crossing, n - 1)] - excesses[1]
     is_cut = (crossing < n) & (overdraft > 0) & (slots < last_heavy) & ((excesses[0] > 0) | (excesses[1] > 0))
     next_heavy = jnp.roll(lax.cummin(jnp.where(heavy, slots, last_heavy), reverse=True), -1)
-
-    return AliasTable(
-        keep=jnp.where(heavy, -overdraft, fraction),
-        alias=jnp.where(heavy, jnp.where(is_cut, next_heavy, slots), donors),
-        weights=jnp.where(mass > 0, 1 / jnp.where(mass > 0, mass, 1), 0),
-    )
+    return jnp.where(heavy, -overdraft, fraction), jnp.where(heavy, jnp.where(is_cut, next_heavy, slots), donors)
 
 
 def _running_total(whole: Array, fraction: Array) -> tuple[Array, Array]:

@@ -8,6 +8,9 @@ from jax.typing import ArrayLike
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
+# A step's key gives its indices with the second counter word 0. These values of that word give its other bits.
+METHOD_STREAM, COIN_STREAM, COUPLING_STREAM = 1, 2, 3
+
 
 def key_words(key: Array) -> Array:
     """Two uint32 words from a typed or a raw JAX key."""
@@ -31,6 +34,11 @@ def threefry(key: Array, first: ArrayLike, second: ArrayLike = 0) -> tuple[Array
             b = ((b << shift) | (b >> (32 - shift))) ^ a
         a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + np.uint32(group)
     return a, b
+
+
+def fraction(word: Array) -> Array:
+    """A float32 that is uniform strictly between 0 and 1."""
+    return ((word >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
 def scale_to(n: int, high: Array, low: Array) -> tuple[Array, Array]:

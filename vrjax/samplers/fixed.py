@@ -16,6 +16,9 @@ class AliasSampler(Sampler):
 
     adaptive = False
 
+    def table(self, sizes: Array) -> AliasTable:
+        return alias_table(sizes)
+
     def sample(self, state: AliasTable, key: Array, batch_size: int = 1) -> Draw:
         indices = state.lookup(*bits.threefry(bits.key_words(key), batch_slots(batch_size)))
         return Draw(indices, state.weights[indices])
@@ -32,7 +35,7 @@ class Fixed(AliasSampler):
     def init(self, n: int, smoothness: Array | None = None) -> AliasTable:
         if len(self.weights) != n:
             raise ValueError(f"The sampler has {len(self.weights)} weights, but there are {n} terms.")
-        return alias_table(self.weights)
+        return self.table(self.weights)
 
 
 def fixed(weights: Any) -> Fixed:

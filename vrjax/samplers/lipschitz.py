@@ -8,7 +8,7 @@ from jax import Array
 
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
-from vrjax.samplers.alias import AliasTable, alias_table
+from vrjax.samplers.alias import AliasTable
 from vrjax.samplers.base import checked_smoothness
 from vrjax.samplers.fixed import AliasSampler
 
@@ -19,7 +19,7 @@ class Lipschitz(AliasSampler):
     def init(self, n: int, smoothness: Array | None = None) -> AliasTable:
         smoothness = checked_smoothness("lipschitz", n, smoothness)
         mix = jnp.asarray(self.mix, smoothness.dtype)
-        return alias_table((1 - mix) * smoothness + mix * jnp.mean(smoothness))
+        return self.table((1 - mix) * smoothness + mix * jnp.mean(smoothness))
 
 
 def lipschitz(mix: Scalar = 0.0) -> Lipschitz:

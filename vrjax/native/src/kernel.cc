@@ -1,18 +1,24 @@
 // The library's entry points: one XLA handler, whose "task" option says what to do, and a look at the CPU.
+#include "alias.h"
 #include "products.h"
 #include "steps.h"
+#include "survey.h"
 
 namespace vrjax {
 namespace {
 
-enum class Task { kSteps, kTimes, kTransposeTimes };
+enum class Task { kSteps, kTimes, kTransposeTimes, kSurvey, kLossAndGap, kMatch };
 
 void dispatch(const Call& call) {
-  const Task task = choice<Task>(call, "task", {"steps", "times", "transpose_times"});
+  const Task task = choice<Task>(call, "task", {"steps", "times", "transpose_times", "survey", "loss_and_gap", "match"});
   if (call.runs() == 0) return;
   if (task == Task::kSteps) return take_steps(call);
+  if (task == Task::kMatch) return match_slots(call);
+  if (task == Task::kLossAndGap) return call.in("scores").is_double() ? loss_and_gap<double>(call) : loss_and_gap<float>(call);
   with_row_type(call, [&]<class Rows>(std::type_identity<Rows>) {
-    task == Task::kTimes ? times<Rows>(call) : transpose_times<Rows>(call);
+    if (task == Task::kTimes) times<Rows>(call);
+    if (task == Task::kTransposeTimes) transpose_times<Rows>(call);
+    if (task == Task::kSurvey) survey<Rows>(call);
   });
 }
 

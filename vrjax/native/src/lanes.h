@@ -80,10 +80,12 @@ VR_INLINE V magnitude(V x) { return at_least(x, -x); }
 template <class V>
 VR_INLINE V soft_threshold(V x, V threshold) { return x - clip(x, -threshold, threshold); }
 
+template <class V>
+using BitsOf = std::conditional_t<kWidth<V> == 1, uint64_t, uint64_t __attribute__((vector_size(8 * kLanes)))>;
+
 // exp(x) to a relative 4e-16, for x clipped to +-700. Unlike libm's it inlines and works across lanes.
 template <class V>
 VR_INLINE V exponential(V x) {
-  using Bits = std::conditional_t<kWidth<V> == 1, uint64_t, uint64_t __attribute__((vector_size(8 * kLanes)))>;
   constexpr double kRounder = 0x1.8p52 + 1023;  // leaves the biased exponent in the low bits
   x = clip(x, splat<V>(-700), splat<V>(700));
   const V shifted = x * 1.4426950408889634 + kRounder;
@@ -95,7 +97,33 @@ VR_INLINE V exponential(V x) {
   const V p1 = (1. / 24 + r * (1. / 120)) + r2 * (1. / 720 + r * (1. / 5040));
   const V p2 = (1. / 40320 + r * (1. / 362880)) + r2 * (1. / 3628800 + r * (1. / 39916800));
   const V series = (p0 + r4 * p1) + r8 * (p2 + r4 * (1. / 479001600));
-  return series * __builtin_bit_cast(V, __builtin_bit_cast(Bits, shifted) << 52);
+  return series * __builtin_bit_cast(V, __builtin_bit_cast(BitsOf<V>, shifted) << 52);
+}
+
+// log(x) for a positive, normal x.
+template <class V>
+VR_INLINE V logarithm(V x) {
+  // x = 2^k m, with m between sqrt(1/2) and sqrt(2); then log(m) = 2 atanh(s).
+  const auto bits = __builtin_bit_cast(BitsOf<V>, x), biased = (bits + 0x00095F619980C433u) >> 52;
+  const V k = __builtin_bit_cast(V, biased | 0x4330000000000000u) - (0x1p52 + 1023);
+  const V m = __builtin_bit_cast(V, bits - ((biased - 1023) << 52));
+  const V s = (m - 1) / (m + 1), s2 = s * s, s4 = s2 * s2, s8 = s4 * s4;
+  const V low = (2 + s2 * (2. / 3)) + s4 * (2. / 5 + s2 * (2. / 7));
+  const V high = (2. / 9 + s2 * (2. / 11)) + s4 * (2. / 13 + s2 * (2. / 15)) + s8 * (2. / 17 + s2 * (2. / 19));
+  return k * 0.6931471805599453 + s * (low + s8 * high);
+}
+
+// log(1 + x) for 0 <= x <= 1, with the digits that the sum rounds away put back.
+template <class V>
+VR_INLINE V log_one_plus(V x) {
+  const V sum = 1 + x;
+  return logarithm(sum) + (x - (sum - 1)) * (2 - sum);
+}
+
+VR_INLINE double total(Lanes v) {
+  double sum = 0;
+  for (int l = 0; l < kLanes; ++l) sum += v[l];
+  return sum;
 }
 
 }  // namespace vrjax

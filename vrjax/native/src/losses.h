@@ -1,41 +1,57 @@
 // The losses of problems/losses.py. The switch is always predicted, so it costs less than a copy of each loop would.
 #pragma once
 
-#include "call.h"
-#include "lanes.h"
+#include "runs.h"
 
 namespace vrjax {
 
-enum class LossKind { kSquared, kLogistic, kHinge };
+enum class LossKind { kLogistic, kRegression, kMargin };  // the last two are ClippedQuadratic
 
-inline LossKind loss_kind(const Call& call) { return choice<LossKind>(call, "loss", {"squared", "logistic", "hinge"}); }
-
+// A target Y is a double, or one for each lane.
 template <class V>
 struct Loss {
-  LossKind kind;
+  template <class T>
+  static Loss of(const Call& call, const Runs& runs) {
+    const Column<V, T> shape(call.in("width_and_cap"), runs);
+    const auto kind = choice<LossKind>(call, "loss", {"logistic", "regression", "margin"});
+    return shape ? Loss{kind, shape[0], shape[1], 1 / at_least(shape[0], splat<V>(kTiny))} : Loss{kind};
+  }
 
-  VR_INLINE V derivative(V z, double y) const {
-    switch (kind) {
-      case LossKind::kSquared: return z - y;
-      case LossKind::kLogistic: return -y / (1 + exponential(y * z));
-      case LossKind::kHinge: return y * z < 1 ? splat<V>(-y) : V{};
-    }
-    __builtin_unreachable();
+  LossKind kind;
+  V width{}, cap{}, curvature{};
+
+  template <class Y>
+  VR_INLINE V derivative(V z, Y y) const {
+    return kind == LossKind::kLogistic ? -y / (1 + exponential(y * z)) : clipped((z - y) * curvature, y);
+  }
+
+  template <class Y>
+  VR_INLINE V value(V z, Y y) const {
+    if (kind == LossKind::kLogistic) return at_least(-y * z, V{}) + log_one_plus(exponential(-magnitude(z)));
+    const V c = derivative(z, y);
+    return c * (z - y - width / 2 * c);
+  }
+
+  template <class Y>
+  VR_INLINE V conjugate(V c, Y y) const {
+    if (kind != LossKind::kLogistic) return c * (width / 2 * c + y);
+    const V share = clip(-y * c, V{}, splat<V>(1)), tiny = splat<V>(kTiny);
+    return share * logarithm(at_least(share, tiny)) + (1 - share) * logarithm(at_least(1 - share, tiny));
   }
 
   // The c that solves c = derivative(z - step * c).
   VR_INLINE V prox_derivative(V z, double y, V step) const {
-    switch (kind) {
-      case LossKind::kSquared: return (z - y) / (1 + step);
-      case LossKind::kLogistic: return -y * logistic_share(y * z, step);
-      case LossKind::kHinge: return -y * ramp(1 - y * z, step);
-    }
-    __builtin_unreachable();
+    if (kind == LossKind::kLogistic) return -y * logistic_share(y * z, step);
+    return clipped((z - y) / at_least(width + step, splat<V>(kTiny)), y);
   }
 
  private:
-  // clip(x / width, 0, 1), also for a width of 0.
-  static VR_INLINE V ramp(V x, V width) { return clip(x / at_least(width, splat<V>(1e-300)), V{}, splat<V>(1)); }
+  static constexpr double kTiny = 1e-300;
+
+  template <class Y>
+  VR_INLINE V clipped(V c, Y y) const {
+    return kind == LossKind::kMargin ? -y * clip(-y * c, V{}, cap) : clip(c, -cap, cap);
+  }
 
   // sigmoid(-t) at the root of t = margin + step * sigmoid(-t). It starts as Logistic.prox_derivative does, but
   // takes Halley's steps and stops when they are done.

@@ -7,10 +7,12 @@ namespace vrjax {
 
 // The rows cut into parts for threads. The cut depends on the data alone, so every machine adds in the same order.
 struct Parts {
-  // `overhead` is what one part costs beyond its entries.
+  // Each part makes `sums` partial sums, which must stay O(n + d) in all.
   template <class Rows>
-  Parts(const Rows& rows, int64_t overhead)
-      : n(rows.n), count(std::clamp<int64_t>((rows.entries() + n) / (overhead + (1 << 15)), 1, std::min<int64_t>(n, 32))) {}
+  Parts(const Rows& rows, int64_t sums) : n(rows.n) {
+    const int64_t most = std::min({n, int64_t(32), 2 + n / (sums + 1)});
+    count = std::clamp<int64_t>((rows.entries() + n) / (4 * sums + (1 << 15)), 1, most);
+  }
 
   int64_t begin(int64_t part) const { return n * part / count; }
   int64_t end(int64_t part) const { return begin(part + 1); }
@@ -36,9 +38,8 @@ void times(const Call& call) {
 template <class Rows>
 void transpose_times(const Call& call) {
   using T = typename Rows::Stored;
-  const int64_t d = call.integer("d"), n = call.integer("n");
-  Parts parts(Rows(call, 0), 4 * d);
-  parts.count = std::min(parts.count, 2 + n / d);  // keeps the partial sums O(n + d)
+  const int64_t d = call.integer("d");
+  const Parts parts(Rows(call, 0), d);
   std::vector<std::vector<double>> sums(call.runs() * parts.count);
   call.in_parallel(sums.size(), [&](int64_t task) {
     const int64_t run = task % call.runs(), part = task / call.runs();

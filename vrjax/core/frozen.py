@@ -1,0 +1,24 @@
+"""Carries any pytree through `jit`, functions and strings among its leaves included."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from vrjax.core.trees import PyTree
+
+
+class Frozen(eqx.Module):
+    arrays: PyTree
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    @staticmethod
+    def of(tree: PyTree) -> "Frozen":
+        arrays, rest = eqx.partition(tree, eqx.is_array)
+        others, structure = jax.tree.flatten(rest)
+        return Frozen(arrays, tuple(others), structure)
+
+    def thaw(self, *parts: PyTree) -> PyTree:
+        """The tree, with `parts` filling the places that were None in it."""
+        return eqx.combine(*parts, self.arrays, jax.tree.unflatten(self.structure, self.others))

@@ -1,0 +1,103 @@
+"""SGD whose batch grows until it is gradient descent."""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vrjax.core import checks, trees
+from vrjax.core.checks import Scalar
+from vrjax.core.trees import PyTree
+from vrjax.methods.base import Info, StepSize
+from vrjax.methods.clock import Clock
+from vrjax.methods.line_search import SearchingMethod, SearchState
+from vrjax.problems.base import Problem, Terms
+from vrjax.samplers import bits
+from vrjax.samplers.permutation import permute
+
+_CHUNK = 64
+
+
+class GrowingBatchState(SearchState):
+    size: Array  # of the next batch, before it is rounded up
+
+
+class GrowingBatch(SearchingMethod):
+    batch_size: Scalar = eqx.field(converter=partial(checks.number, "batch_size", positive=True))
+    growth: Scalar = eqx.field(converter=partial(checks.number, "growth", at_least=1))
+    increment: Scalar = eqx.field(converter=partial(checks.number, "increment"))
+    switch_after: Scalar | None = eqx.field(converter=checks.optional("switch_after"))
+
+    def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> GrowingBatchState:
+        trial = self.first_trial(problem, lambda: jnp.max(problem.smoothness))
+        size = jnp.asarray(self.batch_size, float)
+        return GrowingBatchState(problem.initial_params(params), Clock.start(problem.n, key), trial, size)
+
+    def step(self, problem: Problem, state: GrowingBatchState) -> tuple[GrowingBatchState, Info]:
+        is_full = state.size >= problem.n
+        if self.switch_after is not None:
+            is_full |= state.passes >= self.switch_after
+        size = jnp.where(is_full, problem.n, jnp.clip(jnp.ceil(state.size).astype(jnp.int32), 1, problem.n))
+        batch_mean = partial(_batch_mean, problem, bits.threefry(bits.key_words(state.clock.key), 0), size)
+
+        def loss_at(params: PyTree) -> Array:
+            of_batch = partial(batch_mean, lambda terms, _: jnp.sum(terms.values(params).astype(problem.dtype)))
+            return lax.cond(is_full, partial(problem.mean_loss, params), of_batch)
+
+        def loss_and_gradient(terms: Terms, ones: Array) -> tuple[Array, PyTree]:
+            return jnp.sum(terms.values(state.params).astype(problem.dtype)), terms.gradient(state.params, ones)
+
+        of_all = partial(problem.mean_loss_and_gradient, state.params)
+        found = lax.cond(is_full, of_all, partial(batch_mean, loss_and_gradient))
+        step_size, may_grow = self.choose_step(problem, state, state.params, loss_at, found)
+        next_size = jnp.minimum(state.size * self.growth + self.increment, 2.0 * problem.n).astype(float)
+        # One small batch allows steps that the others do not, so the step may grow only as the batch does.
+        stretch = jnp.where(is_full, 1.25, jnp.minimum(next_size / state.size, 1.25)).astype(problem.dtype)
+        trial = jnp.where(may_grow, stretch * step_size, step_size)
+        params = problem.descend(state.params, found[1], step_size)
+        return GrowingBatchState(params, state.clock.tick(size), trial, next_size), Info(step_size, size)
+
+
+def _batch_mean(
+    problem: Problem, key: tuple[Array, Array], size: Array, sum_over: Callable[[Terms, Array], PyTree]
+) -> PyTree:
+    """The mean over the first `size` terms of a permutation. Shapes are fixed, so it goes in chunks, then singly."""
+
+    def of_chunk(first: Array, width: int) -> PyTree:
+        indices = permute(first + jnp.arange(width, dtype=jnp.int32), problem.n, key)
+        return sum_over(problem.terms(indices), jnp.ones(width, problem.dtype))
+
+    total, chunks = trees.zeros_like(jax.eval_shape(lambda: of_chunk(size, 1))), size // _CHUNK
+    if problem.n >= _CHUNK:
+        total = lax.fori_loop(jnp.int32(0), chunks, lambda k, t: trees.add(t, of_chunk(k * _CHUNK, _CHUNK)), total)
+    total = lax.fori_loop(chunks * _CHUNK, size, lambda k, t: trees.add(t, of_chunk(k, 1)), total)
+    return trees.scale(1 / size.astype(problem.dtype), total)
+
+
+def growing_batch(
+    step_size: StepSize = None,
+    batch_size: int = 1,
+    *,
+    growth: Scalar = 1.1,
+    increment: Scalar = 0.0,
+    switch_after: Scalar | None = None,
+    line_search: bool | None = None,
+) -> GrowingBatch:
+    """The hybrid method of Friedlander and Schmidt (2012), on batches B drawn without replacement::
+
+        x <- prox(x - step_size * mean_B(grad f_i(x)));   |B| <- min(growth * |B| + increment, n)
+
+    Geometric growth keeps gradient descent's linear rate, and additive growth its 1/k.
+
+    Args:
+        step_size: A number or an optax schedule; 1 / max_i L_i by default. With a line search it is the first trial.
+        batch_size: The first batch's size.
+        growth: The factor by which the size grows each step.
+        increment: What is then added to it.
+        switch_after: Take full gradients after this many passes, whatever the size.
+        line_search: As in `gradient_descent`, on the batch's loss.
+    """
+    return GrowingBatch(step_size, line_search, batch_size, growth, increment, switch_after)

@@ -1,0 +1,60 @@
+"""Loopless SVRG."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import checks
+from vrjax.core.checks import Scalar
+from vrjax.core.count import MAX_BASE
+from vrjax.methods.base import StepSize
+from vrjax.methods.snapshot import SnapshotMethod, SnapshotState
+from vrjax.problems.base import Problem
+from vrjax.samplers import Sampler, bits
+
+
+class LooplessSvrg(SnapshotMethod):
+    probability: Scalar | None = eqx.field(converter=checks.optional("probability", positive=True, at_most=1))
+
+    @property
+    def averages(self) -> bool:
+        return False
+
+    @property
+    def lags(self) -> bool:
+        return True
+
+    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
+        return 1 / (6 * self.batch_smoothness(problem, sampler_state))
+
+    def next_epoch_length(self, problem: Problem, state: SnapshotState) -> Array:
+        # The wait for a coin's first success is geometric, so one draw stands for all of an epoch's coins.
+        chance = min(self.batch_size / problem.n, 1.0) if self.probability is None else self.probability
+        word, _ = bits.threefry(bits.key_words(state.clock.key), 0, bits.METHOD_STREAM)
+        failures = jnp.log(bits.fraction(word)) / jnp.log1p(-jnp.asarray(chance, jnp.float32))
+        return 1 + jnp.minimum(failures, MAX_BASE - 64).astype(jnp.int32)
+
+
+def loopless_svrg(
+    step_size: StepSize = None,
+    sampler: Sampler | None = None,
+    batch_size: int = 1,
+    *,
+    probability: Scalar | None = None,
+) -> LooplessSvrg:
+    """L-SVRG (Kovalev, Horváth and Richtárik, 2020): SVRG whose snapshot w moves at random::
+
+        x_new = prox(x - step_size * ((grad f_i(x) - grad f_i(w)) / (n p_i) + grad f(w)))
+        w <- x, with the given probability
+
+    On strongly convex problems the error falls by `max(1 - mu / (6 L), 1 - probability / 2)` a step.
+
+    Args:
+        step_size: A number or an optax schedule. The default is 1 / (6 L), with L = max_i L_i / (n p_i).
+        sampler: Uniform by default.
+        batch_size: The number of terms a step.
+        probability: Of a new snapshot at each step; `batch_size / n` by default.
+    """
+    return LooplessSvrg(step_size, sampler, batch_size, probability)

@@ -1,0 +1,45 @@
+"""Pegasos."""
+
+from typing import Any
+
+from jax import Array
+
+from vrjax.methods.base import Schedule, StepSize, StochasticState, require_l2
+from vrjax.methods.clock import Clock
+from vrjax.methods.sgd import PlainStepMethod
+from vrjax.problems.base import Problem
+from vrjax.samplers import Sampler
+
+
+class Pegasos(PlainStepMethod):
+    def check(self, problem: Problem) -> None:
+        require_l2(self, problem, "sgd")
+        super().check(problem)
+
+    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
+        return 1 / problem.strong_convexity
+
+    def step_size_at(self, state: StochasticState, clock: Clock) -> Array:
+        given = super().step_size_at(state, clock)
+        return given if isinstance(self.step_size, Schedule) else given / (clock.taken(given.dtype) + 1)
+
+    def gain(self, problem: Problem, step_size: Array) -> Array:
+        return step_size
+
+
+def pegasos(
+    step_size: StepSize = None, sampler: Sampler | None = None, batch_size: int = 1, *, average: bool = False
+) -> Pegasos:
+    """Pegasos (Shalev-Shwartz, Singer and Srebro, 2007), without its optional projection. At step t = 1, 2, ...::
+
+        x <- x - (step_size / t) * (l2 x + grad f_i(x) / (n p_i))
+
+    With bounded subgradients, as the hinge and logistic losses have, the error falls as log(t) / (l2 t).
+
+    Args:
+        step_size: The first step; 1 / l2 by default. An optax schedule is used as it is, not divided by t.
+        sampler: Uniform by default.
+        batch_size: The number of terms a step.
+        average: Whether `solve` returns the mean of the iterates.
+    """
+    return Pegasos(step_size, sampler, batch_size, average)

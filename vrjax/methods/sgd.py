@@ -1,0 +1,75 @@
+"""Stochastic gradient descent."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core.trees import PyTree
+from vrjax.methods.average import Average
+from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState, fields_of
+from vrjax.problems.base import Problem
+from vrjax.samplers import Sampler
+
+
+class SgdState(StochasticState):
+    average: Average | None
+
+
+class PlainStepMethod(StochasticMethod):
+    """A method that steps along the weighted gradient of its batch."""
+
+    average: bool = eqx.field(static=True, converter=bool)
+
+    def gain(self, problem: Problem, step_size: Array) -> Array:
+        return problem.gain(step_size)
+
+    def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SgdState:
+        start = self.start(problem, key, params)
+        return SgdState(*fields_of(start), Average.of(start.params) if self.average else None)
+
+    def step(self, problem: Problem, state: SgdState) -> tuple[SgdState, Info]:
+        draw, terms, weights = self.draw(problem, state)
+        step_size = self.step_size_at(state, state.clock)
+        derivatives = terms.derivatives(state.params) if self.sampler.adaptive else None
+        gradient = terms.gradient(state.params, weights) if derivatives is None else terms.combine(derivatives, weights)
+        params = problem.descend(state.params, gradient, step_size, self.gain(problem, step_size))
+        clock = state.clock.tick(self.batch_size)
+        state = replace(
+            state,
+            params=params,
+            average=state.average and state.average.include(params, 1 / clock.taken(problem.dtype)),
+            sampler=self.learn(state, draw, terms, derivatives),
+            clock=clock,
+        )
+        return state, Info(step_size, jnp.int32(self.batch_size), draw)
+
+    def solution(self, problem: Problem, state: SgdState) -> PyTree:
+        return state.params if state.average is None else state.average.mean
+
+
+class Sgd(PlainStepMethod):
+    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
+        return 1 / (2 * self.batch_smoothness(problem, sampler_state))
+
+
+def sgd(
+    step_size: StepSize = None, sampler: Sampler | None = None, batch_size: int = 1, *, average: bool = False
+) -> Sgd:
+    """Proximal stochastic gradient descent (Robbins and Monro, 1951; Needell, Srebro and Ward, 2014)::
+
+        x <- prox(x - step_size * grad f_i(x) / (n p_i))
+
+    With a constant step it does not converge: on a strongly convex problem its squared distance from the optimum
+    falls linearly to about `2 step_size sigma^2 / mu`, where sigma^2 is the estimate's variance there. A non-smooth
+    loss takes subgradients.
+
+    Args:
+        step_size: A number or an optax schedule. The default is 1 / (2 L), with L = max_i L_i / (n p_i).
+        sampler: Uniform by default; `samplers.uniform(replace=False)` draws each batch without replacement.
+        batch_size: The number of terms a step.
+        average: Whether `solve` returns the mean of the iterates.
+    """
+    return Sgd(step_size, sampler, batch_size, average)

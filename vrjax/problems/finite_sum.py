@@ -1,0 +1,219 @@
+"""Any differentiable per-example loss, over any pytree."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vrjax.core import checks, memory, trees
+from vrjax.core.checks import Scalar
+from vrjax.core.frozen import Frozen
+from vrjax.core.trees import PyTree
+from vrjax.problems import inputs, penalties
+from vrjax.problems.base import Problem, Terms
+from vrjax.problems.curvature import largest_eigenvalue
+from vrjax.problems.penalties import Penalty
+
+_EXAMPLES_AT_ONCE = 2**14  # bounds the activations of a full pass
+_GRADIENT_BYTES_AT_ONCE = 2**22
+
+
+class ExampleLoss(eqx.Module):
+    """The user's loss, as a function of the trainable arrays."""
+
+    function: Frozen
+    untrained: Frozen
+
+    def __call__(self, params: PyTree, example: PyTree) -> Array:
+        return self.function.thaw()(self.untrained.thaw(params), example)
+
+
+class ExampleTerms(Terms):
+    loss: ExampleLoss
+    examples: PyTree
+
+    def values(self, params: PyTree) -> Array:
+        return jax.vmap(partial(self.loss, params))(self.examples)
+
+    def derivatives(self, params: PyTree) -> PyTree:
+        return jax.vmap(jax.grad(self.loss), (None, 0))(params, self.examples)
+
+    def gradient(self, params: PyTree, weights: Array) -> PyTree:
+        return jax.grad(lambda params: jnp.sum(weights * self.values(params)))(params)
+
+    def combine(self, derivatives: PyTree, weights: Array) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.sum(trees.scale_rows(weights, leaf), axis=0), derivatives)
+
+    def norms(self, derivatives: PyTree) -> Array:
+        return jax.vmap(trees.norm)(derivatives)
+
+
+class FiniteSum(Problem):
+    """Made by `finite_sum`."""
+
+    loss: ExampleLoss
+    data: PyTree
+    params: PyTree
+    given_smoothness: Array | None
+    l1: Scalar = eqx.field(converter=partial(checks.number, "l1"))
+    l2: Scalar = eqx.field(converter=partial(checks.number, "l2"))
+    penalty: Penalty | None
+    tilt: PyTree | None = None
+
+    @property
+    def n(self) -> int:
+        return len(jax.tree.leaves(self.data)[0])
+
+    @property
+    def dtype(self) -> Any:
+        is_wide = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(self.params))
+        return np.dtype(np.float64 if is_wide else np.float32)
+
+    @property
+    def untrained(self) -> Frozen:
+        return self.loss.untrained
+
+    @property
+    def smoothness(self) -> Array:
+        """The L_i as given, or else each term's largest curvature at the starting point."""
+        if self.given_smoothness is not None:
+            return self.given_smoothness
+
+        def estimate(example: PyTree) -> Array:
+            return self._curvature(jax.grad(lambda params: self.loss(params, example)))
+
+        at_once = max(_GRADIENT_BYTES_AT_ONCE // memory.size_in_bytes(self.params), 1)
+        return lax.map(estimate, self.data, batch_size=min(at_once, self.n))
+
+    def mean_smoothness(self) -> Array:
+        if self.given_smoothness is None:
+            return self._curvature(lambda params: self.mean_loss_and_gradient(params)[1])
+        return jnp.mean(self.given_smoothness)  # an estimate would hold only near the start
+
+    def initial_params(self, params: PyTree | None = None) -> PyTree:
+        if params is None:
+            return self.params
+        trainable = eqx.filter(_with_arrays(params), eqx.is_inexact_array)
+        found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (trainable, self.params))
+        if jax.tree.flatten(found) != jax.tree.flatten(wanted):
+            raise ValueError(f"params must have the structure and shapes of the problem's, {wanted}; got {found}.")
+        return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), trainable, self.params)
+
+    def model(self, params: PyTree) -> PyTree:
+        """The whole model around a state's `params`, which hold only its trainable arrays."""
+        return self.untrained.thaw(params)
+
+    def terms(self, indices: Array) -> ExampleTerms:
+        return ExampleTerms(self.loss, jax.tree.map(lambda leaf: leaf[indices], self.data))
+
+    def mean_loss(self, params: PyTree) -> Array:
+        return self._mean(lambda terms: jnp.sum(terms.values(params).astype(self.dtype)))
+
+    def mean_loss_and_gradient(self, params: PyTree) -> tuple[Array, PyTree]:
+        def of_block(terms: ExampleTerms) -> tuple[Array, PyTree]:
+            return jax.value_and_grad(lambda params: jnp.sum(terms.values(params).astype(self.dtype)))(params)
+
+        return self._mean(of_block)
+
+    def all_derivatives(self, params: PyTree) -> tuple[PyTree, PyTree]:
+        derivatives = ExampleTerms(self.loss, self.data).derivatives(params)
+        return derivatives, jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), derivatives)
+
+    def _curvature(self, gradient: Callable[[PyTree], PyTree]) -> Array:
+        return largest_eigenvalue(jax.linearize(gradient, self.params)[1], self.params).astype(self.dtype)
+
+    def _mean(self, sum_over: Callable[[ExampleTerms], PyTree]) -> PyTree:
+        def of_block(start: Array | int, size: int) -> PyTree:
+            block = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), self.data)
+            return sum_over(ExampleTerms(self.loss, block))
+
+        blocks, size = (self.n - 1) // _EXAMPLES_AT_ONCE, _EXAMPLES_AT_ONCE
+        total = of_block(blocks * size, self.n - blocks * size)
+        if blocks:
+            total = lax.fori_loop(0, blocks, lambda k, total: trees.add(total, of_block(k * size, size)), total)
+        return trees.scale(1 / self.n, total)
+
+
+def finite_sum(
+    loss_fn: Callable[[PyTree, PyTree], Array],
+    data: PyTree,
+    params: PyTree,
+    l1: Scalar = 0.0,
+    l2: Scalar = 0.0,
+    penalty: Penalty | None = None,
+    smoothness: Any = None,
+) -> FiniteSum:
+    """`mean_i loss_fn(params, data[i]) + l2/2 ||params||^2 + l1 ||params||_1 + penalty(params)`.
+
+    Args:
+        loss_fn: The loss of one example, a scalar. A new function compiles anew, so define it once.
+        data: An array, or a pytree of arrays, with the examples along the leading axis.
+        params: The starting point: any pytree, such as an Equinox model. Its floating-point arrays are trained.
+            `result.params` is the whole pytree; for a state's params, `problem.model(params)` is.
+        l1: The weight of the L1 penalty.
+        l2: The weight of the L2 penalty.
+        penalty: One of `vrjax.penalties`.
+        smoothness: The L_i, or one bound for all. Otherwise a default step size or Lipschitz sampling estimates
+            them at the starting point, with 12 Hessian-vector products an example that `passes` leaves out.
+    """
+    if not callable(loss_fn):
+        raise TypeError(f"loss_fn must be a function of (params, example), got {type(loss_fn).__name__}.")
+    data = _checked_data(data)
+    trainable, untrained = eqx.partition(_with_arrays(params), eqx.is_inexact_array)
+    if not jax.tree.leaves(trainable):
+        raise ValueError("params has no floating-point array to train.")
+    for leaf in jax.tree.leaves(trainable):
+        checks.require_finite("params", checks.real_array("params", leaf))
+    trainable = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), trainable)  # not weakly typed
+    loss = ExampleLoss(Frozen.of(loss_fn), Frozen.of(untrained))
+    value = jax.eval_shape(lambda: loss(trainable, jax.tree.map(lambda leaf: leaf[0], data)))
+    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise ValueError(f"loss_fn must return one floating-point number for one example, but returns {value}.")
+    problem = FiniteSum(loss, data, trainable, None, *penalties.split(l1, l2, penalty))
+    if smoothness is None:
+        return problem
+    if np.shape(smoothness) not in ((), (problem.n,)):
+        raise ValueError(f"smoothness must be one number or {problem.n}, but has shape {np.shape(smoothness)}.")
+    smoothness = checks.weight_vector("smoothness", checks.real_array("smoothness", smoothness).reshape(-1))
+    smoothness = jnp.broadcast_to(jnp.asarray(smoothness, problem.dtype), problem.n)
+    return replace(problem, given_smoothness=smoothness)
+
+
+def _with_arrays(params: PyTree) -> PyTree:
+    """A bare Python float is a parameter. Inside a module it is a setting, such as a dropout rate."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float) if isinstance(leaf, float) else leaf,
+        params,
+        is_leaf=lambda node: isinstance(node, eqx.Module),
+    )
+
+
+def _checked_data(data: PyTree) -> PyTree:
+    lengths = {}
+
+    def checked(path: Any, leaf: Any) -> Array:
+        name = "data" + jax.tree_util.keystr(path)
+        if hasattr(leaf, "nnz"):
+            raise TypeError(f"{name} is sparse. finite_sum takes dense arrays; linear_problem takes sparse rows.")
+        if np.ndim(leaf) == 0:
+            raise ValueError(f"{name} must be an array with one entry an example, got {leaf!r}.")
+        if not isinstance(leaf, jax.Array):
+            leaf = jnp.asarray(checks.real_array(name, leaf))
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            checks.require_finite(name, leaf)
+        lengths[name] = len(leaf)
+        return leaf
+
+    data = jax.tree.map_with_path(checked, data)
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The arrays in data must have one length, but these have {lengths}.")
+    n = next(iter(lengths.values()), 0)
+    if not 0 < n <= inputs.MAX_ROWS:
+        raise ValueError(f"data has {n or 'no'} examples; there must be between 1 and {inputs.MAX_ROWS}.")
+    return data
