@@ -28,8 +28,8 @@ def gradient_descent(step_size: StepSize = None, *, line_search: bool | None = N
 
         x <- prox(x - step_size * grad f(x))
 
-    With the step 1 / L, where L is the smoothness of the mean, the error falls as 1/k, and on a strongly convex
-    problem by `1 - mu / L` a step.
+    With the step 1 / L, where L is the smoothness of the mean, the error falls as 1/k, and with an L2 penalty
+    by `1 - l2 / (L + l2)` a step.
 
     Args:
         step_size: A number or an optax schedule; 1 / L by default. With a line search it is the first trial.

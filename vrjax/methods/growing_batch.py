@@ -90,7 +90,7 @@ def growing_batch(
 
         x <- prox(x - step_size * mean_B(grad f_i(x)));   |B| <- min(growth * |B| + increment, n)
 
-    Geometric growth keeps gradient descent's linear rate, and additive growth its 1/k.
+    Geometric growth keeps gradient descent's linear rate rho if `growth >= 1 / rho`, and additive growth its 1/k.
 
     Args:
         step_size: A number or an optax schedule; 1 / max_i L_i by default. With a line search it is the first trial.

@@ -35,6 +35,7 @@ def pegasos(
         x <- x - (step_size / t) * (l2 x + grad f_i(x) / (n p_i))
 
     With bounded subgradients, as the hinge and logistic losses have, the error falls as log(t) / (l2 t).
+    With a squared loss and a small l2, the default's long first steps overflow, so give a step_size.
 
     Args:
         step_size: The first step; 1 / l2 by default. An optax schedule is used as it is, not divided by t.
