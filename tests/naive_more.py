@@ -198,9 +198,9 @@ def nesterov(model, x, step, search, restart):
             y, t = x + (t - 1) / next_t * (x - previous), next_t
 
 
-def growing_batch(model, x, step, batches, stretches=None):
-    """Friedlander and Schmidt (2012). With `stretches` it searches, each time from that multiple of the last step."""
+def growing_batch(model, x, step, batches, stretches):
+    """Friedlander and Schmidt (2012). Each search starts from its stretch times the last step."""
     for k, batch in enumerate(batches):
-        x, step = proximal_step(model, x, step, stretches is not None, batch)
-        step *= 1 if stretches is None else stretches[k]
+        x, step = proximal_step(model, x, step, True, batch)
+        step *= stretches[k]
         yield x
