@@ -109,6 +109,13 @@ class GroupLasso(Penalty):
         return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
 
+def _common_shape(*arrays: Array) -> tuple[int, ...] | None:
+    try:
+        return np.broadcast_shapes(*(array.shape for array in arrays))
+    except ValueError:
+        return None
+
+
 class Box(Penalty):
     """The constraint `lower <= x <= upper`. A bound is a number, or an array that broadcasts to the params."""
 
@@ -116,6 +123,8 @@ class Box(Penalty):
     upper: Any = eqx.field(default=math.inf, converter=lambda bound: jnp.asarray(bound, float))
 
     def __check_init__(self) -> None:
+        if _common_shape(self.lower, self.upper) is None:
+            raise ValueError(f"A box's bounds have shapes {self.lower.shape} and {self.upper.shape}, which differ.")
         if not checks.is_traced(self) and not np.all(np.asarray(self.lower) <= np.asarray(self.upper)):
             raise ValueError(f"A box needs lower <= upper, got {self.lower} and {self.upper}.")
 
@@ -131,6 +140,9 @@ class Box(Penalty):
         return jax.tree.map(self._project, params)
 
     def _project(self, leaf: Array) -> Array:
+        if _common_shape(self.lower, self.upper, leaf) != leaf.shape:
+            shape = _common_shape(self.lower, self.upper)
+            raise ValueError(f"The box's bounds have shape {shape}, which does not fit params of shape {leaf.shape}.")
         return jnp.clip(leaf, *(jnp.broadcast_to(b.astype(leaf.dtype), leaf.shape) for b in (self.lower, self.upper)))
 
 
