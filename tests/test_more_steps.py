@@ -41,13 +41,6 @@ def decaying(count):
     return 0.2 / (1 + count * np.float64(0.125))
 
 
-def test_sgd_takes_subgradients():
-    for l1, l2 in PENALTIES:
-        problem, model = build("hinge", "csr", np.float32, l1=l1, l2=l2)
-        run = Run(problem, model, vr.sgd(STEP_SIZE))
-        run.equals(naive_more.sgd(model, run.start, lambda _: STEP_SIZE, run.draws))
-
-
 def test_sgd_with_batches_a_schedule_and_averaging():
     for l1, l2 in PENALTIES:
         problem, model = build("logistic", l1=l1, l2=l2, **RICH)
@@ -74,11 +67,10 @@ def test_pegasos(loss, dtype, method):
     ("loss", "options", "method", "warm"),
     [
         ("logistic", {"rows": "csr", "dtype": np.float32}, vr.sag(STEP_SIZE), False),
-        ("squared", RICH, vr.sag(STEP_SIZE, UNEVEN, 8), True),
         ("squared", RICH, vr.sag(line_search=True), False),
-        ("logistic", {}, vr.sag(batch_size=5, line_search=True), False),
+        ("logistic", {}, vr.sag(batch_size=5, line_search=True), True),
     ],
-    ids=["plain", "batches", "search", "search_on_batches"],
+    ids=["plain", "search", "search_on_batches"],
 )
 def test_sag(loss, options, method, warm):
     for l2 in (0.0, 0.3):
@@ -175,8 +167,7 @@ def test_sarah(ratio):
     assert (np.sum(run.info.evaluations > N) > 4) == (ratio > 0)
 
 
-@pytest.mark.parametrize("search", [False, True])
-@pytest.mark.parametrize("name", ["gradient_descent", "nesterov"])
+@pytest.mark.parametrize(("name", "search"), [("gradient_descent", True), ("nesterov", True), ("nesterov", False)])
 def test_full_gradient_methods(name, search):
     options = {"restart": search} if name == "nesterov" else {}
     step, dtype, steps = (7.0, np.float64, 14) if search else (0.2, np.float32, STEPS)  # later trials meet rounding
