@@ -46,7 +46,8 @@ def first_solve(name: str, backend: Any) -> float:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     if len(sys.argv) == 3:
-        return print(f"{first_solve(*sys.argv[1:]):.1f}")
+        print(f"{first_solve(*sys.argv[1:]):.1f}")
+        return
     print(f"jax {jax.__version__}\n\n| rows | method | ns at n=1e4 | ns at n=1e6 | ratio | bytes a row |")
     print("|---|---|--:|--:|--:|--:|")
     for sparse in (False, True):

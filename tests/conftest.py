@@ -1,4 +1,5 @@
 import os
+import zlib
 from pathlib import Path
 
 import jax
@@ -8,6 +9,14 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The tests' programs are tiny, so their time goes into compiling.
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--share", type=int, default=1, help="run about one test in this many, chosen by name")
+
+
+def pytest_collection_modifyitems(config, items):
+    items[:] = [item for item in items if zlib.crc32(item.nodeid.encode()) % config.getoption("share") == 0]
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """The kernel makes the iterates of `lax.scan(step)`."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 import scipy.sparse
 
 import vrjax as vr
+from vrjax import native
 from vrjax.native import library
 
 pytestmark = pytest.mark.skipif(
@@ -65,18 +67,38 @@ METHODS = {
     "svrg": (vr.svrg, SMOOTH),
     "svrg_plus_plus": (vr.svrg_plus_plus, SMOOTH),
     "point_saga": (vr.point_saga, [*SMOOTH, "hinge"]),
+    "sgd": (lambda *step: vr.sgd(*step, average=True), ["logistic", "huber", "hinge"]),
+    "pegasos": (vr.pegasos, ["logistic", "hinge", "smooth_hinge"]),
+    "sag": (vr.sag, ["logistic", "squared_hinge"]),
+    "sag with line search": (lambda: vr.sag(line_search=True), ["huber", "logistic"]),
+    "sdca": (vr.sdca, ["hinge", "logistic", "huber"]),
+    "loopless_svrg": (vr.loopless_svrg, ["smooth_hinge", "logistic"]),
+    "catalyst(sdca)": (lambda: vr.catalyst(vr.sdca()), ["logistic", "squared_hinge"]),
+    "catalyst(saga)": (lambda: vr.catalyst(vr.saga()), SMOOTH),
+    "catalyst(svrg)": (lambda: vr.catalyst(vr.svrg()), SMOOTH),
 }
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("rows", FORMATS)
-@pytest.mark.parametrize(("name", "loss"), [(name, loss) for name, (_, losses) in METHODS.items() for loss in losses])
+def combinations():
+    """Each costs two compilations. So unless VRJAX_FULL is set, each method meets each loss, format and dtype once."""
+    for shift, (name, (_, losses)) in enumerate(METHODS.items()):
+        axes = losses, list(FORMATS), ["float64", "float32", "float64"]
+        if os.environ.get("VRJAX_FULL"):
+            yield from itertools.product([name], *map(dict.fromkeys, axes))
+        else:
+            yield from ((name, losses[k % len(losses)], axes[1][k], axes[2][(k + shift) % 3]) for k in range(3))
+
+
+@pytest.mark.parametrize(("name", "loss", "rows", "dtype"), list(combinations()))
 def test_every_method_loss_penalty_format_and_dtype(name, loss, rows, dtype):
     X, y, weights = make_data(rows, dtype)
+    divides_by_l2 = name in ("pegasos", "sdca")
+    takes_l1 = name.split()[0] not in ("point_saga", "sag")
+    intercept = not divides_by_l2 and name != "catalyst(sdca)"
     for l1, l2 in PENALTIES:
-        if l1 == 0 or name != "point_saga":
-            problem = vr.linear_problem(X, y, loss, l1=l1, l2=l2, intercept=True, sample_weight=weights)
-            assert_kernel_equals_steps(problem, METHODS[name][0]())
+        if (l1 == 0 or takes_l1) and (l2 > 0 or not divides_by_l2):
+            problem = vr.linear_problem(X, y, loss, l1=l1, l2=l2, intercept=intercept, sample_weight=weights)
+            assert_kernel_equals_steps(problem, METHODS[name][0](), max_passes=7.3 if "svrg)" in name else 4.3)
 
 
 WARM_UP = optax.warmup_cosine_decay_schedule(0.0, 0.1, 200, 3000, 0.01)
@@ -89,6 +111,14 @@ VARIANTS = {
     "batch larger than n": lambda: vr.saga(batch_size=N + 50),
     "fixed": lambda: vr.point_saga(sampler=vr.samplers.fixed(np.arange(N) + 100), average=True),
     "schedule": lambda: vr.svrg_plus_plus(WARM_UP, vr.samplers.lipschitz(0.5)),
+    "iag in batches": lambda: vr.sag(sampler=vr.samplers.cyclic(), batch_size=3),
+    "lipschitz sag": lambda: vr.sag(sampler=vr.samplers.lipschitz(), batch_size=40),
+    "shuffled sdca": lambda: vr.sdca(vr.samplers.shuffled()),
+    "srg": lambda: vr.srg(theta=optax.linear_schedule(0.9, 0.2, 2000)),
+    "srg+": lambda: vr.svrg_plus_plus(sampler=vr.samplers.srg_plus(always_refresh=True), batch_size=3),
+    "vrb": lambda: vr.saga(sampler=vr.samplers.vrb(), batch_size=30),
+    "vrb with bounds": lambda: vr.sgd(sampler=vr.samplers.vrb(np.linspace(0, 1e-3, N), 0.3)),
+    "mabs": lambda: vr.saga(sampler=vr.samplers.mabs(1.0, 5 * N)),
     "huge prox step": lambda: vr.point_saga(1e4, initial_table="gradient"),
 }
 
@@ -97,7 +127,7 @@ VARIANTS = {
 def test_samplers_batches_and_schedules(name):
     X, y, _ = make_data("wide", np.float64)
     method = VARIANTS[name]()
-    l1 = 0.0 if method.name == "point_saga" else 1e-3
+    l1 = 0.0 if method.name in ("point_saga", "sag") else 1e-3
     assert_kernel_equals_steps(vr.linear_problem(X, y, l1=l1, l2=1e-3), method)
 
 
@@ -109,8 +139,10 @@ def test_a_run_longer_than_the_lazy_history():
         assert_kernel_equals_steps(problem, vr.svrg_plus_plus(), max_passes=7)
 
 
-@pytest.mark.parametrize("rows", FORMATS)
-@pytest.mark.parametrize("name", ["saga", "svrg_plus_plus", "point_saga"])
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [("saga", "narrow"), ("saga", "wide"), ("svrg_plus_plus", "wide"), ("sgd", "dense"), ("point_saga", "wide")],
+)
 def test_runs_in_lanes_equal_single_runs(name, rows):
     X, y, _ = make_data(rows, np.float64)
     steps = np.append(np.geomspace(1e-3, 0.1, 10), 1e200)
@@ -126,9 +158,21 @@ def test_runs_in_lanes_equal_single_runs(name, rows):
         np.testing.assert_allclose(together.coef[seed, cell], run(steps[cell], l1s[cell], keys[seed]).coef, atol=1e-11)
 
 
+@pytest.mark.parametrize(("loss", "rows"), [("logistic", "dense"), ("huber", "wide"), ("hinge", "narrow")])
+def test_the_kernel_measures_what_jax_measures(loss, rows):
+    X, y, weights = make_data(rows, np.float64)
+    rng = np.random.default_rng(0)
+    params = vr.LinearParams(rng.normal(size=X.shape[1]), np.float64(0.3))
+    assess = jax.jit(lambda problem: problem.assess(params, problem.start()))
+    for l1, l2 in PENALTIES:
+        problem = vr.linear_problem(X, y, loss, l1=l1, l2=l2, intercept=True, sample_weight=weights)
+        assert native.obstacle(problem, vr.sgd()) is None
+        np.testing.assert_allclose(assess(native.accelerate(problem)), assess(problem), rtol=1e-11)
+
+
 @pytest.mark.parametrize("build", library.BUILDS[:-1])
 def test_narrower_builds(build):
-    tests = "(samplers_batches and (shuffled or huge)) or (lanes and plus and wide)"
+    tests = "huge or vrb or (lanes and plus)"
     command = [sys.executable, "-m", "pytest", "-n0", "-q", "-p", "no:cacheprovider", __file__, "-k", tests]
     finished = subprocess.run(command, env=os.environ | {"VRJAX_KERNEL": build}, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stdout

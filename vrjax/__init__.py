@@ -1,6 +1,6 @@
 """Variance-reduced and importance-sampled stochastic optimisation of finite sums, in JAX."""
 
-from vrjax import datasets, losses, penalties, plot, samplers
+from vrjax import datasets, diagnostics, kmeans, losses, optax, penalties, plot, samplers
 from vrjax.methods.base import Info, Method, State
 from vrjax.methods.catalyst import catalyst
 from vrjax.methods.clock import Clock
@@ -16,6 +16,7 @@ from vrjax.methods.saga import saga
 from vrjax.methods.sarah import sarah
 from vrjax.methods.sdca import sdca
 from vrjax.methods.sgd import sgd
+from vrjax.methods.srg import srg, srg_plus
 from vrjax.methods.svrg import svrg
 from vrjax.methods.svrg_plus_plus import svrg_plus_plus
 from vrjax.problems.finite_sum import finite_sum
@@ -33,14 +34,17 @@ __all__ = [
     "Status",
     "catalyst",
     "datasets",
+    "diagnostics",
     "finite_sum",
     "gradient_descent",
     "growing_batch",
     "katyusha",
+    "kmeans",
     "linear_problem",
     "loopless_svrg",
     "losses",
     "nesterov",
+    "optax",
     "pegasos",
     "penalties",
     "plot",
@@ -52,6 +56,8 @@ __all__ = [
     "sdca",
     "sgd",
     "solve",
+    "srg",
+    "srg_plus",
     "svrg",
     "svrg_plus_plus",
 ]

@@ -14,6 +14,11 @@ def zeros_like(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def widened(tree: PyTree) -> PyTree:
+    """In at least float32."""
+    return jax.tree.map(lambda leaf: leaf if leaf.dtype.itemsize >= 4 else leaf.astype(jnp.float32), tree)
+
+
 def add(a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, a, b)
 

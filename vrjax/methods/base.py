@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
+from vrjax.core.schedule import Schedule, number_or_schedule, value_at
 from vrjax.core.trees import PyTree
 from vrjax.methods.clock import Clock
 from vrjax.problems.base import Problem, Terms
@@ -70,21 +71,11 @@ class Method(eqx.Module):
         return None
 
 
-class Schedule(eqx.Module):
-    """A function of the step count, kept out of the leaves."""
-
-    function: Callable[[Array], Any] = eqx.field(static=True)
-
-
 StepSize = Scalar | Schedule | Callable[[Array], Any] | None
 
 
 def as_step_size(step_size: StepSize) -> StepSize:
-    if step_size is None or isinstance(step_size, Schedule):
-        return step_size
-    if callable(step_size):
-        return Schedule(step_size)
-    return checks.number("step_size", step_size, positive=True)
+    return None if step_size is None else number_or_schedule("step_size", step_size, positive=True)
 
 
 def as_sampler(sampler: Sampler | None) -> Sampler:
@@ -139,17 +130,41 @@ class StochasticMethod(Method):
     def step_size_at(self, state: StochasticState, clock: Clock) -> Array:
         if self.step_size is None:
             return state.default_step_size
-        value = self.step_size.function(clock.count) if isinstance(self.step_size, Schedule) else self.step_size
-        return jnp.asarray(value).astype(state.default_step_size.dtype)
+        return value_at(self.step_size, clock.count, state.default_step_size.dtype)
 
     def draw(self, problem: Problem, state: StochasticState) -> tuple[Draw, Terms, Array]:
         """The step's draw, its terms, and the weights that make a sum over them estimate the mean over all."""
-        draw = self.sampler.sample(state.sampler, state.clock.key, self.batch_size)
+        sampler_state = state.sampler
+        if self.sampler.looks_ahead:
+            sampler_state = self.sampler.update(sampler_state, None, self._norms(problem, state, jnp.arange(problem.n)))
+        draw = self.sampler.sample(sampler_state, state.clock.key, self.batch_size)
         return draw, problem.terms(draw.indices), draw.weights.astype(problem.dtype) / self.batch_size
 
-    def learn(self, state: StochasticState, draw: Draw, terms: Terms, derivatives: PyTree) -> Any:
-        """The sampler's next state."""
-        return self.sampler.update(state.sampler, draw, terms.norms(derivatives) if self.sampler.adaptive else None)
+    def noise(self, state: Any, terms: Terms, indices: Array) -> PyTree:
+        """The derivatives that the importance weights multiply. Their norms are what a sampler learns from."""
+        return terms.derivatives(state.params)
+
+    def learn(self, problem: Problem, state: StochasticState, draw: Draw, terms: Terms, noise: PyTree) -> Any:
+        """The sampler's next state, given the drawn terms' `noise`."""
+        if self.sampler.looks_ahead:
+            return state.sampler
+        if not self.sampler.adaptive:
+            return self.sampler.update(state.sampler, draw, None)
+        probe = partial(self._norms, problem, state, draw.watched)
+        if self.sampler.sees_all:
+            return self.sampler.update(state.sampler, draw, probe())
+        norms = terms.norms(noise)
+        if draw.probes is not None:
+            norms = lax.cond(jnp.any(draw.probes != draw.indices), probe, lambda: norms)
+        return self.sampler.update(state.sampler, draw, norms)
+
+    def cost(self, draw: Draw) -> Array:
+        """The terms that a step has looked at."""
+        return jnp.asarray(self.batch_size + self.sampler.extra_evaluations(draw), jnp.int32)
+
+    def _norms(self, problem: Problem, state: StochasticState, indices: Array) -> Array:
+        terms = problem.terms(indices)
+        return terms.norms(self.noise(state, terms, indices))
 
     def batch_smoothness(self, problem: Problem, sampler_state: Any) -> Array:
         """The expected smoothness of the weighted batch mean, which takes L_max's place in the papers' steps.
@@ -159,14 +174,32 @@ class StochasticMethod(Method):
         smoothness = problem.smoothness
         shares = problem.n * self.sampler.lowest_probabilities(sampler_state).astype(problem.dtype)
         result = jnp.max(jnp.where(smoothness > 0, smoothness / jnp.where(smoothness > 0, shares, 1), 0))
-        if self.batch_size > 1:
+        if self.batch_size > 1 and self.sampler.mixes:
             result = result / self.batch_size + (1 - 1 / self.batch_size) * problem.mean_smoothness()
         return jnp.where(result > 0, result, 1)
 
 
+def is_positive(weight: Scalar) -> bool:
+    """Whether a penalty's weight is known to be positive. A traced one is not."""
+    return not checks.is_traced(weight) and bool(weight > 0)
+
+
+def remedy(problem: Problem) -> str:
+    """The name of a method that can solve the problem."""
+    if problem.is_smooth:
+        return "saga"
+    if problem.penalty is None and not is_positive(problem.l1):
+        return "point_saga"
+    if problem.penalty is None and not getattr(problem, "intercept", False):
+        return "sdca" if is_positive(problem.l2) else "catalyst(sdca())"
+    return "sgd"
+
+
 def require_smooth(method: Method, problem: Problem) -> None:
     if not problem.is_smooth:
-        raise ValueError(f"{method.name} needs a smooth loss, and this one is not (as hinge is not). Use point_saga.")
+        raise ValueError(
+            f"{method.name} needs a smooth loss, and this one is not (as hinge is not). Use {remedy(problem)}."
+        )
 
 
 def require_fixed_sampler(method: StochasticMethod) -> None:
@@ -177,20 +210,19 @@ def require_fixed_sampler(method: StochasticMethod) -> None:
 
 
 def require_l2_only(method: Method, problem: Problem) -> None:
-    has_l1 = not checks.is_traced(problem.l1) and problem.l1 > 0
-    if has_l1 or problem.penalty is not None:
-        what = "an L1 penalty" if has_l1 else f"the penalty {type(problem.penalty).__name__}"
-        remedy = "saga" if problem.is_smooth else "sdca or sgd" if problem.penalty is None else "sgd"
-        raise ValueError(f"{method.name} cannot handle {what}, only L2. Use {remedy}.")
+    if is_positive(problem.l1) or problem.penalty is not None:
+        what = "an L1 penalty" if problem.penalty is None else f"the penalty {type(problem.penalty).__name__}"
+        raise ValueError(f"{method.name} cannot handle {what}, only L2. Use {remedy(problem)}.")
 
 
-def require_l2(method: Method, problem: Problem, remedy: str) -> None:
+def require_l2(method: Method, problem: Problem, without: str) -> None:
     """For methods that divide by the strong convexity, which an unpenalised intercept does not share."""
-    if not checks.is_traced(problem.l2) and problem.l2 == 0:
-        raise ValueError(f"{method.name} needs l2 > 0. Without it, use {remedy}.")
     if getattr(problem, "intercept", False):
-        remedy = "saga" if problem.is_smooth else "point_saga"
-        raise ValueError(f"{method.name} cannot fit an unpenalised intercept. Use {remedy}, or add a column of ones.")
+        raise ValueError(
+            f"{method.name} cannot fit an unpenalised intercept. Use {remedy(problem)}, or add a column of ones."
+        )
+    if not checks.is_traced(problem.l2) and problem.l2 == 0:
+        raise ValueError(f"{method.name} needs l2 > 0. Without it, use {without}.")
 
 
 def fields_of(state: StochasticState) -> tuple[PyTree, Clock, Any, Array]:

@@ -66,7 +66,7 @@ class Katyusha(StochasticMethod):
             average=state.average.include(params, jnp.expm1(-rate) / jnp.expm1(-taken * rate)),
             epochs=epochs,
             steps_left=steps_left - 1,
-            sampler=self.learn(state, draw, terms, None),
+            sampler=self.learn(problem, state, draw, terms, None),
             clock=state.clock.tick(evaluations),
         )
         return state, Info(step_size, evaluations, draw)

@@ -73,7 +73,7 @@ class PointSaga(StochasticMethod):
         step_size = self.step_size_at(state, state.clock)
         drifted = problem.descend(state.params, state.table.mean, step_size)
         old, gains = (
-            jax.tree.map(lambda slots: slots[draw.indices], state.table.slots),
+            state.table.at(draw.indices),
             weights * problem.gain(step_size),
         )
         if isinstance(terms, LinearTerms):
@@ -89,7 +89,7 @@ class PointSaga(StochasticMethod):
             params=params,
             table=table,
             average=state.average and state.average.include(params, 1 / clock.taken(problem.dtype)),
-            sampler=self.learn(state, draw, terms, changes),
+            sampler=self.learn(problem, state, draw, terms, changes),
             clock=clock,
         )
         return state, Info(step_size, jnp.int32(1), draw)

@@ -11,7 +11,7 @@ from vrjax.core import trees
 from vrjax.core.trees import PyTree
 from vrjax.methods import base
 from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState
-from vrjax.methods.table import Table, exchange, first_occurrences
+from vrjax.methods.table import Table, count_first_visits
 from vrjax.problems.base import Problem, Terms
 from vrjax.samplers import Sampler
 
@@ -55,8 +55,8 @@ class Sag(StochasticMethod):
         draw, terms, weights = self.draw(problem, state)
         derivatives = terms.derivatives(state.params)
         table, _ = state.table.replace(terms, draw.indices, derivatives)
-        visited, is_new = exchange(state.visited, draw.indices, jnp.ones(self.batch_size, jnp.int8))
-        seen = state.seen + jnp.sum(is_new * first_occurrences(draw.indices).astype(jnp.int8), dtype=jnp.int32)
+        visited, new = count_first_visits(state.visited, draw.indices)
+        seen = state.seen + new
         step_size, log_curvature = self.step_size_at(state, state.clock), None
         if self.line_search:
             step_size, log_curvature = self._search(problem, state, terms, derivatives, weights)
@@ -67,7 +67,7 @@ class Sag(StochasticMethod):
             visited=visited,
             seen=seen,
             log_curvature=log_curvature,
-            sampler=self.learn(state, draw, terms, None),
+            sampler=self.learn(problem, state, draw, terms, None),
             clock=state.clock.tick(self.batch_size),
         )
         return state, Info(step_size, jnp.int32(self.batch_size), draw)

@@ -3,14 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import trees
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState, fields_of, require_smooth
 from vrjax.methods.table import Table
-from vrjax.problems.base import Problem
+from vrjax.problems.base import Problem, Terms
 from vrjax.samplers import Sampler
 
 
@@ -40,10 +39,13 @@ class Saga(StochasticMethod):
             state,
             params=problem.descend(state.params, estimate, step_size),
             table=table,
-            sampler=self.learn(state, draw, terms, changes),
-            clock=state.clock.tick(self.batch_size),
+            sampler=self.learn(problem, state, draw, terms, changes),
+            clock=state.clock.tick(self.cost(draw)),
         )
-        return state, Info(step_size, jnp.int32(self.batch_size), draw)
+        return state, Info(step_size, self.cost(draw), draw)
+
+    def noise(self, state: SagaState, terms: Terms, indices: Array) -> PyTree:
+        return trees.subtract(terms.derivatives(state.params), state.table.at(indices))
 
 
 def saga(step_size: StepSize = None, sampler: Sampler | None = None, batch_size: int = 1) -> Saga:

@@ -60,7 +60,7 @@ class Sarah(StochasticMethod):
             estimate=trees.add(estimate, change),
             first_move=first_move,
             steps_left=jnp.where(squared_move < self.restart_ratio * first_move, 0, steps_left),
-            sampler=self.learn(state, draw, terms, None),
+            sampler=self.learn(problem, state, draw, terms, None),
             clock=state.clock.tick(evaluations),
         )
         return state, Info(step_size, evaluations, draw)

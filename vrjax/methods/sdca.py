@@ -26,7 +26,7 @@ class Sdca(StochasticMethod):
         if not isinstance(problem, LinearProblem):
             raise ValueError("sdca needs a linear problem. For a finite_sum, use saga or svrg.")
         if problem.penalty is not None:
-            remedy = "saga" if problem.is_smooth else "sgd"
+            remedy = base.remedy(problem)
             raise ValueError(f"sdca cannot handle the penalty {type(problem.penalty).__name__}. Use {remedy}.")
         if self.step_size is not None:
             raise ValueError("sdca has no step size: each step is an exact maximisation.")
@@ -52,7 +52,7 @@ class Sdca(StochasticMethod):
             state,
             params=_primal(problem, table),
             table=table,
-            sampler=self.learn(state, draw, terms, None),
+            sampler=self.learn(problem, state, draw, terms, None),
             clock=state.clock.tick(1),
         )
         return state, Info(step_size, jnp.int32(1), draw)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core.trees import PyTree
@@ -36,15 +35,15 @@ class PlainStepMethod(StochasticMethod):
         derivatives = terms.derivatives(state.params) if self.sampler.adaptive else None
         gradient = terms.gradient(state.params, weights) if derivatives is None else terms.combine(derivatives, weights)
         params = problem.descend(state.params, gradient, step_size, self.gain(problem, step_size))
-        clock = state.clock.tick(self.batch_size)
+        clock = state.clock.tick(self.cost(draw))
         state = replace(
             state,
             params=params,
             average=state.average and state.average.include(params, 1 / clock.taken(problem.dtype)),
-            sampler=self.learn(state, draw, terms, derivatives),
+            sampler=self.learn(problem, state, draw, terms, derivatives),
             clock=clock,
         )
-        return state, Info(step_size, jnp.int32(self.batch_size), draw)
+        return state, Info(step_size, self.cost(draw), draw)
 
     def solution(self, problem: Problem, state: SgdState) -> PyTree:
         return state.params if state.average is None else state.average.mean

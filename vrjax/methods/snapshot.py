@@ -115,22 +115,28 @@ class SnapshotMethod(StochasticMethod):
         is_last = (state.steps_left == 1) & (steps > 0)
         return replace(state, before_last=trees.select(is_last, state.params, state.before_last))
 
+    def noise(self, state: SnapshotState, terms: Terms, indices: Array) -> PyTree:
+        return state.snapshot.changes(terms, indices, state.params)
+
     def step(self, problem: Problem, state: SnapshotState) -> tuple[SnapshotState, Info]:
         due = state.steps_left == 0
         state = self.remember(self.begin_epoch(problem, state, due), 1)
         draw, terms, weights = self.draw(problem, state)
         step_size = self.step_size_at(state, state.clock)
-        estimate = state.snapshot.estimate(terms, draw.indices, state.params, weights)
-        changes = state.snapshot.changes(terms, draw.indices, state.params) if self.sampler.adaptive else None
+        changes = self.noise(state, terms, draw.indices) if self.sampler.adaptive else None
+        if changes is None:
+            estimate = state.snapshot.estimate(terms, draw.indices, state.params, weights)
+        else:
+            estimate = trees.add(terms.combine(changes, weights), state.snapshot.gradient)
         params = problem.descend(state.params, estimate, step_size)
         taken = (state.epoch_length - state.steps_left + 1).astype(problem.dtype)
-        evaluations = self.batch_size * state.snapshot.evaluations_per_term
+        evaluations = self.cost(draw) * state.snapshot.evaluations_per_term
         state = replace(
             state,
             params=params,
             average=state.average and state.average.include(params, 1 / taken),
             steps_left=state.steps_left - 1,
-            sampler=self.learn(state, draw, terms, changes),
+            sampler=self.learn(problem, state, draw, terms, changes),
             clock=state.clock.tick(evaluations),
         )
         return state, Info(step_size, jnp.where(due, problem.n, 0).astype(jnp.int32) + evaluations, draw)

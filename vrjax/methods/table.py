@@ -21,10 +21,15 @@ class Table(eqx.Module):
     @staticmethod
     def zeros(problem: Problem, params: PyTree, batch_size: int) -> "Table":
         one = jax.eval_shape(lambda: problem.terms(jnp.zeros(1, jnp.int32)).derivatives(params))
-        size = problem.n * memory.size_in_bytes(one)
-        memory.require_room(f"A table of {problem.n} gradients", size, 3, "Use svrg, which needs no table.")
-        slots = jax.tree.map(lambda leaf: jnp.zeros((problem.n + batch_size, *leaf.shape[1:]), leaf.dtype), one)
-        return Table(slots, trees.zeros_like(params), problem.n)
+        return Table.like(one, params, problem.n, batch_size)
+
+    @staticmethod
+    def like(one: PyTree, params: PyTree, n: int, batch_size: int) -> "Table":
+        """An empty table of n entries, each shaped as the one in `one`."""
+        size = n * memory.size_in_bytes(one)
+        memory.require_room(f"A table of {n} gradients", size, 3, "Use svrg, which needs no table.")
+        slots = jax.tree.map(lambda leaf: jnp.zeros((n + batch_size, *leaf.shape[1:]), leaf.dtype), one)
+        return Table(slots, trees.zeros_like(params), n)
 
     @staticmethod
     def start(problem: Problem, params: PyTree, clock: Clock, batch_size: int, fill: bool) -> tuple["Table", Clock]:
@@ -40,6 +45,9 @@ class Table(eqx.Module):
     @property
     def entries(self) -> PyTree:
         return jax.tree.map(lambda slots: slots[: self.n], self.slots)
+
+    def at(self, indices: Array) -> PyTree:
+        return jax.tree.map(lambda slots: slots[indices], self.slots)
 
     def replace(self, terms: Terms, indices: Array, derivatives: PyTree) -> tuple["Table", PyTree]:
         """The table with new entries at `indices`, and how much each has changed."""
@@ -63,6 +71,12 @@ def exchange(slots: PyTree, indices: Array, new: PyTree) -> tuple[PyTree, PyTree
 
     slots = jax.tree.map(write, slots, new)
     return slots, jax.tree.map(lambda array: array[indices] - array[-size:], slots)
+
+
+def count_first_visits(visited: Array, indices: Array) -> tuple[Array, Array]:
+    """The flags with `indices` set, and how many of those were not."""
+    visited, is_new = exchange(visited, indices, jnp.ones(len(indices), jnp.int8))
+    return visited, jnp.sum(is_new * first_occurrences(indices).astype(jnp.int8), dtype=jnp.int32)
 
 
 def first_occurrences(indices: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 
 from vrjax.core import trees
 from vrjax.core.count import MAX_BASE, Count
-from vrjax.methods.base import Schedule
+from vrjax.core.schedule import Schedule
 from vrjax.methods.catalyst import Catalyst
 from vrjax.methods.loopless_svrg import LooplessSvrg
 from vrjax.methods.pegasos import Pegasos
@@ -41,7 +41,9 @@ class Leg(NamedTuple):
         return jnp.maximum(to_go, 0)
 
     def steps_to_target(self, state: Any) -> Array:
-        return jnp.minimum(-(-self.evaluations_to_target(state) // self.method.batch_size), self.most_steps)
+        size = self.method.batch_size
+        most = jnp.minimum(self.most_steps, draws.steps_allowed(self.method.sampler, state.sampler, size))
+        return jnp.minimum(-(-self.evaluations_to_target(state) // size), most)
 
 
 def _flat(params: LinearParams) -> Array:
@@ -64,29 +66,33 @@ def _step_sizes(leg: Leg, state: Any) -> Array:
 
 def _run(
     leg: Leg, rule: str, state: Any, count: Array, read: dict[str, Any], written: dict[str, Any]
-) -> tuple[Any, dict[str, Array]]:
-    """Take `count` steps. The state comes back with its params, clock and sampler moved on."""
+) -> tuple[Any, dict[str, Array], Array]:
+    """Take up to `count` steps. The state comes back with its params, clock and sampler moved on by those taken."""
     problem, method = leg.problem, leg.method
-    sampler, sampler_arrays = draws.describe(method.sampler, state.sampler, state.clock, problem.dtype)
-    written = written | {"params": _flat(state.params)}
+    sampler = draws.describe(method.sampler, state.sampler, state.clock, method.batch_size, problem.dtype)
+    written = written | sampler.written | {"params": _flat(state.params)}
+    needs_norms = method.sampler.adaptive or rule in ("point_saga", "sdca") or getattr(method, "line_search", False)
     settings = {
         "count": jnp.where(leg.running, count, 0),
         "l1": jnp.asarray(problem.l1, problem.dtype),
         "l2": jnp.asarray(problem.l2, problem.dtype),
         "tilt": problem.tilt,
         "step_sizes": _step_sizes(leg, state),
+        "squared_norms": problem.squared_norms if needs_norms else None,
     }
+    if "shares" in sampler.read:  # second gradients count towards the target too
+        settings["allowance"], written["made"] = leg.evaluations_to_target(state), jnp.stack([count, 0 * count])
     outputs = written | {"mean": None if getattr(state, "average", None) is None else written["params"]}
-    inputs = settings | sampler_arrays | read | written
-    results = call_on(problem, "steps", inputs, outputs, rule=rule, sampler=sampler, batch_size=method.batch_size)
-    drawn = count * method.batch_size
+    inputs = settings | sampler.read | read | written
+    results = call_on(problem, "steps", inputs, outputs, rule=rule, batch_size=method.batch_size, **sampler.options)
+    count, probes = results.get("made", (count, 0))
     state = replace(
         state,
         params=_unflat(results["params"]),
-        clock=state.clock.tick(drawn, count),
-        sampler=draws.after(method.sampler, state.sampler, sampler_arrays, drawn),
+        clock=state.clock.tick(count * method.batch_size + probes, count),
+        sampler=draws.after(method.sampler, state.sampler, sampler.read | results, count, method.batch_size),
     )
-    return state, results
+    return state, results, count
 
 
 def _averaged(state: Any, results: dict[str, Array], count: Array, total: Array | None = None) -> Any:
@@ -100,17 +106,14 @@ def _averaged(state: Any, results: dict[str, Array], count: Array, total: Array 
 
 
 def _plain_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
-    count = leg.steps_to_target(state)
-    return _averaged(*_run(leg, leg.method.name, state, count, {}, {}), count), count
+    state, results, count = _run(leg, leg.method.name, state, leg.steps_to_target(state), {}, {})
+    return _averaged(state, results, count), count
 
 
 def _table_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
-    count, method = leg.steps_to_target(state), leg.method
-    extras = ("visited", "seen", "log_curvature") if isinstance(method, Sag) else ()
+    extras = ("visited", "seen", "log_curvature") if isinstance(leg.method, Sag) else ()
     written = {"table": state.table.slots, "drift": _flat(state.table.mean)} | {e: getattr(state, e) for e in extras}
-    needs_norms = isinstance(method, PointSaga | Sdca) or getattr(method, "line_search", False)
-    read = {"squared_norms": leg.problem.squared_norms if needs_norms else None}
-    state, results = _run(leg, method.name, state, count, read, written)
+    state, results, count = _run(leg, leg.method.name, state, leg.steps_to_target(state), {}, written)
     table = replace(state.table, slots=results["table"], mean=_unflat(results["drift"]))
     state = replace(state, table=table, **{name: results.get(name) for name in extras})
     return _averaged(state, results, count), count
@@ -124,7 +127,7 @@ def _snapshot_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
     count = jnp.clip(leg.steps_to_target(state), due.astype(jnp.int32), room)
     state = leg.method.remember(state, count)
     read, written = {"table": state.snapshot.derivatives}, {"drift": _flat(state.snapshot.gradient)}
-    state, results = _run(leg, "snapshot", state, count, read, written)
+    state, results, count = _run(leg, "snapshot", state, count, read, written)
     state = replace(state, steps_left=state.steps_left - count)
     return _averaged(state, results, count, state.epoch_length - state.steps_left), count
 

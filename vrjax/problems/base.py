@@ -60,7 +60,7 @@ class Terms(eqx.Module):
         return self.combine(self.derivatives(params), weights)
 
     def downhill(self, params: PyTree, derivatives: PyTree, weights: Array) -> tuple[Callable[[Array], Array], Array]:
-        """The weighted sum of the terms as a function of a step along its gradient, and that gradient's squared norm."""
+        """The terms' weighted sum as a function of a step along its gradient, and that gradient's squared norm."""
         gradient = self.combine(derivatives, weights)
 
         def after(step_size: Array) -> Array:
@@ -129,8 +129,12 @@ class Problem(eqx.Module):
         """The rest of the user's model, if the params are only part of one."""
         return None
 
+    @abc.abstractmethod
+    def gradient_norms(self, params: PyTree) -> Array:
+        """The norm of each term's gradient."""
+
     def anchored(self, weight: Array, centre: PyTree) -> Any:
-        """The problem plus `weight / 2` times the squared distance of its penalised part from `centre`, less a constant."""
+        """The problem plus `weight / 2 * ||penalised part - centre||^2`, less a constant."""
         return replace(self, l2=self.l2 + weight, tilt=trees.scale(-weight, centre))
 
     def penalised(self, params: PyTree) -> PyTree:

@@ -88,8 +88,7 @@ class FiniteSum(Problem):
         def estimate(example: PyTree) -> Array:
             return self._curvature(jax.grad(lambda params: self.loss(params, example)))
 
-        at_once = max(_GRADIENT_BYTES_AT_ONCE // memory.size_in_bytes(self.params), 1)
-        return lax.map(estimate, self.data, batch_size=min(at_once, self.n))
+        return self._each(estimate)
 
     def mean_smoothness(self) -> Array:
         if self.given_smoothness is None:
@@ -124,6 +123,14 @@ class FiniteSum(Problem):
     def all_derivatives(self, params: PyTree) -> tuple[PyTree, PyTree]:
         derivatives = ExampleTerms(self.loss, self.data).derivatives(params)
         return derivatives, jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), derivatives)
+
+    def gradient_norms(self, params: PyTree) -> Array:
+        return self._each(lambda example: trees.norm(jax.grad(self.loss)(params, example)))
+
+    def _each(self, function: Callable[[PyTree], Array]) -> Array:
+        """A function of one example that needs a gradient's worth of memory."""
+        at_once = max(_GRADIENT_BYTES_AT_ONCE // memory.size_in_bytes(self.params), 1)
+        return lax.map(function, self.data, batch_size=min(at_once, self.n))
 
     def _curvature(self, gradient: Callable[[PyTree], PyTree]) -> Array:
         return largest_eigenvalue(jax.linearize(gradient, self.params)[1], self.params).astype(self.dtype)

@@ -191,6 +191,9 @@ class LinearProblem(Problem):
         survey = self.survey(params)
         return survey.derivatives, survey.gradient
 
+    def gradient_norms(self, params: LinearParams) -> Array:
+        return self.terms().norms(self.survey(params).derivatives)
+
     def duality_gap(self, params: Any) -> Array:
         """An upper bound on `objective(params) - min F`; NaN unless the penalty is L1, L2 or both."""
         return self.assess(self.initial_params(params), self.start()).gap

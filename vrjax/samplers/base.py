@@ -16,6 +16,12 @@ class Draw(NamedTuple):
     indices: Array
     weights: Array  # 1 / (n p)
     memo: Any = None  # whatever `sample` wants to tell `update`
+    probes: Array | None = None
+
+    @property
+    def watched(self) -> Array:
+        """The terms whose gradient norms `update` takes: the drawn ones, unless the sampler probes others."""
+        return self.indices if self.probes is None else self.probes
 
 
 class Sampler(eqx.Module):
@@ -30,6 +36,11 @@ class Sampler(eqx.Module):
     adaptive: ClassVar[bool] = True
     #: Whether each draw follows `probabilities` whatever came before. An ordering of the terms does not.
     unbiased: ClassVar[bool] = True
+    #: Whether a batch's terms are a random set. Neighbours in the stored order may all be alike.
+    mixes: ClassVar[bool] = True
+    #: Whether it watches all n terms, and whether it must see their norms before the draw.
+    sees_all: ClassVar[bool] = False
+    looks_ahead: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, n: int, smoothness: Array | None = None) -> Any:
@@ -40,15 +51,21 @@ class Sampler(eqx.Module):
         """Draw a batch, with a fresh key each time."""
 
     def update(self, state: Any, draw: Draw, norms: Array | None = None) -> Any:
-        """The state after `draw`, given the unweighted gradient norms of the drawn terms."""
+        """The state after `draw`, given the unweighted gradient norms of the terms in `draw.watched`."""
         return state
+
+    def extra_evaluations(self, draw: Draw) -> Array | int:
+        """The gradients that `update` needs beyond those of the drawn terms."""
+        if draw.probes is None:
+            return 0
+        return len(draw.probes) if self.sees_all else jnp.sum(draw.probes != draw.indices, dtype=jnp.int32)
 
     @abc.abstractmethod
     def probabilities(self, state: Any) -> Array:
         """The distribution of the next index."""
 
     def lowest_probabilities(self, state: Any) -> Array:
-        """How low each probability can ever fall. Default step sizes are set from it."""
+        """How low each probability may fall. Default step sizes are set from it."""
         return self.probabilities(state)
 
 

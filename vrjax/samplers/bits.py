@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 # A step's key gives its indices with the second counter word 0. These values of that word give its other bits.
-METHOD_STREAM, COIN_STREAM, COUPLING_STREAM = 1, 2, 3
+METHOD_STREAM, COIN_STREAM, COUPLING_STREAM, TREE_STREAM = 1, 2, 3, 4
 
 
 def key_words(key: Array) -> Array:

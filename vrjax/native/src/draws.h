@@ -8,10 +8,10 @@ namespace vrjax {
 
 struct Words { uint32_t high, low; };
 
-VR_INLINE Words threefry(uint32_t key0, uint32_t key1, uint32_t counter) {
+VR_INLINE Words threefry(uint32_t key0, uint32_t key1, uint32_t counter, uint32_t second = 0) {
   constexpr int kRotations[2][4] = {{13, 15, 26, 6}, {17, 29, 16, 24}};
   const uint32_t keys[3] = {key0, key1, key0 ^ key1 ^ 0x1BD11BDAu};
-  uint32_t a = counter + key0, b = key1;
+  uint32_t a = counter + key0, b = second + key1;
 #pragma GCC unroll 5
   for (int group = 1; group <= 5; ++group) {
 #pragma GCC unroll 4
@@ -75,14 +75,30 @@ class Stream {
   }
 
   // The bits for one slot of the batch, `ahead` steps from now.
-  VR_INLINE Words bits(uint32_t ahead, uint32_t slot) const {
+  VR_INLINE Words bits(uint32_t ahead, uint32_t slot, uint32_t second = 0) const {
     const uint32_t rest = rest_ + ahead;
-    return threefry(key_.high + (rest >> 30), key_.low + (rest & kRestMask), slot);
+    return threefry(key_.high + (rest >> 30), key_.low + (rest & kRestMask), slot, second);
+  }
+
+  // The bits of all slots of the next steps.
+  void fill(int32_t steps, int32_t batch, uint32_t second, uint32_t* high, uint32_t* low) const {
+    const Stream stream = *this;
+    if (batch == 1) {
+#pragma omp simd
+      for (int32_t t = 0; t < steps; ++t) store(stream.bits(t, 0, second), high[t], low[t]);
+    } else {
+      for (int64_t t = 0; t < steps; ++t) {
+#pragma omp simd
+        for (int32_t j = 0; j < batch; ++j) store(stream.bits(t, j, second), high[t * batch + j], low[t * batch + j]);
+      }
+    }
   }
 
   void skip(uint32_t steps) { rest_ += steps, key_.high += rest_ >> 30, rest_ &= kRestMask; }
 
  private:
+  static VR_INLINE void store(Words words, uint32_t& high, uint32_t& low) { high = words.high, low = words.low; }
+
   static constexpr uint32_t kRestMask = (1u << 30) - 1;
   Words key_;
   uint32_t rest_;
@@ -128,18 +144,8 @@ class Draws {
  private:
   void independent(int32_t steps) {
     uint32_t *high = indices.data(), *low = low_.data();
-    const Stream stream = stream_;
-    const int32_t batch = batch_;
-    if (batch == 1) {
-#pragma omp simd
-      for (int32_t t = 0; t < steps; ++t) store(stream.bits(t, 0), high[t], low[t]);
-    } else {
-      for (int64_t t = 0; t < steps; ++t) {
-#pragma omp simd
-        for (int32_t j = 0; j < batch; ++j) store(stream.bits(t, j), high[t * batch + j], low[t * batch + j]);
-      }
-    }
-    const int64_t count = int64_t(steps) * batch;
+    stream_.fill(steps, batch_, 0, high, low);
+    const int64_t count = steps * batch_;
     const uint32_t n = n_;
 #pragma omp simd
     for (int64_t j = 0; j < count; ++j) {
@@ -153,8 +159,6 @@ class Draws {
     }
     for (int64_t j = 0; j < count; ++j) weights[j] = alias_weights_[high[j]];
   }
-
-  static VR_INLINE void store(Words words, uint32_t& high, uint32_t& low) { high = words.high, low = words.low; }
 
   void in_laps(int64_t count) {
     for (int64_t done = 0; done < count;) {

@@ -58,6 +58,16 @@ VR_INLINE bool any(Mask mask) {
 #endif
 }
 
+VR_INLINE int count_at_most(Lanes values, double limit) {
+#if defined(__AVX512F__)
+  return __builtin_popcount(_mm512_cmp_pd_mask(values, splat<Lanes>(limit), _CMP_LE_OQ));
+#elif defined(__AVX2__)
+  return __builtin_popcount(_mm256_movemask_pd((__m256d)(values <= limit)));
+#else
+  return (values[0] <= limit) + (values[1] <= limit);
+#endif
+}
+
 // These three pass on a NaN in their first argument, so that divergence shows.
 template <class V>
 VR_INLINE V at_least(V x, V low) { return x < low ? low : x; }

@@ -1,8 +1,10 @@
 // The one loop behind every method: draw rows, find each one's new derivative, and step along the change.
 #pragma once
 
+#include <optional>
+
 #include "deferred.h"
-#include "draws.h"
+#include "learner.h"
 #include "losses.h"
 #include "rows.h"
 #include "sag.h"
@@ -44,7 +46,11 @@ class Steps {
         mean_(call.out("mean"), runs),
         table_(call.out("table") ? call.out("table") : call.in("table"), runs),
         examples_(draws_.indices.size()),
-        news_(batch_) {}
+        news_(batch_),
+        made_(call.out("made").at<int32_t>(runs[0])) {
+    if (call.in("leaves")) learner_.emplace(call, runs[0], examples_.size()), picks_.resize(batch_);
+    if (made_) allowance_ = *call.in("allowance").at<int32_t>(runs[0]);
+  }
 
   void run() {
     const int64_t d = rows_.d;
@@ -54,6 +60,8 @@ class Steps {
     for (int64_t first = 0; first < count_; first += draws_.block_steps()) {
       run_block(first, std::min(draws_.block_steps(), count_ - first));
     }
+    if (learner_) learner_->store();
+    if (made_) made_[0] = count_, made_[1] = probes_;
     iterate_.settle();
     for (int64_t k = 0; k <= d; ++k) {
       const Coordinate<V> coordinate = k < d ? iterate_.get(k) : intercept_;
@@ -74,26 +82,64 @@ class Steps {
 
   // Far enough ahead for memory to answer. The coordinates come later, since finding them reads the row.
   static constexpr int64_t kRowsAhead = 8, kCoordinatesAhead = 2;
+  static constexpr bool kMayLearn = kWidth<V> == 1 && !std::is_same_v<Iterate, DualIterate<V>>;
 
   void run_block(int64_t first, int64_t steps) {
     const int64_t size = steps * batch_;
     draws_.next(steps);
+    if (kMayLearn && learner_) guess_picks(first, steps);
     // These loads are independent of each other, so in a loop of their own their cache misses overlap.
-    const bool needs_norms = squared_norms_ != nullptr;
-    for (int64_t j = 0; j < size; ++j) {
-      const int64_t i = draws_.indices[j];
-      examples_[j] = {rows_[i], i, targets_[i], weights_ ? weights_[i] : 1., needs_norms ? squared_norms_[i] : 0., draws_.weights[j]};
-    }
+    for (int64_t j = 0; j < size; ++j) examples_[j] = example(draws_.indices[j], draws_.weights[j]);
     for (int64_t j = 0; j < std::min(kRowsAhead, size); ++j) fetch(examples_[j]);
     for (int64_t t = 0; t < steps; ++t) {
       if (is_scheduled_) set_step_size(step_sizes_[first + t]);
       for (int64_t j = 0, at = t * batch_; j < batch_; ++j, ++at) {
         if (at + kRowsAhead < size) fetch(examples_[at + kRowsAhead]);
         if (at + kCoordinatesAhead < size) iterate_.prefetch(examples_[at + kCoordinatesAhead].row);
+        if (kMayLearn && learner_) pick(first + t, at, j);
         news_[j] = evaluate(examples_[at]);
       }
+      if (kMayLearn && learner_) learn(&examples_[t * batch_]);
       step(&examples_[t * batch_]);
+      if (kMayLearn && made_ && (first + t + 1) * batch_ + probes_ >= allowance_) return void(count_ = first + t + 1);
     }
+  }
+
+  VR_INLINE Example example(int64_t i, double importance) const {
+    return {rows_[i], i, targets_[i], weights_ ? weights_[i] : 1., squared_norms_ ? squared_norms_[i] : 0., importance};
+  }
+
+  // A block of updates changes few draws. So they are all guessed first, for their rows to be fetched in time.
+  void guess_picks(int64_t first, int64_t steps) {
+    learner_->prepare(steps);
+    uniform_ = draws_.indices;
+    for (int64_t t = 0, at = 0; t < steps; ++t) {
+      for (int64_t j = 0; j < batch_; ++j, ++at) {
+        learner_->prefetch(draws_.indices[at] = learner_->pick(first + t, at, uniform_[at]).index);
+      }
+    }
+  }
+
+  VR_INLINE void pick(int64_t step, int64_t at, int64_t slot) {
+    const int64_t i = (picks_[slot] = learner_->pick(step, at, uniform_[at])).index;
+    if (i != examples_[at].index) [[unlikely]] examples_[at] = example(i, 0);
+    examples_[at].importance = learner_->importance(step, examples_[at].index);
+  }
+
+  VR_INLINE void learn(const Example* batch) {
+    for (int64_t j = 0; j < batch_; ++j) {
+      const double change = lane(news_[j].derivative - news_[j].old, 0);
+      const bool probes = made_ && picks_[j].probe != batch[j].index;
+      const double squared_norm = probes ? probe(picks_[j].probe) : change * change * (batch[j].squared_norm + fits_intercept_);
+      learner_->learn(picks_[j], batch[j].importance, squared_norm);
+    }
+  }
+
+  __attribute__((noinline)) double probe(int64_t i) {
+    const Example other = example(i, 0);
+    const V derivative = other.weight * loss_.derivative(iterate_.dot(other.row) + intercept_.x, other.target);
+    const double change = lane(derivative - (table_ ? table_[i] : V{}), 0);
+    return ++probes_, change * change * (other.squared_norm + fits_intercept_);
   }
 
   V tilt(int64_t k) const { return tilt_ && k < rows_.d ? tilt_[k] : V{}; }
@@ -165,7 +211,8 @@ class Steps {
   Iterate iterate_;
   const Loss<V> loss_;
   SagExtras<V, T> sag_;
-  const int64_t count_, batch_;
+  int64_t count_;
+  const int64_t batch_;
   const double per_draw_ = 1. / batch_, per_term_ = 1. / rows_.n;
   const bool fits_intercept_, is_scheduled_, writes_table_;
   const V l2_;
@@ -175,6 +222,11 @@ class Steps {
   V keep_{}, gain_{}, intercept_gain_{};
   std::vector<Example> examples_;
   std::vector<News> news_;
+  std::optional<Learner> learner_;
+  std::vector<Learner::Pick> picks_;
+  std::vector<uint32_t> uniform_;
+  int32_t* made_;  // the steps and the second gradients, where those can end the call early
+  int64_t allowance_ = 0, probes_ = 0;
 };
 
 template <class V, class Rows>
@@ -197,7 +249,12 @@ inline void take_steps(const Call& call) {
   for (int64_t run = 0; run < call.runs(); ++run) {
     if (*call.in("count").at<int32_t>(run) > 0) busy.push_back(run); else call.initialise_outputs(run);
   }
-  const auto groups = group_runs(call, busy, {"stream", "steps", "count", "drawn", "order_key", "keep", "alias", "alias_weights", "visited"});
+  std::vector<Runs> groups;
+  if (call.in("leaves")) {  // a sampler that learns draws differently in each run
+    for (int64_t run : busy) groups.push_back({run});
+  } else {
+    groups = group_runs(call, busy, {"stream", "steps", "count", "drawn", "order_key", "keep", "alias", "alias_weights", "visited"});
+  }
   call.in_parallel(groups.size(), [&](int64_t task) {
     const Runs& runs = groups[task];
     for (int64_t run : runs) call.initialise_outputs(run);

@@ -1,0 +1,51 @@
+"""Whether importance sampling will pay, and whether it did."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core.trees import PyTree
+from vrjax.problems.base import Problem
+
+__all__ = ["regret", "smoothness_ratio", "variance_ratio"]
+
+
+def variance_ratio(problem: Problem, params: PyTree | None = None) -> Array:
+    """sigma^2 / sigma_*^2 at `params`: how many times the best sampling lowers the gradient estimate's second moment.
+
+    It is between 1 and n. Near the optimum, it is about the most that a learning sampler can gain over uniform SGD.
+    """
+    return _variance_ratio(problem, problem.initial_params(params))
+
+
+@jax.jit
+def _variance_ratio(problem: Problem, params: PyTree) -> Array:
+    norms = problem.gradient_norms(params)
+    norms = jnp.where(jnp.max(norms) == 0, 1, norms / jnp.max(norms))
+    return jnp.mean(norms**2) / jnp.mean(norms) ** 2
+
+
+def smoothness_ratio(problem: Problem) -> Array:
+    """tau = L_max / L_mean: how many times longer Lipschitz sampling allows the step to be."""
+    smoothness = problem.smoothness
+    return jnp.where(jnp.max(smoothness) == 0, 1, jnp.max(smoothness) / jnp.mean(smoothness))
+
+
+def regret(norms: Any, probabilities: Any) -> Array:
+    """After each round, the second moments paid so far less those of the best fixed distribution in hindsight::
+
+        (sum_t sum_i norms_ti^2 / p_ti - (sum_i sqrt(sum_t norms_ti^2))^2) / n^2
+
+    Args:
+        norms: Every term's gradient norm in every round, with shape (rounds, n).
+        probabilities: The distribution that each round drew from, with the same shape.
+    """
+    squares, probabilities = jnp.asarray(norms, float) ** 2, jnp.asarray(probabilities)
+    if squares.ndim != 2 or squares.shape != probabilities.shape:
+        raise ValueError(
+            f"norms and probabilities must both have shape (rounds, n); got {squares.shape} and {probabilities.shape}."
+        )
+    paid = jnp.cumsum(jnp.sum(jnp.where(squares == 0, 0, squares / probabilities), axis=1))
+    return (paid - jnp.sum(jnp.sqrt(jnp.cumsum(squares, axis=0)), axis=1) ** 2) / squares.shape[1] ** 2

@@ -1,0 +1,133 @@
+"""Mini-batch k-means with importance sampling."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vrjax.core import checks
+from vrjax.methods.base import as_sampler
+from vrjax.methods.clock import Clock
+from vrjax.samplers import Draw, Sampler
+
+__all__ = ["bounds", "cost", "minibatch", "plus_plus"]
+
+
+class KMeansState(eqx.Module):
+    centres: Array
+    counts: Array  # the importance weight that each centre has absorbed
+    sampler: Any
+    clock: Clock
+
+
+class KMeansInfo(NamedTuple):
+    cost: Array  # the batch's unbiased estimate, before the step
+    draw: Draw
+
+
+class MiniBatchKMeans(eqx.Module):
+    k: int = eqx.field(static=True, converter=partial(checks.whole_number, "k"))
+    sampler: Any = eqx.field(converter=as_sampler)
+    batch_size: int = eqx.field(static=True, converter=partial(checks.whole_number, "batch_size"))
+
+    def __hash__(self) -> int:
+        return id(self)  # `jit(method.step)` needs one, and a sampler's arrays have none
+
+    def init(self, X: Any, key: Array, centres: Any = None) -> KMeansState:
+        """The state at `centres`, or else at k-means++ seeds."""
+        X, (seeding, bounding, stepping) = _points("X", X), jax.random.split(key, 3)
+        centres = plus_plus(X, self.k, seeding) if centres is None else _points("centres", centres).astype(X.dtype)
+        if centres.shape != (self.k, X.shape[1]):
+            raise ValueError(f"centres must have shape {(self.k, X.shape[1])}, got {centres.shape}.")
+        sampler = self.sampler.init(len(X), bounds(X, bounding) if self.sampler.uses_smoothness else None)
+        return KMeansState(centres, jnp.zeros(self.k, float), sampler, Clock.start(len(X), stepping))
+
+    def step(self, X: Any, state: KMeansState) -> tuple[KMeansState, KMeansInfo]:
+        X, sampler = jnp.asarray(X, state.centres.dtype), state.sampler
+        if self.sampler.looks_ahead:
+            sampler = self.sampler.update(sampler, None, _norms(X, state.centres))
+        draw = self.sampler.sample(sampler, state.clock.key, self.batch_size)
+        nearest, offsets = _assign(X[draw.indices], state.centres)
+        squares, weights = jnp.sum(offsets**2, axis=1), draw.weights.astype(state.counts.dtype)
+        counts = state.counts.at[nearest].add(weights)
+        centres = state.centres.at[nearest].add((weights / counts[nearest]).astype(X.dtype)[:, None] * offsets)
+        norms = 2 * jnp.sqrt(squares) if draw.probes is None else _norms(X[draw.probes], state.centres)
+        clock = state.clock.tick(self.batch_size + self.sampler.extra_evaluations(draw))
+        sampler = self.sampler.update(sampler, draw, norms)
+        state = replace(state, centres=centres, counts=counts, sampler=sampler, clock=clock)
+        return state, KMeansInfo(jnp.mean(weights * squares), draw)
+
+
+def minibatch(k: int, sampler: Sampler | None = None, batch_size: int = 100) -> MiniBatchKMeans:
+    """Mini-batch k-means (Sculley, 2010), as the pair `init(X, key, centres=None)` and `step(X, state)`.
+
+    Each centre in `state.centres` is the mean of the points ever assigned to it, each with its weight 1 / (n p_i).
+    The sampler's feedback is a point's gradient norm, twice its distance from its centre.
+
+    Args:
+        k: The number of centres.
+        sampler: Uniform by default. The VRB paper's is `samplers.vrb(bound=bounds(X, key), theta=0.5)`.
+        batch_size: The number of points a step.
+    """
+    return MiniBatchKMeans(k, sampler, batch_size)
+
+
+def plus_plus(X: Any, k: int, key: Array) -> Array:
+    """k-means++ (Arthur and Vassilvitskii, 2007): k rows, each drawn by its squared distance from those before."""
+    X = _points("X", X)
+    if checks.whole_number("k", k) > len(X):
+        raise ValueError(f"k={k} is more than the {len(X)} points.")
+    return _seed(X, jax.random.split(key, k))
+
+
+def bounds(X: Any, key: Array) -> Array:
+    """The VRB paper's bound on each point's squared feedback: `4 ||x_i - u||^2`, for one random point u."""
+    X = _points("X", X)
+    return 4 * jnp.sum((X - jax.random.choice(key, X)[None, :]) ** 2, axis=1)
+
+
+def cost(X: Any, centres: Any) -> Array:
+    """The mean squared distance of a point from its nearest centre."""
+    return jnp.mean(_norms(_points("X", X), jnp.asarray(centres)) ** 2) / 4
+
+
+@jax.jit
+def _seed(X: Array, keys: Array) -> Array:
+    def add_centre(squares: Array, key: Array) -> tuple[Array, Array]:
+        is_flat = jnp.isinf(squares[0]) | (jnp.max(squares) == 0)
+        centre = jax.random.choice(key, X, p=jnp.where(is_flat, 1, squares))
+        return jnp.minimum(squares, jnp.sum((X - centre[None, :]) ** 2, axis=1)), centre
+
+    return lax.scan(add_centre, jnp.full(len(X), jnp.inf, X.dtype), keys)[1]
+
+
+def _assign(points: Array, centres: Array) -> tuple[Array, Array]:
+    """Each point's nearest centre, and its offset from it."""
+    origin = jnp.mean(centres, axis=0, keepdims=True)  # far from the origin, the expanded square would lose its digits
+    products = jnp.matmul(points - origin, (centres - origin).T, precision=lax.Precision.HIGHEST)
+    nearest = jnp.argmin(jnp.sum((centres - origin) ** 2, axis=1)[None, :] - 2 * products, axis=1)
+    return nearest, points - centres[nearest]
+
+
+@jax.jit
+def _norms(points: Array, centres: Array) -> Array:
+    def of_point(point: Array) -> Array:
+        return 2 * jnp.linalg.norm(_assign(point[None, :], centres)[1])
+
+    return lax.map(of_point, points, batch_size=min(len(points), 4096))
+
+
+def _points(name: str, points: Any) -> Array:
+    if hasattr(points, "nnz"):
+        raise TypeError(f"{name} is sparse, and k-means takes a dense array.")
+    points = checks.real_array(name, points)
+    if points.ndim != 2 or 0 in points.shape:
+        raise ValueError(
+            f"{name} must have a row for each point and at least one column, but has shape {points.shape}."
+        )
+    checks.require_finite(name, points)
+    return jnp.asarray(points, jnp.float32 if points.dtype == "float32" else float)

@@ -1,0 +1,145 @@
+"""Variance-reduced gradients. Each adds a correction to the incoming gradient, so it goes first in a chain."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from vrjax.core import checks, trees
+from vrjax.core.trees import PyTree
+from vrjax.methods.snapshot import as_epoch_length
+from vrjax.methods.table import Table, count_first_visits
+from vrjax.optax.feedback import Feedback, required
+from vrjax.problems.finite_sum import FiniteSum
+
+
+class SvrgState(NamedTuple):
+    snapshot: PyTree
+    gradient: PyTree  # over all the data, at the snapshot
+    steps_left: Array
+
+
+class TableState(NamedTuple):
+    table: Table
+    visited: Array | None
+    seen: Array | None
+
+
+def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTransformationExtraArgs:
+    """SVRG's estimate, `g - grad_batch(w) + grad_all(w)`, with a new snapshot w every `epoch_length` steps.
+
+    Beside `feedback=`, `update` needs `data=`, all the examples; or `full_grad_fn=`, a function from the params to
+    the gradient of the mean loss.
+
+    Args:
+        epoch_length: The steps between snapshots.
+        whole_params: Inside `optax.partition` or `masked`, the whole model, since a snapshot must cover all of it.
+    """
+    length: Any = as_epoch_length(epoch_length)
+
+    def init(params: PyTree) -> SvrgState:
+        if whole_params is None and any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+            raise ValueError(
+                "svrg sees only part of the params here. Give it the model: svrg(..., whole_params=params)."
+            )
+        params = eqx.filter(params if whole_params is None else whole_params, eqx.is_inexact_array)
+        return SvrgState(
+            jax.tree.map(jnp.copy, params), trees.zeros_like(trees.widened(params)), jnp.zeros((), jnp.int32)
+        )
+
+    def update(
+        updates: PyTree,
+        state: SvrgState,
+        params: PyTree = None,
+        *,
+        feedback: Any = None,
+        data: PyTree = None,
+        full_grad_fn: Callable[[PyTree], PyTree] | None = None,
+        **others: Any,
+    ) -> tuple[PyTree, SvrgState]:
+        found = required("svrg", feedback, others)
+        if (data is None) == (full_grad_fn is None):
+            raise TypeError(
+                f"vrjax.optax.svrg needs update(..., data=) or full_grad_fn=, not both; got {list(others)}."
+            )
+
+        def new_epoch() -> SvrgState:
+            if full_grad_fn is None:
+                problem = FiniteSum(found.terms.loss, data, found.params, None, 0.0, 0.0, None)
+                gradient = problem.mean_loss_and_gradient(found.params)[1]
+            else:
+                gradient = full_grad_fn(found.terms.loss.untrained.thaw(found.params))
+            return SvrgState(found.params, trees.widened(gradient), jnp.asarray(length).astype(jnp.int32))
+
+        state = lax.cond(state.steps_left == 0, new_epoch, lambda: state)
+        at_snapshot = trees.widened(found.terms.gradient(state.snapshot, found.weights))
+        correction = _part_like(updates, trees.subtract(state.gradient, at_snapshot))
+        return _corrected(updates, correction), state._replace(steps_left=state.steps_left - 1)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def saga(n: int, batch_size: int) -> optax.GradientTransformationExtraArgs:
+    """SAGA's estimate, `g - mean_batch(weight * g_i) + mean(g_i)`, from a table of each example's last gradient.
+
+    The table takes n times the memory of the params.
+
+    Args:
+        n: The number of examples.
+        batch_size: The most examples in a batch.
+    """
+    return _from_table("saga", n, batch_size)
+
+
+def sag(n: int, batch_size: int) -> optax.GradientTransformationExtraArgs:
+    """SAG's estimate: the mean of the last gradients of the examples seen so far. The arguments are `saga`'s."""
+    return _from_table("sag", n, batch_size)
+
+
+def _from_table(name: str, n: int, batch_size: int) -> optax.GradientTransformationExtraArgs:
+    n, spare = checks.whole_number("n", n), 2 * checks.whole_number("batch_size", batch_size)  # srg_plus doubles it
+
+    def init(params: PyTree) -> TableState:
+        params = trees.widened(eqx.filter(params, eqx.is_inexact_array))
+        table = Table.like(jax.tree.map(lambda leaf: leaf[None], params), params, n, spare)
+        if name == "saga":
+            return TableState(table, None, None)
+        return TableState(table, jnp.zeros(n + spare, jnp.int8), jnp.zeros((), jnp.int32))
+
+    def update(
+        updates: PyTree, state: TableState, params: PyTree = None, *, feedback: Any = None, **others: Any
+    ) -> tuple[PyTree, TableState]:
+        found: Feedback = required(name, feedback, others)
+        indices = found.draw.indices
+        if len(indices) > spare:
+            raise ValueError(
+                f"vrjax.optax.{name} has batch_size={batch_size}, but the batch has {len(indices)} examples."
+            )
+        gradients = trees.widened(_part_like(updates, found.terms.derivatives(found.params)))
+        table, changes = state.table.replace(found.terms, indices, gradients)
+        if state.visited is None:
+            estimate = trees.add(found.terms.combine(changes, found.weights), state.table.mean)
+            state = TableState(table, None, None)
+        else:
+            visited, new = count_first_visits(state.visited, indices)
+            state = TableState(table, visited, state.seen + new)
+            estimate = trees.scale(n / jnp.asarray(state.seen, float), table.mean)
+        return _corrected(updates, trees.subtract(estimate, trees.widened(_part_like(updates, found.gradient)))), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _part_like(updates: PyTree, whole: PyTree) -> PyTree:
+    return jax.tree.map(lambda own, leaf: own if _is_masked(own) else leaf, updates, whole, is_leaf=_is_masked)
+
+
+def _corrected(updates: PyTree, correction: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf, extra: (leaf + extra).astype(leaf.dtype), updates, correction)

@@ -1,0 +1,44 @@
+"""A proximal step after any optimiser."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax.core import trees
+from vrjax.core.schedule import number_or_schedule, value_at
+from vrjax.core.trees import PyTree
+from vrjax.problems.penalties import Penalty
+
+
+class ProximalState(NamedTuple):
+    count: Array
+
+
+def proximal(penalty: Penalty, learning_rate: Any) -> optax.GradientTransformationExtraArgs:
+    """Changes the updates so that they lead to `prox(params + updates)`. It goes last in a chain.
+
+    Args:
+        penalty: One of `vrjax.penalties`.
+        learning_rate: The optimiser's own, a number or a schedule. After `optax.sgd` this is proximal gradient
+            descent; after an adaptive optimiser it is a decoupled penalty, as AdamW's weight decay is.
+    """
+    if not isinstance(penalty, Penalty):
+        raise TypeError(f"penalty must be one of vrjax.penalties, such as L1(1e-4); got {penalty!r}.")
+    rate = number_or_schedule("learning_rate", learning_rate)
+
+    def init(params: PyTree) -> ProximalState:
+        return ProximalState(jnp.zeros((), jnp.int32))
+
+    def update(updates: PyTree, state: ProximalState, params: PyTree = None, **others: Any) -> tuple[PyTree, Any]:
+        if params is None:
+            raise TypeError("vrjax.optax.proximal needs the params: call update(grads, opt_state, params).")
+        params = trees.widened(eqx.filter(params, eqx.is_inexact_array))
+        target = penalty.prox(trees.add(params, updates), value_at(rate, state.count, float))
+        moves = jax.tree.map(lambda move, like: move.astype(like.dtype), trees.subtract(target, params), updates)
+        return moves, ProximalState(optax.safe_increment(state.count))
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,86 @@
+"""Any sampler as a transformation, whose state holds the next batch's indices."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax.core import checks
+from vrjax.core.trees import PyTree
+from vrjax.methods.base import as_sampler
+from vrjax.methods.clock import Clock
+from vrjax.optax.feedback import required
+from vrjax.samplers import Draw, Sampler
+
+
+class SamplingState(NamedTuple):
+    sampler: Any
+    clock: Clock
+    next_draw: Draw
+
+
+def importance_sampling(
+    sampler: Sampler, n: int, batch_size: int, key: Array | None = None, *, smoothness: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """Teaches the sampler from each batch, and draws the next. Gradients pass through it unchanged.
+
+    Args:
+        sampler: Any of `vrjax.samplers` but the oracle.
+        n: The number of examples.
+        batch_size: The draws a step. With `srg_plus`, a batch also has as many watched examples, of weight 0.
+        key: Seed 0 by default.
+        smoothness: The L_i, for a sampler that needs them.
+    """
+    sampler, batch_size = as_sampler(sampler), checks.whole_number("batch_size", batch_size)
+    n = checks.whole_number("n", n)
+    if sampler.looks_ahead:
+        raise ValueError(
+            "The oracle needs every norm before a batch is drawn, and here it would get them after. Use srg."
+        )
+
+    def with_draw(state: Any, clock: Clock) -> SamplingState:
+        return SamplingState(state, clock, sampler.sample(state, clock.key, batch_size))
+
+    def init(params: PyTree) -> SamplingState:
+        return with_draw(sampler.init(n, smoothness), Clock.start(n, jax.random.key(0) if key is None else key))
+
+    def update(
+        updates: PyTree, state: SamplingState, params: PyTree = None, *, feedback: Any = None, **others: Any
+    ) -> tuple[PyTree, SamplingState]:
+        feedback, drawn = required("importance_sampling", feedback, others), state.next_draw
+        if feedback.norms.shape != _as_batch(drawn).indices.shape:
+            raise ValueError(f"The feedback has norms of shape {feedback.norms.shape}, which is not this state's draw.")
+        learnt = sampler.update(state.sampler, drawn, feedback.norms[-len(drawn.watched) :])
+        return updates, with_draw(learnt, state.clock.tick(batch_size))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def draw(opt_state: PyTree) -> Draw:
+    """The next batch's `indices` and `weights`, from the state of an optimiser with `importance_sampling` in it."""
+    wrappers = optax.MultiStepsState, optax.ApplyIfFiniteState
+    for wrapper in _find(opt_state, wrappers):
+        if _find(wrapper, SamplingState):
+            raise ValueError(
+                f"importance_sampling is inside an {type(wrapper).__name__}, which holds its state still on some steps, "
+                "so the same batch would be drawn again. Chain it first: optax.chain(importance_sampling(...), wrapper)."
+            )
+    found = _find(opt_state, SamplingState)
+    if len(found) != 1:
+        raise ValueError(f"The optimiser must have one vrjax.optax.importance_sampling, but has {len(found)}.")
+    return _as_batch(found[0].next_draw)
+
+
+def _as_batch(drawn: Draw) -> Draw:
+    """The terms that are only watched join the batch with no weight, so that one gradient call serves both."""
+    if drawn.probes is None:
+        return Draw(drawn.indices, drawn.weights)
+    indices = jnp.concatenate([drawn.indices, drawn.probes])
+    return Draw(indices, jnp.pad(drawn.weights * (len(indices) / len(drawn.indices)), (0, len(drawn.probes))))
+
+
+def _find(tree: PyTree, kind: Any) -> list[Any]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
