@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
 from vrjax.core import checks, trees
+from vrjax.core.control import any_run
 from vrjax.core.trees import PyTree
 from vrjax.methods.snapshot import as_epoch_length
 from vrjax.methods.table import Table, count_first_visits
-from vrjax.optax.feedback import Feedback, required
+from vrjax.optax.feedback import Feedback, required, split
 from vrjax.problems.finite_sum import FiniteSum
 
 
@@ -39,14 +39,16 @@ def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTra
         epoch_length: The steps between snapshots.
         whole_params: Inside `optax.partition` or `masked`, the whole model, since a snapshot must cover all of it.
     """
-    length: Any = as_epoch_length(epoch_length)
+    length = as_epoch_length(epoch_length)
+    if length is None:
+        raise TypeError("epoch_length must be an integer, such as n // batch_size; got None.")
 
     def init(params: PyTree) -> SvrgState:
         if whole_params is None and any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
             raise ValueError(
                 "svrg sees only part of the params here. Give it the model: svrg(..., whole_params=params)."
             )
-        params = eqx.filter(params if whole_params is None else whole_params, eqx.is_inexact_array)
+        params = split(params if whole_params is None else whole_params)[0]
         return SvrgState(
             jax.tree.map(jnp.copy, params), trees.zeros_like(trees.widened(params)), jnp.zeros((), jnp.int32)
         )
@@ -61,21 +63,35 @@ def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTra
         full_grad_fn: Callable[[PyTree], PyTree] | None = None,
         **others: Any,
     ) -> tuple[PyTree, SvrgState]:
-        found = required("svrg", feedback, others)
-        if (data is None) == (full_grad_fn is None):
+        found = _matching("svrg", updates, feedback, others)
+        if data is None and full_grad_fn is None:
             raise TypeError(
-                f"vrjax.optax.svrg needs update(..., data=) or full_grad_fn=, not both; got {list(others)}."
+                f"vrjax.optax.svrg needs update(..., data=) or full_grad_fn=; the other arguments were {list(others)}."
             )
+        if data is not None and full_grad_fn is not None:
+            raise TypeError("vrjax.optax.svrg takes data= or full_grad_fn=, not both.")
+        for leaf in jax.tree.leaves(data):
+            found.require_examples("svrg's data=", len(leaf))
+        due = state.steps_left == 0
 
         def new_epoch() -> SvrgState:
             if full_grad_fn is None:
-                problem = FiniteSum(found.terms.loss, data, found.params, None, 0.0, 0.0, None)
+                problem = FiniteSum(
+                    loss=found.terms.loss,
+                    data=jax.tree.map(jnp.asarray, data),
+                    params=found.params,
+                    given_smoothness=None,
+                    l1=0.0,
+                    l2=0.0,
+                    penalty=None,
+                )
                 gradient = problem.mean_loss_and_gradient(found.params)[1]
             else:
                 gradient = full_grad_fn(found.terms.loss.untrained.thaw(found.params))
-            return SvrgState(found.params, trees.widened(gradient), jnp.asarray(length).astype(jnp.int32))
+            gradient = jax.tree.map(lambda like, leaf: leaf.astype(like.dtype), state.gradient, gradient)
+            return trees.select(due, SvrgState(found.params, gradient, jnp.asarray(length).astype(jnp.int32)), state)
 
-        state = lax.cond(state.steps_left == 0, new_epoch, lambda: state)
+        state = lax.cond(any_run(due), new_epoch, lambda: state)
         at_snapshot = trees.widened(found.terms.gradient(state.snapshot, found.weights))
         correction = _part_like(updates, trees.subtract(state.gradient, at_snapshot))
         return _corrected(updates, correction), state._replace(steps_left=state.steps_left - 1)
@@ -104,7 +120,7 @@ def _from_table(name: str, n: int, batch_size: int) -> optax.GradientTransformat
     n, spare = checks.whole_number("n", n), 2 * checks.whole_number("batch_size", batch_size)  # srg_plus doubles it
 
     def init(params: PyTree) -> TableState:
-        params = trees.widened(eqx.filter(params, eqx.is_inexact_array))
+        params = trees.widened(split(params)[0])
         table = Table.like(jax.tree.map(lambda leaf: leaf[None], params), params, n, spare)
         if name == "saga":
             return TableState(table, None, None)
@@ -113,7 +129,8 @@ def _from_table(name: str, n: int, batch_size: int) -> optax.GradientTransformat
     def update(
         updates: PyTree, state: TableState, params: PyTree = None, *, feedback: Any = None, **others: Any
     ) -> tuple[PyTree, TableState]:
-        found: Feedback = required(name, feedback, others)
+        found = _matching(name, updates, feedback, others)
+        found.require_examples(f"{name}'s table", n)
         indices = found.draw.indices
         if len(indices) > spare:
             raise ValueError(
@@ -121,7 +138,7 @@ def _from_table(name: str, n: int, batch_size: int) -> optax.GradientTransformat
             )
         gradients = trees.widened(_part_like(updates, found.terms.derivatives(found.params)))
         table, changes = state.table.replace(found.terms, indices, gradients)
-        if state.visited is None:
+        if state.visited is None or state.seen is None:
             estimate = trees.add(found.terms.combine(changes, found.weights), state.table.mean)
             state = TableState(table, None, None)
         else:
@@ -131,6 +148,18 @@ def _from_table(name: str, n: int, batch_size: int) -> optax.GradientTransformat
         return _corrected(updates, trees.subtract(estimate, trees.widened(_part_like(updates, found.gradient)))), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _matching(name: str, updates: PyTree, feedback: Any, others: dict[str, Any]) -> Feedback:
+    found = required(name, feedback, others)
+    try:
+        _part_like(updates, found.params)
+    except ValueError as error:
+        raise ValueError(
+            f"vrjax.optax.{name} needs the params given to weighted_grad to have the structure of the optimiser's. "
+            "nnx.Optimizer changes that structure, so call the optimiser's own init and update on an NNX model."
+        ) from error
+    return found
 
 
 def _is_masked(node: Any) -> bool:

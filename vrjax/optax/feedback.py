@@ -12,8 +12,15 @@ from jax import Array
 from vrjax.core import trees
 from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
-from vrjax.problems.finite_sum import ExampleLoss, ExampleTerms
+from vrjax.problems.finite_sum import ExampleLoss, ExampleTerms, _with_arrays
 from vrjax.samplers import Draw
+
+
+class Origin(eqx.Module):
+    """The memo of a batch from `draw`. It travels with the batch, so a loader may run behind the optimiser."""
+
+    draw: Draw  # the sampler's own
+    n: int = eqx.field(static=True)
 
 
 class Feedback(eqx.Module):
@@ -29,6 +36,10 @@ class Feedback(eqx.Module):
     @property
     def weights(self) -> Array:
         return self.draw.weights / len(self.draw.weights)
+
+    def require_examples(self, what: str, n: int) -> None:
+        if isinstance(self.draw.memo, Origin) and self.draw.memo.n != n:
+            raise ValueError(f"{what} covers {n} examples, but the batch was drawn from {self.draw.memo.n}.")
 
 
 def weighted_grad(
@@ -60,7 +71,7 @@ def weighted_grad(
         raise ValueError(
             f"batch must hold the {len(draw.indices)} drawn examples, but its arrays' lengths are {lengths}."
         )
-    trainable, untrained = eqx.partition(params, eqx.is_inexact_array)
+    trainable, untrained = split(params)
     terms = ExampleTerms(ExampleLoss(Frozen.of(loss_fn), Frozen.of(untrained)), batch)
     weights = draw.weights / len(draw.weights)
 
@@ -75,7 +86,14 @@ def weighted_grad(
         norms = terms.norms(trees.widened(terms.derivatives(trainable)))
     else:
         norms = jax.vmap(partial(proxy, params))(batch)
+        if jnp.shape(norms) != weights.shape:
+            raise ValueError(f"proxy must return one number for one example, but returns shape {norms.shape[1:]}.")
     return gradient, Feedback(loss, norms, draw, terms, trainable, gradient)
+
+
+def split(params: PyTree) -> tuple[PyTree, PyTree]:
+    """What is trained, and the rest."""
+    return eqx.partition(_with_arrays(params), eqx.is_inexact_array)
 
 
 def required(transformation: str, feedback: Any, others: dict[str, Any]) -> Feedback:

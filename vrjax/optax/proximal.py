@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -11,11 +10,12 @@ from jax import Array
 from vrjax.core import trees
 from vrjax.core.schedule import number_or_schedule, value_at
 from vrjax.core.trees import PyTree
+from vrjax.optax.feedback import split
 from vrjax.problems.penalties import Penalty
 
 
 class ProximalState(NamedTuple):
-    count: Array
+    steps: Array
 
 
 def proximal(penalty: Penalty, learning_rate: Any) -> optax.GradientTransformationExtraArgs:
@@ -36,9 +36,9 @@ def proximal(penalty: Penalty, learning_rate: Any) -> optax.GradientTransformati
     def update(updates: PyTree, state: ProximalState, params: PyTree = None, **others: Any) -> tuple[PyTree, Any]:
         if params is None:
             raise TypeError("vrjax.optax.proximal needs the params: call update(grads, opt_state, params).")
-        params = trees.widened(eqx.filter(params, eqx.is_inexact_array))
-        target = penalty.prox(trees.add(params, updates), value_at(rate, state.count, float))
+        params = trees.widened(split(params)[0])
+        target = penalty.prox(trees.add(params, updates), value_at(rate, state.steps, float))
         moves = jax.tree.map(lambda move, like: move.astype(like.dtype), trees.subtract(target, params), updates)
-        return moves, ProximalState(optax.safe_increment(state.count))
+        return moves, ProximalState(optax.safe_increment(state.steps))
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -11,8 +11,16 @@ from vrjax.core import checks
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import as_sampler
 from vrjax.methods.clock import Clock
-from vrjax.optax.feedback import required
+from vrjax.optax.estimates import SvrgState, TableState
+from vrjax.optax.feedback import Origin, required
 from vrjax.samplers import Draw, Sampler
+
+_HOLDING_WRAPPERS = {
+    optax.MultiStepsState: "optax.MultiSteps",
+    optax.ApplyIfFiniteState: "optax.apply_if_finite",
+    optax.ConditionallyMaskState: "optax.conditionally_mask",
+    optax.ConditionallyTransformState: "optax.conditionally_transform",
+}
 
 
 class SamplingState(NamedTuple):
@@ -49,9 +57,14 @@ def importance_sampling(
     def update(
         updates: PyTree, state: SamplingState, params: PyTree = None, *, feedback: Any = None, **others: Any
     ) -> tuple[PyTree, SamplingState]:
-        feedback, drawn = required("importance_sampling", feedback, others), state.next_draw
-        if feedback.norms.shape != _as_batch(drawn).indices.shape:
-            raise ValueError(f"The feedback has norms of shape {feedback.norms.shape}, which is not this state's draw.")
+        feedback = required("importance_sampling", feedback, others)
+        if not isinstance(feedback.draw.memo, Origin):
+            raise ValueError(
+                "importance_sampling learns only from its own batches. "
+                "Give weighted_grad the whole Draw that vrjax.optax.draw(opt_state) returned."
+            )
+        feedback.require_examples("This importance_sampling", n)
+        drawn = feedback.draw.memo.draw
         learnt = sampler.update(state.sampler, drawn, feedback.norms[-len(drawn.watched) :])
         return updates, with_draw(learnt, state.clock.tick(batch_size))
 
@@ -60,25 +73,35 @@ def importance_sampling(
 
 def draw(opt_state: PyTree) -> Draw:
     """The next batch's `indices` and `weights`, from the state of an optimiser with `importance_sampling` in it."""
-    wrappers = optax.MultiStepsState, optax.ApplyIfFiniteState
-    for wrapper in _find(opt_state, wrappers):
-        if _find(wrapper, SamplingState):
-            raise ValueError(
-                f"importance_sampling is inside an {type(wrapper).__name__}, which holds its state still on some steps, "
-                "so the same batch would be drawn again. Chain it first: optax.chain(importance_sampling(...), wrapper)."
-            )
+    _check_wrappers(opt_state)
     found = _find(opt_state, SamplingState)
     if len(found) != 1:
         raise ValueError(f"The optimiser must have one vrjax.optax.importance_sampling, but has {len(found)}.")
-    return _as_batch(found[0].next_draw)
+    # Copied, to outlive a donated state. Flax NNX wraps each array in a variable, which this also removes.
+    drawn = jax.tree.map(jnp.array, found[0].next_draw, is_leaf=lambda node: hasattr(node, "shape"))
+    return Draw(*_as_batch(drawn), memo=Origin(drawn, found[0].clock.n))
 
 
-def _as_batch(drawn: Draw) -> Draw:
+def _check_wrappers(opt_state: PyTree) -> None:
+    for kind, name in _HOLDING_WRAPPERS.items():
+        if _find(_find(opt_state, kind), SamplingState):
+            raise ValueError(
+                f"importance_sampling is inside {name}, which holds its state still on some steps, so the same batch "
+                f"would be drawn again. Chain it first: optax.chain(importance_sampling(...), {name}(...))."
+            )
+    if _find(_find(opt_state, optax.MultiStepsState), (SvrgState, TableState)):
+        raise ValueError(
+            "svrg, saga or sag is inside optax.MultiSteps, where it would correct only the last of the accumulated "
+            "batches. Chain it first: optax.chain(svrg(...), optax.MultiSteps(...))."
+        )
+
+
+def _as_batch(drawn: Draw) -> tuple[Array, Array]:
     """The terms that are only watched join the batch with no weight, so that one gradient call serves both."""
     if drawn.probes is None:
-        return Draw(drawn.indices, drawn.weights)
+        return jnp.copy(drawn.indices), jnp.copy(drawn.weights)  # a buffer cannot be donated twice
     indices = jnp.concatenate([drawn.indices, drawn.probes])
-    return Draw(indices, jnp.pad(drawn.weights * (len(indices) / len(drawn.indices)), (0, len(drawn.probes))))
+    return indices, jnp.pad(drawn.weights * (len(indices) / len(drawn.indices)), (0, len(drawn.probes)))
 
 
 def _find(tree: PyTree, kind: Any) -> list[Any]:
