@@ -43,11 +43,13 @@ class MiniBatchKMeans(eqx.Module):
         centres = plus_plus(X, self.k, seeding) if centres is None else _points("centres", centres).astype(X.dtype)
         if centres.shape != (self.k, X.shape[1]):
             raise ValueError(f"centres must have shape {(self.k, X.shape[1])}, got {centres.shape}.")
-        sampler = self.sampler.init(len(X), bounds(X, bounding) if self.sampler.uses_smoothness else None)
+        sampler = self.sampler.init(len(X), _sizes(X, bounding) if self.sampler.uses_smoothness else None)
         return KMeansState(centres, jnp.zeros(self.k, float), sampler, Clock.start(len(X), stepping))
 
     def step(self, X: Any, state: KMeansState) -> tuple[KMeansState, KMeansInfo]:
         X, sampler = jnp.asarray(X, state.centres.dtype), state.sampler
+        if X.shape != (expected := (state.clock.n, state.centres.shape[1])):
+            raise ValueError(f"X must have the shape that init saw, {expected}, but has shape {X.shape}.")
         if self.sampler.looks_ahead:
             sampler = self.sampler.update(sampler, None, _norms(X, state.centres))
         draw = self.sampler.sample(sampler, state.clock.key, self.batch_size)
@@ -55,9 +57,10 @@ class MiniBatchKMeans(eqx.Module):
         squares, weights = jnp.sum(offsets**2, axis=1), draw.weights.astype(state.counts.dtype)
         counts = state.counts.at[nearest].add(weights)
         centres = state.centres.at[nearest].add((weights / counts[nearest]).astype(X.dtype)[:, None] * offsets)
-        norms = 2 * jnp.sqrt(squares) if draw.probes is None else _norms(X[draw.probes], state.centres)
+        if not self.sampler.looks_ahead:
+            norms = 2 * jnp.sqrt(squares) if draw.probes is None else _norms(X[draw.probes], state.centres)
+            sampler = self.sampler.update(sampler, draw, norms)
         clock = state.clock.tick(self.batch_size + self.sampler.extra_evaluations(draw))
-        sampler = self.sampler.update(sampler, draw, norms)
         state = replace(state, centres=centres, counts=counts, sampler=sampler, clock=clock)
         return state, KMeansInfo(jnp.mean(weights * squares), draw)
 
@@ -71,6 +74,7 @@ def minibatch(k: int, sampler: Sampler | None = None, batch_size: int = 100) -> 
     Args:
         k: The number of centres.
         sampler: Uniform by default. The VRB paper's is `samplers.vrb(bound=bounds(X, key), theta=0.5)`.
+            One that needs smoothness constants is given `bounds` plus their mean.
         batch_size: The number of points a step.
     """
     return MiniBatchKMeans(k, sampler, batch_size)
@@ -92,7 +96,16 @@ def bounds(X: Any, key: Array) -> Array:
 
 def cost(X: Any, centres: Any) -> Array:
     """The mean squared distance of a point from its nearest centre."""
-    return jnp.mean(_norms(_points("X", X), jnp.asarray(centres)) ** 2) / 4
+    X, centres = _points("X", X), _points("centres", centres)
+    if centres.shape[1] != X.shape[1]:
+        raise ValueError(f"centres has {centres.shape[1]} columns, but X has {X.shape[1]}.")
+    return jnp.mean(_norms(X, centres) ** 2) / 4
+
+
+def _sizes(X: Array, key: Array) -> Array:
+    """What stands in for the L_i. The bounds alone are 0 at u and at its copies, which would never be drawn."""
+    sizes = bounds(X, key)
+    return sizes + jnp.mean(sizes)
 
 
 @jax.jit

@@ -23,7 +23,7 @@ class MabsState(TreeState):
 
 
 class Mabs(TreeSampler):
-    bound: Any = eqx.field(converter=partial(number_or_vector, "bound"))
+    bound: Any = eqx.field(converter=partial(number_or_vector, "bound", positive=True))
     horizon: Scalar = eqx.field(converter=partial(checks.number, "horizon", positive=True))
     theta: Scalar = eqx.field(converter=partial(checks.number, "theta", positive=True, at_most=1))
 

@@ -71,10 +71,10 @@ def usable_norms(norms: Any, size: int, dtype: Any) -> tuple[Array, Array]:
     return jnp.where(jnp.isfinite(norms), norms, 0), jnp.isfinite(norms)
 
 
-def number_or_vector(name: str, value: Any) -> Any:
+def number_or_vector(name: str, value: Any, *, positive: bool = False) -> Any:
     """One non-negative number, or one for each term."""
     if np.ndim(value) == 0:
-        return checks.number(name, value)
+        return checks.number(name, value, positive=positive)
     return jnp.asarray(checks.weight_vector(name, value), float)
 
 

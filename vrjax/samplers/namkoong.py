@@ -52,7 +52,8 @@ def namkoong(bound: Scalar, learning_rate: Scalar = 1e-3, floor: Scalar = 0.1) -
 
         p_i *= exp(-learning_rate * max(bound / floor^2 - norm^2 / (n p_i)^2, 0) / p_i)
 
-    after which p is projected back onto the distributions with every `p_i >= floor / n`.
+    after which p is projected back onto the distributions with every `p_i >= floor / n`. The draws of a batch
+    are applied one after another.
 
     Args:
         bound: On the *squared* norms. The authors' example takes a tenth of the true one.
