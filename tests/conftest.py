@@ -7,8 +7,11 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The tests' programs are tiny, so their time goes into compiling.
+# The tests' programs are tiny, so their time goes into compiling. These settings more than halve it.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11) and not os.environ.get("VRJAX_FULL"):
+    FLAGS = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 
 
 def pytest_addoption(parser):

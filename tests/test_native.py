@@ -52,7 +52,7 @@ def assert_kernel_equals_steps(problem, method, max_passes=4.3):
     found, wanted = (dict(jax.tree.leaves_with_path(state)) for state in (result.state, expected))
     for path, value in wanted.items():
         name = jax.tree_util.keystr(path)
-        if name.endswith("slots"):  # the spare slots are scratch space
+        if name.endswith(("slots", "visited")):  # the spare slots are scratch space
             found[path], value = found[path][:N], value[:N]
         if "overdraft" not in name and "lost" not in name:
             scale = np.abs(value).max() if value.dtype.kind == "f" else 0
@@ -162,7 +162,7 @@ def test_runs_in_lanes_equal_single_runs(name, rows):
 def test_the_kernel_measures_what_jax_measures(loss, rows):
     X, y, weights = make_data(rows, np.float64)
     rng = np.random.default_rng(0)
-    params = vr.LinearParams(rng.normal(size=X.shape[1]), np.float64(0.3))
+    params = jax.device_put(vr.LinearParams(rng.normal(size=X.shape[1]), np.float64(0.3)))
     assess = jax.jit(lambda problem: problem.assess(params, problem.start()))
     for l1, l2 in PENALTIES:
         problem = vr.linear_problem(X, y, loss, l1=l1, l2=l2, intercept=True, sample_weight=weights)

@@ -21,8 +21,11 @@ from vrjax.methods.svrg import svrg
 from vrjax.methods.svrg_plus_plus import svrg_plus_plus
 from vrjax.problems.finite_sum import finite_sum
 from vrjax.problems.linear import LinearParams, linear_problem
+from vrjax.problems.split import shard_rows
 from vrjax.result import Result, Status
 from vrjax.solve import solve
+from vrjax.sweeps.results import Sweep
+from vrjax.sweeps.sweep import sweep
 
 __all__ = [
     "Clock",
@@ -32,6 +35,7 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "Sweep",
     "catalyst",
     "datasets",
     "diagnostics",
@@ -55,9 +59,11 @@ __all__ = [
     "sarah",
     "sdca",
     "sgd",
+    "shard_rows",
     "solve",
     "srg",
     "srg_plus",
     "svrg",
     "svrg_plus_plus",
+    "sweep",
 ]

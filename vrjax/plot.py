@@ -4,7 +4,7 @@ import math
 import os
 import zlib
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,15 +14,36 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence"]
+__all__ = ["convergence", "style"]
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. The markers do the same in grey print.
+# Mostly Okabe and Ito's and Paul Tol's colours, which colour-blind readers can tell apart. Markers do the same in grey.
 _STYLES = {
     "saga": ("#0072B2", "o"),
     "svrg": ("#E69F00", "s"),
     "svrg++": ("#009E73", "^"),
     "svrg++nus": ("#D55E00", "D"),
     "pointsaga": ("#CC79A7", "v"),
+    "svrgnus": ("#56B4E9", "P"),
+    "sag": ("#882255", "X"),
+    "iag": ("#AA33CC", "<"),
+    "sdca": ("#117733", "s"),
+    "catalystsdca": ("#999933", "^"),
+    "pegasos": ("#8C564B", "h"),
+    "gradientdescent": ("#000000", "p"),
+    "nesterov": ("#332288", ">"),
+    "growingbatch": ("#44AA99", "*"),
+    "sgd": ("#777777", "o"),
+    "uniform": ("#777777", "o"),
+    "averagedsgd": ("#BBAA66", "d"),
+    "shuffled": ("#AA4499", "v"),
+    "lipschitz": ("#88CCEE", "s"),
+    "partiallybiased": ("#6655CC", "^"),
+    "oracle": ("#225522", "*"),
+    "srg": ("#EE7733", "s"),
+    "srg+": ("#994400", "P"),
+    "vrb": ("#CC3311", "D"),
+    "mabs": ("#33BBEE", "<"),
+    "awsgd": ("#009988", ">"),
 }
 _OTHER_COLOURS = ("#332288", "#56B4E9", "#882255", "#999933", "#000000", "#8C564B", "#777777", "#AA33CC", "#117733")
 _OTHER_MARKERS = "PX*<>ph"
@@ -63,11 +84,10 @@ def convergence(
     for position, (name, trace) in enumerate(traces.items()):
         excess = np.asarray(trace.objective, float) - float(optimum)
         excess[~(np.isfinite(excess) & (excess > 0))] = np.nan
-        colour, marker = _style(name)
         label = f"{name} (diverged)" if results[name].status == Status.DIVERGED else name
         spacing = max(len(excess) // 7, 1)
         marks = (spacing * (position + 1) // (len(traces) + 1), spacing)  # staggered, for curves that coincide
-        ax.plot(trace.passes, excess, label=label, color=colour, marker=marker, markevery=marks, lw=1.8, ms=5)
+        ax.plot(trace.passes, excess, label=label, markevery=marks, lw=1.8, ms=5, **style(name))
 
     if not any(np.isfinite(np.asarray(line.get_ydata(), float)).any() for line in ax.lines):
         ax.set_ylim(1e-16, 1)  # a log axis cannot scale itself to nothing
@@ -114,13 +134,11 @@ def _traces(results: Mapping[str, Result]) -> dict[str, Trace]:
 
 def _name_key(name: object) -> str:
     """What the spellings of a method's name share: "SVRG++" is "svrg_plus_plus"."""
-    return "".join(c for c in str(name).lower().replace("_plus", "+") if c not in " -_")
+    return "".join(c for c in str(name).lower().replace("_plus", "+") if c not in " -_()")
 
 
-def _style(name: object) -> tuple[str, str]:
-    """A colour and a marker that depend on the name alone."""
-    key = _name_key(name)
-    if key in _STYLES:
-        return _STYLES[key]
-    digest = zlib.crc32(key.encode())  # hash() differs from one process to the next
-    return _OTHER_COLOURS[digest % len(_OTHER_COLOURS)], _OTHER_MARKERS[digest % len(_OTHER_MARKERS)]
+def style(name: str) -> dict[str, Any]:
+    """The `color` and `marker` of a method or sampler, for your own plots. They depend on the name alone."""
+    digest = zlib.crc32(_name_key(name).encode())  # hash() differs from one process to the next
+    other = _OTHER_COLOURS[digest % len(_OTHER_COLOURS)], _OTHER_MARKERS[digest % len(_OTHER_MARKERS)]
+    return dict(zip(("color", "marker"), _STYLES.get(_name_key(name), other), strict=True))

@@ -1,10 +1,9 @@
-"""The driver's public face: argument checks, and the host's side of the loop."""
+"""The driver's public face: `solve`, and its argument checks."""
 
 import math
-import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -12,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax import loop, native
-from vrjax.core import checks
+from vrjax import loop, native, traced
+from vrjax.core import checks, memory
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Method
 from vrjax.methods.choose import choose_method
 from vrjax.problems.base import Problem
-from vrjax.result import Result, Status
+from vrjax.result import Result
 from vrjax.samplers.bits import key_words
+from vrjax.slices import progress_bar, slices
 
 Backend = Literal["auto", "native", "jax"]
 
 _MAX_PASSES = 1e9
-_SLICE_SECONDS = 0.1
 _COMPILED: set[int] = set()
 
 
@@ -43,7 +42,10 @@ def solve(
     progress: bool = False,
     backend: Backend = "auto",
 ) -> Result:
-    """Minimise a problem. It works under `jit` and `vmap`.
+    """Minimise a problem. It works under `jit`, `vmap` and `grad`.
+
+    Derivatives come from the JAX path, and flow through the result's params, objective and state. They hold the
+    draws and the number of steps fixed, and their memory grows with `max_passes`.
 
     Ctrl-C raises `KeyboardInterrupt` as usual; the exception's `result` holds the run so far.
 
@@ -71,27 +73,33 @@ def solve(
 
     # Inside an enclosing jit even concrete arguments give traced results.
     if checks.is_traced((job, key, params, state, jax.device_put(0))):
-        job = replace(job, may_be_batched=True)
-        return loop.finish(job, loop.proceed(job, loop.begin(job, key, params, state), None))
+        return traced.run(None if checks.is_traced(max_passes) else float(max_passes), job, key, params, state)
 
     _compile_side_by_side(job, key, params, state)
-    slices = Slices(lambda carry, fuel: loop.proceed(job, carry, fuel), loop.begin(job, key, params, state))
+    carry = loop.begin(job, key, params, state)
     try:
-        slices.run(float(max_passes), job.method.name if progress else None)
+        with progress_bar(job.method.name if progress else None, float(max_passes)) as show:
+            for carry in slices(partial(loop.proceed, job), carry, first_fuel(job), bool(problem.devices)):  # noqa: B020
+                show(carry)
     except KeyboardInterrupt as interrupt:
-        interrupt.result = _trimmed(loop.finish(job, slices.carry, interrupted=True))  # type: ignore[attr-defined]
+        interrupt.result = _trimmed(loop.finish(job, carry, interrupted=True))  # type: ignore[attr-defined]
         raise
-    return _trimmed(loop.finish(job, slices.carry))
+    return _trimmed(loop.finish(job, carry))
 
 
-def make_job(
-    problem: Problem, method: Method | None, max_passes: Scalar, tol: Scalar | None, trace: bool, backend: Backend
-) -> loop.Job:
+def checked_method(problem: Problem, method: Method | None) -> Method:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must come from linear_problem or finite_sum, got {type(problem).__name__}.")
     method = choose_method(problem) if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be a Method, such as vrjax.saga(); got {method!r}.")
+    return method
+
+
+def make_job(
+    problem: Problem, method: Method | None, max_passes: Scalar, tol: Scalar | None, trace: bool, backend: Backend
+) -> loop.Job:
+    method = checked_method(problem, method)
     method.check(problem)
     max_passes = checks.number("max_passes", max_passes, at_most=_MAX_PASSES)
     tol = checks.number("tol", (1e-8 if problem.dtype == np.float64 else 1e-4) if tol is None else tol)
@@ -110,47 +118,18 @@ def checked_params(problem: Problem, params: PyTree) -> PyTree:
     return params
 
 
-class Slices:
-    """Runs the compiled loop a fraction of a second at a time, so that Python can see Ctrl-C and draw a bar."""
-
-    def __init__(self, proceed: Callable[[loop.Carry, int], loop.Carry], carry: loop.Carry) -> None:
-        self.proceed, self.carry = proceed, carry
-
-    def run(self, max_passes: float, label: str | None) -> None:
-        bar = None
-        if label is not None:
-            from tqdm.auto import tqdm
-
-            bar = tqdm(total=math.ceil(max_passes), desc=label, unit="pass")
-        fuel, quickest = 2, math.inf
-        try:
-            while True:
-                began = time.perf_counter()
-                self.carry = self.proceed(self.carry, fuel)
-                finished = not np.any(np.asarray(self.carry.status) == Status.RUNNING)
-                if bar is not None:
-                    self._show(bar)
-                if finished:
-                    return
-                # Each slice copies the state, so a large state needs longer slices.
-                seconds = time.perf_counter() - began
-                quickest = min(quickest, seconds)
-                fuel = int(min(max(fuel * max(_SLICE_SECONDS, 4 * quickest) / seconds, 1), 8 * fuel, 2**30))
-        finally:
-            if bar is not None:
-                bar.close()
-
-    def _show(self, bar: Any) -> None:
-        to_go = np.min(np.asarray(self.carry.limit.laps) - np.asarray(self.carry.state.clock.evaluations.laps))
-        bar.set_postfix_str(f"error {np.max(self.carry.report.assessment.error):.1e}", refresh=False)
-        bar.update(bar.total - max(int(to_go), 0) - bar.n)
+def first_fuel(job: loop.Job, runs: int = 1) -> int:
+    """Work for a few hundredths of a second, so that a small problem is solved in one slice."""
+    if not (job.use_kernel and native.has_loop(job.method)):
+        return 2
+    return max(2, 2**28 // (runs * memory.size_in_bytes(job.problem) + 2**16))
 
 
 def _compile_side_by_side(job: loop.Job, *start: Any) -> None:
     """XLA compiles a program mostly on one core, and a first call needs three. This only fills `jit`'s caches."""
     leaves, structure = jax.tree.flatten((job, start))
     layout = structure, *((getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves)
-    if hash(layout) in _COMPILED:
+    if hash(layout) in _COMPILED or job.problem.devices:
         return
     begin = loop.begin.lower(job, *start)
     with ThreadPoolExecutor(1) as pool:

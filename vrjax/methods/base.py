@@ -66,6 +66,10 @@ class Method(eqx.Module):
         """The point that `solve` tests and returns."""
         return state.params
 
+    def least_evaluations(self, problem: Problem) -> int:
+        """No step makes fewer."""
+        return 1
+
     def duals(self, state: Any) -> Array | None:
         """Dual variables for the duality gap, if the method has better ones than the derivatives at its solution."""
         return None
@@ -157,6 +161,9 @@ class StochasticMethod(Method):
         if draw.probes is not None:
             norms = lax.cond(jnp.any(draw.probes != draw.indices), probe, lambda: norms)
         return self.sampler.update(state.sampler, draw, norms)
+
+    def least_evaluations(self, problem: Problem) -> int:
+        return self.batch_size
 
     def cost(self, draw: Draw) -> Array:
         """The terms that a step has looked at."""

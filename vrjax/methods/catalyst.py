@@ -10,7 +10,7 @@ from jax import Array
 from vrjax.core import checks, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, Method, State
+from vrjax.methods.base import Info, Method, State, require_smooth
 from vrjax.methods.saga import Saga
 from vrjax.methods.sdca import Sdca
 from vrjax.methods.svrg import Svrg
@@ -44,6 +44,8 @@ class Catalyst(Method):
         return f"catalyst({self.inner.name})"
 
     def check(self, problem: Problem) -> None:
+        if not isinstance(self.inner, Sdca):
+            require_smooth(self.inner, problem)
         self.inner.check(replace(problem, l2=1.0))
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> CatalystState:
@@ -80,6 +82,9 @@ class Catalyst(Method):
         inner, info = self.inner.step(problem.anchored(state.kappa, state.centre), state.inner)
         return state.with_inner(inner, 1), info
 
+    def least_evaluations(self, problem: Problem) -> int:
+        return self.inner.least_evaluations(problem)
+
     def duals(self, state: CatalystState) -> Array | None:
         return self.inner.duals(state.rest)
 
@@ -92,7 +97,7 @@ class Catalyst(Method):
 def catalyst(inner: Method, kappa: Scalar | None = None, *, restart: bool = True) -> Catalyst:
     """Catalyst (Lin, Mairal and Harchaoui, 2015): Nesterov's acceleration around another method::
 
-        x_k = one pass of `inner` (one epoch of svrg) on F(x) + kappa/2 ||x - y||^2
+        x_k = one pass of `inner` (one epoch of svrg) on F(x) + kappa/2 ||x - y||^2, from y
         y = x_k + beta_k (x_k - x_{k-1})
 
     With inner solves that are accurate enough, it takes O((n + sqrt(n L / mu)) log(1/eps)) steps, up to a logarithm.
@@ -101,7 +106,7 @@ def catalyst(inner: Method, kappa: Scalar | None = None, *, restart: bool = True
 
     Args:
         inner: `sdca()`, `saga()` or `svrg()`, with any of their settings.
-        kappa: The default is L / (n + 1) - mu, or L / (n + 1) where that is not positive.
+        kappa: The default is L / (m + 1) - mu for m steps a pass, or L / (m + 1) where that is not positive.
         restart: Drop the momentum whenever it points uphill (O'Donoghue and Candès, 2015).
     """
     if not isinstance(inner, Sdca | Saga | Svrg):

@@ -11,6 +11,9 @@ from vrjax.problems.base import Problem
 
 
 class GradientDescent(SearchingMethod):
+    def least_evaluations(self, problem: Problem) -> int:
+        return problem.n
+
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SearchState:
         trial = self.first_trial(problem, problem.mean_smoothness)
         return SearchState(problem.initial_params(params), Clock.start(problem.n, key), trial)

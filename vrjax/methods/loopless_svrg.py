@@ -49,7 +49,7 @@ def loopless_svrg(
         x_new = prox(x - step_size * ((grad f_i(x) - grad f_i(w)) / (n p_i) + grad f(w)))
         w <- x, with the given probability
 
-    On strongly convex problems the error falls by `max(1 - mu / (6 L), 1 - probability / 2)` a step.
+    With K = L + l2 and the step 1 / (6 K), the error falls by `max(1 - mu / (6 K), 1 - probability / 2)` a step.
 
     Args:
         step_size: A number or an optax schedule. The default is 1 / (6 L), with L = max_i L_i / (n p_i).

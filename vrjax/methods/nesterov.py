@@ -20,6 +20,9 @@ class NesterovState(SearchState):
 class Nesterov(SearchingMethod):
     restart: bool = eqx.field(static=True, converter=bool)
 
+    def least_evaluations(self, problem: Problem) -> int:
+        return problem.n
+
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> NesterovState:
         trial, params = self.first_trial(problem, problem.mean_smoothness), problem.initial_params(params)
         return NesterovState(params, Clock.start(problem.n, key), trial, params, jnp.ones((), problem.dtype))

@@ -111,7 +111,7 @@ def sag(
 
         g_i <- grad f_i(x);   x <- prox(x - step_size * sum(g) / m)
 
-    With the step 1 / (16 L), the error on a strongly convex problem falls by `1 - min(mu / (16 L), 1 / (8 n))` a step.
+    With K = L + l2 and the step 1 / (16 K), the error falls by `1 - min(mu / (16 K), 1 / (8 n))` a step.
     `sag().stopping_estimate(problem, state)` is its cheap guess at the gradient's norm.
 
     Args:
@@ -119,6 +119,7 @@ def sag(
             L = max_i L_i / (n p_i); for the cyclic and shuffled orders it is IAG's 1 / (n L).
         sampler: Uniform by default. `samplers.lipschitz(mix=0.5)` allows longer steps.
         batch_size: The number of terms a step.
-        line_search: Estimate L as it goes, from 1. For a linear problem a trial costs O(1).
+        line_search: Estimate L as it goes, from 1. For a linear problem a trial costs O(1). The estimate halves
+            over each pass, counting only the steps whose gradient is large enough to test.
     """
     return Sag(step_size, sampler, batch_size, line_search)

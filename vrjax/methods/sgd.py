@@ -62,7 +62,7 @@ def sgd(
         x <- prox(x - step_size * grad f_i(x) / (n p_i))
 
     With a constant step it does not converge: on a strongly convex problem its squared distance from the optimum
-    falls linearly to about `2 step_size sigma^2 / mu`, where sigma^2 is the estimate's variance there. A non-smooth
+    falls linearly to at most `2 step_size sigma^2 / mu`, where sigma^2 is the estimate's variance there. A non-smooth
     loss takes subgradients.
 
     Args:

@@ -25,7 +25,8 @@ class Snapshot(NamedTuple):
     @staticmethod
     def blank(problem: Problem, params: PyTree) -> "Snapshot":
         shapes = jax.eval_shape(_snapshot_at, (problem, params))
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)._replace(params=params)
+        gradient, derivatives = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes[1:])
+        return Snapshot(params, gradient, None if derivatives is None else problem.stored(derivatives))
 
     def moved(self, due: Array, problem: Problem, params: PyTree) -> "Snapshot":
         """The snapshot at `params` if one is due, which costs a pass; else this one."""
@@ -53,7 +54,7 @@ def _snapshot_at(inputs: tuple[Problem, PyTree]) -> Snapshot:
     problem, params = inputs
     if isinstance(problem, LinearProblem):
         derivatives, gradient = problem.all_derivatives(params)
-        return Snapshot(params, gradient, derivatives)
+        return Snapshot(params, gradient, problem.stored(derivatives))
     return Snapshot(params, problem.mean_loss_and_gradient(params)[1], None)
 
 

@@ -21,7 +21,8 @@ class Table(eqx.Module):
     @staticmethod
     def zeros(problem: Problem, params: PyTree, batch_size: int) -> "Table":
         one = jax.eval_shape(lambda: problem.terms(jnp.zeros(1, jnp.int32)).derivatives(params))
-        return Table.like(one, params, problem.n, batch_size)
+        table = Table.like(one, params, problem.n, 0)
+        return Table(jax.tree.map(lambda slots: problem.stored(slots, batch_size), table.slots), table.mean, problem.n)
 
     @staticmethod
     def like(one: PyTree, params: PyTree, n: int, batch_size: int) -> "Table":
@@ -51,7 +52,11 @@ class Table(eqx.Module):
 
     def replace(self, terms: Terms, indices: Array, derivatives: PyTree) -> tuple["Table", PyTree]:
         """The table with new entries at `indices`, and how much each has changed."""
-        slots, changes = exchange(self.slots, indices, derivatives)
+        if all(len(slots) >= self.n + len(indices) for slots in jax.tree.leaves(self.slots)):
+            slots, changes = exchange(self.slots, indices, derivatives)
+        else:  # split over devices, where fetching the old entries is a step of its own
+            slots = jax.tree.map(lambda slots, new: slots.at[indices].set(new), self.slots, derivatives)
+            changes = trees.subtract(derivatives, self.at(indices))
         shares = first_occurrences(indices) / self.n
         return Table(slots, trees.add(self.mean, terms.combine(changes, shares)), self.n), changes
 

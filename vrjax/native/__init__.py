@@ -25,6 +25,8 @@ _FULL_PASS_METHODS = (GradientDescent, Nesterov)
 
 def obstacle(problem: Problem, method: Any) -> str | None:
     """Why the kernel cannot run this method on this problem, or None if it can."""
+    if problem.devices is not None:
+        return "the rows are split over devices"
     if type(problem) is not LinearProblem:
         return "the kernel covers only linear problems"
     if type(problem.loss) not in products.LOSSES:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core.count import MAX_BASE
+from vrjax.core.modules import recast
 from vrjax.core.schedule import Schedule
 from vrjax.methods.clock import Clock
 from vrjax.native import library
@@ -60,7 +61,7 @@ def accelerate_samplers(method: Any) -> Any:
     """The same method, with its alias table built in the kernel, which compiles and runs sooner."""
     faster = {Fixed: _KernelFixed, Lipschitz: _KernelLipschitz}
     return jax.tree.map(
-        lambda node: library.recast(node, faster[type(node)]) if type(node) in faster else node,
+        lambda node: recast(node, faster[type(node)]) if type(node) in faster else node,
         method,
         is_leaf=lambda node: type(node) in faster,
     )

@@ -1,7 +1,6 @@
 """Finds the compiled kernel and calls it."""
 
 import ctypes
-import dataclasses
 import functools
 import os
 import sys
@@ -42,11 +41,6 @@ def load_failure() -> str | None:
     except (OSError, jax.errors.JaxRuntimeError) as error:
         return f"the C++ kernel does not load ({error})"
     return None
-
-
-def recast(module: Any, subclass: type, **changes: Any) -> Any:
-    """The module's fields in a subclass, one that hands some of its work to the kernel."""
-    return subclass(**{field.name: getattr(module, field.name) for field in dataclasses.fields(module)} | changes)
 
 
 def call(task: str, inputs: dict[str, Any], outputs: dict[str, Any], **options: str | int) -> dict[str, Array]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vrjax.core.modules import recast
 from vrjax.native import library
 from vrjax.problems import losses
 from vrjax.problems.linear import LinearParams, LinearProblem, Survey
@@ -79,5 +80,5 @@ class _KernelProblem(LinearProblem):
 
 def accelerate(problem: Any) -> LinearProblem:
     """The same linear problem, with its full passes in the kernel."""
-    rows = library.recast(problem.rows, _KernelCsrRows if isinstance(problem.rows, CsrRows) else _KernelDenseRows)
-    return library.recast(problem, _KernelProblem, rows=rows)
+    rows = recast(problem.rows, _KernelCsrRows if isinstance(problem.rows, CsrRows) else _KernelDenseRows)
+    return recast(problem, _KernelProblem, rows=rows)

@@ -12,6 +12,7 @@ from jax import Array
 
 from vrjax.core import trees
 from vrjax.core.checks import Scalar
+from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
 from vrjax.problems.penalties import Penalty, soft_threshold
@@ -123,6 +124,17 @@ class Problem(eqx.Module):
     @property
     def strong_convexity(self) -> Array:
         return jnp.asarray(self.l2, self.dtype)
+
+    @property
+    def devices(self) -> Devices | None:
+        """Those that the terms are split over."""
+        return None
+
+    def stored(self, array: Array, spare: int = 0) -> Array:
+        """An array with an entry for each term, laid out to be kept: beside the terms, or else with spare entries."""
+        if self.devices is not None:
+            return self.devices.padded(array)
+        return jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)) if spare else array
 
     @property
     def untrained(self) -> Frozen | None:

@@ -121,7 +121,7 @@ class FiniteSum(Problem):
         return self._mean(of_block)
 
     def all_derivatives(self, params: PyTree) -> tuple[PyTree, PyTree]:
-        derivatives = ExampleTerms(self.loss, self.data).derivatives(params)
+        derivatives = ExampleTerms(self.loss, jax.tree.map(lambda leaf: leaf[: self.n], self.data)).derivatives(params)
         return derivatives, jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), derivatives)
 
     def gradient_norms(self, params: PyTree) -> Array:

@@ -121,8 +121,9 @@ class LinearProblem(Problem):
     @property
     def smoothness(self) -> Array:
         """The L_i. A non-smooth loss has none: its curvature counts as 1, which still says how to sample."""
-        sizes = self._curvature() * (self.squared_norms + int(self.intercept))
-        return sizes if self.weights is None else self.weights * sizes
+        terms = self.terms()
+        sizes = self._curvature() * (terms.squared_norms + int(self.intercept))
+        return sizes if terms.weights is None else terms.weights * sizes
 
     def mean_smoothness(self) -> Array:
         terms = self.terms()
@@ -151,10 +152,10 @@ class LinearProblem(Problem):
     def terms(self, indices: Array | None = None) -> LinearTerms:
         """The f_i at these indices, or all of them."""
         columns = (self.targets, self.weights, self.squared_norms)
-        if indices is None:
-            return LinearTerms(self.rows, *columns, self.loss, self.intercept)
-        columns = jax.tree.map(lambda column: column[indices], columns)
-        return LinearTerms(self.rows.take(indices), *columns, self.loss, self.intercept)
+        columns = jax.tree.map(lambda column: column[slice(self.n) if indices is None else indices], columns)
+        return LinearTerms(
+            self.rows if indices is None else self.rows.take(indices), *columns, self.loss, self.intercept
+        )
 
     def penalised(self, params: LinearParams) -> Array:
         return params.coef
@@ -169,15 +170,15 @@ class LinearProblem(Problem):
         derivatives = terms.weighted(self.loss.derivative, scores)
         if guess is not None:
             # An empty row may never be drawn, but its best dual variable is known: the derivative.
-            derivatives = jnp.where(guess[1] & (self.squared_norms + int(self.intercept) > 0), guess[0], derivatives)
+            derivatives = jnp.where(guess[1] & (terms.squared_norms + int(self.intercept) > 0), guess[0], derivatives)
         return Survey(jnp.mean(terms.weighted(self.loss.value, scores)), scores, derivatives, terms.mean(derivatives))
 
     def loss_and_gap(self, scores: Array, duals: Array) -> tuple[Array, Array]:
         """The means of `f_i(z_i)` and of `f_i(z_i) + f_i*(c_i) - c_i z_i`."""
         terms = self.terms()
         losses, pairing = terms.weighted(self.loss.value, scores), (duals * scores).reshape(self.n, -1).sum(axis=1)
-        if self.weights is not None:
-            duals = trees.scale_rows(1 / jnp.where(self.weights > 0, self.weights, 1), duals)
+        if terms.weights is not None:
+            duals = trees.scale_rows(1 / jnp.where(terms.weights > 0, terms.weights, 1), duals)
         return jnp.mean(losses), jnp.mean(losses + terms.weighted(self.loss.conjugate, duals) - pairing)
 
     def mean_loss(self, params: LinearParams) -> Array:

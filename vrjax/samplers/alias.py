@@ -65,7 +65,8 @@ def match_slots(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, Arr
     overdraft = deficits[1][jnp.minimum(crossing, n - 1)] - excesses[1]
     is_cut = (crossing < n) & (overdraft > 0) & (slots < last_heavy) & ((excesses[0] > 0) | (excesses[1] > 0))
     next_heavy = jnp.roll(lax.cummin(jnp.where(heavy, slots, last_heavy), reverse=True), -1)
-    return jnp.where(heavy, -overdraft, fraction), jnp.where(heavy, jnp.where(is_cut, next_heavy, slots), donors)
+    keep = jnp.where(heavy, jnp.where(is_cut, -overdraft, 0), fraction)
+    return keep, jnp.where(heavy, jnp.where(is_cut, next_heavy, slots), donors)
 
 
 def _running_total(whole: Array, fraction: Array) -> tuple[Array, Array]:

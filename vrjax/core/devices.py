@@ -1,0 +1,79 @@
+"""A mesh as one row of devices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from vrjax.core.trees import PyTree
+
+_AXIS = "devices"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+
+
+@dataclass(frozen=True)
+class Devices:
+    mesh: Mesh
+
+    @staticmethod
+    def of(mesh: Any) -> "Devices":
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('x',)); got {mesh!r}.")
+        processes = {device.process_index for device in mesh.devices.flat}
+        if len(processes) != jax.process_count():
+            raise ValueError(f"The mesh {dict(mesh.shape)} must have devices of all {jax.process_count()} processes.")
+        return Devices(Mesh(mesh.devices.reshape(-1), (_AXIS,)))
+
+    @property
+    def count(self) -> int:
+        return self.mesh.size
+
+    def own_number(self) -> Array:
+        return lax.axis_index(_AXIS)
+
+    def place(self, tree: PyTree) -> PyTree:
+        """Host arrays, split along their first axis."""
+        return self._put(tree, _SPLIT)
+
+    def copy_to_all(self, tree: PyTree) -> PyTree:
+        return self._put(tree, _WHOLE)
+
+    def padded(self, array: Array) -> Array:
+        """With zeros after it, so that it splits evenly; and split."""
+        return self.spread(jnp.pad(array, [(0, -len(array) % self.count)] + [(0, 0)] * (array.ndim - 1)))
+
+    def spread(self, array: Array) -> Array:
+        """Split along its first axis, if that divides evenly."""
+        spec = _WHOLE if len(array) % self.count else _SPLIT
+        return lax.with_sharding_constraint(array, NamedSharding(self.mesh, spec))
+
+    def each(self, function: Callable[..., PyTree], stacked: PyTree, *shared: PyTree) -> PyTree:
+        """`function(stacked[k], *shared)` on each device k, stacked."""
+        return self._run(function, lambda leaf: jnp.asarray(leaf)[None], _SPLIT, stacked, shared)
+
+    def sum(self, function: Callable[..., PyTree], stacked: PyTree, *shared: PyTree) -> PyTree:
+        """The sum of the same."""
+        return self._run(function, lambda leaf: lax.psum(leaf, _AXIS), _WHOLE, stacked, shared)
+
+    def _run(self, function: Callable, join: Callable, spec: PartitionSpec, stacked: PyTree, shared: Any) -> PyTree:
+        def on_device(stacked: PyTree, shared: Any) -> PyTree:
+            return jax.tree.map(join, function(jax.tree.map(lambda leaf: leaf[0], stacked), *shared))
+
+        mapped = jax.shard_map(on_device, mesh=self.mesh, in_specs=(_SPLIT, _WHOLE), out_specs=spec, check_vma=False)
+        return mapped(stacked, shared)
+
+    def _put(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
+        def put(leaf: Any) -> Any:
+            if not eqx.is_array(leaf):
+                return leaf
+            return jax.make_array_from_callback(
+                leaf.shape, NamedSharding(self.mesh, spec), np.asarray(leaf).__getitem__
+            )
+
+        return jax.tree.map(put, tree)

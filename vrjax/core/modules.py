@@ -1,0 +1,17 @@
+"""Changed copies of Equinox modules."""
+
+import copy
+import dataclasses
+from typing import Any
+
+
+def recast(module: Any, subclass: type, **changes: Any) -> Any:
+    """The module's fields in a subclass."""
+    return subclass(**{field.name: getattr(module, field.name) for field in dataclasses.fields(module)} | changes)
+
+
+def with_field(module: Any, path: tuple[str, ...], value: Any) -> Any:
+    """A copy with the field at `path` replaced, static or not. Nothing is converted or checked."""
+    changed = copy.copy(module)
+    object.__setattr__(changed, path[0], with_field(getattr(module, path[0]), path[1:], value) if path[1:] else value)
+    return changed

@@ -1,0 +1,1 @@
+"""Many runs at once: the grid, its blocks, their checkpoints and their results."""

@@ -1,0 +1,105 @@
+"""Runs a block of seeds x cells as one program: `vmap` over the cells, inside `vmap` over the seeds.
+
+Between slices, a leaf that the runs share along an axis, as cells share their counters, is kept without that
+axis. So they go on drawing the same rows, and a step stays one matrix product.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from vrjax import loop
+from vrjax.core.devices import Devices
+from vrjax.core.trees import PyTree
+from vrjax.sweeps.grid import Path, with_settings
+
+
+class Block(NamedTuple):
+    keys: Array  # (seeds, 2)
+    cells: Array  # their numbers, so that there is something to map over
+    values: tuple[Array, ...]  # for each swept setting, one a cell
+
+
+class Outcome(NamedTuple):
+    """A `Result` without its state, which would take too much memory to keep for a whole grid."""
+
+    arrays: PyTree
+    objective: Array
+    gap: Array
+    error: Array
+    passes: Array
+    status_code: Array
+    trace: Any
+    ran_natively: Array
+
+
+class Programs(NamedTuple):
+    """On a mesh, blocks and carries have one more axis in front, with an entry for each device."""
+
+    begin: Callable[..., loop.Carry]  # (block, job, params)
+    proceed: Callable[..., loop.Carry]  # ((block, carry), job, fuel)
+    finish: Callable[..., Outcome]  # ((block, carry), job)
+
+
+def programs(job: loop.Job, params: PyTree, paths: tuple[Path, ...], block: Block, devices: Devices | None) -> Programs:
+    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda *inputs: inputs, job, params, block))
+    return _programs(structure, tuple(leaves), paths, devices)
+
+
+@lru_cache(maxsize=64)
+def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Devices | None) -> Programs:
+    by_seed, by_cell = Block(0, None, None), Block(None, 0, 0)  # type: ignore[arg-type]
+
+    def own(job: loop.Job, run: Block) -> loop.Job:
+        return with_settings(job, dict(zip(paths, run.values, strict=True)))
+
+    def begin(run: Block, job: loop.Job, params: PyTree) -> loop.Carry:
+        return loop.begin(own(job, run), run.keys, params, None)
+
+    def proceed(inputs: tuple[Block, loop.Carry], job: loop.Job, fuel: Any) -> loop.Carry:
+        return loop.proceed(own(job, inputs[0]), inputs[1], fuel)
+
+    def finish(inputs: tuple[Block, loop.Carry], job: loop.Job) -> Outcome:
+        result = loop.finish(own(job, inputs[0]), inputs[1])
+        return Outcome(*(getattr(result, name) for name in Outcome._fields))
+
+    def mapped(function: Callable, in_axes: tuple[Any, Any], out_axes: tuple[Any, Any]) -> Callable:
+        def of_block(inputs: Any, *shared: Any) -> Any:
+            over_cells = jax.vmap(lambda inputs: function(inputs, *shared), (in_axes[1],), out_axes[1])
+            return jax.vmap(over_cells, (in_axes[0],), out_axes[0])(inputs)
+
+        return jax.jit(of_block if devices is None else lambda *inputs: devices.each(of_block, *inputs))
+
+    job, params, block = jax.tree.unflatten(structure, shapes)
+    axes = _axes_of(lambda run, job, params: proceed((run, begin(run, job, params)), job, 1), block, job, params)
+    pairs = (by_seed, axes[0]), (by_cell, axes[1])
+    return Programs(
+        mapped(begin, (by_seed, by_cell), axes), mapped(proceed, pairs, axes), mapped(finish, pairs, (0, 0))
+    )
+
+
+def _axes_of(function: Callable, block: Block, *shared: Any) -> tuple[Any, Any]:
+    """For the seeds and for the cells: 0 for each output that varies along them, and None for the others."""
+    found: list[Any] = []
+
+    @custom_vmap
+    def observe(outputs: Any, marker: Array) -> Any:
+        return outputs
+
+    @observe.def_vmap
+    def observe_batched(size: int, batched: Any, outputs: Any, marker: Array) -> tuple[Any, Any]:
+        found.insert(0, jax.tree.map(lambda varies: 0 if varies else None, batched[0]))
+        return observe(outputs, marker), batched[0]
+
+    def of_block(block: Block, *shared: Any) -> Any:
+        def of_run(run: Block) -> Any:
+            return observe(function(run, *shared), run.keys[0] + run.cells)
+
+        return jax.vmap(jax.vmap(of_run, (Block(None, 0, 0),)), (Block(0, None, None),))(block)  # type: ignore[arg-type]
+
+    jax.eval_shape(of_block, block, *shared)
+    return found[0], found[1]

@@ -1,0 +1,144 @@
+"""What `sweep` returns."""
+
+import csv
+import io
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from vrjax.core.files import replacing
+from vrjax.core.trees import PyTree
+from vrjax.loop import Job
+from vrjax.result import Result, Status, Trace
+from vrjax.sweeps.blocks import Outcome
+from vrjax.sweeps.grid import Axis, with_settings
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Band(NamedTuple):
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Run(Result):
+    """One run of a sweep. Its `settings` are its values on the axes, and its `state` is None."""
+
+    settings: dict[str, Any]
+
+
+class Sweep:
+    """The runs of a grid. Each array has the grid's axes in their order, and then the seeds'.
+
+    `results[i, j, seed]` is one run's `Result`, with its `settings`.
+
+    Attributes:
+        axes: Each axis's name and values; the last is "seed".
+        params, objective, gap, error, passes, trace: As in `Result`, for all runs.
+        status: The codes, which compare equal to `Status` values.
+    """
+
+    def __init__(self, job: Job, axes: list[Axis], seeds: np.ndarray, outcome: Outcome) -> None:
+        self._job, self._axes, self._outcome = job, axes, outcome
+        self.axes = {axis.name: axis.values for axis in axes} | {"seed": seeds}
+        self.objective, self.gap, self.error = (np.asarray(x) for x in (outcome.objective, outcome.gap, outcome.error))
+        self.passes, self.status = np.asarray(outcome.passes), np.asarray(outcome.status_code)
+        self.trace: Trace | None = outcome.trace
+
+    @property
+    def params(self) -> PyTree:
+        untrained = self._job.problem.untrained
+        return self._outcome.arrays if untrained is None else untrained.thaw(self._outcome.arrays)
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.status == Status.CONVERGED
+
+    @property
+    def backend(self) -> str:
+        return "native" if np.all(self._outcome.ran_natively) else "jax"
+
+    def __getitem__(self, index: Any) -> Run:
+        index = index if isinstance(index, tuple) else (index,)
+        if len(index) != len(self.axes) or not all(isinstance(i, int | np.integer) for i in index):
+            raise IndexError(f"A run has one integer index for each of the axes {list(self.axes)}; got {index}.")
+        settings = {name: values[i].item() for (name, values), i in zip(self.axes.items(), index, strict=True)}
+        job = with_settings(self._job, {axis.path: settings[axis.name] for axis in self._axes})
+        own = jax.tree.map(lambda leaf: leaf[index], self._outcome)
+        if own.trace is not None:
+            own = own._replace(trace=jax.tree.map(lambda column: column[~np.isnan(own.trace.passes)], own.trace))
+        own = jax.device_put(own)._asdict()
+        return Run(**own, state=None, method=job.method, untrained=job.problem.untrained, settings=settings)
+
+    def score(self, metric: Callable[[PyTree], Any]) -> np.ndarray:
+        """`metric(params)` for each run, and NaN for those that diverged."""
+        scores = np.full(self.status.shape, np.nan)
+        for index in np.argwhere(self.status != Status.DIVERGED):
+            scores[tuple(index)] = float(metric(self[tuple(index)].params))
+        return scores
+
+    def best(self, metric: Callable[[PyTree], Any] | None = None, *, maximise: bool = False) -> Run:
+        """The run with the lowest objective, or the lowest `metric(params)`, of those that did not diverge.
+
+        Objectives with different penalties are not comparable: to choose a penalty, give a validation metric.
+        """
+        scores = (
+            np.where(self.status == Status.DIVERGED, np.nan, self.objective) if metric is None else self.score(metric)
+        )
+        if np.isnan(scores).all():
+            cause = (
+                "Every run diverged" if (self.status == Status.DIVERGED).all() else "The metric is NaN for every run"
+            )
+            raise ValueError(f"{cause}, so there is no best one.")
+        return self[np.unravel_index(np.nanargmin(-scores if maximise else scores), scores.shape)]
+
+    def band(self, values: Any = None, confidence: float = 0.95) -> Band:
+        """The mean over seeds, and Student's confidence interval for it. A cell where a seed diverged is NaN.
+
+        Args:
+            values: An array that starts with the sweep's axes, such as `trace.objective`; the objective by default.
+            confidence: The interval's level. With one seed there is no interval, and its ends are NaN.
+        """
+        from scipy.special import stdtrit
+
+        values, axis = np.asarray(self.objective if values is None else values, float), self.status.ndim - 1
+        if values.shape[: axis + 1] != self.status.shape:
+            raise ValueError(f"values must start with the sweep's shape {self.status.shape}, but has {values.shape}.")
+        if not 0 < confidence < 1:
+            raise ValueError(f"confidence must be between 0 and 1, got {confidence}.")
+        diverged = np.expand_dims(self.status == Status.DIVERGED, tuple(range(axis + 1, values.ndim)))
+        values, seeds = np.where(diverged, np.nan, values), values.shape[axis]
+        mean = values.mean(axis)
+        reach = (
+            stdtrit(seeds - 1, (1 + confidence) / 2) * values.std(axis, ddof=1) / seeds**0.5 if seeds > 1 else np.nan
+        )
+        return Band(mean, mean - reach, mean + reach)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """One row a run: its settings, objective, gap, error, passes and status."""
+        import pandas
+
+        return pandas.DataFrame(self._columns())
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """The same table, as a file."""
+        columns, text = self._columns(), io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])
+        with replacing(path) as file:
+            file.write(text.getvalue().encode())
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
+        counts = (f"{np.sum(self.status == status)} {status}" for status in Status if np.any(self.status == status))
+        return f"Sweep({self._job.method.name} over {axes}; {', '.join(counts)})"
+
+    def _columns(self) -> dict[str, list[Any]]:
+        columns = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))
+        columns |= {name: getattr(self, name) for name in ("objective", "gap", "error", "passes")}
+        table = {name: column.ravel().tolist() for name, column in columns.items()}
+        return table | {"status": [str(Status(code)) for code in self.status.flat]}

@@ -1,0 +1,58 @@
+"""`solve` inside another transformation: one compiled loop, or under `grad` a replay that can be differentiated."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from vrjax import loop
+from vrjax.core import memory
+from vrjax.core.trees import PyTree
+from vrjax.result import Result
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def run(max_passes: float | None, job: loop.Job, key: Array | None, params: PyTree, state: Any) -> Result:
+    return _run(job, key, params, state)
+
+
+def _run(job: loop.Job, *start: Any) -> Result:
+    job = replace(job, may_be_batched=True)
+    return loop.finish(job, loop.proceed(job, loop.begin(job, *start), None))
+
+
+def _run_jvp(max_passes: float | None, primals: Any, tangents: Any) -> tuple[Result, Result]:
+    """Neither the kernel nor a loop of unknown length can be transposed. So the run only says how many steps to take."""
+    if max_passes is None:
+        raise TypeError("To differentiate through solve, max_passes must be a plain number, not a traced one.")
+    primals = jax.tree.map(jnp.asarray, (replace(primals[0], use_kernel=False), *primals[1:]))
+    job, result = primals[0], _run(*lax.stop_gradient(primals))
+    most_steps = math.ceil(max_passes * job.problem.n / job.method.least_evaluations(job.problem))
+    what, size = f"The record of {most_steps} steps", most_steps * memory.size_in_bytes(result.arrays)
+    memory.require_room(what, size, 8, "To differentiate through solve, lower max_passes or raise batch_size.")
+
+    leaves, structure = jax.tree.flatten(primals)
+    seeds = jax.tree.leaves(tangents, is_leaf=lambda node: isinstance(node, SymbolicZero))
+    moving = {k: seed for k, seed in enumerate(seeds) if not isinstance(seed, SymbolicZero)}
+
+    def replay(moved: dict[int, Array]) -> Result:
+        job, key, params, state = jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+        problem, method = job.problem, job.method
+
+        def step(state: Any, _: None) -> tuple[Any, None]:
+            is_done = state.clock.steps.reached(result.state.clock.steps)
+            return lax.cond(is_done, lambda: state, lambda: method.step(problem, state)[0]), None
+
+        state = lax.scan(step, method.init(problem, key, params) if state is None else state, length=most_steps)[0]
+        solution, state = method.solution(problem, state), replace(state, clock=result.state.clock)
+        return replace(result, arrays=solution, objective=problem.objective(solution), state=state, method=method)
+
+    return jax.jvp(replay, ({k: leaves[k] for k in moving},), (moving,))
+
+
+run.defjvp(_run_jvp, symbolic_zeros=True)
