@@ -1,35 +1,72 @@
 """Data sets, as the `(X, y)` that `linear_problem` takes."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from vrjax.datasets import files, libsvm
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from vrjax.datasets import formats, named
+from vrjax.datasets.dataset import Dataset, checked_request
 
 __all__ = ["load"]
 
 
-def load(path: str | os.PathLike[str]) -> tuple["csr_array", np.ndarray]:
-    """Read a LIBSVM file: plain, or compressed with bzip2, gzip or xz, whatever its name ends in.
+def load(
+    source: str | os.PathLike[str],
+    *,
+    label: str | int | None = None,
+    columns: int | Sequence[str] | None = None,
+    zero_based: bool | None = None,
+) -> tuple[Any, np.ndarray]:
+    """Read a LIBSVM, CSV, TSV or .npz file, plain or compressed, or a data set by its name.
 
-    Indices count from 1, unless the file has an index 0. There are as many columns as the largest index needs.
+    The format is found from the content. A name such as "a9a" is looked for in the folder `VRJAX_DATA` and then in
+    a cache, and is downloaded from its publisher if it is in neither.
 
     Args:
-        path: The file.
+        source: A file, or the name of a data set.
+        label: A table's column of labels, by name or by number (0 is the first, -1 the last), or the name of an
+            array in an .npz. By default it is the column named label, target, class or y.
+        columns: For a test file, the number of columns in the training data, or their names. With names, a table's
+            columns are matched by name and the others are left out.
+        zero_based: Whether LIBSVM indices count from 0. By default they count from 1, unless the file has an index 0.
 
     Returns:
-        The rows `X`, a SciPy CSR array, and the labels `y` as the file gives them. Both are float64.
+        The rows `X` in float64, and the labels `y`, which are numbers or strings. `X` is a SciPy CSR array for LIBSVM
+        text, and otherwise a NumPy array.
 
     Raises:
-        OSError: The file cannot be opened.
-        ValueError: It is damaged, empty or not LIBSVM text. The message names the line where there is one.
+        OSError: The file cannot be opened or downloaded.
+        ValueError: It is damaged, empty or ambiguous. The message names the line and the column where it can.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a path, got {type(path).__name__}.")
-    with files.decompressed(Path(os.path.expanduser(path))) as stream:
-        return libsvm.read(stream, os.fspath(path))
+    dataset = read(source, label=label, columns=columns, zero_based=zero_based)
+    assert dataset.y is not None
+    return dataset.X, dataset.y
+
+
+def read(
+    source: str | os.PathLike[str],
+    *,
+    label: str | int | None = None,
+    columns: int | Sequence[str] | None = None,
+    zero_based: bool | None = None,
+    need_labels: bool = True,
+) -> Dataset:
+    """As `load`, along with the names and the index base. With `need_labels=False`, the file may have no labels."""
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(f"source must be a path or a data set's name, got {type(source).__name__}.")
+    name = os.fspath(source)
+    request = checked_request(name, label, columns, zero_based, need_labels)
+    if not name:
+        raise FileNotFoundError("The name of the data file is empty.")
+    if not (isinstance(source, str) and named.is_name(name)):
+        return formats.read(Path(os.path.expanduser(name)), request)
+    path = named.locate(name)
+    if path is None and not os.path.splitext(name)[1] and not os.path.exists(name):
+        raise FileNotFoundError(f"There is no file {name}. The named data sets are {', '.join(named.SETS)}.")
+    dataset = formats.read(path or Path(name), request._replace(name=str(path or name)))
+    if name in named.SETS and dataset.X.shape[0] != (rows := named.SETS[name].rows):
+        raise ValueError(f"{path} has {dataset.X.shape[0]} rows, so it is not {name}, which has {rows}. Remove it.")
+    return dataset

@@ -1,0 +1,153 @@
+"""CSV and TSV.
+
+pandas reads a clean table. Any other goes through the csv module cell by cell, which can say where a fault is.
+"""
+
+import io
+from array import array
+from collections.abc import Callable
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vrjax.datasets import cells, columns, layout
+from vrjax.datasets.dataset import Dataset, Request, quoted
+
+_LONGEST_LABEL = 1000  # every entry of a string array is as long as its longest
+
+
+class _Table(NamedTuple):
+    text: bytes
+    request: Request
+    layout: layout.Layout
+    columns: columns.Columns
+
+    def error(self, line: int, column: int, cause: str) -> ValueError:
+        return ValueError(f"{self.request.name}, line {line}, {self.columns.title(column)}: {cause}")
+
+
+def read(text: bytes, request: Request) -> Dataset:
+    found = layout.find(text, request)
+    chosen = columns.choose(found, request)
+    table = _Table(text, request, found, chosen)
+    decimal = _decimal_mark(table)
+    X, labels = _read_clean(table, decimal) or _read_by_cell(table, decimal)
+    y, label_name = None, None
+    if (label := chosen.label) is not None:
+
+        def error(row: int, cause: str) -> ValueError:
+            return table.error(next(islice(found.rows(text, request), row, None)).line, label, cause)
+
+        y = _labels(labels, decimal, request.need_labels, error)
+        label_name = chosen.names[label] if chosen.names and y is not None else None
+    names = tuple(chosen.names[column] for column in chosen.features) if chosen.names else None
+    return Dataset(X, y, names, label_name)
+
+
+def _decimal_mark(table: _Table) -> str:
+    separator, text = table.layout.separator, table.text
+    usual, other = (",", ".") if separator == ";" else (".", ",")
+    start = layout.start_of(text, table.layout.sample[0].line)
+    if text.find(b'"' if separator == "," else other.encode(), start) < 0:
+        return usual
+    numeric = [*table.columns.features, *([] if table.columns.label is None else [table.columns.label])]
+    doubt = None
+    for count, row in enumerate(table.layout.rows(text, table.request)):
+        present = [column for column in numeric if column < len(row.cells)]
+        mark, doubtful = cells.decimal_mark(row.cells[column] for column in present)
+        if mark:
+            return mark
+        if doubtful and other in doubtful and not doubt:
+            doubt = row.line, next(c for c in present if cells.decimal_mark([row.cells[c]])[1] == doubtful), doubtful
+        if separator == "," and count >= len(table.layout.sample) and not doubt:
+            break  # a quoted decimal comma further down is refused, not misread
+    if doubt:
+        line, column, cell = doubt
+        cause = f"the {other!r} in {quoted(cell)} could mark decimals or thousands."
+        raise table.error(line, column, f"{cause} Save the file with commas between cells and decimal points.")
+    return usual
+
+
+def _read_clean(table: _Table, decimal: str) -> tuple[np.ndarray, Any] | None:
+    """The features and the labels' text, or None if anything is irregular."""
+    import pandas as pd
+
+    text, (separator, width, _, sample), chosen = table.text, table.layout, table.columns
+    start = layout.start_of(text, sample[0].line)
+    if separator == decimal or text.find(b"#", start) >= 0:
+        return None
+    stream = io.BytesIO(text)
+    stream.seek(start)
+    types = dict.fromkeys(range(width), object) | dict.fromkeys(chosen.features, np.float64)
+    try:
+        frame = pd.read_csv(
+            stream,
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            dtype=types,
+            decimal=decimal,
+            na_filter=False,
+            skipinitialspace=True,
+            float_precision="round_trip",
+        )
+    except (ValueError, TypeError):
+        return None
+    if frame.shape[1] != width or any((frame[column] != "").any() for column in chosen.blank):
+        return None
+    last = max(set(range(width)) - set(chosen.blank))
+    if types[last] is object and (frame[last] == "").any():  # pandas pads a short row
+        return None
+    X = frame[chosen.features].to_numpy(np.float64)
+    if not np.isfinite(X).all():
+        return None
+    return np.array(X, order="C"), None if chosen.label is None else frame[chosen.label].to_numpy(object)
+
+
+def _read_by_cell(table: _Table, decimal: str) -> tuple[np.ndarray, Any]:
+    chosen, width = table.columns, table.layout.width
+    needed = max(set(range(width)) - set(chosen.blank)) + 1
+    values, labels = array("d"), []
+    for line, row in table.layout.rows(table.text, table.request):
+        if comment := next((at for at in range(needed - 1, len(row)) if " #" in f" {row[at]}"), 0):
+            row = row[: max(needed, comment + (row[comment][0] != "#"))]  # it may have separators in it
+        if len(row) < needed or any(row[width:]):
+            raise table.request.error(line, f"there are {len(row)} cells, and the table has {needed} columns.")
+        for column in chosen.blank:
+            if any(row[column : column + 1]):
+                raise table.error(line, column, f"there is {quoted(row[column])} in a column that is empty above.")
+        for column in chosen.features:
+            value = cells.feature(row[column], decimal)
+            if value is None:
+                raise table.error(line, column, cells.why_not_a_number(row[column], decimal))
+            values.append(value)
+        if chosen.label is not None:
+            labels.append(row[chosen.label])
+    return np.array(values).reshape(-1, len(chosen.features)), np.array(labels, object)
+
+
+def _labels(raw: Any, decimal: str, needed: bool, error: Callable[[int, str], ValueError]) -> np.ndarray | None:
+    """Numbers if they all are, and otherwise text."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(raw)
+    numbers = [cells.number(label.strip(), decimal) for label in distinct]
+    if None not in numbers:
+        return np.array(numbers, np.float64)[codes]
+    labels = [cells.cleaned(label) for label in distinct]
+    if not needed and all(map(cells.is_missing, labels)):
+        return None
+    mostly_numbers = np.array([number is not None for number in numbers])[codes].mean() >= 0.5
+    for code, (label, number) in enumerate(zip(labels, numbers, strict=True)):
+        cause = None
+        if cells.is_missing(label) or (number is None and label[-1].isdigit() and cells.looks_numeric(label)):
+            cause = cells.why_not_a_number(label, decimal)
+        elif number is None and mostly_numbers:
+            cause = f"the label {quoted(label)} is not a finite number, though most labels are."
+        elif "\n" in label or len(label) > _LONGEST_LABEL:
+            cause = f"the label {quoted(label)} has a line break or over {_LONGEST_LABEL} characters."
+        if cause:
+            raise error(int(np.argmax(codes == code)), cause)
+    # 'yes # checked' has a comment if 'yes' is a label too, while 'room #4' is a name.
+    known = set(labels)
+    return np.array([bare if (bare := cells.without_comment(label)) in known else label for label in labels])[codes]
