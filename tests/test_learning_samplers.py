@@ -209,7 +209,8 @@ def test_with_the_papers_settings_regret_grows_as_the_horizon_to_two_thirds():
         return regrets(ONE_HEAVY, probabilities)[rounds - 1]
 
     assert final_regret(STEPS) < regrets(ONE_HEAVY, 1 / N)[-1] / 4
-    assert final_regret(STEPS) / final_regret(STEPS // 8) < 8 ** (2 / 3)
+    exponent = np.log(final_regret(STEPS) / final_regret(STEPS // 8)) / np.log(8)
+    assert exponent == pytest.approx(2 / 3, abs=0.1)
 
 
 @partial(jax.jit, static_argnames="steps")

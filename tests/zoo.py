@@ -32,6 +32,8 @@ METHODS = {
     "growing_batch": Entry(vr.growing_batch, SMOOTH),
     "sgd": Entry(vr.sgd, noisy=True),
     "sgd_averaged_batches": Entry(lambda: vr.sgd(0.1, batch_size=3, average=True), noisy=True),
+    "srg": Entry(vr.srg, noisy=True),
+    "srg_plus": Entry(lambda: vr.srg_plus(0.1), noisy=True),  # the noise is predicted for small steps
     "pegasos": Entry(vr.pegasos, STRONGLY_CONVEX, noisy=True),
     "sag": Entry(vr.sag, SMOOTH + L2_ONLY),
     "sag_line_search": Entry(lambda: vr.sag(line_search=True), SMOOTH + L2_ONLY),
