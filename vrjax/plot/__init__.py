@@ -1,0 +1,7 @@
+"""Plots of results. They need no display, and leave matplotlib's global settings alone."""
+
+from vrjax.plot.curves import convergence
+from vrjax.plot.grids import heatmap
+from vrjax.plot.styles import style
+
+__all__ = ["convergence", "heatmap", "style"]

@@ -1,0 +1,94 @@
+"""A heat map of a sweep's grid."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vrjax.plot import figures
+from vrjax.result import Status
+from vrjax.sweeps.results import Sweep
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+
+_MOST_TICKS = 12  # along an axis. Up to this size, the cells also have room for their numbers.
+
+
+def heatmap(
+    sweep: Sweep,
+    values: Any = None,
+    *,
+    label: str | None = None,
+    log: bool | None = None,
+    title: str | None = None,
+    path: str | os.PathLike[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Colour each cell of a grid by its mean over seeds. A cell where any seed diverged is grey, with a cross.
+
+    Args:
+        sweep: At most two of its settings may have several values. The first goes across, and the second up.
+        values: One number a run, such as `sweep.passes` or `sweep.score(metric)`. By default `sweep.error`, which,
+            unlike the objective, can be compared across penalties.
+        label: What the values are, for the colour bar.
+        log: Use a log scale of colours, on which values of 0 or less get the lowest. By default, only the error does.
+        title: A title. It is shown as it is, never as TeX.
+        path: Save the figure here, in the format that the name ends in.
+        ax: Draw on these axes instead of a new figure.
+    """
+    from matplotlib import colormaps
+    from matplotlib.colors import LogNorm, Normalize
+
+    if not isinstance(sweep, Sweep):
+        raise TypeError(f"heatmap takes what vrjax.sweep returns, got {type(sweep).__name__}.")
+    *settings, (_, seeds) = sweep.axes.items()
+    varied = [axis for axis in settings if len(axis[1]) > 1] or settings[:1]
+    if len(varied) > 2:
+        raise ValueError(f"A heat map shows at most 2 settings, but the sweep varies {', '.join(dict(varied))}.")
+    log = values is None if log is None else log
+    if values is None:
+        values, label = sweep.error, label or "Final relative error"
+    if np.shape(values) != sweep.status.shape:
+        raise ValueError(f"values must have the sweep's shape {sweep.status.shape}, but has {np.shape(values)}.")
+    width = len(varied[0][1]) if varied else 1
+    means = sweep.band(values).mean.reshape(width, -1).T
+    diverged = np.any(sweep.status == Status.DIVERGED, axis=-1).reshape(width, -1).T
+
+    scaled = means[np.isfinite(means) & (means > 0 if log else True)]
+    low, high = (scaled.min(), scaled.max()) if scaled.size else (1.0, 1.0)
+    scale = LogNorm(low, high if high > low else 10 * low) if log else Normalize(low, high if high > low else low + 1)
+    ax = figures.new_axes(height=4.5 if len(varied) == 2 else 2.8) if ax is None else ax
+    colours = colormaps["viridis"].with_extremes(bad="0.88")
+    image = ax.imshow(np.maximum(means, low), colours, scale, origin="lower", aspect="auto", interpolation="nearest")
+    if scaled.size:
+        ax.figure.colorbar(image, ax=ax, aspect=20 if len(varied) == 2 else 10).set_label(
+            label or "", **figures.VERBATIM
+        )
+    for place, side in enumerate((ax.xaxis, ax.yaxis)):
+        _label(side, *(varied[place] if place < len(varied) else ("", np.empty(0))))
+    if max(means.shape) <= _MOST_TICKS:
+        for row, column in np.argwhere(np.isfinite(means)):
+            mean = means[row, column]
+            ink = "black" if scale(max(mean, low)) > 0.55 else "white"
+            ax.text(column, row, f"{mean:.0e}" if log else f"{mean:.3g}", ha="center", va="center", c=ink, fontsize=8)
+
+    notes = [f"Mean of {len(seeds)} seeds" if len(seeds) > 1 else "One seed"]
+    if diverged.any():
+        rows, columns = np.nonzero(diverged)
+        size = min(9, 150 / max(means.shape))
+        ax.plot(
+            columns, rows, "x", color="#CC3311", ms=size, mew=size / 5, label="diverged", scalex=False, scaley=False
+        )
+        notes[0] += "; a cross marks where " + ("a seed" if len(seeds) > 1 else "it") + " diverged"
+    return figures.finish(ax, notes, title, path)
+
+
+def _label(side: "Axis", name: str, values: np.ndarray) -> None:
+    places = np.arange(0, len(values), len(values) // (_MOST_TICKS + 1) + 1)
+    words = [f"{value:.3g}" for value in values[places]]
+    is_crowded = side is side.axes.xaxis and sum(map(len, words)) > 48
+    side.set_ticks(places, words, rotation=45 if is_crowded else 0)
+    side.set_label_text(name, fontsize=12, **figures.VERBATIM)
