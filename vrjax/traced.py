@@ -27,14 +27,17 @@ def _run(job: loop.Job, *start: Any) -> Result:
 
 
 def _run_jvp(max_passes: float | None, primals: Any, tangents: Any) -> tuple[Result, Result]:
-    """Neither the kernel nor a loop of unknown length can be transposed. So the run only says how many steps to take."""
+    """Neither the kernel nor a loop of unknown length can be transposed, so the run only counts the steps to take."""
     if max_passes is None:
         raise TypeError("To differentiate through solve, max_passes must be a plain number, not a traced one.")
     primals = jax.tree.map(jnp.asarray, (replace(primals[0], use_kernel=False), *primals[1:]))
     job, result = primals[0], _run(*lax.stop_gradient(primals))
     most_steps = math.ceil(max_passes * job.problem.n / job.method.least_evaluations(job.problem))
-    what, size = f"The record of {most_steps} steps", most_steps * memory.size_in_bytes(result.arrays)
-    memory.require_room(what, size, 8, "To differentiate through solve, lower max_passes or raise batch_size.")
+    # The backward pass keeps the state at the start of each stretch, and at each step of one stretch. Left to itself
+    # it would keep a snapshot's n derivatives for every step.
+    stretch = math.isqrt(most_steps) + 1
+    what, size = f"The record of {most_steps} steps", stretch * memory.size_in_bytes(result.state)
+    memory.require_room(what, size, 3, "To differentiate through solve, lower max_passes or raise batch_size.")
 
     leaves, structure = jax.tree.flatten(primals)
     seeds = jax.tree.leaves(tangents, is_leaf=lambda node: isinstance(node, SymbolicZero))
@@ -44,11 +47,13 @@ def _run_jvp(max_passes: float | None, primals: Any, tangents: Any) -> tuple[Res
         job, key, params, state = jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
         problem, method = job.problem, job.method
 
+        @partial(jax.checkpoint, prevent_cse=False)
         def step(state: Any, _: None) -> tuple[Any, None]:
             is_done = state.clock.steps.reached(result.state.clock.steps)
             return lax.cond(is_done, lambda: state, lambda: method.step(problem, state)[0]), None
 
-        state = lax.scan(step, method.init(problem, key, params) if state is None else state, length=most_steps)[0]
+        steps = jax.checkpoint(lambda state, _: lax.scan(step, state, length=stretch), prevent_cse=False)
+        state = lax.scan(steps, method.init(problem, key, params) if state is None else state, length=stretch)[0]
         solution, state = method.solution(problem, state), replace(state, clock=result.state.clock)
         return replace(result, arrays=solution, objective=problem.objective(solution), state=state, method=method)
 

@@ -24,6 +24,7 @@ from vrjax.core.trees import PyTree
 from vrjax.slices import to_host
 from vrjax.sweeps import grid
 
+_FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 10.0
 
 
@@ -34,18 +35,29 @@ class Checkpoint:
         record = self.folder / "sweep.json"
         if not record.exists():
             with replacing(record) as file:
-                file.write(json.dumps({"format": 1, "block_shape": block_shape, "sweep": identity}).encode())
-        stored = json.loads(record.read_text())
-        for name, value in stored["sweep"].items():
+                file.write(json.dumps({"format": _FORMAT, "block_shape": block_shape, "sweep": identity}).encode())
+        try:
+            stored = json.loads(record.read_text())
+            version, described = stored["format"], stored["sweep"]
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f"{record} is not the record of a sweep. Choose another folder.") from None
+        if version != _FORMAT:
+            raise ValueError(f"{record} has format {version}, and this release reads {_FORMAT}. Choose another folder.")
+        for name, value in described.items():
             if not _is_same(value, identity.get(name)):
                 raise ValueError(f"{self.folder} holds another sweep: its {name} differs. Choose another folder.")
         self.block_shape = tuple(stored["block_shape"])  # the memory that chose it may have changed
 
-    def finished(self, round_: int, like: PyTree) -> PyTree | None:
-        path = self.folder / f"round_{round_}.npz"
-        if not path.exists():
-            return None
-        with np.load(path) as arrays:
+    def is_finished(self, round_: int) -> bool:
+        found = (self.folder / f"round_{round_}.npz").exists()
+        if jax.process_count() > 1:  # each may have a disk of its own, and all must run the same rounds
+            from jax.experimental import multihost_utils
+
+            return bool(multihost_utils.process_allgather(np.int32(found)).all())
+        return found
+
+    def outcome(self, round_: int, like: PyTree) -> PyTree:
+        with np.load(self.folder / f"round_{round_}.npz") as arrays:
             return jax.tree.map_with_path(lambda name, leaf: arrays[jax.tree_util.keystr(name)].view(leaf.dtype), like)
 
     def finish(self, round_: int, outcome: PyTree) -> None:
@@ -76,7 +88,7 @@ def identify(job: loop.Job, params: PyTree, **others: Any) -> dict[str, Any]:
     """What a sweep's results depend on. The data stands in it as losses, which do not depend on how it is stored."""
     problem, start = job.problem, job.problem.initial_params(params)
     moved = jax.tree.map(lambda x: x + jnp.cos(jnp.arange(x.size).reshape(x.shape)).astype(x.dtype) / 8, start)
-    data = [float(to_host(_mean_loss(problem, point))) for point in (start, moved)]
+    data = [to_host(_losses(problem, point)).astype(float).tolist() for point in (start, moved)]
     identity = {"n": problem.n, "dtype": str(problem.dtype), "data or start": data, "tol": job.tol, **others}
     settings = {"l1": problem.l1, "l2": problem.l2, "method": job.method, "penalty": problem.penalty}
     for name, module in list(settings.items()):
@@ -86,8 +98,10 @@ def identify(job: loop.Job, params: PyTree, **others: Any) -> dict[str, Any]:
 
 
 @jax.jit
-def _mean_loss(problem: Any, params: PyTree) -> jax.Array:
-    return problem.mean_loss(params)
+def _losses(problem: Any, params: PyTree) -> jax.Array:
+    """The mean loss, and those of a few terms, which tell one order of the rows from another."""
+    some = problem.terms(jnp.asarray(np.linspace(0, problem.n - 1, 16), jnp.int32))
+    return jnp.append(some.values(params), problem.mean_loss(params))
 
 
 def _summary(value: Any) -> Any:

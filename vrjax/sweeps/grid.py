@@ -1,6 +1,7 @@
 """Finds the settings that a grid names, and checks its values."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -46,6 +47,16 @@ def with_settings(job: Any, settings: Mapping[Path, Any]) -> Any:
     for path, value in settings.items():
         job = with_field(job, path, value)
     return job
+
+
+def check_owner(job: Any, path: Path) -> None:
+    """Make the checks that involve several fields, such as a box's two ends, of the module that holds a setting."""
+    owner = functools.reduce(getattr, path[:-1], job)
+    if hasattr(owner, "__check_init__"):
+        for field in dataclasses.fields(owner):
+            if "converter" in field.metadata:
+                owner = with_field(owner, (field.name,), field.metadata["converter"](getattr(owner, field.name)))
+        owner.__check_init__()
 
 
 def values_of(name: str, values: Any) -> np.ndarray:

@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -75,6 +75,10 @@ class Sweep:
         own = jax.device_put(own)._asdict()
         return Run(**own, state=None, method=job.method, untrained=job.problem.untrained, settings=settings)
 
+    def __iter__(self) -> Iterator[Run]:
+        """Every run, in the order of the rows of `to_frame`."""
+        return (self[index] for index in np.ndindex(self.status.shape))
+
     def score(self, metric: Callable[[PyTree], Any]) -> np.ndarray:
         """`metric(params)` for each run, and NaN for those that diverged."""
         scores = np.full(self.status.shape, np.nan)
@@ -95,7 +99,8 @@ class Sweep:
                 "Every run diverged" if (self.status == Status.DIVERGED).all() else "The metric is NaN for every run"
             )
             raise ValueError(f"{cause}, so there is no best one.")
-        return self[np.unravel_index(np.nanargmin(-scores if maximise else scores), scores.shape)]
+        # Not nanargmin, which can choose a NaN over an infinity.
+        return self[tuple(np.argwhere(scores == (np.nanmax if maximise else np.nanmin)(scores))[0])]
 
     def band(self, values: Any = None, confidence: float = 0.95) -> Band:
         """The mean over seeds, and Student's confidence interval for it. A cell where a seed diverged is NaN.

@@ -23,7 +23,7 @@ from vrjax.solve import Backend, checked_method, checked_params, first_fuel, mak
 from vrjax.sweeps import blocks
 from vrjax.sweeps.blocks import Block, Outcome
 from vrjax.sweeps.checkpoint import Checkpoint, identify
-from vrjax.sweeps.grid import Axis, axes_of, values_of, with_settings
+from vrjax.sweeps.grid import Axis, axes_of, check_owner, values_of, with_settings
 from vrjax.sweeps.results import Sweep
 
 MAX_RUNS = 10**6
@@ -69,12 +69,16 @@ def sweep(
 
     def job_at(settings: dict[Any, Any]) -> loop.Job:
         changed = with_settings(_Pair(problem, method), {axis.path: axis.values[0].item() for axis in axes} | settings)
+        for path in settings:
+            check_owner(changed, path)
         penalties.split(changed.problem.l1, changed.problem.l2, changed.problem.penalty)
         return make_job(changed.problem, changed.method, max_passes, tol, trace, backend)
 
     for axis in axes:  # once traced, a value could no longer be refused
         for value in np.unique(axis.values).tolist():
             job_at({axis.path: value})
+    for corner in itertools.product(*({axis.values.min().item(), axis.values.max().item()} for axis in axes)):
+        job_at({axis.path: value for axis, value in zip(axes, corner, strict=True)})
     static, swept = [axis for axis in axes if axis.is_static], [axis for axis in axes if not axis.is_static]
     jobs = [
         replace(job_at({axis.path: value for axis, value in zip(static, values, strict=True)}), may_be_batched=True)
@@ -126,7 +130,8 @@ class _Runner:
         kept = runs * memory.size_in_bytes((carry.report, carry.trace))
         memory.require_room(f"The table of {runs:,} runs' results", kept, 3, "Use a smaller grid, or no trace.")
         if chunk_size is None:  # a slice holds a carry, its successor and their temporaries
-            fitting = memory.capacity() / 4 / jax.local_device_count() / (3 * memory.size_in_bytes(carry))
+            needed = 3 * memory.size_in_bytes(carry) + _full_pass_bytes(jobs[0].problem)
+            fitting = memory.capacity() / 4 / jax.local_device_count() / needed
             chunk_size = int(np.clip(fitting, 1, _MOST_RUNS_AT_ONCE))
         room = min(checks.whole_number("chunk_size", chunk_size), -(-math.prod(self.shape) // self.width))
         # Cells first, since they share their rows. Blocks are evened out, so that little of the last is filling.
@@ -167,22 +172,29 @@ class _Runner:
         self, programs: blocks.Programs, job: loop.Job, params: PyTree, own: list[Block], round_: int, show: Callable
     ) -> Outcome:
         block = own[0] if self.devices is None else self.devices.place(jax.tree.map(lambda *x: np.stack(x), *own))
-        carry, saved = programs.begin(block, job, params), self.checkpoint
+        saved = self.checkpoint
+        if saved and saved.is_finished(round_):
+            shapes = jax.eval_shape(programs.begin, block, job, params)
+            return saved.outcome(round_, jax.eval_shape(programs.finish, (block, shapes), job))
+        carry = programs.begin(block, job, params)
         if saved:
-            outcome = saved.finished(round_, jax.eval_shape(programs.finish, (block, carry), job))
-            if outcome is not None:
-                return outcome
             carry = saved.resume(round_, carry)
         fuel, on_mesh = first_fuel(job, math.prod(self.block_shape)), bool(self.devices or job.problem.devices)
         for carry in slices(lambda c, fuel: programs.proceed((block, c), job, fuel), carry, fuel, on_mesh):  # noqa: B020
             show(carry, round_)
             if saved:
                 saved.save_if_due(round_, carry)
+        show(carry._replace(limit=carry.state.clock.evaluations), round_)  # complete, even if its runs stopped early
         outcome = jax.tree.map(to_host, programs.finish((block, carry), job))
         outcome = outcome if self.devices else jax.tree.map(lambda leaf: leaf[None], outcome)
         if saved:
             saved.finish(round_, outcome)
         return outcome
+
+
+def _full_pass_bytes(problem: Problem) -> int:
+    """What a run needs for each term's scores, loss and derivative, even if its method keeps no table."""
+    return 4 * problem.n * (getattr(problem, "classes", None) or 1) * problem.dtype.itemsize
 
 
 def _even_part(total: int, most: int) -> int:
@@ -200,7 +212,7 @@ def _checked_seeds(seeds: Any) -> np.ndarray:
 
 def _hardest(problem: Any, grid: Any) -> Any:
     """The problem for which a method is chosen: one that can solve it can solve the whole grid."""
-    for name, pick in (("l1", np.max), ("l2", np.min)):
+    for name, pick in (("l1", np.max), ("l2", np.min), ("problem.l1", np.max), ("problem.l2", np.min)):
         if isinstance(problem, Problem) and isinstance(grid, Mapping) and name in grid:
-            problem = replace(problem, **{name: pick(values_of(name, grid[name]))})  # type: ignore[arg-type]
+            problem = replace(problem, **{name[-2:]: pick(values_of(name, grid[name]))})  # type: ignore[arg-type]
     return problem
