@@ -64,8 +64,8 @@ def read(
     if not (isinstance(source, str) and named.is_name(name)):
         return formats.read(Path(os.path.expanduser(name)), request)
     path = named.locate(name)
-    if path is None and not os.path.splitext(name)[1] and not os.path.exists(name):
-        raise FileNotFoundError(f"There is no file {name}. The named data sets are {', '.join(named.SETS)}.")
+    if path is None and not os.path.exists(name) and (near := named.near(name)):
+        raise FileNotFoundError(f"There is no file {name}. Did you mean the data set {' or '.join(near)}?")
     dataset = formats.read(path or Path(name), request._replace(name=str(path or name)))
     if name in named.SETS and dataset.X.shape[0] != (rows := named.SETS[name].rows):
         raise ValueError(f"{path} has {dataset.X.shape[0]} rows, so it is not {name}, which has {rows}. Remove it.")

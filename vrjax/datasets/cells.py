@@ -67,7 +67,7 @@ def why_not_a_number(cell: str, decimal: str) -> str:
         return "the cell is empty. Fill it in or remove the row."
     if is_missing(cell):
         return f"{quoted(cell)} marks a missing value. Fill it in or remove the row."
-    if looks_numeric(cell) and re.search(r"[.,'\s]", cell):
+    if looks_numeric(cell) and re.search(r"[,'\s]|\..*\." if decimal == "." else r"[.,'\s]", cell):
         return (
             f"{quoted(cell)} is not a plain number with the decimal mark {decimal!r}. "
             "Save the file with one decimal mark and no thousands separators."

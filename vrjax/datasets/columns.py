@@ -93,7 +93,8 @@ def _label(header: _Header, used: list[int], features: list[int] | None, request
         if re.fullmatch(r"-?\d{1,10}", label):
             label = int(label)
     may_lack = not request.need_labels
-    if may_lack and len(used) == request.width:
+    usual = [column for column in spare if names and names[column].casefold() in set(LABEL_NAMES) - {"y"}]
+    if may_lack and len(used) == request.width and not usual:
         return None
     if isinstance(label, int):
         # From the end, stray separators do not count.
@@ -105,11 +106,8 @@ def _label(header: _Header, used: list[int], features: list[int] | None, request
         if may_lack and (features is not None or request.width is None):
             return None
         raise request.error(header.line, f"no column is named {quoted(label)}. {present}")
-    usual = [column for column in spare if names and names[column].casefold() in LABEL_NAMES]
     # A 'y' is as often a coordinate.
-    usual = [column for column in usual if names[column].casefold() != "y"] or [
-        column for column in usual if column in (used[0], used[-1])
-    ]
+    usual = usual or [column for column in spare if names and names[column] in "yY" and column in (used[0], used[-1])]
     if len(usual) == 1:
         return usual[0]
     if may_lack and not usual and (features is not None or request.width is None):

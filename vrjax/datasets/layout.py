@@ -138,7 +138,8 @@ def _split_at_header(sample: list[Record], request: Request) -> tuple[Record | N
     named = [at for at in words if _wanted_names(sample[at], request)]
     if not named and first_row < len(sample) and _is_header_with_numbers(sample[first_row:], request):
         named = [first_row]
-    for at in (named or words)[:1]:
+    gapped = [at for at, row in enumerate(sample[:first_row]) if 2 * row.filled > full and not row.has_number]
+    for at in (named or words or [at for at in gapped if _wanted_names(sample[at], request)])[:1]:
         return sample[at], sample[at + 1 :]
     first = next((at for at, record in enumerate(sample) if record.has_number), 0)
     return None, sample[first:]

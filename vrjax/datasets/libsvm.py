@@ -32,11 +32,16 @@ class _CountedLines:
 
 def recognises(text: bytes, request: Request) -> bool:
     lines = [line for _, line in islice(_rows(text), _LINES_TO_RECOGNISE)]
+    hinted = False
     for line in lines:
         if _STARTS_WITH_FEATURE.match(line) or _STARTS_WITH_FEATURE.match(line.split(None, 1)[-1]):
-            return True
-        if re.search(rb"[,;\t]", line):
+            if not line[:1].isalpha():
+                return True
+            hinted = True  # by a text label, or only by a title such as 'Saved 12:30'
+        elif re.search(rb"[,;\t]", line):
             return False
+    if hinted:
+        return True
     # Rows of zeros are labels alone, like a table of one column.
     return request.zero_based is not None and request.width != 1 and all(len(line.split()) == 1 for line in lines)
 

@@ -1,5 +1,6 @@
 """Data sets by name: from the folder VRJAX_DATA, from the cache, or from their publisher."""
 
+import difflib
 import os
 import tempfile
 from pathlib import Path
@@ -42,6 +43,12 @@ SETS = {
 def is_name(source: str) -> bool:
     """A file in the current folder wins over a set of the same name."""
     return os.path.basename(source) == source and (os.path.isdir(source) or not os.path.exists(source))
+
+
+def near(name: str) -> list[str]:
+    stem = name.lower().partition(".")[0]
+    longer = [known for known in SETS if known.partition("_")[0] == stem]
+    return longer or difflib.get_close_matches(stem, SETS, cutoff=0.65)
 
 
 def locate(name: str) -> Path | None:

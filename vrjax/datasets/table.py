@@ -80,6 +80,8 @@ def _read_clean(table: _Table, decimal: str) -> tuple[np.ndarray, Any] | None:
     stream = io.BytesIO(text)
     stream.seek(start)
     types = dict.fromkeys(range(width), object) | dict.fromkeys(chosen.features, np.float64)
+    # Older releases lose a float's last digits unless they are told not to.
+    exact = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
     try:
         frame = pd.read_csv(
             stream,
@@ -89,7 +91,7 @@ def _read_clean(table: _Table, decimal: str) -> tuple[np.ndarray, Any] | None:
             decimal=decimal,
             na_filter=False,
             skipinitialspace=True,
-            float_precision="round_trip",
+            **exact,
         )
     except (ValueError, TypeError):
         return None
@@ -112,7 +114,7 @@ def _read_by_cell(table: _Table, decimal: str) -> tuple[np.ndarray, Any]:
         if comment := next((at for at in range(needed - 1, len(row)) if " #" in f" {row[at]}"), 0):
             row = row[: max(needed, comment + (row[comment][0] != "#"))]  # it may have separators in it
         if len(row) < needed or any(row[width:]):
-            raise table.request.error(line, f"there are {len(row)} cells, and the table has {needed} columns.")
+            raise table.request.error(line, f"the table has {needed} columns, and this row has {len(row)}.")
         for column in chosen.blank:
             if any(row[column : column + 1]):
                 raise table.error(line, column, f"there is {quoted(row[column])} in a column that is empty above.")
@@ -137,6 +139,7 @@ def _labels(raw: Any, decimal: str, needed: bool, error: Callable[[int, str], Va
     labels = [cells.cleaned(label) for label in distinct]
     if not needed and all(map(cells.is_missing, labels)):
         return None
+    known = set(labels)
     mostly_numbers = np.array([number is not None for number in numbers])[codes].mean() >= 0.5
     for code, (label, number) in enumerate(zip(labels, numbers, strict=True)):
         cause = None
@@ -146,8 +149,9 @@ def _labels(raw: Any, decimal: str, needed: bool, error: Callable[[int, str], Va
             cause = f"the label {quoted(label)} is not a finite number, though most labels are."
         elif "\n" in label or len(label) > _LONGEST_LABEL:
             cause = f"the label {quoted(label)} has a line break or over {_LONGEST_LABEL} characters."
+        elif label.startswith("#") and label[1:] in known:
+            cause = f"{quoted(label)} could be a label or begin a comment. Put a space after the '#' of a comment."
         if cause:
             raise error(int(np.argmax(codes == code)), cause)
     # 'yes # checked' has a comment if 'yes' is a label too, while 'room #4' is a name.
-    known = set(labels)
     return np.array([bare if (bare := cells.without_comment(label)) in known else label for label in labels])[codes]
