@@ -142,10 +142,11 @@ def report(names: list[str], losses: np.ndarray, seconds: np.ndarray) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two short seeds, and no proxies")
+    parser.add_argument("--quick", action="store_true", help="a check that it runs; its times mean nothing")
     parser.add_argument("--out", type=Path, default=Path("docs/figures"), help="the folder for the figure")
     options = parser.parse_args()
-    names, seeds, records = (list(CONTENDERS)[:3], 2, 4) if options.quick else (list(CONTENDERS), 10, 50)
+    jax.config.update("jax_disable_most_optimizations", options.quick)  # a short run is nearly all compilation
+    names, seeds, records = (list(CONTENDERS)[:3], 2, 1) if options.quick else (list(CONTENDERS), 10, 50)
     losses, seconds = measure(names, seeds, records)
     report(names, losses, seconds)
     plot(names, losses, seconds, options.out / "mlp_sampling.png")

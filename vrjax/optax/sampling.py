@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -48,11 +49,9 @@ def importance_sampling(
             "The oracle needs every norm before a batch is drawn, and here it would get them after. Use srg."
         )
 
-    def with_draw(state: Any, clock: Clock) -> SamplingState:
-        return SamplingState(state, clock, sampler.sample(state, clock.key, batch_size))
-
     def init(params: PyTree) -> SamplingState:
-        return with_draw(sampler.init(n, smoothness), Clock.start(n, jax.random.key(0) if key is None else key))
+        checked = None if smoothness is None else sampler.init(n, smoothness)  # jit would hide bad values
+        return _start(sampler, checked, n, batch_size, key)
 
     def update(
         updates: PyTree, state: SamplingState, params: PyTree = None, *, feedback: Any = None, **others: Any
@@ -66,7 +65,7 @@ def importance_sampling(
         feedback.require_examples("This importance_sampling", n)
         drawn = feedback.draw.memo.draw
         learnt = sampler.update(state.sampler, drawn, feedback.norms[-len(drawn.watched) :])
-        return updates, with_draw(learnt, state.clock.tick(batch_size))
+        return updates, _with_draw(sampler, learnt, state.clock.tick(batch_size), batch_size)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -80,6 +79,16 @@ def draw(opt_state: PyTree) -> Draw:
     # Copied, to outlive a donated state. Flax NNX wraps each array in a variable, which this also removes.
     drawn = jax.tree.map(jnp.array, found[0].next_draw, is_leaf=lambda node: hasattr(node, "shape"))
     return Draw(*_as_batch(drawn), memo=Origin(drawn, found[0].clock.n))
+
+
+@eqx.filter_jit  # `init` is usually called outside jit, where compiling one operation at a time takes seconds
+def _start(sampler: Sampler, state: Any, n: int, batch_size: int, key: Array | None) -> SamplingState:
+    clock = Clock.start(n, jax.random.key(0) if key is None else key)
+    return _with_draw(sampler, sampler.init(n) if state is None else state, clock, batch_size)
+
+
+def _with_draw(sampler: Sampler, state: Any, clock: Clock, batch_size: int) -> SamplingState:
+    return SamplingState(state, clock, sampler.sample(state, clock.key, batch_size))
 
 
 def _check_wrappers(opt_state: PyTree) -> None:
