@@ -1,37 +1,51 @@
-"""The `vrjax` command. Each subcommand is a module with a `SUMMARY`, `add_arguments(parser)` and `run(args)`."""
+"""The `vrjax` command.
+
+Each subcommand is a module with a `SUMMARY`, `add_arguments(parser)` and `run(args)`, which may return an exit status.
+"""
 
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 import jax
 
-from vrjax.cli import compare
+from vrjax.cli import compare, fit, predict, sweep
 
 __all__ = ["main"]
 
-_COMMANDS = {"compare": compare}
+_COMMANDS = {"compare": compare, "sweep": sweep, "fit": fit, "predict": predict}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. As in any argparse program, a wrong flag exits with 2."""
     args = _parser().parse_args(argv)
+
+    def say(text: str) -> None:
+        print(f"vrjax {args.command}: {text}", file=sys.stderr)
+
     try:
-        with jax.enable_x64(True):
-            _COMMANDS[args.command].run(args)
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            status = _COMMANDS[args.command].run(args)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has gone, as `head` does. This keeps Python's last flush from complaining.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        print(f"vrjax {args.command}: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
+        say(f"error: {str(error) or 'Out of memory.'}")
+        return 1
+    except Exception as error:  # its message may not have been written for users, so its kind is shown too
+        if sys.flags.dev_mode:
+            raise
+        say(f"error: {type(error).__name__}: {error}")
         return 1
     except KeyboardInterrupt:
         print(f"\nvrjax {args.command}: interrupted.", file=sys.stderr)
         return 130
-    return 0
+    return status or 0
 
 
 def _parser() -> argparse.ArgumentParser:
