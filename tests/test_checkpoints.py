@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+from dataclasses import replace
 from functools import cache
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from vrjax.sweeps import checkpoint
 pytestmark = pytest.mark.xdist_group("checkpoints")
 
 KEY = jax.random.key(1)
-METHOD = vr.saga(0.1, vr.samplers.shuffled())
+METHOD = vr.saga(0.1, vr.samplers.shuffled() if FULL else None)
 KILLED = -signal.SIGKILL if hasattr(signal, "SIGKILL") else None
 
 
@@ -132,8 +133,8 @@ def test_a_killed_sweep_goes_on_from_the_middle_of_its_round(folder, monkeypatch
         (lambda: {"l2": (0.1, 0.2, 0.4)}, "grid"),
         (lambda: {"seeds": 4}, "seeds"),
         (lambda: {"max_passes": 7}, "max_passes"),
-        (lambda: {"method": vr.saga(0.2, vr.samplers.shuffled())}, "method.step_size"),
-        (lambda: {"method": vr.saga(0.1)}, "method.sampler"),
+        (lambda: {"method": replace(METHOD, step_size=0.2)}, "method.step_size"),
+        (lambda: {"method": vr.saga(0.1, vr.samplers.cyclic())}, "method.sampler"),
         (lambda: {"problem": zoo.problem(l1=0.1)}, "l1"),
         (lambda: {"problem": vr.linear_problem(zoo.X, -zoo.Y)}, "data or start"),
         (lambda: {"problem": vr.linear_problem(zoo.X[::-1], zoo.Y[::-1])}, "data or start"),

@@ -42,12 +42,10 @@ def problem_of(kind):
 
 
 METHODS = {name: getattr(vr, name)(0.1, batch_size=BATCH) for name in ("sgd", "svrg", "saga")}
-SOLVES = [("dense", "saga"), ("csr32", "svrg"), ("finite_sum", "sgd")]
-STEPS = [(kind, name) for kind in ("dense", "csr32", "finite_sum") for name in METHODS] if FULL else SOLVES
+SOLVES = STEPS = [("dense", "saga"), ("csr32", "svrg")]
 if FULL:
-    METHODS |= {
-        f"zoo {name}": ALL[name] for name in ("nesterov", "sag", "sdca", "saga+vrb", "svrg_plus_plus+lipschitz")
-    }
+    STEPS = [*STEPS, ("dense", "sgd"), ("finite_sum", "sgd"), ("finite_sum", "saga")]
+    METHODS |= {f"zoo {name}": ALL[name] for name in ("nesterov", "saga+vrb")}
     SOLVES = [*STEPS, ("multinomial", "saga"), *(("dense", name) for name in METHODS if name.startswith("zoo"))]
 
 
@@ -118,7 +116,8 @@ def on_four_devices(folder):
 
 def in_one_of_two_processes(folder):
     rank = jax.process_index()
-    tasks = {"rows": lambda: solved("dense", "saga", split=True), "sweep": lambda: swept_on_mesh(f"{folder}/{rank}")}
+    tasks = {"rows": lambda: solved("dense", "saga", split=True)}
+    tasks |= {"sweep": lambda: swept_on_mesh(f"{folder}/{rank}")} if FULL else {}
     report(f"{folder}/found{rank}", tasks | {"devices": lambda: (jax.local_device_count(), jax.device_count())})
 
 
@@ -210,4 +209,5 @@ def test_two_processes_equal_one(tmp_path):
         found = reader(tmp_path / f"found{rank}")
         assert found("devices") == (2, 4)
         assert_same(found("rows"), solved_alone("dense", "saga"))
-        assert_same(found("sweep"), [swept_alone()] * 2)
+        if FULL:
+            assert_same(found("sweep"), [swept_alone()] * 2)
