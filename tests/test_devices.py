@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from children import child, wait_for
-from pairings import ALL, FULL
+from pairings import FULL
 
 import vrjax as vr
 
@@ -42,11 +42,11 @@ def problem_of(kind):
 
 
 METHODS = {name: getattr(vr, name)(0.1, batch_size=BATCH) for name in ("sgd", "svrg", "saga")}
-SOLVES = STEPS = [("dense", "saga"), ("csr32", "svrg")]
+SOLVES = STEPS = [("dense", "saga")]
 if FULL:
-    STEPS = [*STEPS, ("dense", "sgd"), ("finite_sum", "sgd"), ("finite_sum", "saga")]
-    METHODS |= {f"zoo {name}": ALL[name] for name in ("nesterov", "saga+vrb")}
-    SOLVES = [*STEPS, ("multinomial", "saga"), *(("dense", name) for name in METHODS if name.startswith("zoo"))]
+    STEPS = [*STEPS, ("csr32", "svrg"), ("dense", "sgd"), ("finite_sum", "saga")]
+    METHODS["nesterov"] = vr.nesterov()
+    SOLVES = [*STEPS, ("multinomial", "nesterov")]
 
 
 def mesh():

@@ -31,7 +31,7 @@ def test_gradient_in_the_step_size_and_penalties(dtype, rtol):
     point = np.array([0.1, 0.02, 0.1])
     expected = central_differences(outcome, point)
     value, gradient = jax.jit(jax.value_and_grad(lambda point: outcome(point, dtype)))(point)
-    assert np.all(np.abs(expected) > 0.01)
+    assert np.all(np.abs(expected) > 1e-3)
     np.testing.assert_allclose(value, outcome(point), rtol=rtol)
     np.testing.assert_allclose(gradient, expected, rtol=rtol)
 

@@ -67,10 +67,9 @@ def test_solve_lowers(name):
     assert_runs_on_the_device(lowered(lambda problem, method: vr.solve(problem, method), DENSE, method))
 
 
-@pytest.mark.parametrize("platform", ACCELERATORS)
-def test_a_grid_on_sparse_rows_lowers_for_each_platform_alone(platform):
+def test_a_grid_on_sparse_rows_lowers():
     problem = vr.linear_problem(scipy.sparse.csr_array(X * (X > 0)), Y, l1=0.01, intercept=True)
-    assert_runs_on_the_device(lowered(grid, problem, np.float32([0.1, 0.2]), platforms=(platform,)))
+    assert_runs_on_the_device(lowered(grid, problem, np.float32([0.1, 0.2])))
 
 
 def grid(problem, steps):

@@ -53,7 +53,7 @@ def mixed():
     return vr.sweep(PROBLEM, vr.saga(), GRID, SEEDS, **OPTIONS)
 
 
-@pytest.mark.parametrize("name", COVER if FULL else ["srg+srg", "nesterov"])
+@pytest.mark.parametrize("name", COVER if FULL else ["srg+srg"])
 def test_cells_equal_single_solves(name):
     grid = {"l2": [0.05, 0.4]}
     if "sdca" not in name:
