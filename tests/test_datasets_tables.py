@@ -82,7 +82,9 @@ def test_what_pandas_writes_comes_back_to_the_last_bit(saved, separator, decimal
     np.testing.assert_array_equal(y, values[:, 3])
 
 
-@pytest.mark.parametrize("text", [CSV, EUROPEAN, CSV.replace(",", "\t"), "Title\n# note\n" + CSV], ids=range(4))
+@pytest.mark.parametrize(
+    "text", [CSV + ",,\n", EUROPEAN, CSV.replace(",", "\t"), "Title\n# note\n" + CSV], ids=range(4)
+)
 def test_a_clean_table_is_not_read_cell_by_cell(saved, monkeypatch, text):
     monkeypatch.delattr(table, "_read_by_cell")
     assert load(saved(text))[0].tolist() == ROWS

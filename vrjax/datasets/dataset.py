@@ -47,7 +47,7 @@ def checked_request(name: str, label: Any, columns: Any, zero_based: Any, need_l
     if not isinstance(zero_based, bool | np.bool_ | None):
         raise TypeError(f"zero_based must be True, False or None, got {zero_based!r}.")
     names = None
-    if isinstance(columns, Iterable) and getattr(columns, "ndim", 1):
+    if isinstance(columns, Iterable) and getattr(columns, "ndim", None) != 0:
         names = tuple(columns)
         if isinstance(columns, str) or not all(isinstance(each, str) for each in names):
             raise TypeError(f"columns must be a number of columns or a list of their names, got {columns!r}.")

@@ -70,16 +70,21 @@ def _decimal_mark(table: _Table) -> str:
 
 
 def _read_clean(table: _Table, decimal: str) -> tuple[np.ndarray, Any] | None:
-    """The features and the labels' text, or None if anything is irregular."""
+    """The features and the labels, as numbers or as raw text, or None if anything is irregular."""
     import pandas as pd
 
     text, (separator, width, _, sample), chosen = table.text, table.layout, table.columns
     start = layout.start_of(text, sample[0].line)
     if separator == decimal or text.find(b"#", start) >= 0:
         return None
+    if text[-3:].strip().endswith(separator.encode()):  # a spreadsheet's empty rows
+        text = text.rstrip(separator.encode() + b" \n")
     stream = io.BytesIO(text)
     stream.seek(start)
-    types = dict.fromkeys(range(width), object) | dict.fromkeys(chosen.features, np.float64)
+    types: dict[int, type] = dict.fromkeys(range(width), object) | dict.fromkeys(chosen.features, np.float64)
+    if (label := chosen.label) is not None:
+        first_labels = [row.cells[label] for row in sample if label < len(row.cells)]
+        types[label] = object if any(cells.number(cell, decimal) is None for cell in first_labels) else np.float64
     # Older releases lose a float's last digits unless they are told not to.
     exact = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
     try:
@@ -95,15 +100,15 @@ def _read_clean(table: _Table, decimal: str) -> tuple[np.ndarray, Any] | None:
         )
     except (ValueError, TypeError):
         return None
-    if frame.shape[1] != width or any((frame[column] != "").any() for column in chosen.blank):
+    if frame.shape[1] != width or any(any(frame[column].to_numpy()) for column in chosen.blank):
         return None
     last = max(set(range(width)) - set(chosen.blank))
-    if types[last] is object and (frame[last] == "").any():  # pandas pads a short row
+    if types[last] is object and not all(frame[last].to_numpy()):  # pandas pads a short row
         return None
-    X = frame[chosen.features].to_numpy(np.float64)
-    if not np.isfinite(X).all():
-        return None
-    return np.array(X, order="C"), None if chosen.label is None else frame[chosen.label].to_numpy(object)
+    X = np.require(frame[chosen.features].to_numpy(np.float64), requirements=["C", "W"])
+    y = None if label is None else frame[label].to_numpy(types[label], copy=True)
+    finite = np.isfinite(X).all() and (y is None or y.dtype == object or np.isfinite(y).all())
+    return (X, y) if finite else None
 
 
 def _read_by_cell(table: _Table, decimal: str) -> tuple[np.ndarray, Any]:
@@ -132,6 +137,8 @@ def _labels(raw: Any, decimal: str, needed: bool, error: Callable[[int, str], Va
     """Numbers if they all are, and otherwise text."""
     import pandas as pd
 
+    if raw.dtype == np.float64:
+        return raw
     codes, distinct = pd.factorize(raw)
     numbers = [cells.number(label.strip(), decimal) for label in distinct]
     if None not in numbers:
