@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
     cells = math.prod(map(len, grid.values()))
     draws_curves = len(grid) <= 1 and cells <= _MOST_CURVES and not changes_problem
 
-    seeds = np.arange(args.seed, args.seed + args.seeds)
+    seeds = range(args.seed, args.seed + args.seeds)
     print(f"Solver:  {args.method}, at most {args.max_passes:g} passes, tol={args.tol:g}")
     sizes = [f"{len(values)} {name}" for name, values in grid.items()]
     print(f"Grid:    {' x '.join([*sizes, f'{args.seeds} seed' + 's' * (args.seeds > 1)])}\n", flush=True)
