@@ -19,6 +19,12 @@ class Optimum(NamedTuple):
     objective_at_zero: float
     optimum: float
 
+    def objective(self, X: Any, y: np.ndarray, coef: np.ndarray) -> float:
+        """F in plain NumPy."""
+        scores = X @ coef
+        losses = (scores - y) ** 2 / 2 if self.loss == "squared" else np.logaddexp(0, -y * scores)
+        return losses.mean() + self.l2 / 2 * coef @ coef + self.l1 * np.abs(coef).sum()
+
     def relative(self, objective: Any) -> Any:
         """Relative suboptimality."""
         return (objective - self.optimum) / (self.objective_at_zero - self.optimum)

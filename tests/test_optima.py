@@ -10,12 +10,6 @@ SETS = ["a9a", "ijcnn1", "skin_nonskin", "w8a", "covtype_binary_scale", "austral
 SETS += ["news20_multiclass"]
 
 
-def objective(X, y, coef, row):
-    scores = X @ coef
-    losses = (scores - y) ** 2 / 2 if row.loss == "squared" else np.logaddexp(0, -y * scores)
-    return losses.mean() + row.l2 / 2 * coef @ coef + row.l1 * np.abs(coef).sum()
-
-
 def test_no_set_is_left_out(data_folder):
     assert {row.data for row in data.optima()} == set(SETS)
 
@@ -32,7 +26,7 @@ def test_the_optimum_is_reached_and_converged_is_true(name, data_folder):
         errors = []
         for method, budget in runs:
             result = vr.solve(problem, method, max_passes=budget, tol=1e-8)
-            errors.append(row.relative(objective(X, y, np.asarray(result.params.coef), row)))
+            errors.append(row.relative(row.objective(X, y, np.asarray(result.params.coef))))
             assert errors[-1] > -1e-12
             assert errors[-1] <= 1e-8 or not result.converged, (row, result)
         assert errors[0] <= 1e-8, row

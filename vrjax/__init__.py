@@ -9,6 +9,7 @@ from vrjax.methods.growing_batch import growing_batch
 from vrjax.methods.katyusha import katyusha
 from vrjax.methods.loopless_svrg import loopless_svrg
 from vrjax.methods.nesterov import nesterov
+from vrjax.methods.newton import newton
 from vrjax.methods.pegasos import pegasos
 from vrjax.methods.point_saga import point_saga
 from vrjax.methods.sag import sag
@@ -48,6 +49,7 @@ __all__ = [
     "loopless_svrg",
     "losses",
     "nesterov",
+    "newton",
     "optax",
     "pegasos",
     "penalties",

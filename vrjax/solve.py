@@ -120,8 +120,9 @@ def checked_params(problem: Problem, params: PyTree) -> PyTree:
 
 def first_fuel(job: loop.Job, runs: int = 1) -> int:
     """Work for a few hundredths of a second, so that a small problem is solved in one slice."""
-    if not (job.use_kernel and native.has_loop(job.method)):
+    if not job.use_kernel:
         return 2
+    runs *= 1 if native.has_loop(job.method) else 4
     return max(2, 2**28 // (runs * memory.size_in_bytes(job.problem) + 2**16))
 
 

@@ -1,17 +1,64 @@
-"""What `solve` runs when it is given no method."""
+"""What `solve` runs when it is given no method. docs/choosing.md states the same rules."""
 
-from vrjax.methods.base import Method, remedy
+import math
+
+import numpy as np
+
+from vrjax.core import checks
+from vrjax.methods.base import Method, is_positive
 from vrjax.methods.catalyst import catalyst
+from vrjax.methods.newton import newton
 from vrjax.methods.point_saga import point_saga
 from vrjax.methods.saga import saga
 from vrjax.methods.sdca import sdca
 from vrjax.methods.sgd import sgd
 from vrjax.problems.base import Problem
-from vrjax.samplers import lipschitz
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.losses import defines
+from vrjax.samplers import lipschitz, shuffled
+
+_MOST_NEWTON_COLUMNS = 4096
+_FEWEST_PASSES, _MOST_PASSES = 15, 200  # that a stochastic method is expected to need
+_EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
 
 
 def choose_method(problem: Problem) -> Method:
-    if problem.is_smooth:
-        return saga(sampler=lipschitz(mix=0.5))
-    choices = {"point_saga": point_saga(), "sdca": sdca(), "catalyst(sdca())": catalyst(sdca())}
-    return choices.get(remedy(problem), sgd(average=True))
+    general = saga(sampler=lipschitz(mix=0.5)) if problem.is_smooth else sgd(average=True)
+    if not isinstance(problem, LinearProblem) or problem.classes is not None or problem.penalty is not None:
+        return general
+    if problem.is_smooth and _newton_pays(problem):
+        return newton()
+    if not defines(problem.loss, "prox_derivative"):
+        return general
+    may_have_l1 = checks.is_traced(problem.l1) or is_positive(problem.l1)
+    if may_have_l1 and problem.intercept:
+        return catalyst(general) if problem.is_smooth else general
+    if not problem.is_smooth and not problem.intercept and is_positive(problem.l2):
+        return sdca(shuffled())
+    smoothness = _smoothness(problem)
+    is_even = smoothness is not None and smoothness.max() <= _EVEN_ROWS * smoothness.mean()
+    sampler = shuffled() if is_even else lipschitz(mix=0.5)
+    return catalyst(sdca(sampler)) if may_have_l1 else point_saga(sampler=sampler)
+
+
+def _newton_pays(problem: LinearProblem) -> bool:
+    """Whether a Newton step costs at most a quarter of a whole stochastic run. Costs are in about nanoseconds."""
+    (n, d), entries = problem.rows.shape, problem.rows.entries / problem.n
+    solves = 4 if checks.is_traced(problem.l1) or is_positive(problem.l1) else 1
+    step, one_pass = n * min(entries**2, d**2 / 16) / 5 + solves * d**3 / 60, n * (60 + 2 * entries)
+    break_even = 4 * step / one_pass
+    if d > _MOST_NEWTON_COLUMNS or break_even > _MOST_PASSES:
+        return False
+    if break_even <= _FEWEST_PASSES or not is_positive(problem.l2) or (smoothness := _smoothness(problem)) is None:
+        return True
+    return break_even <= _FEWEST_PASSES * math.sqrt(1 + smoothness.mean() / (problem.l2 * n))
+
+
+def _smoothness(problem: LinearProblem) -> np.ndarray | None:
+    """The L_i, in NumPy so that nothing is compiled for them; None if they are not at hand."""
+    if checks.is_traced((problem.squared_norms, problem.weights, problem.loss)) or problem.devices:
+        return None
+    sizes = (np.asarray(problem.squared_norms) + problem.intercept) * (
+        problem.loss.curvature if problem.is_smooth else 1
+    )
+    return np.asarray(sizes if problem.weights is None else sizes * np.asarray(problem.weights))

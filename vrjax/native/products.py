@@ -1,5 +1,6 @@
 """A linear problem whose passes over all rows run in the kernel when they are compiled for a CPU."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from vrjax.core.modules import recast
 from vrjax.native import library
 from vrjax.problems import losses
 from vrjax.problems.linear import LinearParams, LinearProblem, Survey
+from vrjax.problems.quadratic import Quadratic
 from vrjax.problems.rows import CsrRows, DenseRows, Rows
 
 # By exact type: a subclass may have changed the formula.
@@ -32,6 +34,11 @@ def call_on(problem: LinearProblem, task: str, inputs: dict[str, Any], outputs: 
     return library.call(task, inputs, outputs, loss=loss, n=n, d=d, intercept=problem.intercept, **options)
 
 
+def _on_cpu(in_kernel: Callable, elsewhere: Callable, *inputs: Any) -> Any:
+    # Wrapped, since a module's bound method cannot be hashed while it holds arrays.
+    return lax.platform_dependent(*inputs, cpu=partial(in_kernel), default=partial(elsewhere))
+
+
 def _product(task: str, rows: Rows, vector: Array, size: int) -> Array:
     if vector.ndim == 2:
         return jax.vmap(lambda column: _product(task, rows, column, size), in_axes=1, out_axes=1)(vector)
@@ -43,11 +50,11 @@ def _product(task: str, rows: Rows, vector: Array, size: int) -> Array:
 class _KernelProducts(Rows):
     def times(self, coef: Array) -> Array:
         in_kernel = partial(_product, "times", self, size=self.shape[0])
-        return lax.platform_dependent(coef, cpu=in_kernel, default=super().times)
+        return _on_cpu(in_kernel, super().times, coef)
 
     def transpose_times(self, factors: Array) -> Array:
         in_kernel = partial(_product, "transpose_times", self, size=self.shape[1])
-        return lax.platform_dependent(factors, cpu=in_kernel, default=super().transpose_times)
+        return _on_cpu(in_kernel, super().transpose_times, factors)
 
 
 class _KernelCsrRows(_KernelProducts, CsrRows):
@@ -71,11 +78,27 @@ class _KernelProblem(LinearProblem):
         return lax.platform_dependent(cpu=in_kernel, default=partial(super().survey, params, guess))
 
     def loss_and_gap(self, scores: Array, duals: Array) -> tuple[Array, Array]:
-        def in_kernel(scores: Array, duals: Array) -> tuple[Array, ...]:
-            outputs = dict.fromkeys(("loss", "gap"), jax.ShapeDtypeStruct((), self.dtype))
-            return tuple(call_on(self, "loss_and_gap", {"scores": scores, "duals": duals}, outputs).values())
+        return _on_cpu(self._loss_and_gap, super().loss_and_gap, scores, duals)
 
-        return lax.platform_dependent(scores, duals, cpu=in_kernel, default=super().loss_and_gap)
+    def loss_at(self, scores: Array) -> Array:
+        return _on_cpu(lambda scores: self._loss_and_gap(scores, None)[0], super().loss_at, scores)
+
+    def hessian(self, scores: Array, floor: Array) -> Array:
+        def in_kernel(scores: Array, floor: Array) -> Array:
+            outputs = {"hessian": jax.ShapeDtypeStruct((self.rows.shape[1] + 1,) * 2, self.dtype)}
+            return call_on(self, "hessian", {"scores": scores, "floor": floor * self._curvature()}, outputs)["hessian"]
+
+        return _on_cpu(in_kernel, super().hessian, scores, floor)
+
+    def minimise(self, model: Quadratic) -> Array:
+        def in_kernel(model: Quadratic) -> Array:
+            return library.call("minimise", model._asdict(), {"minimum": model.point})["minimum"]
+
+        return _on_cpu(in_kernel, super().minimise, model)
+
+    def _loss_and_gap(self, scores: Array, duals: Array | None) -> tuple[Array, ...]:
+        outputs = dict.fromkeys(("loss", "gap"), jax.ShapeDtypeStruct((), self.dtype))
+        return tuple(call_on(self, "loss_and_gap", {"scores": scores, "duals": duals}, outputs).values())
 
 
 def accelerate(problem: Any) -> LinearProblem:

@@ -46,14 +46,6 @@ class Leg(NamedTuple):
         return jnp.minimum(-(-self.evaluations_to_target(state) // size), most)
 
 
-def _flat(params: LinearParams) -> Array:
-    return jnp.append(params.coef, params.intercept)
-
-
-def _unflat(vector: Array) -> LinearParams:
-    return LinearParams(vector[:-1], vector[-1])
-
-
 def _step_sizes(leg: Leg, state: Any) -> Array:
     method = leg.method
     if isinstance(method, Sdca):
@@ -70,7 +62,7 @@ def _run(
     """Take up to `count` steps. The state comes back with its params, clock and sampler moved on by those taken."""
     problem, method = leg.problem, leg.method
     sampler = draws.describe(method.sampler, state.sampler, state.clock, method.batch_size, problem.dtype)
-    written = written | sampler.written | {"params": _flat(state.params)}
+    written = written | sampler.written | {"params": state.params.flat()}
     needs_norms = method.sampler.adaptive or rule in ("point_saga", "sdca") or getattr(method, "line_search", False)
     settings = {
         "count": jnp.where(leg.running, count, 0),
@@ -88,7 +80,7 @@ def _run(
     count, probes = results.get("made", (count, 0))
     state = replace(
         state,
-        params=_unflat(results["params"]),
+        params=LinearParams.from_flat(results["params"]),
         clock=state.clock.tick(count * method.batch_size + probes, count),
         sampler=draws.after(method.sampler, state.sampler, sampler.read | results, count, method.batch_size),
     )
@@ -101,7 +93,9 @@ def _averaged(state: Any, results: dict[str, Array], count: Array, total: Array 
         return state
     dtype = results["mean"].dtype
     total = state.clock.taken(dtype) if total is None else total.astype(dtype)
-    included = state.average.include(_unflat(results["mean"]), count.astype(dtype) / jnp.maximum(total, 1))
+    included = state.average.include(
+        LinearParams.from_flat(results["mean"]), count.astype(dtype) / jnp.maximum(total, 1)
+    )
     return replace(state, average=trees.select(count > 0, included, state.average))
 
 
@@ -112,9 +106,9 @@ def _plain_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
 
 def _table_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
     extras = ("visited", "seen", "log_curvature") if isinstance(leg.method, Sag) else ()
-    written = {"table": state.table.slots, "drift": _flat(state.table.mean)} | {e: getattr(state, e) for e in extras}
+    written = {"table": state.table.slots, "drift": state.table.mean.flat()} | {e: getattr(state, e) for e in extras}
     state, results, count = _run(leg, leg.method.name, state, leg.steps_to_target(state), {}, written)
-    table = replace(state.table, slots=results["table"], mean=_unflat(results["drift"]))
+    table = replace(state.table, slots=results["table"], mean=LinearParams.from_flat(results["drift"]))
     state = replace(state, table=table, **{name: results.get(name) for name in extras})
     return _averaged(state, results, count), count
 
@@ -126,7 +120,7 @@ def _snapshot_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
     # A snapshot is part of a step, which is finished even if the snapshot alone has passed the target.
     count = jnp.clip(leg.steps_to_target(state), due.astype(jnp.int32), room)
     state = leg.method.remember(state, count)
-    read, written = {"table": state.snapshot.derivatives}, {"drift": _flat(state.snapshot.gradient)}
+    read, written = {"table": state.snapshot.derivatives}, {"drift": state.snapshot.gradient.flat()}
     state, results, count = _run(leg, "snapshot", state, count, read, written)
     state = replace(state, steps_left=state.steps_left - count)
     return _averaged(state, results, count, state.epoch_length - state.steps_left), count

@@ -12,7 +12,7 @@ from jax import Array
 from vrjax.core import trees
 from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
-from vrjax.problems.finite_sum import ExampleLoss, ExampleTerms, _with_arrays
+from vrjax.problems.finite_sum import ExampleLoss, ExampleTerms, floats_as_arrays
 from vrjax.samplers import Draw
 
 
@@ -93,7 +93,7 @@ def weighted_grad(
 
 def split(params: PyTree) -> tuple[PyTree, PyTree]:
     """What is trained, and the rest."""
-    return eqx.partition(_with_arrays(params), eqx.is_inexact_array)
+    return eqx.partition(floats_as_arrays(params), eqx.is_inexact_array)
 
 
 def required(transformation: str, feedback: Any, others: dict[str, Any]) -> Feedback:

@@ -98,7 +98,7 @@ class FiniteSum(Problem):
     def initial_params(self, params: PyTree | None = None) -> PyTree:
         if params is None:
             return self.params
-        trainable = eqx.filter(_with_arrays(params), eqx.is_inexact_array)
+        trainable = eqx.filter(floats_as_arrays(params), eqx.is_inexact_array)
         found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (trainable, self.params))
         if jax.tree.flatten(found) != jax.tree.flatten(wanted):
             raise ValueError(f"params must have the structure and shapes of the problem's, {wanted}; got {found}.")
@@ -172,7 +172,7 @@ def finite_sum(
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of (params, example), got {type(loss_fn).__name__}.")
     data = _checked_data(data)
-    trainable, untrained = eqx.partition(_with_arrays(params), eqx.is_inexact_array)
+    trainable, untrained = eqx.partition(floats_as_arrays(params), eqx.is_inexact_array)
     if not jax.tree.leaves(trainable):
         raise ValueError("params has no floating-point array to train.")
     for leaf in jax.tree.leaves(trainable):
@@ -192,7 +192,7 @@ def finite_sum(
     return replace(problem, given_smoothness=smoothness)
 
 
-def _with_arrays(params: PyTree) -> PyTree:
+def floats_as_arrays(params: PyTree) -> PyTree:
     """A bare Python float is a parameter. Inside a module it is a setting, such as a dropout rate."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, float) if isinstance(leaf, float) else leaf,

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from vrjax.core import checks, trees
 from vrjax.core.checks import Scalar
-from vrjax.problems import duality, inputs, penalties
+from vrjax.problems import duality, inputs, penalties, quadratic
 from vrjax.problems.base import Assessment, Problem, Start, Terms, ratio
 from vrjax.problems.curvature import largest_eigenvalue
 from vrjax.problems.losses import Loss, as_loss, defines
@@ -25,6 +25,14 @@ class LinearParams(NamedTuple):
 
     coef: Array
     intercept: Array
+
+    def flat(self) -> Array:
+        """With one score a row: the coefficients, then the intercept."""
+        return jnp.append(self.coef, self.intercept)
+
+    @staticmethod
+    def from_flat(vector: Array) -> "LinearParams":
+        return LinearParams(vector[:-1], vector[-1])
 
 
 class Survey(NamedTuple):
@@ -181,6 +189,19 @@ class LinearProblem(Problem):
             duals = trees.scale_rows(1 / jnp.where(terms.weights > 0, terms.weights, 1), duals)
         return jnp.mean(losses), jnp.mean(losses + terms.weighted(self.loss.conjugate, duals) - pairing)
 
+    def loss_at(self, scores: Array) -> Array:
+        return jnp.mean(self.terms().weighted(self.loss.value, scores))
+
+    def hessian(self, scores: Array, floor: Array) -> Array:
+        """Of the mean loss in the flat params, with each curvature at least the share `floor` of the largest."""
+        terms, least = self.terms(), floor * self._curvature()
+        curvatures = terms.weighted(lambda z, y: jnp.maximum(self.loss.second_derivative(z, y), least), scores)
+        border = int(self.intercept) * terms.mean(curvatures).flat()
+        return jnp.pad(self.rows.gram(curvatures) / self.n, (0, 1)).at[-1].set(border).at[:, -1].set(border)
+
+    def minimise(self, model: quadratic.Quadratic) -> Array:
+        return quadratic.minimise(model)
+
     def mean_loss(self, params: LinearParams) -> Array:
         return self.survey(params).loss
 
@@ -209,7 +230,7 @@ class LinearProblem(Problem):
             lambda: jnp.full((), jnp.nan, self.dtype),
             lambda: trees.norm(self.survey(params).gradient),
         )
-        return Start(self.loss_and_gap(scores, scores)[0], gradient_norm)
+        return Start(self.loss_at(scores), gradient_norm)
 
     def assess(self, params: LinearParams, start: Start, duals: Array | None = None) -> Assessment:
         if not self._has_dual():

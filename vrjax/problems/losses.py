@@ -37,6 +37,9 @@ class Loss(eqx.Module):
     def derivative(self, z: Array, y: Array) -> Array:
         return jax.grad(self.value)(z, y)
 
+    def second_derivative(self, z: Array, y: Array) -> Array:
+        return jax.grad(self.derivative)(z, y)
+
     def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
         """The `c` that solves `c = loss'(z - step * c)`, so that the prox at `z` is `z - step * c`."""
         raise NotImplementedError
@@ -70,6 +73,10 @@ class ClippedQuadratic(Loss):
 
     def derivative(self, z: Array, y: Array) -> Array:
         return self.prox_derivative(z, y, jnp.zeros_like(z))
+
+    def second_derivative(self, z: Array, y: Array) -> Array:
+        width, cap = (jnp.asarray(setting, z.dtype) for setting in self.width_and_cap)
+        return jnp.where((jnp.abs(z - y) <= cap * width) & ((self.targets == "real") | (y * z <= 1)), 1 / width, 0)
 
     def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
         width, cap = (jnp.asarray(setting, z.dtype) for setting in self.width_and_cap)
@@ -148,6 +155,9 @@ class Logistic(Loss):
 
     def derivative(self, z: Array, y: Array) -> Array:
         return -y * jax.nn.sigmoid(-y * z)
+
+    def second_derivative(self, z: Array, y: Array) -> Array:
+        return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
 
     def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
         # The new margin t solves t = m + step * sigmoid(-t). Mirroring the equation puts the root at

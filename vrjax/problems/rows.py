@@ -2,8 +2,10 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,8 +32,26 @@ class Rows(Matrix):
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]: ...
 
+    @property
+    def entries(self) -> int:
+        """About how many are stored."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self) if jnp.issubdtype(leaf.dtype, jnp.floating))
+
     @abc.abstractmethod
     def take(self, indices: Array) -> Matrix: ...
+
+    def gram(self, weights: Array) -> Array:
+        """`A.T @ diag(weights) @ A`, from dense blocks of rows."""
+        (n, d), size = self.shape, min(max(2**18 // self.shape[1], 64), self.shape[0])
+
+        def add_block(total: Array, first: Array) -> tuple[Array, None]:
+            indices = first + jnp.arange(size, dtype=jnp.int32)
+            block: Any = self.take(jnp.minimum(indices, n - 1))
+            values = block.values if isinstance(block, DenseRows) else block.dense()
+            scaled = scale_rows(weights.at[indices].get(mode="fill", fill_value=0), values)
+            return total + jnp.matmul(scaled.T, values, precision=_PRECISION), None
+
+        return lax.scan(add_block, jnp.zeros((d, d), weights.dtype), jnp.arange(0, n, size, dtype=jnp.int32))[0]
 
 
 class DenseRows(Rows):
@@ -64,6 +84,10 @@ class SparseBatch(Matrix):
     def transpose_times(self, factors: Array) -> Array:
         products = jnp.einsum("bw,b...->bw...", self.values, factors, precision=_PRECISION)
         return jnp.zeros((self.num_columns, *factors.shape[1:]), factors.dtype).at[self.columns].add(products)
+
+    def dense(self) -> Array:
+        zeros = jnp.zeros((len(self.values), self.num_columns), self.values.dtype)
+        return zeros.at[jnp.arange(len(zeros))[:, None], self.columns].add(self.values)
 
 
 class CsrRows(Rows):

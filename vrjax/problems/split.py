@@ -40,6 +40,10 @@ class SplitRows(Rows):
         factors = self.devices.padded(factors).reshape(self.devices.count, -1, *factors.shape[1:])
         return self.devices.sum(lambda own: own[0].transpose_times(own[1]), (self.parts, factors))
 
+    def gram(self, weights: Array) -> Array:
+        weights = self.devices.padded(weights).reshape(self.devices.count, -1)
+        return self.devices.sum(lambda own: own[0].gram(own[1]), (self.parts, weights))
+
     def take(self, indices: Array) -> Matrix:
         return SplitBatch(self, indices)
 

@@ -61,7 +61,7 @@ class Vrb(TreeSampler):
         theta = self._theta(n, phase)
         if self.bound is None:  # one pass's worth of the mean feedback so far
             prior = jnp.mean(totals) / jnp.maximum(drawn.in_laps(n, float), 1)
-            theta = jnp.where(phase == 0, 1, theta)
+            theta = jnp.where(prior == 0, 1, theta)
         else:
             prior = jnp.asarray(self.bound, float) * n / theta
         return VrbState(SumTree.of(jnp.sqrt(totals + prior)), totals, prior, theta, drawn)

@@ -87,7 +87,6 @@ class EagerIterate {
 
  private:
   static constexpr int kBlock = kLanes / kWidth<V>;  // coordinates in one vector
-  struct Block { Lanes v; };
 
   V l1_, keep_{}, gain_{}, reach_{};
   int64_t d_;

@@ -1,24 +1,26 @@
 // The library's entry points: one XLA handler, whose "task" option says what to do, and a look at the CPU.
 #include "alias.h"
-#include "products.h"
+#include "hessian.h"
+#include "quadratic.h"
 #include "steps.h"
-#include "survey.h"
 
 namespace vrjax {
 namespace {
 
-enum class Task { kSteps, kTimes, kTransposeTimes, kSurvey, kLossAndGap, kMatch };
+enum class Task { kSteps, kTimes, kTransposeTimes, kSurvey, kLossAndGap, kMatch, kHessian, kMinimise };
 
 void dispatch(const Call& call) {
-  const Task task = choice<Task>(call, "task", {"steps", "times", "transpose_times", "survey", "loss_and_gap", "match"});
+  const Task task = choice<Task>(call, "task", {"steps", "times", "transpose_times", "survey", "loss_and_gap", "match", "hessian", "minimise"});
   if (call.runs() == 0) return;
   if (task == Task::kSteps) return take_steps(call);
   if (task == Task::kMatch) return match_slots(call);
   if (task == Task::kLossAndGap) return call.in("scores").is_double() ? loss_and_gap<double>(call) : loss_and_gap<float>(call);
+  if (task == Task::kMinimise) return call.in("point").is_double() ? minimise<double>(call) : minimise<float>(call);
   with_row_type(call, [&]<class Rows>(std::type_identity<Rows>) {
     if (task == Task::kTimes) times<Rows>(call);
     if (task == Task::kTransposeTimes) transpose_times<Rows>(call);
     if (task == Task::kSurvey) survey<Rows>(call);
+    for (int64_t run = 0; task == Task::kHessian && run < call.runs(); ++run) hessian_of_run<Rows>(call, run);
   });
 }
 

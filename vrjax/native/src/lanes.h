@@ -24,6 +24,8 @@ constexpr int kLanes = 2;
 
 using Lanes = double __attribute__((vector_size(8 * kLanes)));
 
+struct Block { Lanes v; };  // keeps its alignment inside a container
+
 template <class V>
 constexpr int kWidth = sizeof(V) / sizeof(double);
 

@@ -25,6 +25,15 @@ struct Loss {
     return kind == LossKind::kLogistic ? -y / (1 + exponential(y * z)) : clipped((z - y) * curvature, y);
   }
 
+  VR_INLINE V second_derivative(V z, V y) const {
+    if (kind == LossKind::kLogistic) {
+      const V tail = exponential(-magnitude(z));
+      return tail / ((1 + tail) * (1 + tail));
+    }
+    const V c = (z - y) * curvature;
+    return clipped(c, y) == c ? curvature : V{};
+  }
+
   template <class Y>
   VR_INLINE V value(V z, Y y) const {
     if (kind == LossKind::kLogistic) return at_least(-y * z, V{}) + log_one_plus(exponential(-magnitude(z)));

@@ -103,10 +103,12 @@ void loss_and_gap(const Call& call) {
     Lanes losses{}, gaps{};
     for (int64_t i = begin; i < end; i += kLanes) {
       const Lanes z = load_lanes(scores, i, end - i), y = load_lanes(targets, i, end - i, 1), weight = load_weights(weights, i, end - i);
+      const Lanes value = loss.value(z, y);
+      losses += weight * value;
+      if (!duals) continue;
       Lanes c = load_lanes(duals, i, end - i);
       if (weights) c /= weight > 0 ? weight : splat<Lanes>(1);
-      const Lanes value = loss.value(z, y);
-      losses += weight * value, gaps += weight * (value + loss.conjugate(c, y) - c * z);
+      gaps += weight * (value + loss.conjugate(c, y) - c * z);
     }
     sums[task] = {total(losses), total(gaps)};
   });

@@ -1,0 +1,105 @@
+"""Proximal Newton."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vrjax.core import control, memory, trees
+from vrjax.core.trees import PyTree
+from vrjax.methods import base
+from vrjax.methods.base import Info, Method, State
+from vrjax.methods.clock import Clock
+from vrjax.problems.base import Problem
+from vrjax.problems.linear import LinearParams, LinearProblem, Survey
+from vrjax.problems.quadratic import Quadratic
+
+
+class NewtonState(State):
+    survey: Survey  # at the params
+    floor: Array  # the least curvature that a term is given, as a share of the loss's largest
+
+
+class Newton(Method):
+    def check(self, problem: Problem) -> None:
+        base.require_smooth(self, problem)
+        if not isinstance(problem, LinearProblem) or problem.classes is not None or problem.penalty is not None:
+            raise ValueError(
+                "newton needs a linear problem with one score a row, and no penalty but L1 and L2. Use saga."
+            )
+        columns = problem.rows.shape[1]
+        memory.require_room(f"The Hessian of {columns} columns", 8 * columns**2, 6, "Use saga.")
+
+    def least_evaluations(self, problem: Problem) -> int:
+        return problem.n
+
+    def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> NewtonState:
+        self.check(problem)
+        params, clock = problem.initial_params(params), Clock.start(problem.n, key).tick(problem.n, 0)
+        return NewtonState(params, clock, _survey((problem, params)), jnp.asarray(1e-2, problem.dtype))
+
+    def step(self, problem: LinearProblem, state: NewtonState) -> tuple[NewtonState, Info]:
+        model = _model(problem, state)
+        target = problem.minimise(model)
+        whole = LinearParams.from_flat(target)
+        ahead = _survey((problem, whole))
+        step_size = _search(problem, state, whole, ahead, -model.change(target))
+        is_whole = step_size == 1
+        params = trees.add_scaled(whole, step_size - 1, trees.subtract(whole, state.params))
+        survey = control.when(~is_whole, _survey, (problem, params), ahead)
+        floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), 1e-14, 1)
+        again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
+        clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
+        return NewtonState(params, clock, survey, floor), Info(step_size, 2 * problem.n + again)
+
+
+def _survey(inputs: tuple[LinearProblem, LinearParams]) -> Survey:
+    return inputs[0].survey(inputs[1])._replace(derivatives=None)  # type: ignore[arg-type]
+
+
+def _model(problem: LinearProblem, state: NewtonState) -> Quadratic:
+    point, hessian = state.params.flat(), problem.hessian(state.survey.scores, state.floor)
+    is_penalised = jnp.arange(len(point)) < len(point) - 1
+    l1, l2 = (jnp.where(is_penalised, jnp.asarray(weight, point.dtype), 0) for weight in (problem.l1, problem.l2))
+    # Collinear columns leave the Hessian singular, and rounding may make it indefinite.
+    damping = (1e-11 if point.dtype == "float64" else 1e-5) * jnp.diagonal(hessian) + 1e-30
+    return Quadratic(hessian + jnp.diag(l2 + damping), state.survey.gradient.flat() + l2 * point, point, l1)
+
+
+def _search(problem: LinearProblem, state: NewtonState, whole: LinearParams, ahead: Survey, promised: Array) -> Array:
+    """A power of two: below 1 if the whole step gains too little, above 1 if it gains more than the model promised."""
+    inputs: Any = lax.stop_gradient((problem, state.params, state.survey, whole, ahead, promised))
+    problem, params, here, whole, ahead, promised = inputs
+    before = here.loss + problem.penalty_value(params)
+    rounding = 64 * jnp.finfo(before.dtype).eps * jnp.abs(before)
+
+    def gain_at(step_size: Array) -> Array:
+        loss = problem.loss_at(here.scores + step_size * (ahead.scores - here.scores))
+        return before - loss - problem.penalty_value(trees.add_scaled(params, step_size, trees.subtract(whole, params)))
+
+    def is_enough(step_size: Array, gain: Array) -> Array:
+        return gain >= 0.1 * step_size * promised - rounding
+
+    def attempt(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step_size, gain, _ = loop
+        trial = jnp.where(grows, 2 * step_size, step_size / 2)
+        found = gain_at(trial)
+        is_taken = ~grows | (found > gain)
+        goes_on = jnp.where(grows, is_taken & (trial < 8), ~is_enough(trial, found) & (trial > 1e-12))
+        return jnp.where(is_taken, trial, step_size), found, goes_on
+
+    one, gain = jnp.ones_like(before), before - ahead.loss - problem.penalty_value(whole)
+    grows = gain > 1.1 * promised + 16 * rounding
+    return lax.while_loop(lambda loop: loop[2], attempt, (one, gain, grows | ~is_enough(one, gain)))[0]
+
+
+def newton() -> Newton:
+    """Proximal Newton (see Lee, Sun and Saunders, 2014), for linear problems of up to a few thousand columns::
+
+        z = argmin <grad f(x), z - x> + (z - x)' H (z - x) / 2 + penalty(z);   x <- x + t (z - x)
+
+    H is the Hessian of the mean loss, and t comes from a line search. Near the optimum it converges quadratically,
+    however the columns are scaled. A step counts as two passes, one of them for H, or as three where t is not 1.
+    H takes O(z^2) work for a row of z entries, and O(d^2) memory; solving with it takes O(d^3).
+    """
+    return Newton()

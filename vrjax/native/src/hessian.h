@@ -1,0 +1,130 @@
+// LinearProblem.hessian: the mean of curvature * a a' over the rows a, each with the intercept's 1 after it.
+#pragma once
+
+#include "survey.h"
+
+namespace vrjax {
+
+// Adds weighted outer products to the lower triangle of a matrix, whose rows are `stride` apart.
+class OuterSum {
+ public:
+  static constexpr int64_t kTile = 2 * kLanes;
+
+  OuterSum(int64_t d, bool intercept, int64_t stride, double* sums) : d_(d), intercept_(intercept), stride_(stride), sums_(sums) {}
+
+  // Entry by entry, two rows of the matrix at a time.
+  template <class T>
+  VR_INLINE void add_sparse(const SparseRow<T>& row, double weight) {
+    const T* __restrict values = row.values;
+    const int32_t* __restrict columns = row.columns;
+    int64_t p = row.size % 2;
+    if (p) sums_[columns[0] * (stride_ + 1)] += weight * values[0] * values[0];
+    for (; p < row.size; p += 2) {
+      double *__restrict upper = sums_ + columns[p] * stride_, *__restrict lower = sums_ + columns[p + 1] * stride_;
+      const double first = weight * values[p], second = weight * values[p + 1];
+#pragma GCC unroll 2
+      for (int64_t q = 0; q <= p; ++q) upper[columns[q]] += first * values[q], lower[columns[q]] += second * values[q];
+      lower[columns[p + 1]] += second * values[p + 1];
+    }
+    if (!intercept_) return;
+    row.each([weight, last = sums_ + d_ * stride_](int64_t k, double a) { last[k] += weight * a; });
+    sums_[d_ * (stride_ + 1)] += weight;
+  }
+
+  // Gathers rows into a dense block, whose product with itself is added in tiles that fit the registers.
+  template <class Row>
+  VR_INLINE void add_dense(const Row& row, double weight) {
+    if (block_.empty()) block_.resize(kBlockRows * stride_ / kLanes);
+    double* entries = reinterpret_cast<double*>(block_.data()) + filled_ * kTile;
+    const double scale = std::sqrt(weight);
+    if constexpr (requires { row.columns; }) {
+      row.each([=](uint64_t k, double a) { entries[place(k)] = scale * a; });
+    } else {
+      for (int64_t first = 0; first < d_; first += kTile) {
+        const auto part = Row{row.values + first, std::min(kTile, d_ - first)};
+        part.each([scale, tile = entries + place(first)](int64_t k, double a) { tile[k] = scale * a; });
+      }
+    }
+    if (intercept_) entries[place(d_)] = scale;
+    if (++filled_ == kBlockRows) flush();
+  }
+
+  void flush() {
+    for (int64_t column = 0; filled_ && column < d_ + intercept_; column += kTile) {
+      const Block* right = &block_[place(column) / kLanes];
+      for (int64_t row = column; row < d_ + intercept_; row += 4) {
+        const double* left = reinterpret_cast<const double*>(block_.data()) + place(row);
+        Lanes tile[4][2] = {};
+        for (int64_t r = 0; r < filled_; ++r) {
+#pragma GCC unroll 4
+          for (int j = 0; j < 4; ++j) tile[j][0] += left[r * kTile + j] * right[2 * r].v, tile[j][1] += left[r * kTile + j] * right[2 * r + 1].v;
+        }
+#pragma GCC unroll 4
+        for (int j = 0; j < 4; ++j) {
+          Lanes* sums = reinterpret_cast<Lanes*>(sums_ + (row + j) * stride_ + column);
+          sums[0] += tile[j][0], sums[1] += tile[j][1];
+        }
+      }
+    }
+    std::fill(block_.begin(), block_.end(), Block{}), filled_ = 0;
+  }
+
+ private:
+  static constexpr int64_t kBlockRows = 96;
+
+  // The block is stored a tile's width of columns at a time.
+  static VR_INLINE uint64_t place(uint64_t k) { return k / kTile * kTile * kBlockRows + k % kTile; }
+
+  const int64_t d_, intercept_, stride_;
+  double* const sums_;
+  std::vector<Block> block_;
+  int64_t filled_ = 0;
+};
+
+template <class Rows>
+void hessian_of_run(const Call& call, int64_t run) {
+  using T = typename Rows::Stored;
+  const Rows rows(call, run);
+  const auto loss = Loss<Lanes>::of<T>(call, {run});
+  const T *scores = call.in("scores").at<T>(run), *targets = call.in("targets").at<T>(run), *weights = call.in("weights").at<T>(run);
+  const Lanes floor = splat<Lanes>(*call.in("floor").at<T>(run));
+  const int64_t size = rows.d + 1, side = (size + OuterSum::kTile - 1) / OuterSum::kTile * OuterSum::kTile;
+  const int64_t stride = side % 64 ? side : side + OuterSum::kTile;  // or a column would fall into few cache sets
+  const int64_t work = rows.entries() * (rows.entries() / rows.n + 8);
+  const int64_t parts = std::clamp<int64_t>(work / (400 * side * side + (1 << 18)) / 2 * 2, work > (1 << 18) ? 2 : 1, 16);
+
+  std::vector<std::vector<Block>> sums(parts);
+  call.in_parallel(parts, [&](int64_t part) {
+    sums[part].resize(side * stride / kLanes);
+    OuterSum sum(rows.d, call.integer("intercept"), stride, reinterpret_cast<double*>(sums[part].data()));
+    // Parts take turns at the rows, since sorted data has its long rows together.
+    for (int64_t begin = part * 256; begin < rows.n; begin += parts * 256) {
+      for (int64_t first = begin, end = std::min(begin + 256, rows.n); first < end; first += kLanes) {
+        const int64_t count = std::min<int64_t>(end - first, kLanes);
+        const Lanes second = loss.second_derivative(load_lanes(scores, first, count), load_lanes(targets, first, count, 1));
+        const Lanes curvatures = load_weights(weights, first, count) * at_least(second, floor);
+        for (int64_t j = 0; j < count; ++j) {
+          const auto row = rows[first + j];
+          if constexpr (Rows::kSparse) {
+            if (row.size * row.size * kLanes * 2 < side * (side + 64)) {
+              sum.add_sparse(row, curvatures[j]);
+              continue;
+            }
+          }
+          sum.add_dense(row, curvatures[j]);
+        }
+      }
+    }
+    sum.flush();
+  });
+  for (int64_t part = 1; part < parts; ++part) {
+    for (size_t k = 0; k < sums[0].size(); ++k) sums[0][k].v += sums[part][k].v;
+  }
+  const double *lower = reinterpret_cast<const double*>(sums[0].data()), per_row = 1. / rows.n;
+  T* hessian = call.out("hessian").at<T>(run);
+  for (int64_t p = 0; p < size; ++p) {
+    for (int64_t q = 0; q <= p; ++q) hessian[p * size + q] = hessian[q * size + p] = T(lower[p * stride + q] * per_row);
+  }
+}
+
+}  // namespace vrjax
