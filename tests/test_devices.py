@@ -42,9 +42,9 @@ def problem_of(kind):
 
 
 METHODS = {name: getattr(vr, name)(0.1, batch_size=BATCH) for name in ("sgd", "svrg", "saga")}
-SOLVES = STEPS = [("dense", "saga")]
+SOLVES = STEPS = [("dense", "saga"), ("csr32", "svrg")]
 if FULL:
-    STEPS = [*STEPS, ("csr32", "svrg"), ("dense", "sgd"), ("finite_sum", "saga")]
+    STEPS = [*STEPS, ("dense", "sgd"), ("finite_sum", "saga")]
     METHODS["nesterov"] = vr.nesterov()
     SOLVES = [*STEPS, ("multinomial", "nesterov")]
 

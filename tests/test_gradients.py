@@ -11,6 +11,8 @@ from pairings import ALL, COVER, FULL
 import vrjax as vr
 
 KEY = jax.random.key(3)
+# A derivative holds a sampler's learnt probabilities fixed, which finite differences cannot.
+FIXED_DRAWS = [name for name in COVER if not (hasattr(ALL[name], "sampler") and ALL[name].sampler.adaptive)]
 
 
 def central_differences(function, point, h=1e-6):
@@ -37,7 +39,7 @@ def test_gradient_in_the_step_size_and_penalties(dtype, rtol):
 
 
 @pytest.mark.skipif(not FULL, reason="compiles for long")
-@pytest.mark.parametrize("name", COVER)
+@pytest.mark.parametrize("name", FIXED_DRAWS)
 def test_gradient_in_l2_which_may_also_set_the_default_step(name):
     def outcome(point):
         return held_out(vr.solve(zoo.problem(l2=point[0]), ALL[name], key=KEY, max_passes=4, tol=0))

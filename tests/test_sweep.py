@@ -53,10 +53,10 @@ def mixed():
     return vr.sweep(PROBLEM, vr.saga(), GRID, SEEDS, **OPTIONS)
 
 
-@pytest.mark.parametrize("name", COVER if FULL else ["srg+srg"])
+@pytest.mark.parametrize("name", COVER if FULL else ["srg+srg", "nesterov"])
 def test_cells_equal_single_solves(name):
     grid = {"l2": [0.05, 0.4]}
-    if "sdca" not in name:
+    if "sdca" not in name and name != "sag_line_search":
         grid["step_size"] = [0.05, 0.11, 0.2]
     if "+" in name:
         grid |= SAMPLERS[name.split("+")[1]][2]
