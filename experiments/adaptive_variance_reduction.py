@@ -67,6 +67,7 @@ def mark(ax: Any, place: float, name: str, values: np.ndarray, converged: bool) 
 
 def main() -> None:
     args = figures.options(__doc__)
+    jax.config.update("jax_disable_most_optimizations", args.quick)  # a quick run is nearly all compilation
     sets, samplers, seeds = list(SETS), list(SAMPLERS), 5
     if args.quick:
         sets, samplers, seeds = ["mushrooms"], ["VRB"], 2

@@ -133,6 +133,7 @@ def logistic(path: Path, sets: tuple[str, ...], names: tuple[str, ...], n: int, 
 
 def main() -> None:
     args = figures.options(__doc__)
+    jax.config.update("jax_disable_most_optimizations", args.quick)  # a quick run is nearly all compilation
     figure, axes = figures.panels(1, 2, height=3.2)
     if args.quick:
         variance_reduction(axes[0, 0], (8,), seeds=10, points=50)

@@ -228,6 +228,7 @@ def cluster(
 
 def main() -> None:
     args = figures.options(__doc__)
+    jax.config.update("jax_disable_most_optimizations", args.quick)  # a quick run is nearly all compilation
     classify(args.out / "vrb_images.png", args.quick)
     figure, axes = figures.panels(1 if args.quick else 2, 2)
     if args.quick:
