@@ -109,7 +109,9 @@ def race(task: Optimum, verbose: bool) -> tuple[float, float]:
     others = heats(task, X, y, peers.solvers(task, *X.shape), verbose)
     groups = own, others[True][:2], others[True][:2] + others[False][:2]
     finalists = {entry.name: entry.run for group in groups for entry in group}
-    times = timing.best_of(finalists | {"by itself": partial(ours, task, own[0].run.args[1], y, None)}, repeats=7)
+    times = timing.best_of(
+        finalists | {"by itself": partial(ours, task, own[0].run.args[1], y, None)}, repeats=3, rest=0.15
+    )
     best = [min(((times[e.name], e.name) for e in group), default=(MOST_SECONDS, "or more")) for group in groups]
     cells = [f"{task.data.split('_')[0]}, {task.loss}, {'l1' if task.l1 else 'l2'}={task.l1 + task.l2:g}"]
     cells += [vr.solve(vr.linear_problem(own[0].run.args[1], y, task.loss, task.l1, task.l2), max_passes=0).method.name]

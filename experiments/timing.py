@@ -13,11 +13,19 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def best_of(calls: Mapping[Any, Callable[[], Any]], repeats: int = 5) -> dict[Any, float]:
-    """Each call's least time, after one warm-up. The calls take turns, so a slow spell hits them all."""
+def best_of(calls: Mapping[Any, Callable[[], Any]], repeats: int = 5, rest: float = 0) -> dict[Any, float]:
+    """Each call's least time, after one warm-up. The calls take turns, so a slow spell hits them all.
+
+    With `rest`, a turn is a wait for the threads that another library has left spinning, and then three calls.
+    """
+
+    def turn(call: Callable[[], Any]) -> float:
+        time.sleep(rest)
+        return min(seconds(call) for _ in range(3 if rest else 1))
+
     for call in calls.values():
         seconds(call)
-    rounds = [{name: seconds(call) for name, call in calls.items()} for _ in range(repeats)]
+    rounds = [{name: turn(call) for name, call in calls.items()} for _ in range(repeats)]
     return {name: min(times[name] for times in rounds) for name in calls}
 
 

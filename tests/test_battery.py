@@ -36,6 +36,9 @@ class CountedLogistic(vr.losses.Logistic):
     def derivative(self, z, y):
         return counted(super().derivative(z, y))
 
+    def second_derivative(self, z, y):
+        return counted(super().second_derivative(z, y))
+
     def prox_derivative(self, z, y, step):
         return counted(vr.losses.Logistic().prox_derivative(z, y, step))
 

@@ -19,6 +19,7 @@ from vrjax.core import control, trees
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Method
+from vrjax.methods.newton import Newton
 from vrjax.problems.base import Assessment, Problem, Start
 from vrjax.result import Result, Status, Trace
 
@@ -61,20 +62,23 @@ class Carry(NamedTuple):
 @jax.jit
 def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Carry:
     problem = _problem_of(job)
+    start, is_cold = problem.start(), state is None and params is None
     if state is None:
         assert key is not None
         method = native.accelerate_samplers(job.method) if job.use_kernel else job.method
         state, already = method.init(problem, key, params), Count.zero()
     else:
         already = state.clock.evaluations.plus(-state.clock.overdraft, problem.n)
+        if _has_survey(job.method):  # the data may have changed since
+            state = replace(state, survey=problem.survey(state.params))  # type: ignore[attr-defined]
     limit = Count(already.laps + job.budget.laps, already.rest).plus(job.budget.rest, problem.n)
     unknown = jnp.full((), jnp.nan, problem.dtype)
     column = jnp.full(job.trace_length, unknown)
     return Carry(
         state=state,
         stopped_state=state if job.may_be_batched else None,
-        start=problem.start(),
-        first_objective=unknown,
+        start=start,
+        first_objective=start.objective if is_cold else unknown,
         limit=limit,
         target=state.clock.evaluations,
         pauses=jnp.zeros((), jnp.int32),
@@ -133,13 +137,14 @@ def pause(job: Job, carry: Carry) -> Carry:
     spent = clock.evaluations.reached(carry.limit)
     live = arrived & (carry.status == Status.RUNNING)
     is_first = carry.pauses == 0
+    is_unknown = is_first & control.any_run(jnp.isnan(carry.first_objective))
 
     tests = (job.tol > 0) & (is_first | _is_test_due(previous.laps - 1, clock.evaluations.laps))
-    looks = arrived & (tests | spent | is_first | (job.trace_length > 0))
+    looks = arrived & (tests | spent | is_unknown | (job.trace_length > 0))
     broken = live & ~trees.all_finite(carry.state.params)
     report = control.when(looks, _report, (job, carry.state, carry.start), carry.report)
     objective, _, error = report.assessment
-    first_objective = jnp.where(is_first, jnp.fmax(objective, carry.start.objective), carry.first_objective)
+    first_objective = jnp.where(is_unknown, jnp.fmax(objective, carry.start.objective), carry.first_objective)
 
     def above(ratio: float) -> Array:
         return ~(objective <= first_objective + (ratio - 1) * jnp.abs(first_objective))
@@ -188,10 +193,17 @@ def _is_test_due(passes_before: Array, passes: Array) -> Array:
     return tests_by(passes) > tests_by(passes_before)
 
 
+def _has_survey(method: Method) -> bool:
+    """Whether its state holds all that the stopping test needs."""
+    return type(method) is Newton
+
+
 def _report(inputs: tuple[Job, Any, Start]) -> Report:
     job, state, start = inputs
     problem = _problem_of(job)
     params = job.method.solution(problem, state)
+    if _has_survey(job.method):
+        return Report(params, problem.assess(params, start, known=state.survey))  # type: ignore[call-arg]
     return Report(params, problem.assess(params, start, job.method.duals(state)))
 
 

@@ -31,8 +31,10 @@ def choose_method(problem: Problem) -> Method:
     if not defines(problem.loss, "prox_derivative"):
         return general
     may_have_l1 = checks.is_traced(problem.l1) or is_positive(problem.l1)
+    if may_have_l1 and problem.is_smooth and (problem.intercept or not is_positive(problem.l2)):
+        return catalyst(general)
     if may_have_l1 and problem.intercept:
-        return catalyst(general) if problem.is_smooth else general
+        return general
     if not problem.is_smooth and not problem.intercept and is_positive(problem.l2):
         return sdca(shuffled())
     smoothness = _smoothness(problem)

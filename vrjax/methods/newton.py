@@ -54,7 +54,7 @@ class Newton(Method):
 
 
 def _survey(inputs: tuple[LinearProblem, LinearParams]) -> Survey:
-    return inputs[0].survey(inputs[1])._replace(derivatives=None)  # type: ignore[arg-type]
+    return inputs[0].survey(inputs[1])
 
 
 def _model(problem: LinearProblem, state: NewtonState) -> Quadratic:

@@ -17,17 +17,19 @@ from vrjax.core import trees
 from vrjax.problems.penalties import soft_threshold
 
 if TYPE_CHECKING:
-    from vrjax.problems.linear import LinearParams, LinearProblem, LinearTerms
+    from vrjax.problems.linear import LinearParams, LinearProblem, LinearTerms, Survey
 
 
-def certify(problem: "LinearProblem", params: "LinearParams", guess: Array | None) -> tuple[Array, Array, Array]:
+def certify(
+    problem: "LinearProblem", params: "LinearParams", guess: Array | None, known: "Survey | None"
+) -> tuple[Array, Array, Array]:
     """The mean loss, the gap, and the norm of the gradient, which takes the gap's place when l1 = l2 = 0.
 
     The dual point is made from `guess` if there is one, else from the derivatives at `params`.
     """
     l1, l2 = jnp.asarray(problem.l1, problem.dtype), jnp.asarray(problem.l2, problem.dtype)
     penalised = (l1 > 0) | (l2 > 0)
-    loss, scores, duals, gradient = problem.survey(params, None if guess is None else (guess, penalised))
+    loss, scores, duals, gradient = known or problem.survey(params, None if guess is None else (guess, penalised))
     residual = trees.norm(gradient)
     if problem.intercept:
         duals = _balanced(problem.terms(), duals)

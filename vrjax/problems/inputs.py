@@ -10,6 +10,7 @@ from jax import Array
 
 from vrjax.core import checks
 from vrjax.core.count import MAX_BASE
+from vrjax.problems import copying
 from vrjax.problems.losses import Loss
 from vrjax.problems.rows import CsrRows, DenseRows, Rows
 
@@ -116,26 +117,13 @@ def _check_norms(squared_norms: np.ndarray) -> None:
         raise ValueError(f"The squared norm of row {row} of X overflows {squared_norms.dtype}. Rescale the data.")
 
 
-def _owned(array: np.ndarray, dtype: Any, size: int) -> np.ndarray:
-    """A flat copy, filled up with zeros to `size`, and aligned so that JAX adopts it without a second copy."""
-    itemsize = np.dtype(dtype).itemsize
-    raw = np.empty(size * itemsize + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    copy = raw[skip : skip + size * itemsize].view(dtype)
-    with np.errstate(over="ignore"):
-        copy[: array.size].reshape(array.shape)[...] = array
-    copy[array.size :] = 0
-    return copy
-
-
 def _dense_rows(X: Any) -> tuple[Rows, Array]:
     _check_shape(X.shape)
     dtype = _working_dtype(X.dtype)
     if checks.is_traced(X):
         X = X.astype(dtype)
         return DenseRows(X), jnp.sum(X * X, axis=1)
-    X = _owned(X, dtype, X.size).reshape(X.shape)
-    squared_norms = np.einsum("ij,ij->i", X, X)
+    X, squared_norms = copying.dense(X, dtype)
     if not np.isfinite(squared_norms).all():
         checks.require_finite("X", X)
         _check_norms(squared_norms)
@@ -208,10 +196,7 @@ def _csr_rows(X: Any) -> tuple[Rows, Array]:
     # Both sizes are compiled in. Rounding them up lets similar matrices share one program.
     stored = _round_up(max(X.nnz, 1), 4)
     width = min(_round_up(max(int(np.diff(X.indptr).max()), 8), 1), X.shape[1])
-    values, columns = _owned(X.data[: X.nnz], dtype, stored), _owned(X.indices[: X.nnz], np.int32, stored)
-    offsets = _owned(X.indptr, np.int32, len(X.indptr))
-
-    squared_norms = _squared_row_norms(values, offsets)
+    values, columns, offsets, squared_norms = copying.csr(X, dtype, stored)
     if not np.isfinite(squared_norms).all():
         entry = int(np.argmin(np.isfinite(values)))
         if not np.isfinite(values[entry]):
@@ -220,17 +205,3 @@ def _csr_rows(X: Any) -> tuple[Rows, Array]:
         _check_norms(squared_norms)
     values, columns, offsets, norms = jax.device_put((values, columns, offsets, squared_norms))
     return CsrRows(values, columns, offsets, X.shape[1], width), norms
-
-
-def _squared_row_norms(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """In blocks of rows whose squares stay in the cache."""
-    n = len(offsets) - 1
-    norms = np.zeros(n, values.dtype)
-    block = max(1, n * 2**16 // len(values))
-    for first in range(0, n, block):
-        bounds = offsets[first : first + block + 1]
-        filled = np.flatnonzero(bounds[1:] > bounds[:-1])
-        with np.errstate(over="ignore", invalid="ignore"):
-            squares = np.square(values[bounds[0] : bounds[-1]])
-            norms[first + filled] = np.add.reduceat(squares, bounds[filled] - bounds[0])
-    return norms

@@ -232,10 +232,13 @@ class LinearProblem(Problem):
         )
         return Start(self.loss_at(scores), gradient_norm)
 
-    def assess(self, params: LinearParams, start: Start, duals: Array | None = None) -> Assessment:
+    def assess(
+        self, params: LinearParams, start: Start, duals: Array | None = None, known: Survey | None = None
+    ) -> Assessment:
+        """`known` is the survey at `params`, if it is at hand."""
         if not self._has_dual():
             return super().assess(params, start)
-        loss, gap, residual = duality.certify(self, params, duals)
+        loss, gap, residual = duality.certify(self, params, duals, known)
         objective = loss + self.penalty_value(params)
         # The start's gap against the same dual point. With it, error >= (F - min F) / (F_start - min F).
         start_gap = start.objective - objective + gap

@@ -33,11 +33,15 @@ class Permutation {
 
   // Where the positions first, first + 1, ... go.
   void fill(Words key, uint32_t first, int64_t count, uint32_t* cells) const {
-    const double inverse = 1. / width_;
-#pragma omp simd
-    for (int32_t j = 0; j < int32_t(count); ++j) {
-      const int32_t position = first + j, row = int32_t((position + 0.5) * inverse);
-      cells[j] = encrypt(key, row, position - row * width_);
+    uint32_t row = first / width_, column = first % width_;
+    for (int64_t done = 0; done < count; done += kSideBySide) {
+      Cells rows, columns;
+      for (int j = 0; j < kSideBySide; ++j) {
+        rows[j] = row, columns[j] = column;
+        if (++column == width_) column = 0, ++row;
+      }
+      const Cells found = encrypt(key, rows, columns);
+      std::memcpy(cells + done, &found, sizeof(uint32_t) * std::min<int64_t>(kSideBySide, count - done));
     }
     for (int64_t j = 0; j < count; ++j) {
       while (cells[j] >= n_) cells[j] = encrypt(key, cells[j] / width_, cells[j] % width_);
@@ -45,15 +49,20 @@ class Permutation {
   }
 
  private:
-  static VR_INLINE uint32_t shifted(Words key, uint32_t value, uint32_t by, uint32_t round, uint32_t modulus) {
-    uint32_t noise = (by ^ key.high) + round * (key.low | 1);
+  static constexpr int kSideBySide = 2 * kLanes;
+  using Cells = uint32_t __attribute__((vector_size(4 * kSideBySide)));
+
+  template <class U>
+  static VR_INLINE U shifted(Words key, U value, U by, uint32_t round, uint32_t modulus) {
+    U noise = (by ^ key.high) + round * (key.low | 1);
     noise = (noise ^ (noise >> 16)) * 0x85EBCA6Bu;
     noise = (noise ^ (noise >> 13)) * 0xC2B2AE35u;
-    const uint32_t total = value + (((noise >> 16) * modulus) >> 16);
-    return std::min(total, total - modulus);
+    const U total = value + (((noise >> 16) * modulus) >> 16), wrapped = total - modulus;
+    return wrapped < total ? wrapped : total;
   }
 
-  VR_INLINE uint32_t encrypt(Words key, uint32_t row, uint32_t column) const {
+  template <class U>
+  VR_INLINE U encrypt(Words key, U row, U column) const {
 #pragma GCC unroll 6
     for (uint32_t round = 0; round < 12; round += 2) {
       row = shifted(key, row, column, round, height_);

@@ -12,20 +12,14 @@ class OuterSum {
 
   OuterSum(int64_t d, bool intercept, int64_t stride, double* sums) : d_(d), intercept_(intercept), stride_(stride), sums_(sums) {}
 
-  // Entry by entry, two rows of the matrix at a time.
+  // Entry by entry, four rows of the matrix at a time.
   template <class T>
   VR_INLINE void add_sparse(const SparseRow<T>& row, double weight) {
-    const T* __restrict values = row.values;
-    const int32_t* __restrict columns = row.columns;
-    int64_t p = row.size % 2;
-    if (p) sums_[columns[0] * (stride_ + 1)] += weight * values[0] * values[0];
-    for (; p < row.size; p += 2) {
-      double *__restrict upper = sums_ + columns[p] * stride_, *__restrict lower = sums_ + columns[p + 1] * stride_;
-      const double first = weight * values[p], second = weight * values[p + 1];
-#pragma GCC unroll 2
-      for (int64_t q = 0; q <= p; ++q) upper[columns[q]] += first * values[q], lower[columns[q]] += second * values[q];
-      lower[columns[p + 1]] += second * values[p + 1];
-    }
+    int64_t p = row.size % 4;
+    if (p == 1) add_rows<1>(row, weight, 0);
+    if (p == 2) add_rows<2>(row, weight, 0);
+    if (p == 3) add_rows<3>(row, weight, 0);
+    for (; p < row.size; p += 4) add_rows<4>(row, weight, p);
     if (!intercept_) return;
     row.each([weight, last = sums_ + d_ * stride_](int64_t k, double a) { last[k] += weight * a; });
     sums_[d_ * (stride_ + 1)] += weight;
@@ -72,6 +66,24 @@ class OuterSum {
  private:
   static constexpr int64_t kBlockRows = 96;
 
+  template <int kCount, class T>
+  VR_INLINE void add_rows(const SparseRow<T> row, double weight, int64_t first) {
+    double *lines[kCount], factors[kCount];
+#pragma GCC unroll 4
+    for (int j = 0; j < kCount; ++j) lines[j] = sums_ + row.columns[first + j] * stride_, factors[j] = weight * row.values[first + j];
+    const auto add_column = [&](int64_t q, int from) __attribute__((always_inline)) {
+      const int64_t column = row.columns[q];
+      double value = row.values[q], sums[kCount];
+#pragma GCC unroll 4
+      for (int j = from; j < kCount; ++j) sums[j] = lines[j][column] + factors[j] * value;
+#pragma GCC unroll 4
+      for (int j = from; j < kCount; ++j) lines[j][column] = sums[j];
+    };
+    for (int64_t q = 0; q < first; ++q) add_column(q, 0);
+#pragma GCC unroll 4
+    for (int j = 0; j < kCount; ++j) add_column(first + j, j);
+  }
+
   // The block is stored a tile's width of columns at a time.
   static VR_INLINE uint64_t place(uint64_t k) { return k / kTile * kTile * kBlockRows + k % kTile; }
 
@@ -89,7 +101,7 @@ void hessian_of_run(const Call& call, int64_t run) {
   const T *scores = call.in("scores").at<T>(run), *targets = call.in("targets").at<T>(run), *weights = call.in("weights").at<T>(run);
   const Lanes floor = splat<Lanes>(*call.in("floor").at<T>(run));
   const int64_t size = rows.d + 1, side = (size + OuterSum::kTile - 1) / OuterSum::kTile * OuterSum::kTile;
-  const int64_t stride = side % 64 ? side : side + OuterSum::kTile;  // or a column would fall into few cache sets
+  const int64_t stride = side + kLanes;  // an odd number of vectors, or a column would fall into few cache sets
   const int64_t work = rows.entries() * (rows.entries() / rows.n + 8);
   const int64_t parts = std::clamp<int64_t>(work / (400 * side * side + (1 << 18)) / 2 * 2, work > (1 << 18) ? 2 : 1, 16);
 

@@ -26,9 +26,12 @@ struct IterateSetup {
 
 template <class Row, class Cell>
 VR_INLINE void prefetch_coordinates(const Row& row, const std::vector<Cell>& cells) {
-  constexpr size_t kCachedBytes = 1 << 19;  // beyond this, coordinates are unlikely to be in the nearest caches
+  constexpr size_t kCachedBytes = 1 << 18;  // beyond this, coordinates are unlikely to be in the nearest caches
   if constexpr (requires { row.columns; }) {
-    if (cells.size() * sizeof(Cell) > kCachedBytes) row.each([first = cells.data()](int64_t k, double) { __builtin_prefetch(first + k); });
+    // A plain loop: GCC finds that a function which only prefetches has no effect, and drops the call.
+    const int64_t count = cells.size() * sizeof(Cell) > kCachedBytes ? row.size : 0;
+#pragma GCC unroll 4
+    for (int64_t k = 0; k < count; ++k) __builtin_prefetch(cells.data() + row.columns[k]);
   }
 }
 

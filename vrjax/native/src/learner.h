@@ -31,16 +31,23 @@ class Learner {
         alias_(call.in("alias").at<int32_t>(run)),
         words_((kTreeRow + tree_.depth() + 1) * size_) {}
 
-  // Makes the random words of the next block of steps.
-  void prepare(int32_t steps) {
+  // Makes the random words of the next block of steps, and turns its uniform indices into a guess at its draws.
+  // A block of updates changes few draws, so their rows can be fetched in time.
+  void prepare(int64_t first, int32_t steps, std::vector<uint32_t>& indices) {
     for (int row = 0; row < kTreeRow + tree_.depth(); row += 2) {
       if (row != kAliasRow || keep_) stream_.fill(steps, batch_, 2 + row / 2, &words_[row * size_], &words_[(row + 1) * size_]);
     }
     stream_.skip(steps);
+    uniform_ = indices;
+    tree_.draw_all(&words_[kTreeRow * size_], size_, steps * batch_, indices.data());
+    for (int64_t t = 0, at = 0; t < steps; ++t) {
+      for (int64_t j = 0; j < batch_; ++j, ++at) indices[at] ^= (indices[at] ^ uniform_[at]) & -uint32_t(fraction(words_[at]) < theta(first + t));
+    }
   }
 
-  // The draw at one place in the block, given the uniform index there.
-  VR_INLINE Pick pick(int64_t step, int64_t at, int64_t uniform) const {
+  // The draw at one place in the block.
+  VR_INLINE Pick pick(int64_t step, int64_t at) const {
+    const int64_t uniform = uniform_[at];
     const bool explores = fraction(words_[at]) < theta(step);
     if (!explores && tree_.total() > 0) {
       const int64_t index = tree_.draw(&words_[kTreeRow * size_ + at], size_);
@@ -58,6 +65,7 @@ class Learner {
   }
 
   VR_INLINE void prefetch(int64_t i) const {
+    tree_.prefetch(i);
     if (!totals_.empty()) __builtin_prefetch(&totals_[i]);
   }
 
@@ -114,7 +122,7 @@ class Learner {
   std::vector<double> totals_, settings_, thetas_, shares_;
   const uint32_t* keep_;  // with alias_, only for SRG+
   const int32_t* alias_;
-  std::vector<uint32_t> words_;
+  std::vector<uint32_t> words_, uniform_;
 };
 
 }  // namespace vrjax

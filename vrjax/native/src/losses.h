@@ -48,9 +48,9 @@ struct Loss {
     return share * logarithm(at_least(share, tiny)) + (1 - share) * logarithm(at_least(1 - share, tiny));
   }
 
-  // The c that solves c = derivative(z - step * c).
-  VR_INLINE V prox_derivative(V z, double y, V step) const {
-    if (kind == LossKind::kLogistic) return -y * logistic_share(y * z, step);
+  // The c that solves c = derivative(z - step * c). `guess` is one at z - step * c.
+  VR_INLINE V prox_derivative(V z, double y, V step, V guess) const {
+    if (kind == LossKind::kLogistic) return -y * logistic_share(y * z, step, y * guess);
     return clipped((z - y) / at_least(width + step, splat<V>(kTiny)), y);
   }
 
@@ -62,14 +62,15 @@ struct Loss {
     return kind == LossKind::kMargin ? -y * clip(-y * c, V{}, cap) : clip(c, -cap, cap);
   }
 
-  // sigmoid(-t) at the root of t = margin + step * sigmoid(-t). It starts as Logistic.prox_derivative does, but
-  // takes Halley's steps and stops when they are done.
-  static V logistic_share(V margin, V step) {
+  // sigmoid(-t) at the root of t = margin + step * sigmoid(-t). It has the bounds of Logistic.prox_derivative,
+  // but starts from the guess, takes Halley's steps, and stops when they are done.
+  static VR_INLINE V logistic_share(V margin, V step, V guess) {
     const auto mirrored = margin + step / 2 < 0;
     margin = mirrored ? -(margin + step) : margin;
-    V t = at_least(margin, V{});
-    if (any(step > 30)) {
-      t = at_least(t, per_lane<V>([&](int l) {
+    const V lowest = at_least(margin, V{});
+    V t = clip(mirrored ? -guess : guess, lowest, at_least(margin + step / 2, lowest));
+    if (any(step > 30)) {  // where a poor guess could cost many steps
+      t = at_least(lowest, per_lane<V>([&](int l) {
         const double log_step = std::log(std::max(lane(step, l), 1.)), excess = log_step - lane(margin, l);
         return excess > 1 ? log_step - std::log(2 * excess) : 0.;
       }));
@@ -80,7 +81,7 @@ struct Loss {
       const V first = tail * (1 - tail), second = first * (1 - 2 * tail);  // -d/dt and d2/dt2 of the tail
       const V residual = margin + step * tail - t, slope = 1 + step * first;
       const V move = residual * slope / at_least(slope * slope - residual * step * second / 2, slope * slope / 2);
-      t += move;
+      t = at_least(t + move, lowest);
       tail += move * (move * second / 2 - first);
       if (!any(move * move > 1e-10)) break;  // both series then miss only move^3
     }

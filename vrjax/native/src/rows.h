@@ -7,7 +7,7 @@
 namespace vrjax {
 
 VR_INLINE void prefetch_range(const void* start, int64_t bytes) {
-  constexpr int64_t kMostBytes = 1024;  // by then the hardware has seen the stream
+  constexpr int64_t kMostBytes = 2048;  // by then the hardware has seen the stream
   const char* first = static_cast<const char*>(start);
   bytes = std::min(bytes, kMostBytes);
   for (int64_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(first + offset);
@@ -66,7 +66,8 @@ struct SparseRow {
 
   template <class F>
   VR_INLINE void each(F visit) const {
-    for (int64_t k = 0; k < size; ++k) visit(columns[k], double(values[k]));
+    const auto [entries, places, count] = *this;
+    for (int64_t k = 0; k < count; ++k) visit(places[k], double(entries[k]));
   }
 
   template <class F>

@@ -81,13 +81,13 @@ class Steps {
   struct News { V derivative, old; };
 
   // Far enough ahead for memory to answer. The coordinates come later, since finding them reads the row.
-  static constexpr int64_t kRowsAhead = 8, kCoordinatesAhead = 2;
+  static constexpr int64_t kRowsAhead = 8, kCoordinatesAhead = 1;
   static constexpr bool kMayLearn = kWidth<V> == 1 && !std::is_same_v<Iterate, DualIterate<V>>;
 
   void run_block(int64_t first, int64_t steps) {
     const int64_t size = steps * batch_;
     draws_.next(steps);
-    if (kMayLearn && learner_) guess_picks(first, steps);
+    if (kMayLearn && learner_) learner_->prepare(first, steps, draws_.indices);
     // These loads are independent of each other, so in a loop of their own their cache misses overlap.
     for (int64_t j = 0; j < size; ++j) examples_[j] = example(draws_.indices[j], draws_.weights[j]);
     for (int64_t j = 0; j < std::min(kRowsAhead, size); ++j) fetch(examples_[j]);
@@ -95,9 +95,10 @@ class Steps {
       if (is_scheduled_) set_step_size(step_sizes_[first + t]);
       for (int64_t j = 0, at = t * batch_; j < batch_; ++j, ++at) {
         if (at + kRowsAhead < size) fetch(examples_[at + kRowsAhead]);
-        if (at + kCoordinatesAhead < size) iterate_.prefetch(examples_[at + kCoordinatesAhead].row);
         if (kMayLearn && learner_) pick(first + t, at, j);
         news_[j] = evaluate(examples_[at]);
+        // Here, since the loads are idle while the derivative is computed.
+        if (at + kCoordinatesAhead < size) iterate_.prefetch(examples_[at + kCoordinatesAhead].row);
       }
       if (kMayLearn && learner_) learn(&examples_[t * batch_]);
       step(&examples_[t * batch_]);
@@ -109,19 +110,8 @@ class Steps {
     return {rows_[i], i, targets_[i], weights_ ? weights_[i] : 1., squared_norms_ ? squared_norms_[i] : 0., importance};
   }
 
-  // A block of updates changes few draws. So they are all guessed first, for their rows to be fetched in time.
-  void guess_picks(int64_t first, int64_t steps) {
-    learner_->prepare(steps);
-    uniform_ = draws_.indices;
-    for (int64_t t = 0, at = 0; t < steps; ++t) {
-      for (int64_t j = 0; j < batch_; ++j, ++at) {
-        learner_->prefetch(draws_.indices[at] = learner_->pick(first + t, at, uniform_[at]).index);
-      }
-    }
-  }
-
   VR_INLINE void pick(int64_t step, int64_t at, int64_t slot) {
-    const int64_t i = (picks_[slot] = learner_->pick(step, at, uniform_[at])).index;
+    const int64_t i = (picks_[slot] = learner_->pick(step, at)).index;
     if (i != examples_[at].index) [[unlikely]] examples_[at] = example(i, 0);
     examples_[at].importance = learner_->importance(step, examples_[at].index);
   }
@@ -147,6 +137,7 @@ class Steps {
   VR_INLINE void fetch(const Example& example) const {
     example.row.prefetch();
     if (table_) table_.prefetch(example.index);
+    if (kMayLearn && learner_) learner_->prefetch(example.index);
   }
 
   VR_INLINE void set_step_size(V step_size) {
@@ -158,17 +149,22 @@ class Steps {
     intercept_gain_ = fits_intercept_ ? step_size : V{};
   }
 
+  // `score` is what the row's would be, were its derivative to stay as it is.
+  VR_INLINE News implicit(const Example& example, V score, V reach, V old) const {
+    return {example.weight * loss_.prox_derivative(score + reach * old, example.target, reach * example.weight, score), old};
+  }
+
   VR_INLINE News evaluate(const Example& example) {
     const V old = table_ ? table_[example.index] : V{};
     if constexpr (std::is_same_v<Iterate, DualIterate<V>>) {
-      const V reach = step_sizes_[0] * example.squared_norm, score = iterate_.dot(example.row) + reach * old;
-      return {example.weight * loss_.prox_derivative(score, example.target, reach * example.weight), old};
+      const V reach = step_sizes_[0] * example.squared_norm, score = iterate_.dot(example.row);
+      return implicit(example, score, reach, old);
     }
     if constexpr (requires { iterate_.drifted_dot(example.row, keep_, gain_); }) {
       if (rule_ == Rule::kPointSaga) {
         const V reach = example.importance * (gain_ * example.squared_norm + intercept_gain_);
-        const V score = iterate_.drifted_dot(example.row, keep_, gain_) + (intercept_.x - intercept_gain_ * intercept_.g + reach * old);
-        return {example.weight * loss_.prox_derivative(score, example.target, reach * example.weight), old};
+        const V score = iterate_.drifted_dot(example.row, keep_, gain_) + (intercept_.x - intercept_gain_ * intercept_.g);
+        return implicit(example, score, reach, old);
       }
     }
     const V score = iterate_.dot(example.row) + intercept_.x, derivative = example.weight * loss_.derivative(score, example.target);
@@ -224,7 +220,6 @@ class Steps {
   std::vector<News> news_;
   std::optional<Learner> learner_;
   std::vector<Learner::Pick> picks_;
-  std::vector<uint32_t> uniform_;
   int32_t* made_;  // the steps and the second gradients, where those can end the call early
   int64_t allowance_ = 0, probes_ = 0;
 };

@@ -1,0 +1,58 @@
+"""Everything that the docs show runs: their code, the notebooks, and the experiments in their quick mode."""
+
+import json
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+QUICK = ["svrg_nus", "point_saga", "srg", "vrb", "lecture", "adaptive_variance_reduction", "mlp_sampling"]
+
+
+def code_of(path):
+    if path.suffix == ".md":
+        return re.findall(r"^```python\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE)
+    return ["".join(cell["source"]) for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+
+
+@pytest.fixture
+def as_a_new_user(tmp_path, monkeypatch):
+    """JAX's own defaults, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    jax.config.update("jax_enable_x64", False)
+    with jax.numpy_rank_promotion("allow"):
+        yield tmp_path
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.parametrize(
+    "path", [*filter(code_of, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda p: p.name
+)
+def test_the_code_runs(path, as_a_new_user):
+    names = {"__name__": "__main__"}
+    for number, block in enumerate(code_of(path), 1):
+        exec(compile(block, f"{path.name}, block {number}", "exec"), names)
+    assert "vr" in names
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_the_experiment_draws_its_figures(name, data_folder, as_a_new_user, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(as_a_new_user)])
+    runpy.run_module(f"experiments.{name}", run_name="__main__")
+    drawn = {path.name for path in as_a_new_user.glob("*.png")}
+    assert drawn
+    assert drawn <= {path.name for path in ROOT.glob("docs/figures/*.png")}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(
+        r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    )
+    assert [target for target in targets if not (page.parent / target).exists()] == []

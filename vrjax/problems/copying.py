@@ -1,0 +1,67 @@
+"""The one copy of the user's matrix. Its rows' norms are taken on the way, while each block is in the cache."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+_BLOCK_ENTRIES = 2**16
+_ENTRIES_FOR_TWO_THREADS = 2**19
+
+
+def dense(X: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The copy, and the squared norms."""
+    copy, norms = _aligned(X.shape, dtype), _aligned((len(X),), dtype)
+
+    def of_rows(rows: slice) -> None:
+        copy[rows] = X[rows]
+        np.einsum("ij,ij->i", copy[rows], copy[rows], out=norms[rows])
+
+    _in_blocks(of_rows, len(X), X.size)
+    return copy, norms
+
+
+def csr(X: Any, dtype: Any, stored: int) -> tuple[np.ndarray, ...]:
+    """Values and columns, filled up with zeros to `stored` entries; the rows' offsets; and the squared norms."""
+    values, columns = _aligned((stored,), dtype), _aligned((stored,), np.int32)
+    offsets, norms = _aligned(X.indptr.shape, np.int32), _aligned(X.shape[:1], dtype)
+    offsets[:], values[X.nnz :], columns[X.nnz :] = X.indptr, 0, 0
+
+    def of_rows(rows: slice) -> None:
+        bounds = offsets[rows.start : rows.stop + 1]
+        entries = slice(bounds[0], bounds[-1])
+        values[entries], columns[entries] = X.data[entries], X.indices[entries]
+        squares = np.empty(bounds[-1] - bounds[0] + 1, dtype)
+        squares[-1] = 0  # for empty rows at the end to start at
+        np.square(values[entries], out=squares[:-1])
+        norms[rows] = np.where(bounds[1:] > bounds[:-1], np.add.reduceat(squares, bounds[:-1] - bounds[0]), 0)
+
+    _in_blocks(of_rows, X.shape[0], X.nnz)
+    return values, columns, offsets, norms
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX adopts without a second copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def _in_blocks(work: Callable[[slice], None], n: int, entries: int) -> None:
+    size = max(1, n * _BLOCK_ENTRIES // max(entries, 1))
+
+    def through(first: int, end: int) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):  # what overflows is reported later, with its position
+            for start in range(first, end, size):
+                work(slice(start, min(start + size, end)))
+
+    if entries < _ENTRIES_FOR_TWO_THREADS:
+        through(0, n)
+        return
+    with ThreadPoolExecutor(1) as pool:
+        second_half = pool.submit(through, n // 2, n)
+        through(0, n // 2)
+        second_half.result()
