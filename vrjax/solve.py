@@ -1,6 +1,7 @@
 """The driver's public face: `solve`, and its argument checks."""
 
 import math
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -16,16 +17,18 @@ from vrjax.core import checks, memory
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Method
+from vrjax.methods.base import Method, StochasticMethod
 from vrjax.methods.choose import choose_method
 from vrjax.problems.base import Problem
-from vrjax.result import Result
+from vrjax.result import Result, Status
 from vrjax.samplers.bits import key_words
 from vrjax.slices import progress_bar, slices
 
 Backend = Literal["auto", "native", "jax"]
 
 _MAX_PASSES = 1e9
+_MAX_TRACED_PASSES = 10**7
+_MAX_BATCH = 2**27  # a step's evaluations, a few for each draw, are counted in int32
 _COMPILED: set[int] = set()
 
 
@@ -84,6 +87,9 @@ def solve(
     except KeyboardInterrupt as interrupt:
         interrupt.result = _trimmed(loop.finish(job, carry, interrupted=True))  # type: ignore[attr-defined]
         raise
+    if problem.dtype == np.float32 and 0 < job.tol < 1e-6 and np.asarray(carry.status) == Status.OUT_OF_BUDGET:
+        remedy = "Raise it, or use float64 data with jax.config.update('jax_enable_x64', True)."
+        warnings.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}", stacklevel=2)
     return _trimmed(loop.finish(job, carry))
 
 
@@ -105,9 +111,15 @@ def make_job(
     tol = checks.number("tol", (1e-8 if problem.dtype == np.float64 else 1e-4) if tol is None else tol)
     if trace and checks.is_traced(max_passes):
         raise TypeError("max_passes sets the length of the trace, so with trace=True it cannot be traced.")
+    if trace and max_passes > _MAX_TRACED_PASSES:
+        raise ValueError(
+            f"A trace has an entry for each pass, so with trace=True max_passes must be at most "
+            f"{_MAX_TRACED_PASSES:,}; got {max_passes:,.0f}."
+        )
     # A power of two, so that most changes of budget do not recompile.
     trace_length = max(64, 1 << (math.ceil(max_passes) + 1).bit_length()) if trace else 0
     use_kernel = _use_kernel(problem, method, backend)
+    _check_batch(problem, method, use_kernel)
     return loop.Job(problem, method, tol, _budget(max_passes, problem.n), trace_length, use_kernel, False)
 
 
@@ -156,6 +168,21 @@ def _use_kernel(problem: Problem, method: Method, backend: Backend) -> bool:
     if obstacle is not None and backend == "native":
         raise ValueError(f'backend="native" cannot run this: {obstacle}. Use backend="auto" or "jax".')
     return obstacle is None
+
+
+def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
+    parts = jax.tree.leaves(method, is_leaf=lambda part: isinstance(part, StochasticMethod))
+    batch = max((part.batch_size for part in parts if isinstance(part, StochasticMethod)), default=1)
+    size = 32 * checks.whole_number("batch_size", batch, at_most=_MAX_BATCH)  # indices, weights and random bits
+    if batch > 1 and not use_kernel:  # the kernel reads rows where they are
+        size += memory.size_in_bytes(_terms.eval_shape(problem, jax.ShapeDtypeStruct((batch,), np.int32)))
+        size += batch * (getattr(problem, "classes", None) or 1) * problem.dtype.itemsize
+    memory.require_room(f"A batch of {batch:,} terms", size, 2, "Lower batch_size.")
+
+
+@jax.jit
+def _terms(problem: Problem, indices: Array) -> Any:
+    return problem.terms(indices)
 
 
 def _check_state(job: loop.Job, state: Any, key: Array | None, params: PyTree | None) -> None:

@@ -2,7 +2,10 @@
 
 import math
 import numbers
+import reprlib
+import sys
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 import jax
@@ -51,19 +54,61 @@ def whole_number(name: str, value: Any, *, at_most: int = 2**30) -> int:
     return int(value)
 
 
-def real_array(name: str, value: Any) -> Any:
-    """`value` as a NumPy array of real numbers; a traced array is passed through."""
-    if isinstance(value, jax.core.Tracer):
-        return value
+def plain_array(name: str, value: Any) -> np.ndarray:
+    """`np.asarray`, which by itself would drop a mask, and would wrap a sparse matrix as one object."""
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.names is None and np.ma.is_masked(value):
+        raise ValueError(f"{_entry(name, np.argwhere(value.mask)[0])} is masked. Fill it in, or drop its row.")
+    if hasattr(type(value), "nnz"):
+        raise ValueError(f"{name} must be a dense array, but is a {type(value).__name__}.")
     try:
         array = np.asarray(value)
-        if array.dtype.kind == "O":
-            array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind in "cSUMm":
-        raise ValueError(f"{name} must hold real numbers, but has dtype {array.dtype}.")
+        raise ValueError(f"{name} must be a rectangular array: {error}") from None
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def is_frame(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
+def is_missing(value: Any) -> bool:
+    if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
+        return True
+    differs = value != value  # as NaN and NaT do
+    return isinstance(differs, bool | np.bool_) and bool(differs)
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` as a NumPy array of real numbers, with NaN for what is missing; a traced array is passed through."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if is_frame(value) and not all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in value.dtypes):
+        # Taken whole, mixed columns would become one Python object an entry, and an error could not name its column.
+        return np.stack([real_array(f"{name}[{label!r}]", column) for label, column in value.items()]).T
+    array = plain_array(name, value)
+    if array.dtype.kind == "O":
+        return _floats_of_objects(name, array)
+    if array.dtype.kind in "cSUTMm" or array.dtype.type in (np.void, np.record):
+        what = "text" if array.dtype.kind in "SUT" else f"the dtype {array.dtype}"
+        raise ValueError(f"{name} must hold real numbers, but has {what}.")
     return array
+
+
+def _floats_of_objects(name: str, array: np.ndarray) -> np.ndarray:
+    real = (numbers.Real, np.bool_, Decimal)
+    if all(issubclass(kind, real) for kind in set(map(type, array.flat))):
+        return array.astype(np.float64)
+    floats = np.full(array.shape, np.nan)
+    for position, value in np.ndenumerate(array):
+        if isinstance(value, real) or (isinstance(value, np.ndarray | jax.Array) and value.ndim == 0):
+            floats[position] = value
+        elif not position or not is_missing(value):
+            raise ValueError(f"{name} must hold real numbers, but {_entry(name, position)} is {reprlib.repr(value)}.")
+    return floats
+
+
+def _entry(name: str, position: Any) -> str:
+    return f"{name}[{', '.join(map(str, position))}]" if len(position) else name
 
 
 def require_finite(name: str, array: Any) -> None:
@@ -77,8 +122,7 @@ def require_finite(name: str, array: Any) -> None:
 
 def not_finite(name: str, position: tuple[int, ...], value: Any) -> ValueError:
     what = "NaN" if np.isnan(value) else f"infinite (in {np.asarray(value).dtype})"
-    where = f"[{', '.join(map(str, position))}]" if position else ""
-    return ValueError(f"{name} must be finite, but {name}{where} is {what}.")
+    return ValueError(f"{name} must be finite, but {_entry(name, position)} is {what}.")
 
 
 def weight_vector(name: str, value: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core import checks
+from vrjax.core import checks, memory
 from vrjax.core.count import MAX_BASE
 from vrjax.problems import copying
 from vrjax.problems.losses import Loss
@@ -17,6 +17,7 @@ from vrjax.problems.rows import CsrRows, DenseRows, Rows
 MAX_ROWS = MAX_BASE - 1
 MAX_COLUMNS = 2**30
 MAX_NONZEROS = 2**31 - 2**28
+_LESS_DATA = "Use fewer rows, float32, or a sparse matrix if most entries are zero."
 
 
 def as_rows(X: Any) -> tuple[Rows, Array]:
@@ -27,20 +28,19 @@ def as_rows(X: Any) -> tuple[Rows, Array]:
         return _csr_rows(_jax_to_scipy(X))
     if scipy_sparse and scipy_sparse.issparse(X):
         return _csr_rows(X)
+    if checks.is_frame(X):  # its columns may be sparse
+        memory.require_room_to_copy("X", 4 * X.size, _LESS_DATA)
     return _dense_rows(checks.real_array("X", X))
 
 
 def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | None]:
     """The targets in the loss's own coding, and for a multiclass loss the number of classes."""
     if loss.targets == "real":
-        y = checks.real_array("y", y)
-    y = _one_per_row("y", y if isinstance(y, jax.core.Tracer) else np.asarray(y), n)
-    if loss.targets == "real":
-        y = _cast(y, dtype)
+        with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its position
+            y = _one_per_row("y", checks.real_array("y", y), n).astype(dtype)
         checks.require_finite("y", y)
         return jnp.asarray(y), None
-    if y.dtype.kind == "f":
-        checks.require_finite("y", y)
+    y = _one_per_row("y", y, n) if isinstance(y, jax.core.Tracer) else _labels(y, n)
     if loss.targets == "binary":
         return jnp.asarray(_signs(y, dtype)), None
     if checks.is_traced(y):
@@ -55,8 +55,19 @@ def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:
     """Sample weights, scaled to a mean of 1."""
     weights = _one_per_row("sample_weight", checks.real_array("sample_weight", sample_weight), n)
     weights = checks.weight_vector("sample_weight", weights)
+    weights = weights.astype(dtype if checks.is_traced(weights) else np.float64)  # narrow floats cannot hold a sum
     weights = weights / weights.max()
     return jnp.asarray((weights / weights.mean()).astype(dtype))
+
+
+def require_room_for_model(shape: tuple[int, int], classes: int | None, dtype: Any) -> None:
+    """Small inputs can stand for huge arrays. The numbers of copies are those in the compiled loop of `saga`."""
+    (n, d), size = shape, (classes or 1) * dtype.itemsize
+    if classes is not None:
+        remedy = "If y is a quantity, use a regression loss; otherwise merge rare classes."
+        memory.require_room(f"An array of scores for {n:,} rows and {classes:,} classes", n * size, 6, remedy)
+    what = f"An array of coefficients for {d:,} columns" + (f" and {classes:,} classes" if classes else "")
+    memory.require_room(what, d * size, 13, "Drop the empty columns, or hash them into fewer.")
 
 
 def _one_per_row(name: str, array: Any, n: int) -> Any:
@@ -69,15 +80,45 @@ def _one_per_row(name: str, array: Any, n: int) -> Any:
     return array
 
 
+def _labels(y: Any, n: int) -> np.ndarray:
+    """Labels that can be sorted, with none missing."""
+    labels = checks.plain_array("y", y)
+    if labels.dtype.kind == "T" or (labels.dtype.kind in "SU" and not isinstance(y, np.ndarray)):
+        labels = np.asarray(y, object)  # in a list of text, NumPy turns NaN into the label "nan"
+    labels = _one_per_row("y", labels, n)
+    if labels.dtype.kind in "Mm":
+        labels = labels.astype(object)
+    if labels.dtype.kind == "O":
+        return _object_labels(labels)
+    if labels.dtype.kind not in "biuSU":
+        checks.require_finite("y", checks.real_array("y", labels))
+    return labels
+
+
+def _object_labels(labels: np.ndarray) -> np.ndarray:
+    kinds = set(map(type, labels))
+    if all(issubclass(kind, str) for kind in kinds):
+        return labels
+    for row, label in enumerate(labels):
+        if checks.is_missing(label):
+            raise ValueError(f"y[{row}] is missing ({label}). Give it a label, or drop its row.")
+    if all(issubclass(kind, int | float | np.number | np.bool_) for kind in kinds):
+        numbers = np.array(labels.tolist())
+        return labels if numbers.dtype.kind == "O" else _labels(numbers, len(numbers))
+    try:
+        sorted(set(labels))
+    except TypeError:
+        names = " and ".join(sorted(kind.__name__ for kind in kinds))
+        raise ValueError(f"The labels in y must be sortable, but they are of type {names}.") from None
+    return labels
+
+
 def _signs(y: Any, dtype: Any) -> Any:
     """+1 for the larger of two labels. A lone numeric label is +1 if it is positive."""
     if checks.is_traced(y):
         return jnp.where(jnp.where(y.min() == y.max(), y > 0, y == y.max()), 1, -1).astype(dtype)
     is_text = y.dtype.kind in "OSU"
-    try:
-        low, high = (min(y), max(y)) if is_text else (y.min(), y.max())
-    except TypeError:
-        raise ValueError("y mixes labels that cannot be compared, such as text and missing values.") from None
+    low, high = (min(y), max(y)) if is_text else (y.min(), y.max())
     positive = y == high
     if not (positive | (y == low)).all():
         labels = np.unique(y)
@@ -96,11 +137,6 @@ def _working_dtype(dtype: Any) -> np.dtype:
     return np.dtype(np.float32) if is_narrow else jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def _cast(array: Any, dtype: Any) -> Any:
-    with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its position
-        return array.astype(dtype, copy=False)
-
-
 def _check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         raise ValueError(f"X must be two-dimensional (rows by columns), but has shape {shape}.")
@@ -108,7 +144,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         if size == 0:
             raise ValueError(f"X has no {what}: its shape is {shape}.")
         if size > limit:
-            raise ValueError(f"X has {size} {what}; the limit is {limit}.")
+            raise ValueError(f"X has {size:,} {what}; the limit is {limit:,}.")
 
 
 def _check_norms(squared_norms: np.ndarray) -> None:
@@ -123,6 +159,7 @@ def _dense_rows(X: Any) -> tuple[Rows, Array]:
     if checks.is_traced(X):
         X = X.astype(dtype)
         return DenseRows(X), jnp.sum(X * X, axis=1)
+    memory.require_room_to_copy("X", (X.size + len(X)) * dtype.itemsize, _LESS_DATA)
     X, squared_norms = copying.dense(X, dtype)
     if not np.isfinite(squared_norms).all():
         checks.require_finite("X", X)
@@ -180,17 +217,20 @@ def _round_up(count: int, significant_bits: int) -> int:
 def _csr_rows(X: Any) -> tuple[Rows, Array]:
     _check_shape(X.shape)
     checks.real_array("X", np.empty(0, X.dtype))
-    _check_structure(X)
     if X.nnz > MAX_NONZEROS:
-        raise ValueError(f"X has {X.nnz} stored entries; the limit is {MAX_NONZEROS}.")
+        raise ValueError(f"X has {X.nnz:,} stored entries; the limit is {MAX_NONZEROS:,}.")
     dtype = _working_dtype(X.dtype)
+    size = (int(X.nnz) + X.shape[0]) * (dtype.itemsize + 4)
+    memory.require_room_to_copy("X", size if X.format == "csr" else 2 * size, "Use fewer rows, or float32 CSR.")
+    _check_structure(X)
+    summed = bool if X.dtype == bool else dtype  # of repeated entries; as in SciPy, True twice is True
     if X.format != "csr":
-        X = X.astype(dtype).tocsr()
+        X = X.astype(summed).tocsr()
         _check_structure(X)
     # A new wrapper, because SciPy's cached flag goes stale when the arrays are edited in place.
     X = type(X)((X.data, X.indices, X.indptr), shape=X.shape)
     if not X.has_canonical_format:
-        X = X.astype(dtype, copy=True)
+        X = X.astype(summed, copy=True)
         X.sum_duplicates()
 
     # Both sizes are compiled in. Rounding them up lets similar matrices share one program.

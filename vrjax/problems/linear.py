@@ -160,9 +160,14 @@ class LinearProblem(Problem):
     def terms(self, indices: Array | None = None) -> LinearTerms:
         """The f_i at these indices, or all of them."""
         columns = (self.targets, self.weights, self.squared_norms)
-        columns = jax.tree.map(lambda column: column[slice(self.n) if indices is None else indices], columns)
+        targets, weights, norms = jax.tree.map(lambda c: c[slice(self.n) if indices is None else indices], columns)
         return LinearTerms(
-            self.rows if indices is None else self.rows.take(indices), *columns, self.loss, self.intercept
+            self.rows if indices is None else self.rows.take(indices),
+            targets,
+            weights,
+            norms,
+            self.loss,
+            self.intercept,
         )
 
     def penalised(self, params: LinearParams) -> Array:
@@ -283,5 +288,6 @@ def linear_problem(
     rows, squared_norms = inputs.as_rows(X)
     n, dtype = rows.shape[0], squared_norms.dtype
     targets, classes = inputs.as_targets(y, loss, n, dtype)
+    inputs.require_room_for_model(rows.shape, classes, dtype)
     weights = None if sample_weight is None else inputs.as_weights(sample_weight, n, dtype)
     return LinearProblem(rows, targets, weights, squared_norms, loss, l1, l2, penalty, bool(intercept), classes)
