@@ -25,9 +25,7 @@ def rounds(sampler: Any, state: Any, count: int) -> Any:
 
 
 def in_jax() -> None:
-    print(
-        f"| float32, jax {jax.__version__} | µs a draw and update of {BATCH}, n=1e4 | n=1e7 | ratio | scratch over tree |"
-    )
+    print(f"| float32, jax {jax.__version__} | µs a round of {BATCH}, n=1e4 | n=1e7 | ratio | scratch over tree |")
     print("|---|--:|--:|--:|--:|")
     for name, sampler in SAMPLERS.items():
         states = {n: sampler.init(n) for n in (10**4, 10**7)}

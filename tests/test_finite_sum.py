@@ -165,3 +165,8 @@ def test_svrg_trains_an_equinox_mlp_on_mnist(data_folder):
     assert isinstance(result.params, eqx.nn.MLP)
     assert result.objective < 0.3  # from log(10)
     assert np.mean(np.argmax(jax.vmap(result.params)(images[4000:]), axis=1) == labels[4000:]) > 0.88
+
+
+def test_integers_that_32_bits_cannot_hold_are_refused():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="too large for int32"):
+        vr.finite_sum(lambda params, example: params * example, np.array([2**40 + 1, 3]), 1.0)

@@ -125,6 +125,8 @@ def test_best_leaves_out_the_runs_that_diverged():
     assert results.best().settings == min(alive, key=lambda run: run.objective).settings
     assert results.best(size).settings == min(alive, key=lambda run: size(run.params)).settings
     assert results.best(size, maximise=True).settings == max(alive, key=lambda run: size(run.params)).settings
+    by_mean = results.best(by_mean=True)
+    assert by_mean.objective == results.objective[..., 0].flat[np.nanargmin(results.band().mean)]
     assert results.best().method.step_size == results.best().settings["step_size"]
     with pytest.raises(ValueError, match="NaN for every run"):
         results.best(lambda params: np.nan)

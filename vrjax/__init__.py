@@ -20,6 +20,7 @@ from vrjax.methods.sgd import sgd
 from vrjax.methods.srg import srg, srg_plus
 from vrjax.methods.svrg import svrg
 from vrjax.methods.svrg_plus_plus import svrg_plus_plus
+from vrjax.problems.base import Problem, Terms
 from vrjax.problems.finite_sum import finite_sum
 from vrjax.problems.linear import LinearParams, linear_problem
 from vrjax.problems.split import shard_rows
@@ -33,10 +34,12 @@ __all__ = [
     "Info",
     "LinearParams",
     "Method",
+    "Problem",
     "Result",
     "State",
     "Status",
     "Sweep",
+    "Terms",
     "catalyst",
     "datasets",
     "diagnostics",

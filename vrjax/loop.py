@@ -18,7 +18,7 @@ from vrjax import native
 from vrjax.core import control, trees
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Method
+from vrjax.methods.base import Method, State
 from vrjax.methods.newton import Newton
 from vrjax.problems.base import Assessment, Problem, Start
 from vrjax.result import Result, Status, Trace
@@ -67,6 +67,8 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
         assert key is not None
         method = native.accelerate_samplers(job.method) if job.use_kernel else job.method
         state, already = method.init(problem, key, params), Count.zero()
+        if not isinstance(state, State):
+            raise TypeError(f"{method.name}.init must return a subclass of vrjax.State, got {type(state).__name__}.")
     else:
         already = state.clock.evaluations.plus(-state.clock.overdraft, problem.n)
         if _has_survey(job.method):  # the data may have changed since
@@ -117,10 +119,14 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
         arrived = loop[0].clock.evaluations.reached(carry.target) & ~carry.spent
         return ~control.any_run(arrived) & (loop[1] > 0)
 
+    def step(loop: tuple[Any, Array]) -> tuple[Any, Array]:
+        outcome = job.method.step(problem, loop[0])
+        if not isinstance(outcome, tuple):
+            raise TypeError(f"{job.method.name}.step must return the pair (state, info), got {type(outcome).__name__}.")
+        return outcome[0], loop[1] - 1
+
     def in_jax() -> tuple[Any, Array]:
-        return lax.while_loop(
-            on_the_way, lambda loop: (job.method.step(problem, loop[0])[0], loop[1] - 1), (carry.state, fuel)
-        )
+        return lax.while_loop(on_the_way, step, (carry.state, fuel))
 
     def in_kernel() -> tuple[Any, Array]:
         return native.advance(problem, job.method, carry.state, carry.target, running), fuel - 1

@@ -20,12 +20,18 @@ def slices(proceed: Callable[[Carry, int], Carry], carry: Carry, fuel: int, on_m
     quickest = math.inf
     while True:
         began = time.perf_counter()
-        carry = proceed(carry, fuel)
+        before, carry = carry.state.clock.evaluations, proceed(carry, fuel)
         finished = not np.any(to_host(carry.status) == Status.RUNNING)
         seconds = time.perf_counter() - began
         yield carry
         if finished:
             return
+        if all(
+            np.array_equal(to_host(a), to_host(b)) for a, b in zip(before, carry.state.clock.evaluations, strict=True)
+        ):
+            raise ValueError(
+                "The method's step makes no progress. It must return a state with clock.tick(evaluations)."
+            )
         if on_mesh and jax.process_count() > 1:  # all processes must take the same steps
             from jax.experimental import multihost_utils
 

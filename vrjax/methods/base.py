@@ -32,7 +32,7 @@ class State(eqx.Module):
 
 
 class Info(NamedTuple):
-    """What one step did."""
+    """What one step did: its `step_size`, its `evaluations` of single terms, and its `draw`, if it made one."""
 
     step_size: Array
     evaluations: Array
@@ -142,6 +142,11 @@ class StochasticMethod(Method):
         if self.sampler.looks_ahead:
             sampler_state = self.sampler.update(sampler_state, None, self._norms(problem, state, jnp.arange(problem.n)))
         draw = self.sampler.sample(sampler_state, state.clock.key, self.batch_size)
+        if not isinstance(draw, Draw) or {jnp.shape(draw.indices), jnp.shape(draw.weights)} != {(self.batch_size,)}:
+            raise ValueError(
+                f"{type(self.sampler).__name__}.sample must return a Draw whose indices and weights have the shape "
+                f"({self.batch_size},); got {jax.tree.map(jnp.shape, draw)}."
+            )
         return draw, problem.terms(draw.indices), draw.weights.astype(problem.dtype) / self.batch_size
 
     def noise(self, state: Any, terms: Terms, indices: Array) -> PyTree:
@@ -181,7 +186,7 @@ class StochasticMethod(Method):
         smoothness = problem.smoothness
         shares = problem.n * self.sampler.lowest_probabilities(sampler_state).astype(problem.dtype)
         result = jnp.max(jnp.where(smoothness > 0, smoothness / jnp.where(smoothness > 0, shares, 1), 0))
-        if self.batch_size > 1 and self.sampler.mixes:
+        if self.batch_size > 1 and self.sampler.random_batches:
             result = result / self.batch_size + (1 - 1 / self.batch_size) * problem.mean_smoothness()
         return jnp.where(result > 0, result, 1)
 

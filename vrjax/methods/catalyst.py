@@ -43,12 +43,13 @@ class Catalyst(Method):
     def name(self) -> str:
         return f"catalyst({self.inner.name})"
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Any) -> None:
         if not isinstance(self.inner, Sdca):
             require_smooth(self.inner, problem)
         self.inner.check(replace(problem, l2=1.0))
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> CatalystState:
+        self.check(problem)
         mu, kappa = problem.strong_convexity, self.kappa
         if kappa is None:
             sampler_state = self.inner.start_sampler(problem)

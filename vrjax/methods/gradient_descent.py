@@ -21,7 +21,7 @@ class GradientDescent(SearchingMethod):
     def step(self, problem: Problem, state: SearchState) -> tuple[SearchState, Info]:
         found = problem.mean_loss_and_gradient(state.params)
         step_size, may_grow = self.choose_step(problem, state, state.params, problem.mean_loss, found)
-        params = problem.descend(state.params, found[1], step_size)
+        params = problem.prox_step(state.params, found[1], step_size)
         trial = jnp.where(may_grow, 1.25 * step_size, step_size)
         return SearchState(params, state.clock.tick(problem.n), trial), Info(step_size, jnp.int32(problem.n))
 

@@ -57,7 +57,7 @@ class GrowingBatch(SearchingMethod):
         # One small batch allows steps that the others do not, so the step may grow only as the batch does.
         stretch = jnp.where(is_full, 1.25, jnp.minimum(next_size / state.size, 1.25)).astype(problem.dtype)
         trial = jnp.where(may_grow, stretch * step_size, step_size)
-        params = problem.descend(state.params, found[1], step_size)
+        params = problem.prox_step(state.params, found[1], step_size)
         return GrowingBatchState(params, state.clock.tick(size), trial, next_size), Info(step_size, size)
 
 

@@ -53,7 +53,7 @@ class Katyusha(StochasticMethod):
         point = trees.add_scaled(halfway, tau, trees.subtract(state.mirror, state.params))
         draw, terms, weights = self.draw(problem, state)
         estimate = snapshot.estimate(terms, draw.indices, point, weights)
-        params = problem.descend(point, estimate, step_size)
+        params = problem.prox_step(point, estimate, step_size)
 
         # The newest iterate's share of a mean with the weights (1 + mu step_size / tau)^j.
         rate, taken = jnp.maximum(jnp.log1p(mu * step_size / tau), 1e-18), (length - steps_left + 1).astype(mu.dtype)
@@ -61,7 +61,7 @@ class Katyusha(StochasticMethod):
         state = replace(
             state,
             params=params,
-            mirror=problem.descend(state.mirror, estimate, step_size / tau),
+            mirror=problem.prox_step(state.mirror, estimate, step_size / tau),
             snapshot=snapshot,
             average=state.average.include(params, jnp.expm1(-rate) / jnp.expm1(-taken * rate)),
             epochs=epochs,

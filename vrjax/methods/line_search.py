@@ -58,7 +58,7 @@ class SearchingMethod(Method):
 
         def attempt(halvings: Array) -> tuple[Array, Array, Array]:
             step_size = state.trial * jnp.exp2(-halvings.astype(problem.dtype))
-            after = problem.descend(point, gradient, step_size)
+            after = problem.prox_step(point, gradient, step_size)
             move = trees.subtract(after, point)
             allowance = trees.dot(move, move) / (2 * step_size)
             holds = loss_at(after) <= loss + trees.dot(gradient, move) + allowance + rounding

@@ -30,7 +30,7 @@ class Nesterov(SearchingMethod):
     def step(self, problem: Problem, state: NesterovState) -> tuple[NesterovState, Info]:
         found = problem.mean_loss_and_gradient(state.ahead)
         step_size, may_grow = self.choose_step(problem, state, state.ahead, problem.mean_loss, found)
-        params = problem.descend(state.ahead, found[1], step_size)
+        params = problem.prox_step(state.ahead, found[1], step_size)
         move = trees.subtract(params, state.params)
         restarts = self.restart & (trees.dot(trees.subtract(state.ahead, params), move) > 0)
         weight = jnp.where(restarts, 1, (1 + jnp.sqrt(1 + 4 * state.weight**2)) / 2)

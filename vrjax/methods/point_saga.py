@@ -71,7 +71,7 @@ class PointSaga(StochasticMethod):
     def step(self, problem: Problem, state: PointSagaState) -> tuple[PointSagaState, Info]:
         draw, terms, weights = self.draw(problem, state)
         step_size = self.step_size_at(state, state.clock)
-        drifted = problem.descend(state.params, state.table.mean, step_size)
+        drifted = problem.prox_step(state.params, state.table.mean, step_size)
         old, gains = (
             state.table.at(draw.indices),
             weights * problem.gain(step_size),
@@ -82,7 +82,7 @@ class PointSaga(StochasticMethod):
             derivatives = jax.vmap(partial(self._through_prox, problem, drifted))(terms.examples, old, gains)  # type: ignore[attr-defined]
         table, changes = state.table.replace(terms, draw.indices, derivatives)
         estimate = trees.add(terms.combine(changes, weights), state.table.mean)
-        params = problem.descend(state.params, estimate, step_size)
+        params = problem.prox_step(state.params, estimate, step_size)
         clock = state.clock.tick(1)
         state = replace(
             state,

@@ -62,7 +62,7 @@ class Sag(StochasticMethod):
             step_size, log_curvature = self._search(problem, state, terms, derivatives, weights)
         state = replace(
             state,
-            params=problem.descend(state.params, trees.scale(problem.n / seen.astype(float), table.mean), step_size),
+            params=problem.prox_step(state.params, trees.scale(problem.n / seen.astype(float), table.mean), step_size),
             table=table,
             visited=visited,
             seen=seen,

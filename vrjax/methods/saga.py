@@ -37,7 +37,7 @@ class Saga(StochasticMethod):
         estimate = trees.add(terms.combine(changes, weights), state.table.mean)
         state = replace(
             state,
-            params=problem.descend(state.params, estimate, step_size),
+            params=problem.prox_step(state.params, estimate, step_size),
             table=table,
             sampler=self.learn(problem, state, draw, terms, changes),
             clock=state.clock.tick(self.cost(draw)),

@@ -45,7 +45,7 @@ class Sarah(StochasticMethod):
         due = state.steps_left == 0
         estimate = control.when(due, _full_gradient, (problem, state.params), state.estimate)
         step_size = self.step_size_at(state, state.clock)
-        params = problem.descend(state.params, estimate, step_size)
+        params = problem.prox_step(state.params, estimate, step_size)
         draw, terms, weights = self.draw(problem, state)
         change = trees.subtract(terms.gradient(params, weights), terms.gradient(state.params, weights))
 

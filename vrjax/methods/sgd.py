@@ -34,7 +34,7 @@ class PlainStepMethod(StochasticMethod):
         step_size = self.step_size_at(state, state.clock)
         derivatives = terms.derivatives(state.params) if self.sampler.adaptive else None
         gradient = terms.gradient(state.params, weights) if derivatives is None else terms.combine(derivatives, weights)
-        params = problem.descend(state.params, gradient, step_size, self.gain(problem, step_size))
+        params = problem.prox_step(state.params, gradient, step_size, self.gain(problem, step_size))
         clock = state.clock.tick(self.cost(draw))
         state = replace(
             state,

@@ -129,7 +129,7 @@ class SnapshotMethod(StochasticMethod):
             estimate = state.snapshot.estimate(terms, draw.indices, state.params, weights)
         else:
             estimate = trees.add(terms.combine(changes, weights), state.snapshot.gradient)
-        params = problem.descend(state.params, estimate, step_size)
+        params = problem.prox_step(state.params, estimate, step_size)
         taken = (state.epoch_length - state.steps_left + 1).astype(problem.dtype)
         evaluations = self.cost(draw) * state.snapshot.evaluations_per_term
         state = replace(

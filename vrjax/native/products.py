@@ -50,11 +50,11 @@ def _product(task: str, rows: Rows, vector: Array, size: int) -> Array:
 class _KernelProducts(Rows):
     def times(self, coef: Array) -> Array:
         in_kernel = partial(_product, "times", self, size=self.shape[0])
-        return _on_cpu(in_kernel, super().times, coef)
+        return _on_cpu(in_kernel, super().times, coef)  # type: ignore[safe-super]
 
     def transpose_times(self, factors: Array) -> Array:
         in_kernel = partial(_product, "transpose_times", self, size=self.shape[1])
-        return _on_cpu(in_kernel, super().transpose_times, factors)
+        return _on_cpu(in_kernel, super().transpose_times, factors)  # type: ignore[safe-super]
 
 
 class _KernelCsrRows(_KernelProducts, CsrRows):
@@ -73,7 +73,9 @@ class _KernelProblem(LinearProblem):
                 inputs |= {"guess": guess[0], "uses_guess": guess[1], "squared_norms": self.squared_norms}
             outputs = {"loss": params.intercept, "scores": self.targets, "derivatives": self.targets}
             found = call_on(self, "survey", inputs, outputs | {"gradient": params.coef, "slope": params.intercept})
-            return Survey(*(found[name] for name in outputs), LinearParams(found["gradient"], found["slope"]))
+            return Survey(
+                found["loss"], found["scores"], found["derivatives"], LinearParams(found["gradient"], found["slope"])
+            )
 
         return lax.platform_dependent(cpu=in_kernel, default=partial(super().survey, params, guess))
 

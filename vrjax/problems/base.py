@@ -2,8 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ from vrjax.core import trees
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
+from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
 from vrjax.problems.penalties import Penalty, soft_threshold
 
@@ -57,7 +57,7 @@ class Terms(eqx.Module):
         """The Euclidean norm of each of those gradients."""
 
     def gradient(self, params: PyTree, weights: Array) -> PyTree:
-        """The weighted sum of the terms' gradients at `params`."""
+        """The weighted sum of the terms' gradients at `params`. For a draw, pass `draw.weights / batch_size`."""
         return self.combine(self.derivatives(params), weights)
 
     def downhill(self, params: PyTree, derivatives: PyTree, weights: Array) -> tuple[Callable[[Array], Array], Array]:
@@ -73,10 +73,17 @@ class Terms(eqx.Module):
 class Problem(eqx.Module):
     """A mean of `n` terms f_i plus a penalty. The whole penalty, L2 included, is outside the f_i."""
 
-    l1: eqx.AbstractVar[Scalar]
-    l2: eqx.AbstractVar[Scalar]
-    penalty: eqx.AbstractVar[Penalty | None]  # beyond l1 and l2
-    tilt: eqx.AbstractVar[PyTree | None]  # the slope of a linear term in the penalty
+    # Each subclass has these fields. Declared here as fields, they would come first in its constructor.
+    if TYPE_CHECKING:
+
+        @property
+        def l1(self) -> Scalar: ...
+        @property
+        def l2(self) -> Scalar: ...
+        @property
+        def penalty(self) -> Penalty | None: ...  # beyond l1 and l2
+        @property
+        def tilt(self) -> PyTree | None: ...  # the slope of a linear term in the penalty
 
     @property
     @abc.abstractmethod
@@ -147,7 +154,7 @@ class Problem(eqx.Module):
 
     def anchored(self, weight: Array, centre: PyTree) -> Any:
         """The problem plus `weight / 2 * ||penalised part - centre||^2`, less a constant."""
-        return replace(self, l2=self.l2 + weight, tilt=trees.scale(-weight, centre))
+        return recast(self, type(self), l2=self.l2 + weight, tilt=trees.scale(-weight, centre))
 
     def penalised(self, params: PyTree) -> PyTree:
         """The part of the params that the penalty acts on."""
@@ -174,7 +181,7 @@ class Problem(eqx.Module):
         """How far a unit of gradient moves a penalised coordinate, once the L2 prox has shrunk it."""
         return step_size / (1 + step_size * jnp.asarray(self.l2, self.dtype))
 
-    def descend(self, params: PyTree, gradient: PyTree, step_size: Array, gain: Array | None = None) -> PyTree:
+    def prox_step(self, params: PyTree, gradient: PyTree, step_size: Array, gain: Array | None = None) -> PyTree:
         """The proximal gradient step `prox_{step_size * penalty}(params - step_size * gradient)`.
 
         With `gain=step_size`, the L2 penalty takes a gradient step instead of its prox.
@@ -192,7 +199,7 @@ class Problem(eqx.Module):
 
     def gradient_mapping_norm(self, params: PyTree, gradient: PyTree) -> Array:
         """Zero exactly at stationary points. It takes a unit step, so it does not depend on any method's."""
-        return trees.norm(trees.subtract(params, self.descend(params, gradient, jnp.ones((), self.dtype))))
+        return trees.norm(trees.subtract(params, self.prox_step(params, gradient, jnp.ones((), self.dtype))))
 
     def start(self) -> Start:
         params = self.initial_params()

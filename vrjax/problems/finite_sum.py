@@ -211,7 +211,12 @@ def _checked_data(data: PyTree) -> PyTree:
         if np.ndim(leaf) == 0:
             raise ValueError(f"{name} must be an array with one entry an example, got {leaf!r}.")
         if not isinstance(leaf, jax.Array):
-            leaf = jnp.asarray(checks.real_array(name, leaf))
+            given = checks.real_array(name, leaf)
+            leaf = jnp.asarray(given)
+            if given.dtype.kind in "iu" and not np.array_equal(given.astype(jnp.result_type(given)), given):
+                raise ValueError(
+                    f"{name} has integers too large for {leaf.dtype}. Make them floats, or set jax_enable_x64."
+                )
         if jnp.issubdtype(leaf.dtype, jnp.floating):
             checks.require_finite(name, leaf)
         lengths[name] = len(leaf)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,5 +85,5 @@ def _search(totals: tuple[Array, Array], queries: tuple[Array, Array], after_tie
         before = (high < queries[0]) | ((high == queries[0]) & low_before)
         return jnp.where(before & (count + stride <= n), count + stride, count), None
 
-    strides = 1 << np.arange(n.bit_length(), dtype=np.int32)[::-1]
+    strides: Any = 1 << np.arange(n.bit_length(), dtype=np.int32)[::-1]
     return lax.scan(refine, jnp.zeros(n, jnp.int32), strides)[0]

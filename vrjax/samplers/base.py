@@ -32,15 +32,18 @@ class Sampler(eqx.Module):
 
     #: Whether `init` reads the L_i, which may be costly to estimate.
     uses_smoothness: ClassVar[bool] = True
-    #: Whether `update` reads the norms.
-    adaptive: ClassVar[bool] = True
     #: Whether each draw follows `probabilities` whatever came before. An ordering of the terms does not.
     unbiased: ClassVar[bool] = True
     #: Whether a batch's terms are a random set. Neighbours in the stored order may all be alike.
-    mixes: ClassVar[bool] = True
+    random_batches: ClassVar[bool] = True
     #: Whether it watches all n terms, and whether it must see their norms before the draw.
     sees_all: ClassVar[bool] = False
     looks_ahead: ClassVar[bool] = False
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether `update` reads the norms."""
+        return type(self).update is not Sampler.update
 
     @abc.abstractmethod
     def init(self, n: int, smoothness: Array | None = None) -> Any:
@@ -73,7 +76,7 @@ class EvenSampler(Sampler):
     """A sampler that gives all terms the same share. Its state has a static `n`."""
 
     uses_smoothness = False
-    adaptive = False
+    adaptive: ClassVar[bool] = False
 
     def probabilities(self, state: Any) -> Array:
         return jnp.full(state.n, 1 / state.n, float)

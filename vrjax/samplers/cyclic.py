@@ -14,7 +14,7 @@ class CyclicState(eqx.Module):
 
 class Cyclic(EvenSampler):
     unbiased = False
-    mixes = False
+    random_batches = False
 
     def init(self, n: int, smoothness: Array | None = None) -> CyclicState:
         return CyclicState(Count.zero(), term_count(n))

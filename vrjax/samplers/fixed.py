@@ -14,8 +14,6 @@ from vrjax.samplers.base import Draw, Sampler, batch_slots
 class AliasSampler(Sampler):
     """A sampler whose state is an alias table."""
 
-    adaptive = False
-
     def table(self, sizes: Array) -> AliasTable:
         return alias_table(sizes)
 

@@ -1,5 +1,7 @@
 """A distribution that can be drawn from, and changed, in O(log n)."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -71,7 +73,7 @@ class SumTree(eqx.Module):
         return SumTree(lax.scan(ascend, start, self._first_rows, reverse=True)[0][0], self.n)
 
     @property
-    def _first_rows(self) -> np.ndarray:
+    def _first_rows(self) -> Any:
         return np.cumsum([0, *_level_sizes(self.n)[:-1]], dtype=np.int32)
 
 

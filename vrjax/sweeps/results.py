@@ -86,18 +86,22 @@ class Sweep:
             scores[tuple(index)] = float(metric(self[tuple(index)].params))
         return scores
 
-    def best(self, metric: Callable[[PyTree], Any] | None = None, *, maximise: bool = False) -> Run:
+    def best(
+        self, metric: Callable[[PyTree], Any] | None = None, *, maximise: bool = False, by_mean: bool = False
+    ) -> Run:
         """The run with the lowest objective, or the lowest `metric(params)`, of those that did not diverge.
 
         Objectives with different penalties are not comparable: to choose a penalty, give a validation metric.
+        With `by_mean`, a lucky seed cannot win: the cell is chosen by its mean over seeds, none of which may have
+        diverged, and its first seed's run is returned.
         """
-        scores = (
-            np.where(self.status == Status.DIVERGED, np.nan, self.objective) if metric is None else self.score(metric)
-        )
+        sound = self.status != Status.DIVERGED
+        scores = np.where(sound, self.objective, np.nan) if metric is None else self.score(metric)
+        if by_mean:
+            scores, sound = scores.mean(axis=-1, keepdims=True), sound.all(axis=-1)
         if np.isnan(scores).all():
-            cause = (
-                "Every run diverged" if (self.status == Status.DIVERGED).all() else "The metric is NaN for every run"
-            )
+            diverged = "Every cell has a seed that diverged" if by_mean else "Every run diverged"
+            cause = "The metric is NaN for every run" if sound.any() else diverged
             raise ValueError(f"{cause}, so there is no best one.")
         # Not nanargmin, which can choose a NaN over an infinity.
         return self[tuple(np.argwhere(scores == (np.nanmax if maximise else np.nanmin)(scores))[0])]

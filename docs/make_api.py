@@ -1,0 +1,80 @@
+"""Writes api.md from the docstrings: `python docs/make_api.py`."""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import vrjax
+
+# Of a class, only these members are public.
+MEMBERS = {
+    "Clock": "start key count passes tick",
+    "Method": "init step name check solution",
+    "Problem": "n dtype smoothness objective initial_params terms mean_loss_and_gradient prox_step",
+    "Result": "status converged",
+    "State": "passes",
+    "Status": "message",
+    "Sweep": "best score band to_frame to_csv",
+    "Terms": "values derivatives gradient combine norms",
+    "Draw": "watched",
+    "Sampler": "init sample update probabilities lowest_probabilities",
+    "Loss": "value curvature derivative second_derivative prox_derivative conjugate",
+    "Penalty": "value prox",
+}
+NOT_CONSTRUCTED = set(MEMBERS) - {"Draw"}
+
+
+def public(module: Any = vrjax, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Every public name and its object, with each module's names after it."""
+    for name in sorted(
+        module.__all__, key=lambda name: (inspect.ismodule(getattr(module, name)), name[0].isupper(), name)
+    ):
+        found = getattr(module, name)
+        yield prefix + name, found
+        if inspect.ismodule(found):
+            yield from public(found, f"{name}.")
+        yield from (
+            (f"{prefix}{name}.{member}", inspect.getattr_static(found, member))
+            for member in MEMBERS.get(name, "").split()
+        )
+
+
+def signature(name: str, found: Any) -> str:
+    """Without annotations, and empty for what is not called."""
+    found = getattr(found, "method", getattr(found, "__func__", found))
+    if not callable(found) or name.split(".")[-1] in NOT_CONSTRUCTED:
+        return ""
+    parameters = inspect.signature(found).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != "self"]))
+
+
+def markdown(docstring: str) -> str:
+    blocks = []
+    for block in re.split(r"\n\n+", docstring):
+        if heading := re.match(r"(Args|Attributes|Returns|Raises):\n", block):
+            lines = textwrap.dedent(block[heading.end() :])
+            items = re.sub(r"(?m)^([\w, ]+): ", r"- `\1`: ", lines).replace("\n    ", "\n  ")
+            blocks.append(items if heading[1] in ("Args", "Attributes") else f"{heading[1]}:\n{items}")
+        else:
+            blocks.append(re.sub(r"::$", ":", block))
+    return "\n\n".join(blocks)
+
+
+def page() -> str:
+    parts = ["# API reference", "Everything public, under `import vrjax as vr`. `make_api.py` writes this page."]
+    for name, found in public():
+        docstring, call = markdown(inspect.getdoc(found) or ""), signature(name, found)
+        if inspect.ismodule(found):
+            parts += [f"## vr.{name}", docstring]
+        elif name.rpartition(".")[0].split(".")[-1] in MEMBERS:
+            parts += [f"**`.{name.rpartition('.')[2]}{call}`** {docstring}".strip()]
+        else:
+            parts += [f"### {name}", f"`vr.{name}{call}`" * bool(call), docstring]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")
