@@ -35,7 +35,7 @@ TASKS = [
     ("news20_multiclass", "logistic", "l2"),
     ("covtype_binary_scale", "logistic", "l2"),
 ]
-TARGET, MOST_SECONDS = 1e-8, 10.0
+TARGET, MOST_SECONDS = 1e-8, 3.0
 PINNED = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 
 

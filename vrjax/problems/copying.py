@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 _BLOCK_ENTRIES = 2**16
-_ENTRIES_FOR_TWO_THREADS = 2**19
 
 
 def dense(X: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -52,16 +50,6 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def _in_blocks(work: Callable[[slice], None], n: int, entries: int) -> None:
     size = max(1, n * _BLOCK_ENTRIES // max(entries, 1))
-
-    def through(first: int, end: int) -> None:
-        with np.errstate(over="ignore", invalid="ignore"):  # what overflows is reported later, with its position
-            for start in range(first, end, size):
-                work(slice(start, min(start + size, end)))
-
-    if entries < _ENTRIES_FOR_TWO_THREADS:
-        through(0, n)
-        return
-    with ThreadPoolExecutor(1) as pool:
-        second_half = pool.submit(through, n // 2, n)
-        through(0, n // 2)
-        second_half.result()
+    with np.errstate(over="ignore", invalid="ignore"):  # what overflows is reported later, with its position
+        for start in range(0, n, size):
+            work(slice(start, min(start + size, n)))
