@@ -73,7 +73,7 @@ def test_badly_scaled_columns_reach_scikit_learns_optimum():
     np.testing.assert_allclose(result.params.coef, theirs.coef_[0], rtol=1e-5, atol=1e-10)
 
     result = vr.solve(vr.linear_problem(X, y, "squared", l1=0.02, intercept=True), max_passes=8)
-    theirs = Lasso(0.02, tol=1e-14).fit(X, y)
+    theirs = Lasso(0.02, tol=1e-12).fit(X, y)
     assert result.converged
     np.testing.assert_allclose(result.params.coef, theirs.coef_, rtol=1e-6)
 
