@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 _BLOCK_ENTRIES = 2**16
@@ -39,15 +38,6 @@ def csr(X: Any, dtype: Any, stored: int) -> tuple[np.ndarray, ...]:
 
     _in_blocks(of_rows, X.shape[0], X.nnz)
     return values, columns, offsets, norms
-
-
-def vector(array: Any) -> Any:
-    """On the device. NumPy asks for huge pages, which speed up random access, and JAX's own copy would not."""
-    if isinstance(array, jax.core.Tracer):
-        return array
-    copy = _aligned(array.shape, array.dtype)
-    copy[:] = array
-    return jax.device_put(copy)
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -39,10 +39,10 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | Non
         with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its position
             y = _one_per_row("y", checks.real_array("y", y), n).astype(dtype)
         checks.require_finite("y", y)
-        return copying.vector(y), None
+        return jnp.asarray(y), None
     y = _one_per_row("y", y, n) if isinstance(y, jax.core.Tracer) else _labels(y, n)
     if loss.targets == "binary":
-        return copying.vector(_signs(y, dtype)), None
+        return jnp.asarray(_signs(y, dtype)), None
     if checks.is_traced(y):
         raise TypeError("A multiclass loss counts the classes in y, so build the problem outside jit and pass it in.")
     classes, numbers = np.unique(y, return_inverse=True)

@@ -13,10 +13,6 @@
 #include <thread>
 #include <vector>
 
-#if defined(__linux__)
-#include <sys/mman.h>
-#endif
-
 #include "xla/ffi/api/ffi.h"
 
 namespace vrjax {
@@ -53,15 +49,6 @@ class Operand {
   bool is_equal(int64_t a, int64_t b) const { return is_shared(a, b) || !std::memcmp(address(a), address(b), bytes()); }
   void copy_from(const Operand& source, int64_t run) const { std::memcpy(address(run), source.address(run), bytes()); }
   void clear(int64_t run) const { std::memset(address(run), 0, bytes()); }
-
-  // Random access to a long table on small pages waits mostly for the page tables. This is only advice.
-  void ask_for_huge_pages([[maybe_unused]] int64_t run) const {
-#if defined(__linux__)
-    constexpr uintptr_t kPage = 1 << 21;
-    const uintptr_t first = (uintptr_t(address(run)) + kPage - 1) & -kPage, end = uintptr_t(address(run) + bytes()) & -kPage;
-    if (first < end) madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
-#endif
-  }
 
  private:
   struct Axis { int64_t length, stride; };
@@ -101,10 +88,7 @@ class Call {
 
   // Each output starts as the input of the same name, or as zeros.
   void initialise_outputs(int64_t run) const {
-    for (const auto& [name, output] : outputs_) {
-      output.ask_for_huge_pages(run);
-      in(name) ? output.copy_from(in(name), run) : output.clear(run);
-    }
+    for (const auto& [name, output] : outputs_) in(name) ? output.copy_from(in(name), run) : output.clear(run);
   }
 
   // Runs work(0), ..., work(tasks - 1). The caller takes tasks too, and so never waits for a thread that has not started.
