@@ -135,6 +135,19 @@ def test_resuming_equals_an_unbroken_run(method):
         np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.parametrize("method", [vr.sdca(), vr.point_saga()], ids=lambda method: method.name)
+def test_the_gap_holds_for_a_state_that_was_made_with_other_weights(method):
+    y = np.sign(Y)
+    first = solve(vr.linear_problem(X, y, "hinge", l2=0.1, sample_weight=np.ones(N)), method)
+    for outliers in (0.2, 0.0):
+        weights = np.where(y * (X @ first.params.coef) < 0.5, outliers, 1)
+        model = naive.Model(X, y, "hinge", l2=0.1, sample_weight=weights)
+        problem = vr.linear_problem(X, y, "hinge", l2=0.1, sample_weight=weights)
+        resumed = solve(problem, method, state=first.state, max_passes=0)
+        assert not resumed.converged
+        assert resumed.gap >= resumed.objective - model.objective(naive.minimiser(model)) > 1e-3
+
+
 def test_under_jit_and_vmap_each_run_is_as_it_is_alone():
     def run(step_size, l2, key):
         return solve(vr.linear_problem(X, Y, "squared", l2=l2), vr.saga(step_size), key=key, tol=1e-4)

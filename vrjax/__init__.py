@@ -22,7 +22,8 @@ from vrjax.methods.svrg import svrg
 from vrjax.methods.svrg_plus_plus import svrg_plus_plus
 from vrjax.problems.base import Problem, Terms
 from vrjax.problems.finite_sum import finite_sum
-from vrjax.problems.linear import LinearParams, linear_problem
+from vrjax.problems.linear import linear_problem
+from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.split import shard_rows
 from vrjax.result import Result, Status
 from vrjax.solve import solve

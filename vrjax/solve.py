@@ -176,7 +176,7 @@ def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
     size = 32 * checks.whole_number("batch_size", batch, at_most=_MAX_BATCH)  # indices, weights and random bits
     if batch > 1 and not use_kernel:  # the kernel reads rows where they are
         size += memory.size_in_bytes(_terms.eval_shape(problem, jax.ShapeDtypeStruct((batch,), np.int32)))
-        size += batch * (getattr(problem, "classes", None) or 1) * problem.dtype.itemsize
+        size += batch * problem.scores_per_term * problem.dtype.itemsize
     memory.require_room(f"A batch of {batch:,} terms", size, 2, "Lower batch_size.")
 
 

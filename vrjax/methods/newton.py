@@ -11,7 +11,8 @@ from vrjax.methods import base
 from vrjax.methods.base import Info, Method, State
 from vrjax.methods.clock import Clock
 from vrjax.problems.base import Problem
-from vrjax.problems.linear import LinearParams, LinearProblem, Survey
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.linear_terms import LinearParams, Survey
 from vrjax.problems.quadratic import Quadratic
 
 

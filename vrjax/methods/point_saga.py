@@ -24,7 +24,8 @@ from vrjax.methods.base import (
 )
 from vrjax.methods.table import Table
 from vrjax.problems.base import Problem
-from vrjax.problems.linear import LinearProblem, LinearTerms
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.linear_terms import LinearTerms
 from vrjax.problems.losses import defines
 from vrjax.samplers import Sampler
 

@@ -12,7 +12,8 @@ from vrjax.methods.base import Info, StochasticMethod, StochasticState
 from vrjax.methods.point_saga import require_prox
 from vrjax.methods.table import Table
 from vrjax.problems.base import Problem
-from vrjax.problems.linear import LinearParams, LinearProblem
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.penalties import soft_threshold
 from vrjax.samplers import Sampler
 

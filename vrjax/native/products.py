@@ -11,7 +11,8 @@ from jax import Array, lax
 from vrjax.core.modules import recast
 from vrjax.native import library
 from vrjax.problems import losses
-from vrjax.problems.linear import LinearParams, LinearProblem, Survey
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.linear_terms import LinearParams, Survey
 from vrjax.problems.quadratic import Quadratic
 from vrjax.problems.rows import CsrRows, DenseRows, Rows
 

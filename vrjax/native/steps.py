@@ -23,7 +23,8 @@ from vrjax.methods.svrg import Svrg
 from vrjax.methods.svrg_plus_plus import SvrgPlusPlus
 from vrjax.native import draws
 from vrjax.native.products import call_on
-from vrjax.problems.linear import LinearParams, LinearProblem
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.linear_terms import LinearParams
 
 
 class Leg(NamedTuple):

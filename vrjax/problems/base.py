@@ -129,6 +129,11 @@ class Problem(eqx.Module):
         return True
 
     @property
+    def scores_per_term(self) -> int:
+        """How many numbers a full pass holds for each term."""
+        return 1
+
+    @property
     def strong_convexity(self) -> Array:
         return jnp.asarray(self.l2, self.dtype)
 

@@ -7,48 +7,55 @@ For dual variables c and g = mean_i c_i a_i, the gap is a sum of Fenchel-Young t
 Summing them one by one keeps the digits that subtracting a dual value from the objective would lose.
 """
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core import trees
+from vrjax.problems.linear_terms import LinearTerms, Survey
 from vrjax.problems.penalties import soft_threshold
 
-if TYPE_CHECKING:
-    from vrjax.problems.linear import LinearParams, LinearProblem, LinearTerms, Survey
+_FAR_SCORE = 1e30
 
 
-def certify(
-    problem: "LinearProblem", params: "LinearParams", guess: Array | None, known: "Survey | None"
-) -> tuple[Array, Array, Array]:
-    """The mean loss, the gap, and the norm of the gradient, which takes the gap's place when l1 = l2 = 0.
+def feasible(terms: LinearTerms, duals: Array) -> Array:
+    """The nearest values that the terms' derivatives can take, outside which the conjugates' formulas are wrong.
 
-    The dual point is made from `guess` if there is one, else from the derivatives at `params`.
+    A method's own duals are such, unless its state was made with other labels, weights or another loss.
     """
-    l1, l2 = jnp.asarray(problem.l1, problem.dtype), jnp.asarray(problem.l2, problem.dtype)
-    penalised = (l1 > 0) | (l2 > 0)
-    loss, scores, duals, gradient = known or problem.survey(params, None if guess is None else (guess, penalised))
-    residual = trees.norm(gradient)
-    if problem.intercept:
-        duals = _balanced(problem.terms(), duals)
-        gradient = problem.terms().mean(duals)
+    low, high = (terms.weighted(terms.loss.derivative, jnp.full_like(duals, z)) for z in (-_FAR_SCORE, _FAR_SCORE))
+    return jnp.fmin(jnp.fmax(duals, low), high)
 
+
+def gap(
+    terms: LinearTerms,
+    coef: Array,
+    l1: Array,
+    l2: Array,
+    survey: Survey,
+    loss_and_gap: Callable[[Array, Array], tuple[Array, Array]],
+    is_guessed: bool,
+) -> Array:
+    """The gap at a dual point made from `survey.derivatives`, which may be a method's guess in their place."""
+    loss, scores, duals, gradient = survey
+    if terms.intercept:
+        duals = _balanced(terms, duals)
+        gradient = terms.mean(duals)
     # Without L2 the penalty's conjugate is finite only where |g| <= l1.
     largest = jnp.max(jnp.abs(gradient.coef))
     shrink = jnp.where((l2 == 0) & (largest > l1), l1 / largest, 1)
 
     def loss_gap() -> Array:
         # These terms do cancel, so they are known only to the loss's rounding.
-        return jnp.maximum(problem.loss_and_gap(scores, shrink * duals)[1], jnp.finfo(loss.dtype).eps * jnp.abs(loss))
+        return jnp.maximum(loss_and_gap(scores, shrink * duals)[1], jnp.finfo(loss.dtype).eps * jnp.abs(loss))
 
-    if guess is None and not problem.intercept:
-        # At the derivatives themselves the losses' terms vanish.
-        gap = lax.cond(shrink < 1, loss_gap, lambda: jnp.zeros_like(shrink))
-    else:
-        gap = loss_gap()
-    return loss, gap + _penalty_gap(params.coef, shrink * gradient.coef, l1, l2), residual
+    if is_guessed or terms.intercept:
+        of_losses = loss_gap()
+    else:  # at the derivatives themselves the losses' terms vanish
+        of_losses = lax.cond(shrink < 1, loss_gap, lambda: jnp.zeros_like(shrink))
+    return of_losses + _penalty_gap(coef, shrink * gradient.coef, l1, l2)
 
 
 def _penalty_gap(coef: Array, gradient: Array, l1: Array, l2: Array) -> Array:
@@ -58,7 +65,7 @@ def _penalty_gap(coef: Array, gradient: Array, l1: Array, l2: Array) -> Array:
     return jnp.maximum(l1_part, 0) + jnp.where(l2 > 0, l2_part, 0)
 
 
-def _balanced(terms: "LinearTerms", duals: Array) -> Array:
+def _balanced(terms: LinearTerms, duals: Array) -> Array:
     """A nearby point in the conjugate's domain whose entries sum to zero, as a free intercept demands."""
     if duals.ndim == 1:
         up, down = jnp.sum(jnp.maximum(duals, 0)), jnp.sum(jnp.maximum(-duals, 0))

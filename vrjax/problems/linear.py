@@ -1,8 +1,7 @@
-"""Linear models: each term is a loss of one row's score."""
+"""Linear models as problems."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,90 +12,12 @@ from jax import Array, lax
 from vrjax.core import checks, trees
 from vrjax.core.checks import Scalar
 from vrjax.problems import duality, inputs, penalties, quadratic
-from vrjax.problems.base import Assessment, Problem, Start, Terms, ratio
+from vrjax.problems.base import Assessment, Problem, Start, ratio
 from vrjax.problems.curvature import largest_eigenvalue
+from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
 from vrjax.problems.losses import Loss, as_loss, defines
 from vrjax.problems.penalties import Penalty
-from vrjax.problems.rows import Matrix, Rows
-
-
-class LinearParams(NamedTuple):
-    """`coef` has shape (d,), or (d, classes). `intercept` stays 0 unless the problem fits one."""
-
-    coef: Array
-    intercept: Array
-
-    def flat(self) -> Array:
-        """With one score a row: the coefficients, then the intercept."""
-        return jnp.append(self.coef, self.intercept)
-
-    @staticmethod
-    def from_flat(vector: Array) -> "LinearParams":
-        return LinearParams(vector[:-1], vector[-1])
-
-
-class Survey(NamedTuple):
-    loss: Array
-    scores: Array
-    derivatives: Array
-    gradient: LinearParams
-
-
-class LinearTerms(Terms):
-    rows: Matrix
-    targets: Array
-    weights: Array | None
-    squared_norms: Array
-    loss: Loss
-    intercept: bool = eqx.field(static=True)
-
-    def scores(self, params: LinearParams) -> Array:
-        scores = self.rows.times(params.coef)
-        return scores + params.intercept[None] if self.intercept else scores
-
-    def weighted(self, function: Callable[[Array, Array], Array], scores: Array) -> Array:
-        """One of the loss's functions for each term, times the term's weight."""
-        values = jax.vmap(function)(scores, self.targets).astype(scores.dtype)
-        return values if self.weights is None else trees.scale_rows(self.weights, values)
-
-    def values(self, params: LinearParams) -> Array:
-        return self.weighted(self.loss.value, self.scores(params))
-
-    def derivatives(self, params: LinearParams) -> Array:
-        return self.weighted(self.loss.derivative, self.scores(params))
-
-    def implicit_derivatives(self, params: LinearParams, old: Array, gains: Array, intercept_gains: Array) -> Array:
-        """Each term's derivative `c` at the point that it moves `params` to, which is `-gain * (c - old)` rows away."""
-        steps = gains * self.squared_norms + int(self.intercept) * intercept_gains
-        scores = self.scores(params) + steps * old
-        weights = jnp.ones_like(steps) if self.weights is None else self.weights
-        return weights * jax.vmap(self.loss.prox_derivative)(scores, self.targets, steps * weights)
-
-    def downhill(self, params: LinearParams, derivatives: Array, weights: Array) -> tuple[Callable, Array]:
-        factors, scores = trees.scale_rows(weights, derivatives), self.scores(params)
-        if len(factors) == 1:
-            slopes = trees.scale_rows(self.squared_norms + int(self.intercept), factors)
-        else:
-            slopes = self.scores(self._sum(factors))
-
-        def after(step_size: Array) -> Array:
-            return jnp.sum(weights * self.weighted(self.loss.value, scores - step_size * slopes))
-
-        return after, jnp.sum(factors * slopes)
-
-    def combine(self, derivatives: Array, weights: Array) -> LinearParams:
-        return self._sum(trees.scale_rows(weights, derivatives))
-
-    def mean(self, derivatives: Array) -> LinearParams:
-        return trees.scale(1 / len(derivatives), self._sum(derivatives))
-
-    def norms(self, derivatives: Array) -> Array:
-        sizes = jnp.abs(derivatives) if derivatives.ndim == 1 else jnp.linalg.norm(derivatives, axis=1)
-        return sizes * jnp.sqrt(self.squared_norms + int(self.intercept))
-
-    def _sum(self, factors: Array) -> LinearParams:
-        intercept = jnp.sum(factors, axis=0) if self.intercept else jnp.zeros(factors.shape[1:], factors.dtype)
-        return LinearParams(self.rows.transpose_times(factors), intercept)
+from vrjax.problems.rows import Rows
 
 
 class LinearProblem(Problem):
@@ -121,6 +42,10 @@ class LinearProblem(Problem):
     @property
     def dtype(self) -> Any:
         return self.squared_norms.dtype
+
+    @property
+    def scores_per_term(self) -> int:
+        return self.classes or 1
 
     @property
     def is_smooth(self) -> bool:
@@ -243,11 +168,14 @@ class LinearProblem(Problem):
         """`known` is the survey at `params`, if it is at hand."""
         if not self._has_dual():
             return super().assess(params, start)
-        loss, gap, residual = duality.certify(self, params, duals, known)
-        objective = loss + self.penalty_value(params)
+        penalised, terms = self._is_penalised(), self.terms()
+        guess = None if duals is None else (duality.feasible(terms, duals), penalised)
+        survey = known or self.survey(params, guess)
+        weights = jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
+        gap = duality.gap(terms, params.coef, *weights, survey, self.loss_and_gap, is_guessed=duals is not None)
+        objective, residual = survey.loss + self.penalty_value(params), trees.norm(survey.gradient)
         # The start's gap against the same dual point. With it, error >= (F - min F) / (F_start - min F).
         start_gap = start.objective - objective + gap
-        penalised = self._is_penalised()
         error = jnp.where(penalised, ratio(gap, start_gap), ratio(residual, start.gradient_mapping))
         return Assessment(objective, jnp.where(penalised, gap, jnp.nan), error)
 

@@ -194,7 +194,7 @@ class _Runner:
 
 def _full_pass_bytes(problem: Problem) -> int:
     """What a run needs for each term's scores, loss and derivative, even if its method keeps no table."""
-    return 4 * problem.n * (getattr(problem, "classes", None) or 1) * problem.dtype.itemsize
+    return 4 * problem.n * problem.scores_per_term * problem.dtype.itemsize
 
 
 def _even_part(total: int, most: int) -> int:

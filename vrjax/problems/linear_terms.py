@@ -1,0 +1,95 @@
+"""The terms of a linear model: each is a loss of one row's score."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import trees
+from vrjax.problems.base import Terms
+from vrjax.problems.losses import Loss
+from vrjax.problems.rows import Matrix
+
+
+class LinearParams(NamedTuple):
+    """`coef` has shape (d,), or (d, classes). `intercept` stays 0 unless the problem fits one."""
+
+    coef: Array
+    intercept: Array
+
+    def flat(self) -> Array:
+        """With one score a row: the coefficients, then the intercept."""
+        return jnp.append(self.coef, self.intercept)
+
+    @staticmethod
+    def from_flat(vector: Array) -> "LinearParams":
+        return LinearParams(vector[:-1], vector[-1])
+
+
+class Survey(NamedTuple):
+    """What one pass over the rows finds."""
+
+    loss: Array
+    scores: Array
+    derivatives: Array
+    gradient: LinearParams
+
+
+class LinearTerms(Terms):
+    rows: Matrix
+    targets: Array
+    weights: Array | None
+    squared_norms: Array
+    loss: Loss
+    intercept: bool = eqx.field(static=True)
+
+    def scores(self, params: LinearParams) -> Array:
+        scores = self.rows.times(params.coef)
+        return scores + params.intercept[None] if self.intercept else scores
+
+    def weighted(self, function: Callable[[Array, Array], Array], scores: Array) -> Array:
+        """One of the loss's functions for each term, times the term's weight."""
+        values = jax.vmap(function)(scores, self.targets).astype(scores.dtype)
+        return values if self.weights is None else trees.scale_rows(self.weights, values)
+
+    def values(self, params: LinearParams) -> Array:
+        return self.weighted(self.loss.value, self.scores(params))
+
+    def derivatives(self, params: LinearParams) -> Array:
+        return self.weighted(self.loss.derivative, self.scores(params))
+
+    def implicit_derivatives(self, params: LinearParams, old: Array, gains: Array, intercept_gains: Array) -> Array:
+        """Each term's derivative `c` at the point that it moves `params` to, which is `-gain * (c - old)` rows away."""
+        steps = gains * self.squared_norms + int(self.intercept) * intercept_gains
+        scores = self.scores(params) + steps * old
+        weights = jnp.ones_like(steps) if self.weights is None else self.weights
+        return weights * jax.vmap(self.loss.prox_derivative)(scores, self.targets, steps * weights)
+
+    def downhill(self, params: LinearParams, derivatives: Array, weights: Array) -> tuple[Callable, Array]:
+        factors, scores = trees.scale_rows(weights, derivatives), self.scores(params)
+        if len(factors) == 1:
+            slopes = trees.scale_rows(self.squared_norms + int(self.intercept), factors)
+        else:
+            slopes = self.scores(self._sum(factors))
+
+        def after(step_size: Array) -> Array:
+            return jnp.sum(weights * self.weighted(self.loss.value, scores - step_size * slopes))
+
+        return after, jnp.sum(factors * slopes)
+
+    def combine(self, derivatives: Array, weights: Array) -> LinearParams:
+        return self._sum(trees.scale_rows(weights, derivatives))
+
+    def mean(self, derivatives: Array) -> LinearParams:
+        return trees.scale(1 / len(derivatives), self._sum(derivatives))
+
+    def norms(self, derivatives: Array) -> Array:
+        sizes = jnp.abs(derivatives) if derivatives.ndim == 1 else jnp.linalg.norm(derivatives, axis=1)
+        return sizes * jnp.sqrt(self.squared_norms + int(self.intercept))
+
+    def _sum(self, factors: Array) -> LinearParams:
+        intercept = jnp.sum(factors, axis=0) if self.intercept else jnp.zeros(factors.shape[1:], factors.dtype)
+        return LinearParams(self.rows.transpose_times(factors), intercept)
