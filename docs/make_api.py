@@ -9,7 +9,7 @@ from typing import Any
 
 import vrjax
 
-# Of a class, only these members are public.
+# Of a class, or of what a function returns, only these members are public.
 MEMBERS = {
     "Clock": "start key count passes tick",
     "Method": "init step name check solution",
@@ -19,12 +19,16 @@ MEMBERS = {
     "Status": "message",
     "Sweep": "best score band to_frame to_csv",
     "Terms": "values derivatives gradient combine norms",
-    "Draw": "watched",
-    "Sampler": "init sample update probabilities lowest_probabilities",
-    "Loss": "value curvature derivative second_derivative prox_derivative conjugate",
-    "Penalty": "value prox",
+    "samplers.Draw": "watched",
+    "samplers.Sampler": "init sample update probabilities lowest_probabilities",
+    "losses.Loss": "value curvature derivative second_derivative prox_derivative conjugate",
+    "penalties.Penalty": "value prox",
+    "finite_sum": "model",
+    "linear_problem": "duality_gap",
+    "sag": "stopping_estimate",
+    "kmeans.minibatch": "init step",
 }
-NOT_CONSTRUCTED = set(MEMBERS) - {"Draw"}
+NOT_CONSTRUCTED = set(MEMBERS) - {"samplers.Draw"}
 
 
 def public(module: Any = vrjax, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -36,16 +40,15 @@ def public(module: Any = vrjax, prefix: str = "") -> Iterator[tuple[str, Any]]:
         yield prefix + name, found
         if inspect.ismodule(found):
             yield from public(found, f"{name}.")
-        yield from (
-            (f"{prefix}{name}.{member}", inspect.getattr_static(found, member))
-            for member in MEMBERS.get(name, "").split()
-        )
+        for member in MEMBERS.get(prefix + name, "").split():
+            owner = found if inspect.isclass(found) else inspect.signature(found).return_annotation
+            yield f"{prefix}{name}.{member}", inspect.getattr_static(owner, member)
 
 
 def signature(name: str, found: Any) -> str:
     """Without annotations, and empty for what is not called."""
     found = getattr(found, "method", getattr(found, "__func__", found))
-    if not callable(found) or name.split(".")[-1] in NOT_CONSTRUCTED:
+    if not callable(found) or (inspect.isclass(found) and name in NOT_CONSTRUCTED):
         return ""
     parameters = inspect.signature(found).parameters.values()
     return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != "self"]))
@@ -69,7 +72,7 @@ def page() -> str:
         docstring, call = markdown(inspect.getdoc(found) or ""), signature(name, found)
         if inspect.ismodule(found):
             parts += [f"## vr.{name}", docstring]
-        elif name.rpartition(".")[0].split(".")[-1] in MEMBERS:
+        elif name.rpartition(".")[0] in MEMBERS:
             parts += [f"**`.{name.rpartition('.')[2]}{call}`** {docstring}".strip()]
         else:
             parts += [f"### {name}", f"`vr.{name}{call}`" * bool(call), docstring]

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
-from scipy.special import stdtrit
 
 import vrjax as vr
 from experiments import data, figures
+from vrjax.sweeps.bands import student_band
 
 TOL, BUDGET, KDD_ROWS = 1e-8, 150, 10_000
 METHODS = {"SAGA": vr.saga, "SVRG": vr.svrg}
@@ -58,11 +58,10 @@ def race(problem: Any, methods: dict[str, vr.Method], seeds: int) -> dict[str, n
 
 def mark(ax: Any, place: float, name: str, values: np.ndarray, converged: bool) -> None:
     """The geometric mean and its 95% interval. A hollow mark is a lower bound."""
-    logs, style = np.log(values), vr.plot.style(name)
-    reach = stdtrit(len(logs) - 1, 0.975) * logs.std(ddof=1) / np.sqrt(len(logs))
-    ax.vlines(place, *np.exp(logs.mean() + np.array([-reach, reach])), color=style["color"], lw=1.2)
+    (mean, low, high), style = np.exp(student_band(np.log(values))), vr.plot.style(name)
+    ax.vlines(place, low, high, color=style["color"], lw=1.2)
     look = {"label": name} if converged else {"mfc": "white"}
-    ax.plot(place, np.exp(logs.mean()), **style | look | {"ls": "", "ms": 6})
+    ax.plot(place, mean, **style | look | {"ls": "", "ms": 6})
 
 
 def main() -> None:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.special import stdtrit
 
 import vrjax as vr
+from vrjax.sweeps.bands import student_band
 
 
 def options(description: str | None) -> argparse.Namespace:
@@ -34,14 +34,18 @@ def curve(ax: Any, name: str, x: Any, values: Any, log: bool = True, **line: Any
     """The mean of `values`, shaped (seeds, points), with its 95% band. On a log axis the mean is geometric."""
     values = np.atleast_2d(np.asarray(values, float))
     forth, back = (np.log, np.exp) if log else (np.asarray, np.asarray)
-    values, seeds, style = forth(values), len(values), vr.plot.style(name) | line
-    mean = values.mean(axis=0)
-    ax.plot(x, back(mean), **{"label": name, "markevery": max(len(mean) // 5, 1), "ms": 4, "lw": 1.4} | style)
-    if seeds > 1:
-        reach = stdtrit(seeds - 1, 0.975) * values.std(axis=0, ddof=1) / np.sqrt(seeds)
-        ax.fill_between(x, back(mean - reach), back(mean + reach), color=style["color"], alpha=0.2, lw=0)
+    (mean, low, high), style = map(back, student_band(forth(values))), vr.plot.style(name) | line
+    ax.plot(x, mean, **{"label": name, "markevery": max(len(mean) // 5, 1), "ms": 4, "lw": 1.4} | style)
+    if len(values) > 1:
+        ax.fill_between(x, low, high, color=style["color"], alpha=0.2, lw=0)
     ax.set_yscale("log" if log else "linear")
     ax.grid(alpha=0.3)
+
+
+def against_passes(figure: Figure, axes: Any, quantity: str) -> None:
+    for ax in axes[-1]:
+        ax.set_xlabel("Passes over the data")
+    figure.supylabel(quantity, fontsize=11)
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -117,9 +117,8 @@ def main() -> None:
             figures.curve(whole, label, np.arange(errors.shape[1]), errors, **line)
         early.set_title(rf"{name} ($\tau$ = {found.tau:.1f}), the first {EARLY} passes", fontsize=11)
         whole.set_title(f"{name}, the whole run", fontsize=11)
-        whole.set_xlabel("Passes over the data")
         whole.set_ylim(bottom=FLOOR / 3)
-    figure.supylabel("Relative suboptimality", fontsize=11)
+    figures.against_passes(figure, axes, "Relative suboptimality")
     figures.save(figure, args.out / "lecture.png")
 
 

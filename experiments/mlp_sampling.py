@@ -42,16 +42,15 @@ def output_error(params: Any, example: Any) -> Array:
 
 class Contender(NamedTuple):
     sampler: vr.samplers.Sampler
-    colour: str
     proxy: Callable[[Any, Any], Array] | None = None
 
 
 CONTENDERS = {
-    "uniform": Contender(vr.samplers.uniform(), "#777777"),
-    "SRG": Contender(vr.samplers.srg(), "#E69F00"),
-    "VRB": Contender(vr.samplers.vrb(), "#D55E00"),
-    "SRG, proxy": Contender(vr.samplers.srg(), "#E69F00", output_error),
-    "VRB, proxy": Contender(vr.samplers.vrb(), "#D55E00", output_error),
+    "uniform": Contender(vr.samplers.uniform()),
+    "SRG": Contender(vr.samplers.srg()),
+    "VRB": Contender(vr.samplers.vrb()),
+    "SRG, proxy": Contender(vr.samplers.srg(), output_error),
+    "VRB, proxy": Contender(vr.samplers.vrb(), output_error),
 }
 
 
@@ -114,7 +113,7 @@ def plot(names: list[str], losses: np.ndarray, seconds: np.ndarray, path: Path) 
     figure = Figure(figsize=(8, 3.6), dpi=100, layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     for name, curves, times in zip(names, losses, seconds, strict=True):
-        _, colour, proxy = CONTENDERS[name]
+        colour, proxy = vr.plot.style(name.removesuffix(", proxy"))["color"], CONTENDERS[name].proxy
         low, median, high = np.percentile(curves, [25, 50, 75], axis=0)
         for panel, x in zip(panels, (STEPS_A_RECORD * np.arange(len(median)), np.median(times, axis=0)), strict=True):
             panel.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)

@@ -138,9 +138,7 @@ def main() -> None:
             ax.set_ylim(max(ax.get_ylim()[0], FLOOR / 3), min(ax.get_ylim()[1], 30))
             cells = (summary(panel.methods[method]) if method in panel.methods else "-" for method in METHODS)
             print(f"{task.title.split()[0]:11}{panel.n:7}{panel.gap:11.0e}" + "".join(f"{cell:>21}" for cell in cells))
-    for ax in axes[-1]:
-        ax.set_xlabel("Passes over the data")
-    figure.supylabel("Suboptimality $F - F^*$", fontsize=11)
+    figures.against_passes(figure, axes, "Suboptimality $F - F^*$")
     figures.save(figure, args.out / "point_saga.png")
 
 

@@ -115,9 +115,8 @@ def logistic(path: Path, sets: tuple[str, ...], names: tuple[str, ...], n: int, 
             raise RuntimeError(f"No reference optimum for {dataset}: {best}")
         found = {}
         for name in names:
-            points = (
-                5 * (passes // 4 if name == "oracle" else passes) + 1
-            )  # its step costs a pass, and it settles early
+            # The oracle's step costs a pass, and it settles early.
+            points = 5 * (passes // 4 if name == "oracle" else passes) + 1
             errors, _ = follow(problem, vr.sgd(step, SAMPLERS[name]), best.params.coef, seeds, points, n // 5)
             errors = np.asarray(errors / errors[0, 0])
             figures.curve(ax, name, np.arange(points) / 5, errors)

@@ -103,9 +103,7 @@ def main() -> None:
             ax.set_title(rf"{name} ($\tau$ = {ratio:.1f}), {objective}", fontsize=9)
             ax.set_ylim(max(ax.get_ylim()[0], FLOOR / 3), 3)
             print(line)
-    for ax in axes[-1]:
-        ax.set_xlabel("Passes over the data")
-    figure.supylabel("Relative suboptimality", fontsize=11)
+    figures.against_passes(figure, axes, "Relative suboptimality")
     figures.save(figure, args.out / "svrg_nus.png")
 
 

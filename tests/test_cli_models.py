@@ -107,6 +107,13 @@ def test_a_failed_save_leaves_the_old_model(tmp_path, monkeypatch):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+def test_a_replaced_file_keeps_its_permissions(tmp_path):
+    (tmp_path / "new.csv").write_text("a,b,c\n1,0,0\n")
+    (tmp_path / "out.csv").touch(0o600)
+    assert command("predict", SAVED, "new.csv", "-o", "out.csv").code == 0
+    assert (tmp_path / "out.csv").stat().st_mode & 0o777 == 0o600
+
+
 def test_a_model_in_format_1_still_opens(tmp_path):
     """`vrjax fit` made it from `table(["low", "middle", "high"])`. It must never be made again."""
     (tmp_path / "new.csv").write_text("c,b,kind,a\n0,2,low,0\n0,0,middle,0\n0,-2,huge,0\n")

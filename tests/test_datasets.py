@@ -209,7 +209,7 @@ BAD_ARCHIVES = {
     "no array named 'y'": npz(X=ROWS),
     "2-D array": npz(X=LABELS, y=LABELS),
     "y must be 3": npz(X=ROWS, y=[1, 2]),
-    r"X.1, 0. is nan": npz(X=[[1], [np.nan]], y=[1, 2]),
+    r"X.1, 0. is NaN": npz(X=[[1], [np.nan]], y=[1, 2]),
     "cut-off archive": npz(X=ROWS, y=LABELS)[:-30],
     "damaged": zipped({"X.npy": b"\x93NUMPY\x01\x00\x20\x00{", "y.npy": b""}),
     "2 files": zipped({"a": TEXT, "b": TEXT}),

@@ -1,23 +1,39 @@
 """Everything that the docs show runs: their code, the notebooks, and the experiments in their quick mode."""
 
+import importlib
 import json
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
 import jax
 import pytest
+from commands import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 QUICK = ["svrg_nus", "point_saga", "srg", "vrb", "lecture", "adaptive_variance_reduction", "mlp_sampling"]
+COMMANDS = {name for page in PAGES for name in re.findall(r"-m experiments\.(\w+)", page.read_text(encoding="utf-8"))}
 
 
 def code_of(path):
-    if path.suffix == ".md":
-        return re.findall(r"^```python\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE)
-    return ["".join(cell["source"]) for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    """A page's Python, with its `vrjax` commands turned into calls."""
+    if path.suffix == ".ipynb":
+        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+        return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    blocks = re.findall(r"^```(python|sh)\n(.*?)^```", path.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return [
+        code if language == "python" else f"run_command({line!r})"
+        for language, code in blocks
+        for line in ([code] if language == "python" else re.findall(r"^vrjax .*", code, re.MULTILINE))
+    ]
+
+
+def run_command(line):
+    output = command(*shlex.split(line, comments=True)[1:])
+    assert output.code == 0, output.err
 
 
 @pytest.fixture
@@ -35,10 +51,10 @@ def as_a_new_user(tmp_path, monkeypatch):
     "path", [*filter(code_of, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda p: p.name
 )
 def test_the_code_runs(path, as_a_new_user):
-    names = {"__name__": "__main__"}
+    names = {"__name__": "__main__", "run_command": run_command}
     for number, block in enumerate(code_of(path), 1):
         exec(compile(block, f"{path.name}, block {number}", "exec"), names)
-    assert "vr" in names
+    assert "vr" in names or any(as_a_new_user.iterdir())
 
 
 @pytest.mark.parametrize("name", QUICK)
@@ -48,6 +64,14 @@ def test_the_experiment_draws_its_figures(name, data_folder, as_a_new_user, monk
     drawn = {path.name for path in as_a_new_user.glob("*.png")}
     assert drawn
     assert drawn <= {path.name for path in ROOT.glob("docs/figures/*.png")}
+
+
+@pytest.mark.parametrize("name", sorted(COMMANDS - set(QUICK)))
+def test_the_benchmark_imports(name):
+    """Running one takes minutes, and a quiet machine."""
+    if name == "jax_peer":
+        pytest.importorskip("nemos")
+    assert importlib.import_module(f"experiments.{name}").__doc__
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,4 @@
-"""A user's own method or sampler, and what is said when it is wrong."""
+"""A user's own method, sampler, loss or penalty, and what is said when it is wrong."""
 
 import jax.numpy as jnp
 import naive
@@ -44,6 +44,11 @@ class OneIndex(vr.samplers.Sampler):
         return state
 
 
+class NoFloor(OneIndex):
+    def update(self, state, draw, norms=None):
+        return state.at[draw.indices].set(norms)
+
+
 def test_a_method_of_two_functions_is_solved():
     np.testing.assert_allclose(
         vr.solve(zoo.problem(), Descent(), tol=1e-14).params.coef, naive.minimiser(zoo.model()), atol=1e-6
@@ -57,8 +62,19 @@ def test_a_method_of_two_functions_is_solved():
         (NoInfo(), r"pair \(state, info\)"),
         (NoState(), "subclass of vrjax.State"),
         (vr.sag(sampler=OneIndex(), batch_size=4), r"OneIndex.sample .* shape \(4,\)"),
+        (vr.sgd(sampler=NoFloor()), "NoFloor learns.*lowest_probabilities"),
     ],
 )
 def test_a_mistake_is_named(method, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         vr.solve(zoo.problem(), method)
+
+
+@pytest.mark.parametrize(("parent", "formula"), [(vr.losses.Logistic, "derivative"), (vr.penalties.Box, "prox")])
+def test_a_new_value_cannot_keep_the_formulas_of_the_old(parent, formula):
+    class Doubled(parent):
+        def value(self, *arguments):
+            return 2 * super().value(*arguments)
+
+    with pytest.raises(TypeError, match=f"Doubled .* inherits the {formula}"):
+        Doubled()

@@ -12,7 +12,7 @@ import scipy.sparse
 
 import vrjax as vr
 from vrjax.core import memory
-from vrjax.solve import make_job
+from vrjax.jobs import make_job
 
 # Small whole numbers, which every dtype holds exactly.
 X = np.array([[1.0, 0, 3], [0, 2, 0], [4, 1, 0], [0, 0, 0], [2, 5, 1], [0, 1, 1]])

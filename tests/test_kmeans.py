@@ -5,7 +5,7 @@ import naive_samplers as plain
 import numpy as np
 import pytest
 import scipy.sparse
-from test_samplers import assert_follows
+from frequencies import assert_follows
 
 from vrjax import kmeans, samplers
 

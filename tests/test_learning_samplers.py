@@ -9,7 +9,7 @@ import naive_samplers as plain
 import numpy as np
 import pytest
 import zoo
-from test_samplers import assert_follows
+from frequencies import assert_follows
 
 import vrjax as vr
 from vrjax import samplers

@@ -10,14 +10,13 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
+from kernel import assert_kernel_equals_steps, needs_kernel
 
 import vrjax as vr
 from vrjax import native
 from vrjax.native import library
 
-pytestmark = needs_kernel = pytest.mark.skipif(
-    library.load_failure() is not None and not os.environ.get("CI"), reason=str(library.load_failure())
-)
+pytestmark = needs_kernel
 
 N = 700  # more than one block of draws
 PENALTIES = [(0.0, 0.0), (0.0, 0.05), (2e-3, 0.0), (1e-3, 0.05), (1e-4, 30.0)]
@@ -33,33 +32,6 @@ def make_data(rows, dtype):
     y = np.sign(X @ rng.normal(size=d) + 0.5 * rng.normal(size=N) + 0.3)
     X = X.astype(dtype)
     return (X if rows == "dense" else scipy.sparse.csr_array(X)), y, rng.integers(0, 4, N)
-
-
-@jax.jit
-def scan_to(problem, method, key, steps):
-    state = method.init(problem, key)
-    return jax.lax.fori_loop(0, steps, lambda _, state: method.step(problem, state)[0], state)
-
-
-def assert_kernel_equals_steps(problem, method, max_passes=4.3, must_move=True):
-    key = jax.random.key(3)
-    result = vr.solve(problem, method, key=key, max_passes=max_passes, tol=0, backend="native")
-    assert result.backend == "native"
-    expected = scan_to(problem, method, key, result.state.clock.count)
-    assert result.passes == expected.passes
-    assert np.abs(expected.params.coef).max() > 0 or not must_move
-    tolerance = 1e-10 if problem.dtype == np.float64 else 1e-3
-    found, wanted = (dict(jax.tree.leaves_with_path(state)) for state in (result.state, expected))
-    for path, value in wanted.items():
-        name = jax.tree_util.keystr(path)
-        if name.endswith(("slots", "visited")):  # the spare slots are scratch space
-            found[path], value = found[path][: problem.n], value[: problem.n]
-        if "overdraft" not in name and "lost" not in name:
-            scale = np.abs(value).max() if value.dtype.kind == "f" else 0
-            np.testing.assert_allclose(found[path], value, rtol=0, atol=tolerance * max(scale, 1e-2), err_msg=name)
-    if problem.dtype == np.float64:
-        np.testing.assert_array_equal(np.abs(result.state.params.coef) > 1e-14, np.abs(expected.params.coef) > 1e-14)
-    return result
 
 
 SMOOTH = ["squared", "logistic"]
@@ -164,7 +136,7 @@ def test_the_kernel_measures_what_jax_measures(loss, rows):
     X, y, weights = make_data(rows, np.float64)
     rng = np.random.default_rng(0)
     params = jax.device_put(vr.LinearParams(rng.normal(size=X.shape[1]), np.float64(0.3)))
-    assess = jax.jit(lambda problem: problem.assess(params, problem.start()))
+    assess = jax.jit(lambda problem: problem.assess(params, problem.yardsticks()))
     for l1, l2 in PENALTIES:
         problem = vr.linear_problem(X, y, loss, l1=l1, l2=l2, intercept=True, sample_weight=weights)
         assert native.obstacle(problem, vr.sgd()) is None
@@ -180,7 +152,9 @@ def test_narrower_builds(build):
 
 
 def test_the_native_backend_says_why_it_cannot_run(monkeypatch):
-    class Quartic(vr.losses.Squared):
+    class Quartic(vr.losses.Loss):
+        curvature = 12.0
+
         def value(self, z, y):
             return (z - y) ** 4
 

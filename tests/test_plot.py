@@ -11,8 +11,7 @@ from matplotlib.image import imread
 from scipy import stats
 
 import vrjax as vr
-from vrjax.result import Trace
-from vrjax.sweeps.blocks import Outcome
+from vrjax.result import Outcome, Trace
 from vrjax.sweeps.grid import Axis
 
 nan = np.nan
@@ -21,7 +20,7 @@ nan = np.nan
 def traced(objectives, status=vr.Status.OUT_OF_BUDGET):
     objectives = np.array(objectives)
     trace = Trace(2.0 * np.arange(objectives.shape[-1]), objectives, objectives)
-    return vr.Result(None, objectives[..., -1], 0, 0, 0, np.int32(status), None, trace, vr.saga(), False, None)
+    return vr.Result(None, objectives[..., -1], 0, 0, 0, np.int32(status), trace, False, None, vr.saga(), None)
 
 
 def lines_of(figure):

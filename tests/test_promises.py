@@ -1,10 +1,12 @@
 """What a release has offered or saved keeps working."""
 
 import json
+import re
 import runpy
 import shutil
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import equinox as eqx
@@ -13,8 +15,10 @@ import numpy as np
 import optax
 import pytest
 import zoo
+from commands import command
 
 import vrjax as vr
+from vrjax.cli import methods
 
 HERE = Path(__file__).parent
 API = runpy.run_path(str(HERE.parent / "docs/make_api.py"))
@@ -55,9 +59,38 @@ def saved_sweep(folder):
     return vr.sweep(problem(), vr.saga(), {"step_size": [0.1, 0.3]}, 2, max_passes=3, trace=True, checkpoint=folder)
 
 
-def test_the_public_names_and_signatures_are_pinned():
-    found = [name + API["signature"](name, value) for name, value in API["public"]()]
-    assert found == (HERE / "public_api.txt").read_text().splitlines()
+def offered():
+    yield from (name + API["signature"](name, value) for name, value in API["public"]())
+    for name in ("compare", "sweep", "fit", "predict"):
+        usage = command(name, "--help").out.partition("\n\n")[0]
+        yield from (f"vrjax {name} {flag}" for flag in sorted(re.findall(r"(?<=[ [])--?[a-z][\w-]*(?: {.*?})?", usage)))
+    yield from (f"vrjax compare --methods {name.lower()}" for name in methods.BY_NAME)
+
+
+def test_the_public_names_signatures_and_flags_are_pinned():
+    assert list(offered()) == (HERE / "public_api.txt").read_text().splitlines()
+
+
+def test_the_documented_attributes_are_there(tmp_path):
+    runs = saved_sweep(shutil.copytree(HERE / "fixtures/sweep", tmp_path / "sweep"))
+    outcome = "params.coef params.intercept objective gap error passes status converged backend"
+    outcome += " trace.passes trace.objective trace.gap"
+    draw, clustering = vr.samplers.Draw(np.arange(20), np.ones(20)), vr.kmeans.minibatch(2, batch_size=4)
+    attributes = [
+        (runs, f"{outcome} axes"),
+        (runs.best(), f"{outcome} state method settings"),
+        (runs.band(), "mean low high"),
+        (problem(), "l1 l2"),
+        (vr.losses.Loss, "targets smooth"),
+        (jax.eval_shape(lambda: fresh("saga")), "params clock"),
+        (jax.eval_shape(lambda: fresh("kmeans")), "centres"),
+        (jax.eval_shape(lambda: clustering.step(X, fresh("kmeans"))[1]), "cost draw"),
+        (jax.eval_shape(lambda: vr.optax.weighted_grad(jax.numpy.dot, X[0], X, draw)[1]), "loss norms"),
+    ]
+    for owner, names in attributes:
+        attrgetter(*names.split())(owner)
+    codes = {"CONVERGED": 0, "OUT_OF_BUDGET": 1, "DIVERGED": 2, "RUNNING": 3}  # saved sweeps hold them
+    assert {status.name: status.value for status in vr.Status} == codes
 
 
 def test_the_reference_is_current():

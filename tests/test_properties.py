@@ -8,7 +8,7 @@ import scipy.optimize
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_native import assert_kernel_equals_steps, needs_kernel
+from kernel import assert_kernel_equals_steps, needs_kernel
 
 import vrjax as vr
 

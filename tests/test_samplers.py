@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-import scipy.stats
+from frequencies import assert_follows
 from jax.extend.random import threefry_2x32
 
 from vrjax import samplers
@@ -30,12 +30,6 @@ def run(sampler, key, smoothness=None, *, n, steps, batch_size):
 
 def draws(*args, **sizes):
     return [np.asarray(array) for array in run(*args, **sizes)]
-
-
-def assert_follows(outcomes, probabilities):
-    counts, possible = np.bincount(outcomes.ravel(), minlength=len(probabilities)), probabilities > 0
-    assert not counts[~possible].any()
-    assert scipy.stats.chisquare(counts[possible], outcomes.size * probabilities[possible]).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(

@@ -1,39 +1,18 @@
-"""`step` makes the iterates of the papers' pseudocode."""
+"""`step` makes the iterates of the papers' pseudocode: SAGA, SVRG, SVRG++ and Point-SAGA."""
 
 import jax
 import naive
+import naive_methods
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from stepping import KEY, PENALTIES, SHARES, STEP_SIZE, STEPS, TOLERANCES, WARM, D, N, build, scan
 
 import vrjax as vr
 
-N, D, STEPS, STEP_SIZE = 24, 10, 110, 0.04
-KEY = jax.random.key(3)
-PENALTIES = [(0.0, 0.0), (0.0, 0.3), (0.05, 0.0), (0.03, 0.3)]
-TOLERANCES = {np.float32: 1e-5, np.float64: 1e-12}
 PAIRS = [(name, loss) for name in ("saga", "svrg", "svrg_plus_plus", "point_saga") for loss in ("squared", "logistic")]
 PAIRS.append(("point_saga", "hinge"))
-SHARES = np.linspace(1, 5, N)
-WARM = np.sin(np.arange(D + 1.0)).astype(np.float32).astype(float)
-
-
-def build(loss, rows="dense", dtype=np.float64, weighted=False, **options):
-    X, y, weights = naive.make_data(loss)
-    options["sample_weight"] = weights if weighted else None
-    matrix = X.astype(dtype) if rows == "dense" else scipy.sparse.csr_array(X.astype(dtype))
-    return vr.linear_problem(matrix, y, loss, **options), naive.Model(X, y, loss, **options)
-
-
-@jax.jit
-def scan(problem, method, key, params=None):
-    def step(state, _):
-        state, info = method.step(problem, state)
-        return state, (state.params, info)
-
-    state, (iterates, info) = jax.lax.scan(step, method.init(problem, key, params), length=STEPS)
-    return state, iterates, info
 
 
 def compare(problem, model, method, reference, start=None, **options):
@@ -61,7 +40,7 @@ def test_iterates_equal_the_pseudocode(name, loss, rows, dtype):
     options = {"svrg": {"epoch_length": 2 * N}, "svrg_plus_plus": {"epoch_length": N // 4}}.get(name, {})
     for l1, l2 in penalties_for(name):
         problem, model = build(loss, rows, dtype, l1=l1, l2=l2)
-        state, info, _ = compare(problem, model, getattr(vr, name)(STEP_SIZE), getattr(naive, name), **options)
+        state, info, _ = compare(problem, model, getattr(vr, name)(STEP_SIZE), getattr(naive_methods, name), **options)
     snapshots = {"svrg": 3, "svrg_plus_plus": 4}.get(name, 0)
     assert np.sum(np.asarray(info.evaluations)) == STEPS + snapshots * N
     assert float(state.passes) == pytest.approx(STEPS / N + snapshots)
@@ -81,7 +60,7 @@ def test_weighted_batches_with_an_intercept_from_a_warm_start(name, loss, rows, 
     options = {"fill_table": True} if name == "saga" else options
     for l1, l2 in PENALTIES:
         problem, model = build(loss, rows, dtype, weighted=True, l1=l1, l2=l2, intercept=True)
-        _, info, _ = compare(problem, model, method, getattr(naive, name), WARM, **options)
+        _, info, _ = compare(problem, model, method, getattr(naive_methods, name), WARM, **options)
     indices = np.asarray(info.draw.indices)
     assert any(len(set(batch)) < batch_size for batch in indices)
     np.testing.assert_allclose(info.draw.weights, SHARES.mean() / SHARES[indices], rtol=1e-6)
@@ -94,7 +73,7 @@ def test_point_saga_with_weights_an_intercept_and_averaging(loss, rows, table):
     for step_size, l2 in [(STEP_SIZE, 0.0), (STEP_SIZE, 0.3), (3.0, 0.01)]:
         problem, model = build(loss, rows, weighted=True, l2=l2, intercept=True)
         method = vr.point_saga(step_size, vr.samplers.lipschitz(0.3), initial_table=table, average=True)
-        state, _, expected = compare(problem, model, method, naive.point_saga, WARM, fill_table=table != "zero")
+        state, _, expected = compare(problem, model, method, naive_methods.point_saga, WARM, fill_table=table != "zero")
         mean = naive.flat(method.solution(problem, state), True)
         np.testing.assert_allclose(mean, expected.mean(axis=0), rtol=0, atol=1e-11)
         assert float(state.passes) == pytest.approx(STEPS / N + (table != "zero"))
@@ -151,5 +130,5 @@ def test_a_jitted_step_in_a_python_loop(name, uneven, options):
     for _ in range(10):
         state, info = step(problem, state)
         draws.append((np.asarray(info.draw.indices), np.asarray(info.draw.weights)))
-    *_, expected = getattr(naive, name)(model, np.zeros(D), STEP_SIZE, draws, **options)
+    *_, expected = getattr(naive_methods, name)(model, np.zeros(D), STEP_SIZE, draws, **options)
     np.testing.assert_allclose(state.params.coef, expected, rtol=0, atol=1e-12)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from test_samplers import assert_follows
+from frequencies import assert_follows
 
 from vrjax.samplers import bits
 from vrjax.samplers.sum_tree import SumTree

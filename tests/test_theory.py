@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
-from test_steps import KEY, N, build
+from stepping import KEY, N, build
 
 import vrjax as vr
 

@@ -47,6 +47,7 @@ class MiniBatchKMeans(eqx.Module):
         return KMeansState(centres, jnp.zeros(self.k, float), sampler, Clock.start(len(X), stepping))
 
     def step(self, X: Any, state: KMeansState) -> tuple[KMeansState, KMeansInfo]:
+        """One batch. The info has its `draw`, and its unbiased estimate of the `cost` before the step."""
         X, sampler = jnp.asarray(X, state.centres.dtype), state.sampler
         if X.shape != (expected := (state.clock.n, state.centres.shape[1])):
             raise ValueError(f"X must have the shape that init saw, {expected}, but has shape {X.shape}.")

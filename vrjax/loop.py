@@ -19,8 +19,7 @@ from vrjax.core import control, trees
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Method, State
-from vrjax.methods.newton import Newton
-from vrjax.problems.base import Assessment, Problem, Start
+from vrjax.problems.base import Assessment, Problem, Yardsticks
 from vrjax.result import Result, Status, Trace
 
 # A run is given up at once when its objective is this many times the starting one, and is called diverged if it
@@ -48,7 +47,7 @@ class Report(NamedTuple):
 class Carry(NamedTuple):
     state: Any
     stopped_state: Any  # None unless the job may be batched
-    start: Start
+    yardsticks: Yardsticks
     first_objective: Array
     limit: Count  # the evaluations at which the budget is spent
     target: Count  # those at which the steps next pause
@@ -62,7 +61,7 @@ class Carry(NamedTuple):
 @jax.jit
 def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Carry:
     problem = _problem_of(job)
-    start, is_cold = problem.start(), state is None and params is None
+    yardsticks, is_cold = problem.yardsticks(), state is None and params is None
     if state is None:
         assert key is not None
         method = native.accelerate_samplers(job.method) if job.use_kernel else job.method
@@ -71,16 +70,15 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
             raise TypeError(f"{method.name}.init must return a subclass of vrjax.State, got {type(state).__name__}.")
     else:
         already = state.clock.evaluations.plus(-state.clock.overdraft, problem.n)
-        if _has_survey(job.method):  # the data may have changed since
-            state = replace(state, survey=problem.survey(state.params))  # type: ignore[attr-defined]
+        state = job.method.resumed(problem, state)
     limit = Count(already.laps + job.budget.laps, already.rest).plus(job.budget.rest, problem.n)
     unknown = jnp.full((), jnp.nan, problem.dtype)
     column = jnp.full(job.trace_length, unknown)
     return Carry(
         state=state,
         stopped_state=state if job.may_be_batched else None,
-        start=start,
-        first_objective=start.objective if is_cold else unknown,
+        yardsticks=yardsticks,
+        first_objective=yardsticks.objective if is_cold else unknown,
         limit=limit,
         target=state.clock.evaluations,
         pauses=jnp.zeros((), jnp.int32),
@@ -148,9 +146,9 @@ def pause(job: Job, carry: Carry) -> Carry:
     tests = (job.tol > 0) & (is_first | _is_test_due(previous.laps - 1, clock.evaluations.laps))
     looks = arrived & (tests | spent | is_unknown | (job.trace_length > 0))
     broken = live & ~trees.all_finite(carry.state.params)
-    report = control.when(looks, _report, (job, carry.state, carry.start), carry.report)
+    report = control.when(looks, _report, (job, carry.state, carry.yardsticks), carry.report)
     objective, _, error = report.assessment
-    first_objective = jnp.where(is_unknown, jnp.fmax(objective, carry.start.objective), carry.first_objective)
+    first_objective = jnp.where(is_unknown, jnp.fmax(objective, carry.yardsticks.objective), carry.first_objective)
 
     def above(ratio: float) -> Array:
         return ~(objective <= first_objective + (ratio - 1) * jnp.abs(first_objective))
@@ -199,29 +197,22 @@ def _is_test_due(passes_before: Array, passes: Array) -> Array:
     return tests_by(passes) > tests_by(passes_before)
 
 
-def _has_survey(method: Method) -> bool:
-    """Whether its state holds all that the stopping test needs."""
-    return type(method) is Newton
-
-
-def _report(inputs: tuple[Job, Any, Start]) -> Report:
-    job, state, start = inputs
+def _report(inputs: tuple[Job, Any, Yardsticks]) -> Report:
+    job, state, yardsticks = inputs
     problem = _problem_of(job)
     params = job.method.solution(problem, state)
-    if _has_survey(job.method):
-        return Report(params, problem.assess(params, start, known=state.survey))  # type: ignore[call-arg]
-    return Report(params, problem.assess(params, start, job.method.duals(state)))
+    return Report(params, job.method.assess(problem, state, params, yardsticks))
 
 
 @partial(jax.jit, static_argnames="interrupted")
 def finish(job: Job, carry: Carry, interrupted: bool = False) -> Result:
     state = carry.stopped_state if job.may_be_batched and not interrupted else carry.state
-    report = _report((job, state, carry.start)) if interrupted else carry.report
+    report = _report((job, state, carry.yardsticks)) if interrupted else carry.report
     done, limit = state.clock.evaluations, carry.limit
     overdraft = jnp.maximum(
         jnp.clip(done.laps - limit.laps, -1, 2**30 // job.problem.n) * job.problem.n + done.rest - limit.rest, 0
     )
     state = replace(state, clock=replace(state.clock, overdraft=overdraft))
     ran_natively = lax.platform_dependent(cpu=lambda: jnp.bool(job.use_kernel), default=lambda: jnp.bool(False))
-    outcome = (report.params, *report.assessment, state.passes, carry.status)
-    return Result(*outcome, state, carry.trace, job.method, ran_natively, job.problem.untrained)
+    outcome = report.params, *report.assessment, state.passes, carry.status, carry.trace, ran_natively
+    return Result(*outcome, state, job.method, job.problem.untrained)

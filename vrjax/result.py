@@ -14,7 +14,10 @@ from vrjax.methods.base import Method
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped. Under `jit` and `vmap` it is an integer array, which compares equal to these."""
+    """Why a run stopped: `CONVERGED`, `OUT_OF_BUDGET`, `DIVERGED`, or `RUNNING` if it was interrupted.
+
+    Under `jit` and `vmap` it is an integer array, which compares equal to these.
+    """
 
     CONVERGED = 0
     OUT_OF_BUDGET = 1
@@ -29,6 +32,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """What happened, and what to do about it."""
         return {
             Status.CONVERGED: "The stopping test was made, and held.",
             Status.OUT_OF_BUDGET: "max_passes ran out before tol was met. Raise either, or resume from result.state.",
@@ -48,7 +52,27 @@ class Trace(NamedTuple):
     gap: Array
 
 
-class Result(eqx.Module):
+class Outcome(eqx.Module):
+    """What is kept of every run, also in a sweep, where the states would take too much memory."""
+
+    trained: PyTree  # the params, less what `untrained` holds
+    objective: Array
+    gap: Array
+    error: Array
+    passes: Array
+    status_code: Array
+    trace: Trace | None
+    ran_natively: Array
+
+    @property
+    def backend(self) -> str:
+        return "native" if np.all(self.ran_natively) else "jax"
+
+    def params_with(self, untrained: Frozen | None) -> PyTree:
+        return self.trained if untrained is None else untrained.thaw(self.trained)
+
+
+class Result(Outcome):
     """The outcome of a run.
 
     Attributes:
@@ -59,26 +83,18 @@ class Result(eqx.Module):
         passes: Evaluations of single terms' gradients or proxes, over n, since the run's first step. The
             stopping test's own are not counted.
         state: The method's state, for `solve(..., state=)`.
-        trace: With `trace=True`, the run's history.
+        trace: With `trace=True`, the run's `passes`, `objective` and `gap` at the start and after each pass.
         method: The method that ran, also when the library chose it.
         backend: "native" if the C++ kernel ran, else "jax".
     """
 
-    arrays: PyTree
-    objective: Array
-    gap: Array
-    error: Array
-    passes: Array
-    status_code: Array
     state: Any
-    trace: Trace | None
     method: Method
-    ran_natively: Array
     untrained: Frozen | None
 
     @property
     def params(self) -> PyTree:
-        return self.arrays if self.untrained is None else self.untrained.thaw(self.arrays)
+        return self.params_with(self.untrained)
 
     @property
     def status(self) -> Any:
@@ -87,11 +103,8 @@ class Result(eqx.Module):
 
     @property
     def converged(self) -> Any:
+        """Whether the stopping test was made, and held."""
         return self.status == Status.CONVERGED
-
-    @property
-    def backend(self) -> str:
-        return "native" if np.all(self.ran_natively) else "jax"
 
     def __repr__(self) -> str:
         if not _is_one_value(self.status_code):

@@ -1,34 +1,26 @@
-"""The driver's public face: `solve`, and its argument checks."""
+"""`solve`, the driver's public face."""
 
-import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax import loop, native, traced
-from vrjax.core import checks, memory
+from vrjax import loop, traced
+from vrjax.core import checks
 from vrjax.core.checks import Scalar
-from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Method, StochasticMethod
-from vrjax.methods.choose import choose_method
+from vrjax.jobs import Backend, check_state, checked_params, first_fuel, make_job
+from vrjax.methods.base import Method
 from vrjax.problems.base import Problem
 from vrjax.result import Result, Status
 from vrjax.samplers.bits import key_words
 from vrjax.slices import progress_bar, slices
 
-Backend = Literal["auto", "native", "jax"]
-
-_MAX_PASSES = 1e9
-_MAX_TRACED_PASSES = 10**7
-_MAX_BATCH = 2**27  # a step's evaluations, a few for each draw, are counted in int32
 _COMPILED: set[int] = set()
 
 
@@ -69,7 +61,7 @@ def solve(
     """
     job = make_job(problem, method, max_passes, tol, trace, backend)
     if state is not None:
-        _check_state(job, state, key, params)
+        check_state(job, state, key, params)
     else:
         key = np.zeros(2, np.uint32) if key is None else key_words(key)  # type: ignore[assignment]
         params = None if params is None else checked_params(problem, params)
@@ -93,51 +85,6 @@ def solve(
     return _trimmed(loop.finish(job, carry))
 
 
-def checked_method(problem: Problem, method: Method | None) -> Method:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must come from linear_problem or finite_sum, got {type(problem).__name__}.")
-    method = choose_method(problem) if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be a Method, such as vrjax.saga(); got {method!r}.")
-    return method
-
-
-def make_job(
-    problem: Problem, method: Method | None, max_passes: Scalar, tol: Scalar | None, trace: bool, backend: Backend
-) -> loop.Job:
-    method = checked_method(problem, method)
-    method.check(problem)
-    max_passes = checks.number("max_passes", max_passes, at_most=_MAX_PASSES)
-    tol = checks.number("tol", (1e-8 if problem.dtype == np.float64 else 1e-4) if tol is None else tol)
-    if trace and checks.is_traced(max_passes):
-        raise TypeError("max_passes sets the length of the trace, so with trace=True it cannot be traced.")
-    if trace and max_passes > _MAX_TRACED_PASSES:
-        raise ValueError(
-            f"A trace has an entry for each pass, so with trace=True max_passes must be at most "
-            f"{_MAX_TRACED_PASSES:,}; got {max_passes:,.0f}."
-        )
-    # A power of two, so that most changes of budget do not recompile.
-    trace_length = max(64, 1 << (math.ceil(max_passes) + 1).bit_length()) if trace else 0
-    use_kernel = _use_kernel(problem, method, backend)
-    _check_batch(problem, method, use_kernel)
-    return loop.Job(problem, method, tol, _budget(max_passes, problem.n), trace_length, use_kernel, False)
-
-
-def checked_params(problem: Problem, params: PyTree) -> PyTree:
-    params = problem.initial_params(params)
-    for leaf in jax.tree.leaves(params):
-        checks.require_finite("params", leaf)
-    return params
-
-
-def first_fuel(job: loop.Job, runs: int = 1) -> int:
-    """Work for a few hundredths of a second, so that a small problem is solved in one slice."""
-    if not job.use_kernel:
-        return 2
-    runs *= 1 if native.has_loop(job.method) else 4
-    return max(2, 2**28 // (runs * memory.size_in_bytes(job.problem) + 2**16))
-
-
 def _compile_side_by_side(job: loop.Job, *start: Any) -> None:
     """XLA compiles a program mostly on one core, and a first call needs three. This only fills `jit`'s caches."""
     leaves, structure = jax.tree.flatten((job, start))
@@ -151,53 +98,6 @@ def _compile_side_by_side(job: loop.Job, *start: Any) -> None:
         pool.submit(loop.finish.lower(job, carry).compile)
         loop.proceed.lower(job, carry, 1).compile()
     _COMPILED.add(hash(layout))
-
-
-def _budget(max_passes: Scalar, n: int) -> Count:
-    numpy: Any = jnp if checks.is_traced(max_passes) else np
-    laps = numpy.floor(max_passes)
-    return Count(laps.astype(np.int32), numpy.round((max_passes - laps) * n).astype(np.int32))
-
-
-def _use_kernel(problem: Problem, method: Method, backend: Backend) -> bool:
-    if backend not in ("auto", "native", "jax"):
-        raise ValueError(f'backend must be "auto", "native" or "jax", got {backend!r}.')
-    if backend == "jax":
-        return False
-    obstacle = native.obstacle(problem, method)
-    if obstacle is not None and backend == "native":
-        raise ValueError(f'backend="native" cannot run this: {obstacle}. Use backend="auto" or "jax".')
-    return obstacle is None
-
-
-def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
-    parts = jax.tree.leaves(method, is_leaf=lambda part: isinstance(part, StochasticMethod))
-    batch = max((part.batch_size for part in parts if isinstance(part, StochasticMethod)), default=1)
-    size = 32 * checks.whole_number("batch_size", batch, at_most=_MAX_BATCH)  # indices, weights and random bits
-    if batch > 1 and not use_kernel:  # the kernel reads rows where they are
-        size += memory.size_in_bytes(_terms.eval_shape(problem, jax.ShapeDtypeStruct((batch,), np.int32)))
-        size += batch * problem.scores_per_term * problem.dtype.itemsize
-    memory.require_room(f"A batch of {batch:,} terms", size, 2, "Lower batch_size.")
-
-
-@jax.jit
-def _terms(problem: Problem, indices: Array) -> Any:
-    return problem.terms(indices)
-
-
-def _check_state(job: loop.Job, state: Any, key: Array | None, params: PyTree | None) -> None:
-    if key is not None or params is not None:
-        raise ValueError("A state has its own key and params, so pass either state, or key and params.")
-
-    def layout(tree: PyTree) -> Any:
-        return jax.tree.structure(tree), [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
-
-    expected = loop.begin.eval_shape(job, np.zeros(2, np.uint32), None, None).state
-    if layout(state) != layout(expected):
-        raise ValueError(
-            f"This state ({type(state).__name__}) does not fit {job.method.name} on this problem. Resume with the "
-            "method, sampler, batch size, data shape and dtype that made it, or pass params=state.params."
-        )
 
 
 def _trimmed(result: Result) -> Result:

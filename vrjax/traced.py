@@ -53,9 +53,10 @@ def _run_jvp(max_passes: float | None, primals: Any, tangents: Any) -> tuple[Res
             return lax.cond(is_done, lambda: state, lambda: method.step(problem, state)[0]), None
 
         steps = jax.checkpoint(lambda state, _: lax.scan(step, state, length=stretch), prevent_cse=False)
-        state = lax.scan(steps, method.init(problem, key, params) if state is None else state, length=stretch)[0]
+        first = method.init(problem, key, params) if state is None else method.resumed(problem, state)
+        state = lax.scan(steps, first, length=stretch)[0]
         solution, state = method.solution(problem, state), replace(state, clock=result.state.clock)
-        return replace(result, arrays=solution, objective=problem.objective(solution), state=state, method=method)
+        return replace(result, trained=solution, objective=problem.objective(solution), state=state, method=method)
 
     return jax.jvp(replay, ({k: leaves[k] for k in moving},), (moving,))
 

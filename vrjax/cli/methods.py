@@ -3,48 +3,30 @@
 import argparse
 from collections.abc import Callable
 
-from vrjax import samplers
-from vrjax.methods.base import Method
-from vrjax.methods.catalyst import catalyst
-from vrjax.methods.gradient_descent import gradient_descent
-from vrjax.methods.growing_batch import growing_batch
-from vrjax.methods.katyusha import katyusha
-from vrjax.methods.loopless_svrg import loopless_svrg
-from vrjax.methods.nesterov import nesterov
-from vrjax.methods.newton import newton
-from vrjax.methods.pegasos import pegasos
-from vrjax.methods.point_saga import point_saga
-from vrjax.methods.sag import sag
-from vrjax.methods.saga import saga
-from vrjax.methods.sarah import sarah
-from vrjax.methods.sdca import sdca
-from vrjax.methods.sgd import sgd
-from vrjax.methods.srg import srg, srg_plus
-from vrjax.methods.svrg import svrg
-from vrjax.methods.svrg_plus_plus import svrg_plus_plus
+import vrjax as vr
 
-BY_NAME: dict[str, Callable[[], Method]] = {
-    "SAGA": saga,
-    "SVRG": svrg,
-    "SVRG++": svrg_plus_plus,
-    "SVRG++NUS": lambda: svrg_plus_plus(sampler=samplers.lipschitz()),
-    "Point-SAGA": point_saga,
-    "SAG": sag,
-    "Loopless-SVRG": loopless_svrg,
-    "Katyusha": katyusha,
-    "SARAH": sarah,
-    "SDCA": sdca,
-    "Catalyst-SAGA": lambda: catalyst(saga()),
-    "Catalyst-SVRG": lambda: catalyst(svrg()),
-    "Catalyst-SDCA": lambda: catalyst(sdca()),
-    "SGD": sgd,
-    "SRG": srg,
-    "SRG+": srg_plus,
-    "Pegasos": pegasos,
-    "Growing-batch": growing_batch,
-    "Gradient-descent": gradient_descent,
-    "Nesterov": nesterov,
-    "Newton": newton,
+BY_NAME: dict[str, Callable[[], vr.Method]] = {
+    "SAGA": vr.saga,
+    "SVRG": vr.svrg,
+    "SVRG++": vr.svrg_plus_plus,
+    "SVRG++NUS": lambda: vr.svrg_plus_plus(sampler=vr.samplers.lipschitz()),
+    "Point-SAGA": vr.point_saga,
+    "SAG": vr.sag,
+    "Loopless-SVRG": vr.loopless_svrg,
+    "Katyusha": vr.katyusha,
+    "SARAH": vr.sarah,
+    "SDCA": vr.sdca,
+    "Catalyst-SAGA": lambda: vr.catalyst(vr.saga()),
+    "Catalyst-SVRG": lambda: vr.catalyst(vr.svrg()),
+    "Catalyst-SDCA": lambda: vr.catalyst(vr.sdca()),
+    "SGD": vr.sgd,
+    "SRG": vr.srg,
+    "SRG+": vr.srg_plus,
+    "Pegasos": vr.pegasos,
+    "Growing-batch": vr.growing_batch,
+    "Gradient-descent": vr.gradient_descent,
+    "Nesterov": vr.nesterov,
+    "Newton": vr.newton,
 }
 LISTED = ", ".join(BY_NAME).lower()
 

@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any, get_args
 
+from vrjax.jobs import Backend
 from vrjax.problems.losses import BY_NAME
-from vrjax.solve import Backend
 
 _MOST_PASSES = 10**6  # a trace has an entry for each
 

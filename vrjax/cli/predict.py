@@ -1,8 +1,6 @@
 """`vrjax predict`: a saved model's predictions for a file."""
 
 import argparse
-import csv
-import io
 import re
 import sys
 from pathlib import Path
@@ -13,7 +11,7 @@ import numpy as np
 from vrjax import datasets
 from vrjax.cli import labels, model, options, outputs
 from vrjax.cli.model import Model
-from vrjax.core.files import replacing
+from vrjax.core.files import csv_text, write_csv
 
 SUMMARY = "Predict the labels of a file's rows, with a model from `vrjax fit`."
 
@@ -50,7 +48,10 @@ def run(args: argparse.Namespace) -> None:
         names = labels.as_text(fitted.classes)
         predicted, cells = names[chosen], np.array([f"'{name}" if _FORMULA.match(name) else name for name in names])
         columns = {"prediction": cells[chosen].tolist()} | (_scores(fitted.loss, names, scores) if args.scores else {})
-    _write(columns, args.output)
+    if args.output:
+        write_csv(args.output, columns)
+    else:
+        print(csv_text(columns), end="", flush=True)
 
     # On standard error, so that standard output is the CSV alone.
     if not fitted.converged:
@@ -77,16 +78,6 @@ def _scores(loss: str, names: np.ndarray, scores: np.ndarray) -> dict[str, Any]:
         return {f"margin({names[1]})": scores.tolist()}
     shares = softmax(scores, axis=1).T if loss == "multinomial" else expit([-scores, scores])
     return {f"p({name})": column.tolist() for name, column in zip(names, shares, strict=True)}
-
-
-def _write(columns: dict[str, Any], path: Path | None) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])
-    if path is None:
-        print(text.getvalue(), end="", flush=True)
-    else:
-        with replacing(path) as file:
-            file.write(text.getvalue().encode())
 
 
 def _quality(fitted: Model, predicted: np.ndarray, y: np.ndarray) -> str:

@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
     work = task.load(args, swept=[name.split(".")[-1] for name in grid])
     method = methods.BY_NAME[args.method]()
     grid = grid or _default_grid(work.problem, method)
-    changes_problem = any(axis.path[0] == "problem" for axis in axes_of(grid, work.problem, method))
+    changes_problem = any(axis.changes_problem for axis in axes_of(grid, work.problem, method))
     cells = math.prod(map(len, grid.values()))
     draws_curves = len(grid) <= 1 and cells <= _MOST_CURVES and not changes_problem
 
@@ -84,7 +84,7 @@ def run(args: argparse.Namespace) -> None:
         backend=args.backend,
         checkpoint=args.checkpoint,
     )
-    _print_table(results, changes_problem)
+    _print_table(results)
     print(
         f"It took {time.perf_counter() - began:.1f} s, with compilation, on the {results.backend} backend.", flush=True
     )
@@ -146,7 +146,7 @@ def _start(problem: Problem, method: Method) -> Any:
     return method.init(problem, jax.random.key(0))
 
 
-def _print_table(results: Sweep, changes_problem: bool) -> None:
+def _print_table(results: Sweep) -> None:
     *settings, _ = results.axes.items()
     shape = results.status.shape[:-1]
     objective, error, passes = results.band(), results.band(results.error).mean, results.passes.mean(axis=-1)
@@ -169,7 +169,7 @@ def _print_table(results: Sweep, changes_problem: bool) -> None:
     if math.prod(shape) > _MOST_ROWS:
         print(f"... and {math.prod(shape) - _MOST_ROWS} more. --csv writes every run.")
     print("\nMeans over seeds. +- is the 95% confidence interval; error is what --tol is compared with.")
-    if changes_problem:
+    if results.problem_axes:
         print("The grid changes the problem, so its objectives cannot be ranked.")
     elif settings and not np.isnan(objective.mean).all():
         best = np.unravel_index(np.nanargmin(objective.mean), shape)

@@ -54,6 +54,20 @@ def whole_number(name: str, value: Any, *, at_most: int = 2**30) -> int:
     return int(value)
 
 
+def require_own_formulas(function: Any, base: type, *formulas: str) -> None:
+    """A subclass with a new `value` and its parent's `formulas` would minimise the parent's function."""
+
+    def owner(name: str) -> type:
+        return next(kind for kind in type(function).__mro__ if name in vars(kind))
+
+    for name in formulas:
+        if owner(name) not in (base, owner("value")) and issubclass(owner("value"), owner(name)):
+            raise TypeError(
+                f"{type(function).__name__} has a value of its own, but inherits the {name} of another function. "
+                f"Define {name} too, or subclass {base.__name__} itself."
+            )
+
+
 def plain_array(name: str, value: Any) -> np.ndarray:
     """`np.asarray`, which by itself would drop a mask, and would wrap a sparse matrix as one object."""
     if isinstance(value, np.ma.MaskedArray) and value.dtype.names is None and np.ma.is_masked(value):

@@ -32,7 +32,7 @@ def when(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, otherw
 
     @custom_vmap
     def choose(due: Array, inputs: PyTree, otherwise: PyTree) -> PyTree:
-        return _at_most_once(due, compute, inputs, otherwise)
+        return _once_if(due, compute, inputs, otherwise)
 
     @choose.def_vmap
     def choose_batched(size: int, batched: Any, due: Array, inputs: PyTree, otherwise: PyTree) -> tuple[PyTree, PyTree]:
@@ -55,13 +55,10 @@ def when(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, otherw
 @when.defjvp
 def _when_jvp(compute: Callable[[PyTree], PyTree], primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     # Neither custom_vmap nor a while loop can be transposed; a plain cond can.
-    def plain(inputs: PyTree, otherwise: PyTree) -> PyTree:
-        return lax.cond(primals[0], lambda: compute(inputs), lambda: otherwise)
-
-    return jax.jvp(plain, primals[1:], tangents[1:])
+    return jax.jvp(partial(_once_if, primals[0], compute), primals[1:], tangents[1:])
 
 
-def _at_most_once(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, otherwise: PyTree) -> PyTree:
+def _once_if(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, otherwise: PyTree) -> PyTree:
     return lax.cond(due, lambda: compute(inputs), lambda: otherwise)
 
 

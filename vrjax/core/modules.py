@@ -5,9 +5,10 @@ import dataclasses
 from typing import Any
 
 
-def recast(module: Any, subclass: type, **changes: Any) -> Any:
-    """The module's fields in a subclass."""
-    return subclass(**{field.name: getattr(module, field.name) for field in dataclasses.fields(module)} | changes)
+def recast(module: Any, kind: type, **changes: Any) -> Any:
+    """The module's fields in a subclass, or those that a base class has in that."""
+    names = {field.name for field in dataclasses.fields(module)} & {field.name for field in dataclasses.fields(kind)}
+    return kind(**{name: getattr(module, name) for name in names} | changes)
 
 
 def with_field(module: Any, path: tuple[str, ...], value: Any) -> Any:

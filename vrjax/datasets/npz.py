@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from vrjax.core import checks
 from vrjax.datasets import files
 from vrjax.datasets.dataset import Dataset, Request, listed
 
@@ -62,7 +63,7 @@ def _labels(y: np.ndarray, rows: int, name: str) -> np.ndarray:
 
 
 def _require_finite(array: np.ndarray, key: str, name: str) -> None:
-    finite = np.isfinite(array)
-    if not finite.all():
-        where = np.unravel_index(np.argmin(finite), array.shape)
-        raise ValueError(f"{name}: {key}[{', '.join(map(str, where))}] is {array[where]}.")
+    try:
+        checks.require_finite(key, array)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None

@@ -16,18 +16,24 @@ from vrjax.core.checks import Scalar
 from vrjax.core.schedule import Schedule, number_or_schedule, value_at
 from vrjax.core.trees import PyTree
 from vrjax.methods.clock import Clock
-from vrjax.problems.base import Problem, Terms
+from vrjax.problems.base import Assessment, Problem, Terms, Yardsticks
 from vrjax.samplers import Draw, Sampler, uniform
 
 
 class State(eqx.Module):
-    """What every method's state holds. A method adds what its next step needs."""
+    """What every method's state holds. A method adds what its next step needs.
+
+    Attributes:
+        params: The iterate.
+        clock: The run's `Clock`.
+    """
 
     params: PyTree
     clock: Clock
 
     @property
     def passes(self) -> Array:
+        """The evaluations of single terms so far, over n."""
         return self.clock.passes
 
 
@@ -57,6 +63,7 @@ class Method(eqx.Module):
 
     @property
     def name(self) -> str:
+        """The class's name, in snake case."""
         return "".join(f"_{c.lower()}" if c.isupper() else c for c in type(self).__name__).lstrip("_")
 
     def check(self, problem: Problem) -> None:
@@ -73,6 +80,14 @@ class Method(eqx.Module):
     def duals(self, state: Any) -> Array | None:
         """Dual variables for the duality gap, if the method has better ones than the derivatives at its solution."""
         return None
+
+    def assess(self, problem: Any, state: Any, solution: PyTree, yardsticks: Yardsticks) -> Assessment:
+        """The stopping test, with whatever the state has to spare it work."""
+        return problem.assess(solution, yardsticks, self.duals(state))
+
+    def resumed(self, problem: Any, state: Any) -> Any:
+        """A saved state, ready to go on with a problem that may have changed since."""
+        return state
 
 
 StepSize = Scalar | Schedule | Callable[[Array], Any] | None

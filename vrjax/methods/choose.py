@@ -30,7 +30,7 @@ def choose_method(problem: Problem) -> Method:
         return newton()
     if not defines(problem.loss, "prox_derivative"):
         return general
-    may_have_l1 = checks.is_traced(problem.l1) or is_positive(problem.l1)
+    may_have_l1 = _may_have_l1(problem)
     if may_have_l1 and problem.is_smooth and (problem.intercept or not is_positive(problem.l2)):
         return catalyst(general)
     if may_have_l1 and problem.intercept:
@@ -43,10 +43,14 @@ def choose_method(problem: Problem) -> Method:
     return catalyst(sdca(sampler)) if may_have_l1 else point_saga(sampler=sampler)
 
 
+def _may_have_l1(problem: Problem) -> bool:
+    return checks.is_traced(problem.l1) or is_positive(problem.l1)
+
+
 def _newton_pays(problem: LinearProblem) -> bool:
     """Whether a Newton step costs at most a quarter of a whole stochastic run. Costs are in about nanoseconds."""
     (n, d), entries = problem.rows.shape, problem.rows.entries / problem.n
-    solves = 4 if checks.is_traced(problem.l1) or is_positive(problem.l1) else 1
+    solves = 4 if _may_have_l1(problem) else 1
     step, one_pass = n * min(entries**2, d**2 / 16) / 5 + solves * d**3 / 60, n * (60 + 2 * entries)
     break_even = 4 * step / one_pass
     if d > _MOST_NEWTON_COLUMNS or break_even > _MOST_PASSES:
@@ -60,7 +64,6 @@ def _smoothness(problem: LinearProblem) -> np.ndarray | None:
     """The L_i, in NumPy so that nothing is compiled for them; None if they are not at hand."""
     if checks.is_traced((problem.squared_norms, problem.weights, problem.loss)) or problem.devices:
         return None
-    sizes = (np.asarray(problem.squared_norms) + problem.intercept) * (
-        problem.loss.curvature if problem.is_smooth else 1
-    )
+    curvature = problem.loss.curvature if problem.is_smooth else 1
+    sizes = curvature * (np.asarray(problem.squared_norms) + problem.intercept)
     return np.asarray(sizes if problem.weights is None else sizes * np.asarray(problem.weights))

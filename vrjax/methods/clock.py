@@ -23,6 +23,7 @@ class Clock(eqx.Module):
 
     @staticmethod
     def start(n: int, key: Array) -> "Clock":
+        """The clock before the first step, for `n` terms."""
         # Hashed, because the steps' keys count up from here, and so do the keys of the seeds 0, 1, 2.
         stream = jax.random.bits(jax.random.wrap_key_data(bits.key_words(key), impl="threefry2x32"), (2,), jnp.uint32)
         return Clock(stream, Count.zero(), Count.zero(), jnp.zeros((), jnp.int32), n)
@@ -39,9 +40,10 @@ class Clock(eqx.Module):
 
     @property
     def passes(self) -> Array:
+        """The evaluations of single terms so far, over n."""
         return self.evaluations.in_laps(self.n, float)
 
-    def taken(self, dtype: Any) -> Array:
+    def steps_as(self, dtype: Any) -> Array:
         """The steps taken, as a float."""
         return self.steps.in_laps(MAX_BASE, dtype) * MAX_BASE
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core import trees
+from vrjax.core.schedule import Schedule, value_at
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Method, Schedule, State, StepSize, as_step_size, require_smooth
+from vrjax.methods.base import Method, State, StepSize, as_step_size, require_smooth
 from vrjax.problems.base import Problem
 
 
@@ -49,10 +50,8 @@ class SearchingMethod(Method):
     ) -> tuple[Array, Array]:
         """The step from `point`, where `found` is the loss and its gradient; and whether a longer one may be tried."""
         if not self.searches:
-            given = (
-                self.step_size.function(state.clock.count) if isinstance(self.step_size, Schedule) else self.step_size
-            )
-            return state.trial if given is None else jnp.asarray(given).astype(problem.dtype), jnp.bool(False)
+            given = state.trial if self.step_size is None else self.step_size
+            return value_at(given, state.clock.count, problem.dtype), jnp.bool(False)
         loss, gradient = found
         rounding = 8 * jnp.finfo(problem.dtype).eps * jnp.abs(loss)
 

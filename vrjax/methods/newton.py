@@ -1,5 +1,6 @@
 """Proximal Newton."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from vrjax.core.trees import PyTree
 from vrjax.methods import base
 from vrjax.methods.base import Info, Method, State
 from vrjax.methods.clock import Clock
-from vrjax.problems.base import Problem
+from vrjax.problems.base import Assessment, Problem, Yardsticks
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
 from vrjax.problems.quadratic import Quadratic
@@ -53,6 +54,14 @@ class Newton(Method):
         clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
         return NewtonState(params, clock, survey, floor), Info(step_size, 2 * problem.n + again)
 
+    def assess(
+        self, problem: LinearProblem, state: NewtonState, solution: PyTree, yardsticks: Yardsticks
+    ) -> Assessment:
+        return problem.assess(solution, yardsticks, known=state.survey)
+
+    def resumed(self, problem: LinearProblem, state: NewtonState) -> NewtonState:
+        return replace(state, survey=problem.survey(state.params))
+
 
 def _survey(inputs: tuple[LinearProblem, LinearParams]) -> Survey:
     return inputs[0].survey(inputs[1])
@@ -61,7 +70,7 @@ def _survey(inputs: tuple[LinearProblem, LinearParams]) -> Survey:
 def _model(problem: LinearProblem, state: NewtonState) -> Quadratic:
     point, hessian = state.params.flat(), problem.hessian(state.survey.scores, state.floor)
     is_penalised = jnp.arange(len(point)) < len(point) - 1
-    l1, l2 = (jnp.where(is_penalised, jnp.asarray(weight, point.dtype), 0) for weight in (problem.l1, problem.l2))
+    l1, l2 = (jnp.where(is_penalised, weight, 0) for weight in problem.penalty_weights)
     # Collinear columns leave the Hessian singular, and rounding may make it indefinite.
     damping = (1e-11 if point.dtype == "float64" else 1e-5) * jnp.diagonal(hessian) + 1e-30
     return Quadratic(hessian + jnp.diag(l2 + damping), state.survey.gradient.flat() + l2 * point, point, l1)

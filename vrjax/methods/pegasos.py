@@ -4,7 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from vrjax.methods.base import Schedule, StepSize, StochasticState, require_l2
+from vrjax.core.schedule import Schedule
+from vrjax.methods.base import StepSize, StochasticState, require_l2
 from vrjax.methods.clock import Clock
 from vrjax.methods.sgd import PlainStepMethod
 from vrjax.problems.base import Problem
@@ -21,7 +22,7 @@ class Pegasos(PlainStepMethod):
 
     def step_size_at(self, state: StochasticState, clock: Clock) -> Array:
         given = super().step_size_at(state, clock)
-        return given if isinstance(self.step_size, Schedule) else given / (clock.taken(given.dtype) + 1)
+        return given if isinstance(self.step_size, Schedule) else given / (clock.steps_as(given.dtype) + 1)
 
     def gain(self, problem: Problem, step_size: Array) -> Array:
         return step_size

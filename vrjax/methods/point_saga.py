@@ -57,7 +57,7 @@ class PointSaga(StochasticMethod):
         mu = jnp.where(problem.strong_convexity > 0, problem.strong_convexity, size / n)
         if not problem.is_smooth:
             # Theorem 7, with R^2 = 2 F(0) / mu and the rows' norms for B.
-            return jnp.sqrt(2 * problem.start().objective / (mu * size * n))
+            return jnp.sqrt(2 * problem.yardsticks().objective / (mu * size * n))
         # Theorem 5's step, rearranged so that nothing cancels.
         return 2 / (mu * (jnp.sqrt((n - 1) ** 2 + 4 * n * (size + mu) / mu) + n - 1))
 
@@ -73,10 +73,7 @@ class PointSaga(StochasticMethod):
         draw, terms, weights = self.draw(problem, state)
         step_size = self.step_size_at(state, state.clock)
         drifted = problem.prox_step(state.params, state.table.mean, step_size)
-        old, gains = (
-            state.table.at(draw.indices),
-            weights * problem.gain(step_size),
-        )
+        old, gains = state.table.at(draw.indices), weights * problem.gain(step_size)
         if isinstance(terms, LinearTerms):
             derivatives = terms.implicit_derivatives(drifted, old, gains, weights * step_size)
         else:
@@ -89,7 +86,7 @@ class PointSaga(StochasticMethod):
             state,
             params=params,
             table=table,
-            average=state.average and state.average.include(params, 1 / clock.taken(problem.dtype)),
+            average=state.average and state.average.include(params, 1 / clock.steps_as(problem.dtype)),
             sampler=self.learn(problem, state, draw, terms, changes),
             clock=clock,
         )

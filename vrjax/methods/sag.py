@@ -112,7 +112,6 @@ def sag(
         g_i <- grad f_i(x);   x <- prox(x - step_size * sum(g) / m)
 
     With K = L + l2 and the step 1 / (16 K), the error falls by `1 - min(mu / (16 K), 1 / (8 n))` a step.
-    `sag().stopping_estimate(problem, state)` is its cheap guess at the gradient's norm.
 
     Args:
         step_size: A number or an optax schedule. The default is the authors' practical 1 / L, with

@@ -34,12 +34,12 @@ class PlainStepMethod(StochasticMethod):
         step_size = self.step_size_at(state, state.clock)
         derivatives = terms.derivatives(state.params) if self.sampler.adaptive else None
         gradient = terms.gradient(state.params, weights) if derivatives is None else terms.combine(derivatives, weights)
-        params = problem.prox_step(state.params, gradient, step_size, self.gain(problem, step_size))
+        params = problem.step_with_gain(state.params, gradient, step_size, self.gain(problem, step_size))
         clock = state.clock.tick(self.cost(draw))
         state = replace(
             state,
             params=params,
-            average=state.average and state.average.include(params, 1 / clock.taken(problem.dtype)),
+            average=state.average and state.average.include(params, 1 / clock.steps_as(problem.dtype)),
             sampler=self.learn(problem, state, draw, terms, derivatives),
             clock=clock,
         )

@@ -65,10 +65,11 @@ def _run(
     sampler = draws.describe(method.sampler, state.sampler, state.clock, method.batch_size, problem.dtype)
     written = written | sampler.written | {"params": state.params.flat()}
     needs_norms = method.sampler.adaptive or rule in ("point_saga", "sdca") or getattr(method, "line_search", False)
+    l1, l2 = problem.penalty_weights
     settings = {
         "count": jnp.where(leg.running, count, 0),
-        "l1": jnp.asarray(problem.l1, problem.dtype),
-        "l2": jnp.asarray(problem.l2, problem.dtype),
+        "l1": l1,
+        "l2": l2,
         "tilt": problem.tilt,
         "step_sizes": _step_sizes(leg, state),
         "squared_norms": problem.squared_norms if needs_norms else None,
@@ -93,7 +94,7 @@ def _averaged(state: Any, results: dict[str, Array], count: Array, total: Array 
     if "mean" not in results:
         return state
     dtype = results["mean"].dtype
-    total = state.clock.taken(dtype) if total is None else total.astype(dtype)
+    total = state.clock.steps_as(dtype) if total is None else total.astype(dtype)
     included = state.average.include(
         LinearParams.from_flat(results["mean"]), count.astype(dtype) / jnp.maximum(total, 1)
     )

@@ -124,18 +124,18 @@ def _sweep_curves(name: str, sweep: Sweep) -> Iterator[_Curve]:
     passes, objectives = _aligned(sweep)
     with np.errstate(invalid="ignore", over="ignore"):
         means, band = objectives.mean(axis=-2), sweep.band(objectives)
-    varied = {place: axis for place, axis in enumerate(sweep._axes) if len(axis.values) > 1}
+    varied = [(place, axis, values) for place, (axis, values) in enumerate(sweep.axes.items()) if len(values) > 1]
     for number, cell in enumerate(np.ndindex(*shape)):
-        words = [str(name)] if name else []
-        words += [f"{axis.name}={axis.values[cell[place]]:.4g}" for place, axis in varied.items()]
-        label = ", ".join(words) or sweep._job.method.name
+        settings = {axis: values[cell[place]] for place, axis, values in varied if place < len(shape)}
+        words = ([str(name)] if name else []) + [f"{axis}={value:.4g}" for axis, value in settings.items()]
+        label = ", ".join(words) or sweep.method_name
         if diverged := np.sum(sweep.status[cell] == Status.DIVERGED):
             label += " (diverged)" if diverged == seeds else f" ({diverged} of {seeds} diverged)"
-        look = style(name or sweep._job.method.name)
-        if varied:  # a grid's values have an order, which a colour scale shows
+        look = style(name or sweep.method_name)
+        if settings:  # a grid's values have an order, which a colour scale shows
             look["color"] = colormaps["viridis"](0.92 * number / (math.prod(shape) - 1))
         edges = np.maximum(band.low[cell], objectives[cell].min(axis=0)), band.high[cell]
-        problem = tuple((a.path, a.values[cell[place]]) for place, a in varied.items() if a.path[0] == "problem")
+        problem = tuple(setting for setting in settings.items() if setting[0] in sweep.problem_axes)
         used, has_band = ~np.isnan(passes[cell]), seeds > 1 and not diverged
         shaded = (edges[0][used], edges[1][used]) if has_band else None
         yield _Curve(label, passes[cell][used], means[cell][used], shaded, _lowest(objectives[cell]), problem, look)
@@ -169,7 +169,7 @@ def _optima(curves: list[_Curve], optimum: float | None, reference: str | None) 
     """What each problem's curves are measured from, and the words for it."""
     optima = {c.problem: min(other.lowest for other in curves if other.problem == c.problem) for c in curves}
     if len(optima) > 1:
-        names = " and ".join(dict.fromkeys(path[-1] for problem in optima for path, _ in problem))
+        names = " and ".join(dict.fromkeys(name for problem in optima for name, _ in problem))
         if optimum is not None:
             raise ValueError(f"Each value of {names} has a minimum of its own, so one optimum cannot serve them all.")
         return optima, f"Reference: for each {names}, the lowest objective that these runs reached"

@@ -15,7 +15,7 @@ from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
-from vrjax.problems.penalties import Penalty, soft_threshold
+from vrjax.problems.penalties import Penalty, elastic_net, soft_threshold
 
 
 class Assessment(NamedTuple):
@@ -26,8 +26,8 @@ class Assessment(NamedTuple):
     error: Array  # what `tol` is compared with
 
 
-class Start(NamedTuple):
-    """The yardsticks of `Assessment.error`, taken at the problem's own starting point."""
+class Yardsticks(NamedTuple):
+    """What `Assessment.error` is relative to, taken at the problem's own starting point."""
 
     objective: Array
     gradient_mapping: Array
@@ -71,7 +71,11 @@ class Terms(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """A mean of `n` terms f_i plus a penalty. The whole penalty, L2 included, is outside the f_i."""
+    """A mean of `n` terms f_i plus a penalty. The whole penalty, L2 included, is outside the f_i.
+
+    Attributes:
+        l1, l2: The weights of the two penalties.
+    """
 
     # Each subclass has these fields. Declared here as fields, they would come first in its constructor.
     if TYPE_CHECKING:
@@ -134,6 +138,11 @@ class Problem(eqx.Module):
         return 1
 
     @property
+    def penalty_weights(self) -> tuple[Array, Array]:
+        """`l1` and `l2`, in the problem's dtype."""
+        return jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
+
+    @property
     def strong_convexity(self) -> Array:
         return jnp.asarray(self.l2, self.dtype)
 
@@ -171,8 +180,7 @@ class Problem(eqx.Module):
 
     def penalty_value(self, params: PyTree) -> Array:
         part = self.penalised(params)
-        l1, l2 = jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
-        value = l1 * trees.total(jax.tree.map(jnp.abs, part)) + l2 / 2 * trees.dot(part, part)
+        value = elastic_net(part, *self.penalty_weights)
         if self.penalty is not None:
             value += jnp.asarray(self.penalty.value(part), self.dtype)
         return value if self.tilt is None else value + trees.dot(self.tilt, part)
@@ -184,16 +192,16 @@ class Problem(eqx.Module):
 
     def gain(self, step_size: Array) -> Array:
         """How far a unit of gradient moves a penalised coordinate, once the L2 prox has shrunk it."""
-        return step_size / (1 + step_size * jnp.asarray(self.l2, self.dtype))
+        return step_size / (1 + step_size * self.strong_convexity)
 
-    def prox_step(self, params: PyTree, gradient: PyTree, step_size: Array, gain: Array | None = None) -> PyTree:
-        """The proximal gradient step `prox_{step_size * penalty}(params - step_size * gradient)`.
-
-        With `gain=step_size`, the L2 penalty takes a gradient step instead of its prox.
-        """
-        l1, l2 = jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
+    def prox_step(self, params: PyTree, gradient: PyTree, step_size: Array) -> PyTree:
+        """The proximal gradient step `prox_{step_size * penalty}(params - step_size * gradient)`."""
         # Dividing the iterate by 1 + step_size * l2 would round a small l2 away in float32.
-        gain = self.gain(step_size) if gain is None else gain
+        return self.step_with_gain(params, gradient, step_size, self.gain(step_size))
+
+    def step_with_gain(self, params: PyTree, gradient: PyTree, step_size: Array, gain: Array) -> PyTree:
+        """With `gain=step_size`, the L2 penalty takes a gradient step instead of its prox."""
+        l1, l2 = self.penalty_weights
         old = self.penalised(params)
         slope = trees.add_scaled(self.penalised(gradient), l2, old)
         part = trees.add_scaled(old, -gain, slope if self.tilt is None else trees.add(slope, self.tilt))
@@ -206,15 +214,15 @@ class Problem(eqx.Module):
         """Zero exactly at stationary points. It takes a unit step, so it does not depend on any method's."""
         return trees.norm(trees.subtract(params, self.prox_step(params, gradient, jnp.ones((), self.dtype))))
 
-    def start(self) -> Start:
+    def yardsticks(self) -> Yardsticks:
         params = self.initial_params()
         loss, gradient = self.mean_loss_and_gradient(params)
-        return Start(loss + self.penalty_value(params), self.gradient_mapping_norm(params, gradient))
+        return Yardsticks(loss + self.penalty_value(params), self.gradient_mapping_norm(params, gradient))
 
-    def assess(self, params: PyTree, start: Start, duals: Array | None = None) -> Assessment:
+    def assess(self, params: PyTree, yardsticks: Yardsticks, duals: Array | None = None) -> Assessment:
         """The objective and the stopping test's measure. `duals` is a method's guess at the dual optimum."""
         loss, gradient = self.mean_loss_and_gradient(params)
-        error = ratio(self.gradient_mapping_norm(params, gradient), start.gradient_mapping)
+        error = ratio(self.gradient_mapping_norm(params, gradient), yardsticks.gradient_mapping)
         return Assessment(loss + self.penalty_value(params), jnp.full_like(loss, jnp.nan), error)
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from vrjax.core import checks, trees
 from vrjax.core.checks import Scalar
 from vrjax.problems import duality, inputs, penalties, quadratic
-from vrjax.problems.base import Assessment, Problem, Start, ratio
+from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio
 from vrjax.problems.curvature import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
 from vrjax.problems.losses import Loss, as_loss, defines
@@ -148,11 +148,11 @@ class LinearProblem(Problem):
 
     def duality_gap(self, params: Any) -> Array:
         """An upper bound on `objective(params) - min F`; NaN unless the penalty is L1, L2 or both."""
-        return self.assess(self.initial_params(params), self.start()).gap
+        return self.assess(self.initial_params(params), self.yardsticks()).gap
 
-    def start(self) -> Start:
+    def yardsticks(self) -> Yardsticks:
         if not self._has_dual():
-            return super().start()
+            return super().yardsticks()
         params = self.initial_params()
         scores = jnp.zeros((self.n, *params.intercept.shape), self.dtype)
         gradient_norm = lax.cond(
@@ -160,23 +160,22 @@ class LinearProblem(Problem):
             lambda: jnp.full((), jnp.nan, self.dtype),
             lambda: trees.norm(self.survey(params).gradient),
         )
-        return Start(self.loss_at(scores), gradient_norm)
+        return Yardsticks(self.loss_at(scores), gradient_norm)
 
     def assess(
-        self, params: LinearParams, start: Start, duals: Array | None = None, known: Survey | None = None
+        self, params: LinearParams, yardsticks: Yardsticks, duals: Array | None = None, known: Survey | None = None
     ) -> Assessment:
         """`known` is the survey at `params`, if it is at hand."""
         if not self._has_dual():
-            return super().assess(params, start)
+            return super().assess(params, yardsticks)
         penalised, terms = self._is_penalised(), self.terms()
         guess = None if duals is None else (duality.feasible(terms, duals), penalised)
         survey = known or self.survey(params, guess)
-        weights = jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
-        gap = duality.gap(terms, params.coef, *weights, survey, self.loss_and_gap, is_guessed=duals is not None)
+        gap = duality.gap(terms, params.coef, *self.penalty_weights, survey, self.loss_and_gap, duals is not None)
         objective, residual = survey.loss + self.penalty_value(params), trees.norm(survey.gradient)
         # The start's gap against the same dual point. With it, error >= (F - min F) / (F_start - min F).
-        start_gap = start.objective - objective + gap
-        error = jnp.where(penalised, ratio(gap, start_gap), ratio(residual, start.gradient_mapping))
+        start_gap = yardsticks.objective - objective + gap
+        error = jnp.where(penalised, ratio(gap, start_gap), ratio(residual, yardsticks.gradient_mapping))
         return Assessment(objective, jnp.where(penalised, gap, jnp.nan), error)
 
     def _curvature(self) -> Array:

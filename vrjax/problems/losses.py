@@ -20,9 +20,12 @@ class Loss(eqx.Module):
 
     `prox_derivative` makes it usable by the proximal-point and dual methods, and `conjugate` gives its
     problems a duality gap.
+
+    Attributes:
+        targets: "real" (the default) takes y as it is, "binary" makes it -1 or +1, and "multiclass" a class number.
+        smooth: Set it to False if the derivative jumps.
     """
 
-    #: "real" takes y as it is, "binary" makes it -1 or +1, and "multiclass" a class number.
     targets: ClassVar[Literal["real", "binary", "multiclass"]] = "real"
     smooth: ClassVar[bool] = True
 
@@ -32,12 +35,15 @@ class Loss(eqx.Module):
         """An upper bound on the second derivative in z."""
 
     @abc.abstractmethod
-    def value(self, z: Array, y: Array) -> Array: ...
+    def value(self, z: Array, y: Array) -> Array:
+        """The loss of the score `z` for the target `y`."""
 
     def derivative(self, z: Array, y: Array) -> Array:
+        """In z; by default from `value`."""
         return jax.grad(self.value)(z, y)
 
     def second_derivative(self, z: Array, y: Array) -> Array:
+        """In z, for `newton`; by default from `derivative`."""
         return jax.grad(self.derivative)(z, y)
 
     def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
@@ -47,6 +53,9 @@ class Loss(eqx.Module):
     def conjugate(self, c: Array, y: Array) -> Array:
         """`sup_z c z - loss(z)`. It is only asked for between 0 and a derivative of the loss."""
         raise NotImplementedError
+
+    def __check_init__(self) -> None:
+        checks.require_own_formulas(self, Loss, "derivative", "second_derivative", "prox_derivative", "conjugate")
 
 
 def defines(loss: Loss, method: str) -> bool:

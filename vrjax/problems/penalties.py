@@ -24,15 +24,23 @@ def soft_threshold(values: Array, threshold: ArrayLike) -> Array:
     return jnp.where(jnp.abs(values) < threshold, 0, values - jnp.sign(values) * threshold)
 
 
+def elastic_net(params: PyTree, l1: Scalar, l2: Scalar) -> Array:
+    return l1 * trees.total(jax.tree.map(jnp.abs, params)) + l2 / 2 * trees.dot(params, params)
+
+
 class Penalty(eqx.Module):
     """A convex function of the params (of a linear problem's `coef`). A subclass needs `value` and `prox`."""
 
     @abc.abstractmethod
-    def value(self, params: PyTree) -> Array: ...
+    def value(self, params: PyTree) -> Array:
+        """One number, which is infinite outside a constraint."""
 
     @abc.abstractmethod
     def prox(self, params: PyTree, step_size: Array) -> PyTree:
         """The x that minimises `step_size * value(x) + ||x - params||^2 / 2`."""
+
+    def __check_init__(self) -> None:
+        checks.require_own_formulas(self, Penalty, "prox")
 
 
 class ElasticNet(Penalty):
@@ -42,7 +50,7 @@ class ElasticNet(Penalty):
     l2: Scalar = eqx.field(converter=partial(checks.number, "l2"))
 
     def value(self, params: PyTree) -> Array:
-        return self.l1 * trees.total(jax.tree.map(jnp.abs, params)) + self.l2 / 2 * trees.dot(params, params)
+        return elastic_net(params, self.l1, self.l2)
 
     def prox(self, params: PyTree, step_size: Array) -> PyTree:
         shrunk = jax.tree.map(lambda leaf: soft_threshold(leaf, step_size * self.l1), params)

@@ -69,6 +69,11 @@ class Sampler(eqx.Module):
 
     def lowest_probabilities(self, state: Any) -> Array:
         """How low each probability may fall. Default step sizes are set from it."""
+        if self.adaptive:
+            raise TypeError(
+                f"{type(self).__name__} learns, so a default step size needs its lowest_probabilities. "
+                "Define that, or give the method a step_size."
+            )
         return self.probabilities(state)
 
 

@@ -14,7 +14,9 @@ from jax.custom_batching import custom_vmap
 
 from vrjax import loop
 from vrjax.core.devices import Devices
+from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
+from vrjax.result import Outcome
 from vrjax.sweeps.grid import Path, with_settings
 
 
@@ -24,17 +26,7 @@ class Block(NamedTuple):
     values: tuple[Array, ...]  # for each swept setting, one a cell
 
 
-class Outcome(NamedTuple):
-    """A `Result` without its state, which would take too much memory to keep for a whole grid."""
-
-    arrays: PyTree
-    objective: Array
-    gap: Array
-    error: Array
-    passes: Array
-    status_code: Array
-    trace: Any
-    ran_natively: Array
+_BY_SEED, _BY_CELL = Block(0, None, None), Block(None, 0, 0)  # type: ignore[arg-type]
 
 
 class Programs(NamedTuple):
@@ -52,8 +44,6 @@ def programs(job: loop.Job, params: PyTree, paths: tuple[Path, ...], block: Bloc
 
 @lru_cache(maxsize=64)
 def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Devices | None) -> Programs:
-    by_seed, by_cell = Block(0, None, None), Block(None, 0, 0)  # type: ignore[arg-type]
-
     def own(job: loop.Job, run: Block) -> loop.Job:
         return with_settings(job, dict(zip(paths, run.values, strict=True)))
 
@@ -64,8 +54,7 @@ def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Dev
         return loop.proceed(own(job, inputs[0]), inputs[1], fuel)
 
     def finish(inputs: tuple[Block, loop.Carry], job: loop.Job) -> Outcome:
-        result = loop.finish(own(job, inputs[0]), inputs[1])
-        return Outcome(*(getattr(result, name) for name in Outcome._fields))
+        return recast(loop.finish(own(job, inputs[0]), inputs[1]), Outcome)
 
     def mapped(function: Callable, in_axes: tuple[Any, Any], out_axes: tuple[Any, Any]) -> Callable:
         def of_block(inputs: Any, *shared: Any) -> Any:
@@ -76,9 +65,9 @@ def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Dev
 
     job, params, block = jax.tree.unflatten(structure, shapes)
     axes = _axes_of(lambda run, job, params: proceed((run, begin(run, job, params)), job, 1), block, job, params)
-    pairs = (by_seed, axes[0]), (by_cell, axes[1])
+    pairs = (_BY_SEED, axes[0]), (_BY_CELL, axes[1])
     return Programs(
-        mapped(begin, (by_seed, by_cell), axes), mapped(proceed, pairs, axes), mapped(finish, pairs, (0, 0))
+        mapped(begin, (_BY_SEED, _BY_CELL), axes), mapped(proceed, pairs, axes), mapped(finish, pairs, (0, 0))
     )
 
 
@@ -99,7 +88,7 @@ def _axes_of(function: Callable, block: Block, *shared: Any) -> tuple[Any, Any]:
         def of_run(run: Block) -> Any:
             return observe(function(run, *shared), run.keys[0] + run.cells)
 
-        return jax.vmap(jax.vmap(of_run, (Block(None, 0, 0),)), (Block(0, None, None),))(block)  # type: ignore[arg-type]
+        return jax.vmap(jax.vmap(of_run, (_BY_CELL,)), (_BY_SEED,))(block)
 
     jax.eval_shape(of_block, block, *shared)
     return found[0], found[1]

@@ -22,6 +22,10 @@ class Axis(NamedTuple):
     values: np.ndarray
     is_static: bool  # it sets shapes, so each value needs a program of its own
 
+    @property
+    def changes_problem(self) -> bool:
+        return self.path[0] == "problem"
+
 
 def fields(module: Any, path: Path) -> Iterator[tuple[Path, dataclasses.Field, Any]]:
     """Every field of a module, and of the modules inside it."""

@@ -1,29 +1,23 @@
 """What `sweep` returns."""
 
-import csv
-import io
 import os
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from vrjax.core.files import replacing
+from vrjax.core.files import write_csv
+from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
 from vrjax.loop import Job
-from vrjax.result import Result, Status, Trace
-from vrjax.sweeps.blocks import Outcome
+from vrjax.result import Outcome, Result, Status, Trace
+from vrjax.sweeps.bands import Band, student_band
 from vrjax.sweeps.grid import Axis, with_settings
 
 if TYPE_CHECKING:
     import pandas
-
-
-class Band(NamedTuple):
-    mean: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
 
 
 class Run(Result):
@@ -39,7 +33,7 @@ class Sweep:
 
     Attributes:
         axes: Each axis's name and values; the last is "seed".
-        params, objective, gap, error, passes, trace: As in `Result`, for all runs.
+        params, objective, gap, error, passes, trace, converged, backend: As in `Result`, for all runs.
         status: The codes, which compare equal to `Status` values.
     """
 
@@ -49,11 +43,12 @@ class Sweep:
         self.objective, self.gap, self.error = (np.asarray(x) for x in (outcome.objective, outcome.gap, outcome.error))
         self.passes, self.status = np.asarray(outcome.passes), np.asarray(outcome.status_code)
         self.trace: Trace | None = outcome.trace
+        self.method_name = job.method.name
+        self.problem_axes = [axis.name for axis in axes if axis.changes_problem]
 
     @property
     def params(self) -> PyTree:
-        untrained = self._job.problem.untrained
-        return self._outcome.arrays if untrained is None else untrained.thaw(self._outcome.arrays)
+        return self._outcome.params_with(self._job.problem.untrained)
 
     @property
     def converged(self) -> np.ndarray:
@@ -61,7 +56,7 @@ class Sweep:
 
     @property
     def backend(self) -> str:
-        return "native" if np.all(self._outcome.ran_natively) else "jax"
+        return self._outcome.backend
 
     def __getitem__(self, index: Any) -> Run:
         index = index if isinstance(index, tuple) else (index,)
@@ -71,9 +66,9 @@ class Sweep:
         job = with_settings(self._job, {axis.path: settings[axis.name] for axis in self._axes})
         own = jax.tree.map(lambda leaf: leaf[index], self._outcome)
         if own.trace is not None:
-            own = own._replace(trace=jax.tree.map(lambda column: column[~np.isnan(own.trace.passes)], own.trace))
-        own = jax.device_put(own)._asdict()
-        return Run(**own, state=None, method=job.method, untrained=job.problem.untrained, settings=settings)
+            own = replace(own, trace=jax.tree.map(lambda column: column[~np.isnan(own.trace.passes)], own.trace))
+        others = {"state": None, "method": job.method, "untrained": job.problem.untrained, "settings": settings}
+        return recast(jax.device_put(own), Run, **others)
 
     def __iter__(self) -> Iterator[Run]:
         """Every run, in the order of the rows of `to_frame`."""
@@ -107,26 +102,21 @@ class Sweep:
         return self[tuple(np.argwhere(scores == (np.nanmax if maximise else np.nanmin)(scores))[0])]
 
     def band(self, values: Any = None, confidence: float = 0.95) -> Band:
-        """The mean over seeds, and Student's confidence interval for it. A cell where a seed diverged is NaN.
+        """The mean over seeds, and Student's confidence interval for it, as `(mean, low, high)`.
+
+        A cell where a seed diverged is NaN.
 
         Args:
             values: An array that starts with the sweep's axes, such as `trace.objective`; the objective by default.
             confidence: The interval's level. With one seed there is no interval, and its ends are NaN.
         """
-        from scipy.special import stdtrit
-
         values, axis = np.asarray(self.objective if values is None else values, float), self.status.ndim - 1
         if values.shape[: axis + 1] != self.status.shape:
             raise ValueError(f"values must start with the sweep's shape {self.status.shape}, but has {values.shape}.")
         if not 0 < confidence < 1:
             raise ValueError(f"confidence must be between 0 and 1, got {confidence}.")
         diverged = np.expand_dims(self.status == Status.DIVERGED, tuple(range(axis + 1, values.ndim)))
-        values, seeds = np.where(diverged, np.nan, values), values.shape[axis]
-        mean = values.mean(axis)
-        reach = (
-            stdtrit(seeds - 1, (1 + confidence) / 2) * values.std(axis, ddof=1) / seeds**0.5 if seeds > 1 else np.nan
-        )
-        return Band(mean, mean - reach, mean + reach)
+        return student_band(np.where(diverged, np.nan, values), axis, confidence)
 
     def to_frame(self) -> "pandas.DataFrame":
         """One row a run: its settings, objective, gap, error, passes and status."""
@@ -136,15 +126,12 @@ class Sweep:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """The same table, as a file."""
-        columns, text = self._columns(), io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])
-        with replacing(path) as file:
-            file.write(text.getvalue().encode())
+        write_csv(path, self._columns())
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
         counts = (f"{np.sum(self.status == status)} {status}" for status in Status if np.any(self.status == status))
-        return f"Sweep({self._job.method.name} over {axes}; {', '.join(counts)})"
+        return f"Sweep({self.method_name} over {axes}; {', '.join(counts)})"
 
     def _columns(self) -> dict[str, list[Any]]:
         columns = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))

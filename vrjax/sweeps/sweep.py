@@ -1,33 +1,32 @@
-"""`sweep`: cuts a grid into blocks, runs them, and puts their results together."""
+"""`sweep`: checks a grid, has it run, and puts the results together."""
 
 import itertools
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 import numpy as np
 
-from vrjax import loop, native
-from vrjax.core import checks, memory
+from vrjax import loop
+from vrjax.core import checks
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.trees import PyTree
+from vrjax.jobs import Backend, checked_method, checked_params, make_job
 from vrjax.methods.base import Method
 from vrjax.problems import penalties
 from vrjax.problems.base import Problem
-from vrjax.slices import progress_bar, slices, to_host
-from vrjax.solve import Backend, checked_method, checked_params, first_fuel, make_job
-from vrjax.sweeps import blocks
-from vrjax.sweeps.blocks import Block, Outcome
+from vrjax.slices import progress_bar
 from vrjax.sweeps.checkpoint import Checkpoint, identify
-from vrjax.sweeps.grid import Axis, axes_of, check_owner, values_of, with_settings
+from vrjax.sweeps.grid import axes_of, check_owner, values_of, with_settings
 from vrjax.sweeps.results import Sweep
+from vrjax.sweeps.rounds import Runner
 
 MAX_RUNS = 10**6
-_MOST_RUNS_AT_ONCE = 4096
 
 
 def sweep(
@@ -67,8 +66,10 @@ def sweep(
     if devices and problem.devices:
         raise ValueError("The problem's rows are already split over a mesh, so sweep cannot take a mesh too.")
 
+    firsts = {axis.path: axis.values[0].item() for axis in axes}
+
     def job_at(settings: dict[Any, Any]) -> loop.Job:
-        changed = with_settings(_Pair(problem, method), {axis.path: axis.values[0].item() for axis in axes} | settings)
+        changed = with_settings(SimpleNamespace(problem=problem, method=method), firsts | settings)
         for path in settings:
             check_owner(changed, path)
         penalties.split(changed.problem.l1, changed.problem.l2, changed.problem.penalty)
@@ -87,7 +88,7 @@ def sweep(
     if checks.is_traced((jobs, params, jax.device_put(0))):
         raise TypeError("sweep runs on the host, and cannot be traced. Inside jit, use jax.vmap of solve.")
 
-    runner = _Runner(swept, seed_values, params, devices)
+    runner = Runner(swept, seed_values, params, devices)
     runner.plan(jobs, runs, chunk_size)
     if checkpoint is not None:
         described = {"grid": [[axis.name, axis.values.tolist()] for axis in axes], "seeds": seed_values.tolist()}
@@ -105,100 +106,8 @@ def sweep(
     outcome = jax.tree.map(arranged, *outcomes)
     if trace:
         used = int(np.max(np.sum(~np.isnan(outcome.trace.passes), axis=-1)))
-        outcome = outcome._replace(trace=jax.tree.map(lambda column: column[..., :used], outcome.trace))
+        outcome = replace(outcome, trace=jax.tree.map(lambda column: column[..., :used], outcome.trace))
     return Sweep(jobs[0], axes, seed_values, outcome)
-
-
-class _Pair:
-    def __init__(self, problem: Problem, method: Method) -> None:
-        self.problem, self.method = problem, method
-
-
-class _Runner:
-    """Runs one job's cells and seeds, a round at a time. A round is one block on each device."""
-
-    def __init__(self, swept: list[Axis], seeds: np.ndarray, params: PyTree, devices: Devices | None) -> None:
-        self.paths, self.params, self.devices = tuple(axis.path for axis in swept), params, devices
-        self.values = [column.ravel() for column in np.meshgrid(*(axis.values for axis in swept), indexing="ij")]
-        self.keys = np.stack([np.zeros_like(seeds), seeds], axis=1).astype(np.uint32)
-        self.shape = len(seeds), math.prod(len(axis.values) for axis in swept)
-        self.width, self.block_shape = 1 if devices is None else devices.count, self.shape
-        self.checkpoint: Checkpoint | None = None
-
-    def plan(self, jobs: list[loop.Job], runs: int, chunk_size: int | None) -> None:
-        carry = loop.begin.eval_shape(jobs[0], self.keys[0], self.params, None)
-        kept = runs * memory.size_in_bytes((carry.report, carry.trace))
-        memory.require_room(f"The table of {runs:,} runs' results", kept, 3, "Use a smaller grid, or no trace.")
-        if chunk_size is None:  # a slice holds a carry, its successor and their temporaries
-            needed = 3 * memory.size_in_bytes(carry) + _full_pass_bytes(jobs[0].problem)
-            fitting = memory.capacity() / 4 / jax.local_device_count() / needed
-            chunk_size = int(np.clip(fitting, 1, _MOST_RUNS_AT_ONCE))
-        room = min(checks.whole_number("chunk_size", chunk_size), -(-math.prod(self.shape) // self.width))
-        # Cells first, since they share their rows. Blocks are evened out, so that little of the last is filling.
-        cells = _even_part(self.shape[1], room)
-        self.block_shape = _even_part(self.shape[0], room // cells), cells
-
-    def rounds(self) -> list[list[tuple[np.ndarray, np.ndarray]]]:
-        """The seeds' and the cells' numbers of each block. Short blocks and rounds repeat their last entry."""
-        parts = (
-            [np.minimum(first + np.arange(size), total - 1) for first in range(0, total, size)]
-            for total, size in zip(self.shape, self.block_shape, strict=True)
-        )
-        every: list[Any] = list(itertools.product(*parts))
-        every += every[-1:] * (-len(every) % self.width)
-        return [every[first : first + self.width] for first in range(0, len(every), self.width)]
-
-    def run(self, job: loop.Job, number: int, show: Callable[..., None]) -> Outcome:
-        """The outcomes, with the axes (cells, seeds)."""
-        rounds, params, whole = self.rounds(), self.params, None
-        if self.devices:
-            job, params = self.devices.copy_to_all((job, params))
-            job = replace(job, use_kernel=job.use_kernel and native.obstacle(job.problem, job.method) is None)
-        programs = blocks.programs(job, params, self.paths, self._block(*rounds[0][0]), self.devices)
-        for round_, places in enumerate(rounds, number * len(rounds)):
-            outcome = self._run_round(programs, job, params, [self._block(*place) for place in places], round_, show)
-            if whole is None:
-                whole = jax.tree.map(lambda leaf: np.empty((*self.shape, *leaf.shape[3:]), leaf.dtype), outcome)
-            for target, found in zip(jax.tree.leaves(whole), jax.tree.leaves(outcome), strict=True):
-                for place, part in zip(places, found, strict=True):
-                    target[np.ix_(*place)] = part
-        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole)
-
-    def _block(self, seeds: np.ndarray, cells: np.ndarray) -> Any:
-        block: Any = self.keys[seeds], cells.astype(np.uint32), tuple(column[cells] for column in self.values)
-        return Block(*block)
-
-    def _run_round(
-        self, programs: blocks.Programs, job: loop.Job, params: PyTree, own: list[Block], round_: int, show: Callable
-    ) -> Outcome:
-        block = own[0] if self.devices is None else self.devices.place(jax.tree.map(lambda *x: np.stack(x), *own))
-        saved = self.checkpoint
-        if saved and saved.is_finished(round_):
-            shapes = jax.eval_shape(programs.begin, block, job, params)
-            return saved.outcome(round_, jax.eval_shape(programs.finish, (block, shapes), job))
-        carry = programs.begin(block, job, params)
-        if saved:
-            carry = saved.resume(round_, carry)
-        fuel, on_mesh = first_fuel(job, math.prod(self.block_shape)), bool(self.devices or job.problem.devices)
-        for carry in slices(lambda c, fuel: programs.proceed((block, c), job, fuel), carry, fuel, on_mesh):  # noqa: B020
-            show(carry, round_)
-            if saved:
-                saved.save_if_due(round_, carry)
-        show(carry._replace(limit=carry.state.clock.evaluations), round_)  # complete, even if its runs stopped early
-        outcome = jax.tree.map(to_host, programs.finish((block, carry), job))
-        outcome = outcome if self.devices else jax.tree.map(lambda leaf: leaf[None], outcome)
-        if saved:
-            saved.finish(round_, outcome)
-        return outcome
-
-
-def _full_pass_bytes(problem: Problem) -> int:
-    """What a run needs for each term's scores, loss and derivative, even if its method keeps no table."""
-    return 4 * problem.n * problem.scores_per_term * problem.dtype.itemsize
-
-
-def _even_part(total: int, most: int) -> int:
-    return -(-total // -(-total // most))
 
 
 def _checked_seeds(seeds: Any) -> np.ndarray:

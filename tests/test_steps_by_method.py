@@ -1,13 +1,13 @@
-"""`step` makes the iterates of the papers' pseudocode, for the methods that `test_steps` leaves out."""
+"""`step` makes the iterates of the papers' pseudocode, for the methods that need a test each."""
 
 import itertools
 
 import jax
 import naive
-import naive_more
+import naive_methods
 import numpy as np
 import pytest
-from test_steps import KEY, PENALTIES, SHARES, STEP_SIZE, STEPS, TOLERANCES, WARM, D, N, build, scan
+from stepping import KEY, PENALTIES, SHARES, STEP_SIZE, STEPS, TOLERANCES, WARM, D, N, build, scan
 
 import vrjax as vr
 
@@ -45,7 +45,7 @@ def test_sgd_with_batches_a_schedule_and_averaging():
     for l1, l2 in PENALTIES:
         problem, model = build("logistic", l1=l1, l2=l2, **RICH)
         run = Run(problem, model, vr.sgd(decaying, UNEVEN, 5, average=True), warm=True)
-        run.equals(naive_more.sgd(model, run.start, decaying, run.draws))
+        run.equals(naive_methods.sgd(model, run.start, decaying, run.draws))
         run.returns_the_mean()
 
 
@@ -58,7 +58,7 @@ def test_pegasos(loss, dtype, method):
     for l1, l2 in WITH_L2:
         problem, model = build(loss, dtype=dtype, l1=l1, l2=l2)
         run = Run(problem, model, method)
-        run.equals(naive_more.pegasos(model, run.start, method.step_size or 1 / l2, run.draws))
+        run.equals(naive_methods.pegasos(model, run.start, method.step_size or 1 / l2, run.draws))
     if method.average:
         run.returns_the_mean()
 
@@ -76,7 +76,7 @@ def test_sag(loss, options, method, warm):
     for l2 in (0.0, 0.3):
         problem, model = build(loss, l2=l2, **options)
         run = Run(problem, model, method, warm)
-        run.equals(naive_more.sag(model, run.start, method.step_size, run.draws, fill_table=warm))
+        run.equals(naive_methods.sag(model, run.start, method.step_size, run.draws, fill_table=warm))
     if method.line_search:
         assert np.any(np.diff(run.info.step_size) < 0)
         assert np.any(np.diff(run.info.step_size) > 0)
@@ -86,7 +86,7 @@ def test_cyclic_sag_is_iag():
     problem, model = build("squared", l2=0.1)
     run = Run(problem, model, vr.sag(sampler=vr.samplers.cyclic()))
     in_order = [([k % N], None) for k in range(STEPS)]
-    run.equals(naive_more.sag(model, run.start, 1 / (N * np.sum(model.A**2, axis=1).max()), in_order))
+    run.equals(naive_methods.sag(model, run.start, 1 / (N * np.sum(model.A**2, axis=1).max()), in_order))
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_cyclic_sag_is_iag():
 def test_sdca(loss, options, sampler):
     for l1, l2 in WITH_L2:
         problem, model = build(loss, l1=l1, l2=l2, **options)
-        run, dual = Run(problem, model, vr.sdca(sampler)), naive_more.Dual(model)
+        run, dual = Run(problem, model, vr.sdca(sampler)), naive_methods.Dual(model)
         run.equals(dual.run(None, 0.0, run.draws))
         np.testing.assert_allclose(run.method.duals(run.state), -dual.alpha, atol=10 * TOLERANCES[problem.dtype.type])
 
@@ -112,9 +112,9 @@ def test_catalyst_around_sdca_with_its_default_kappa():
     for l1, l2 in [*PENALTIES, (0.0, 5.0)]:
         problem, model = catalyst_model("squared", l1=l1, l2=l2)
         balanced = np.sum(model.A**2, axis=1).max() / (N + 1)
-        dual = naive_more.Dual(model, balanced - l2 if balanced > l2 else balanced)
+        dual = naive_methods.Dual(model, balanced - l2 if balanced > l2 else balanced)
         run = Run(problem, model, vr.catalyst(vr.sdca(), restart=False))
-        run.equals(naive_more.catalyst(model, run.start, dual, run.draws, N, restart=False))
+        run.equals(naive_methods.catalyst(model, run.start, dual, run.draws, N, restart=False))
 
 
 @pytest.mark.parametrize(
@@ -127,8 +127,8 @@ def test_catalyst_around_a_primal_method(inner, length):
         run = Run(problem, model, vr.catalyst(inner, 0.4))
 
         def reference(restart, model=model, run=run):
-            primal = naive_more.Primal(model, 0.4, 0.5, has_table=inner.name == "saga")
-            return list(naive_more.catalyst(model, run.start, primal, run.draws, length, restart))
+            primal = naive_methods.Primal(model, 0.4, 0.5, has_table=inner.name == "saga")
+            return list(naive_methods.catalyst(model, run.start, primal, run.draws, length, restart))
 
         run.equals(reference(True))
         restarts_matter |= not np.allclose(reference(True), reference(False))
@@ -140,7 +140,7 @@ def test_loopless_svrg():
         problem, model = build("squared", "csr", l1=l1, l2=l2, **RICH)
         run = Run(problem, model, vr.loopless_svrg(STEP_SIZE, UNEVEN, 3, probability=chance), warm=True)
         coins = run.info.evaluations[1:] > N  # a step pays for the snapshot that the one before it chose
-        run.equals(naive_more.loopless_svrg(model, run.start, STEP_SIZE, run.draws, [*coins, False]))
+        run.equals(naive_methods.loopless_svrg(model, run.start, STEP_SIZE, run.draws, [*coins, False]))
         assert abs(coins.mean() - chance) <= 3 * np.sqrt(chance * (1 - chance) / len(coins))
 
 
@@ -148,14 +148,14 @@ def test_katyusha_with_its_defaults():
     for l1, l2 in [*PENALTIES, (0.0, 0.005)]:  # the last is small enough for tau < 1/2
         problem, model = build("logistic", dtype=np.float32, l1=l1, l2=l2)
         run = Run(problem, model, vr.katyusha())
-        run.equals(naive_more.katyusha(model, run.start, np.sum(model.A**2, axis=1).max() / 4, run.draws, 2 * N))
+        run.equals(naive_methods.katyusha(model, run.start, np.sum(model.A**2, axis=1).max() / 4, run.draws, 2 * N))
 
 
 def test_katyusha_with_batches():
     for l1, l2 in PENALTIES:
         problem, model = build("squared", l1=l1, l2=l2, **RICH)
         run = Run(problem, model, vr.katyusha(STEP_SIZE, UNEVEN, 4, epoch_length=9), warm=True)
-        run.equals(naive_more.katyusha(model, run.start, 1 / (3 * STEP_SIZE), run.draws, 9))
+        run.equals(naive_methods.katyusha(model, run.start, 1 / (3 * STEP_SIZE), run.draws, 9))
 
 
 @pytest.mark.parametrize("ratio", [0.0, 1 / 8])
@@ -163,7 +163,7 @@ def test_sarah(ratio):
     for l1, l2 in PENALTIES:
         problem, model = build("squared", l1=l1, l2=l2, **RICH)
         run = Run(problem, model, vr.sarah(STEP_SIZE, UNEVEN, 3, epoch_length=30, restart_ratio=ratio), warm=True)
-        run.equals(naive_more.sarah(model, run.start, STEP_SIZE, run.draws, 30, ratio))
+        run.equals(naive_methods.sarah(model, run.start, STEP_SIZE, run.draws, 30, ratio))
     assert (np.sum(run.info.evaluations > N) > 4) == (ratio > 0)
 
 
@@ -174,7 +174,7 @@ def test_full_gradient_methods(name, search):
     for l1, l2 in PENALTIES:
         problem, model = build("squared", dtype=dtype, l1=l1, l2=l2, **RICH)
         run = Run(problem, model, getattr(vr, name)(step, line_search=search, **options), warm=True)
-        run.equals(getattr(naive_more, name)(model, run.start, step, search, **options), steps)
+        run.equals(getattr(naive_methods, name)(model, run.start, step, search, **options), steps)
     assert np.any(np.diff(run.info.step_size[:steps]) > 0) == search
 
 
@@ -204,4 +204,4 @@ def test_growing_batch(first, growth, increment, switch_after):
     assert sizes[-1] == n
     assert not set(batches[4]) <= set(batches[5])
     model, found = run(rng.normal(size=(n, n)), 10 * rng.normal(size=n), 1.0, l1=0.01, l2=0.1)
-    found.equals(naive_more.growing_batch(model, found.start, 1.0, batches, stretches), steps)
+    found.equals(naive_methods.growing_batch(model, found.start, 1.0, batches, stretches), steps)

@@ -1,4 +1,7 @@
-"""More of the papers' pseudocode in plain NumPy, in the manner of `naive`."""
+"""The papers' pseudocode in plain NumPy, over a `naive.Model`.
+
+A method takes `draws`, a list of (indices, weights) with weights 1 / (n p), and yields the iterate after each.
+"""
 
 import itertools
 
@@ -17,6 +20,54 @@ def full_gradient(model, x):
 
 def losses(model, x):
     return model.s * VALUES[model.loss](model.A @ x, model.y)
+
+
+def saga(model, x, step, draws, fill_table=False):
+    """Defazio, Bach and Lacoste-Julien (2014), section 2."""
+    table = model.gradients(x) if fill_table else np.zeros_like(model.A)
+    for indices, weights in draws:
+        fresh = np.array([model.gradient(i, x) for i in indices])
+        estimate = weights @ (fresh - table[indices]) / len(indices) + table.mean(axis=0)
+        table[indices] = fresh
+        x = model.prox_penalty(x - step * estimate, step)
+        yield x
+
+
+def _epoch(model, x, snapshot, step, draws):
+    full_gradient, iterates = model.gradients(snapshot).mean(axis=0), []
+    for indices, weights in draws:
+        changes = np.array([model.gradient(i, x) - model.gradient(i, snapshot) for i in indices])
+        x = model.prox_penalty(x - step * (weights @ changes / len(indices) + full_gradient), step)
+        iterates.append(x)
+    return iterates
+
+
+def svrg(model, x, step, draws, epoch_length, average=False):
+    """Johnson and Zhang (2013), option I; with `average`, Xiao and Zhang's Prox-SVRG (2014)."""
+    for first in range(0, len(draws), epoch_length):
+        iterates = _epoch(model, x, x, step, draws[first : first + epoch_length])
+        yield from iterates
+        x = np.mean(iterates, axis=0) if average else iterates[-1]
+
+
+def svrg_plus_plus(model, x, step, draws, epoch_length):
+    """Kern and György (2016), Algorithm 1."""
+    snapshot = x
+    while draws:
+        epoch_length *= 2
+        iterates = _epoch(model, x, snapshot, step, draws[:epoch_length])
+        yield from iterates
+        snapshot, x, draws = np.mean(iterates, axis=0), iterates[-1], draws[epoch_length:]
+
+
+def point_saga(model, x, step, draws, fill_table=False):
+    """Defazio (2016), Algorithm 1. The table leaves out the L2 penalty's gradient."""
+    table = model.gradients(x) if fill_table else np.zeros_like(model.A)
+    for (j,), (weight,) in draws:
+        z = x + step * (weight * table[j] - table.mean(axis=0))
+        x = model.prox_term(j, weight, z, step)
+        table[j] = ((z - x) / step - model.l2 * x) / weight
+        yield x
 
 
 def sgd(model, x, schedule, draws):
