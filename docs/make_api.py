@@ -59,7 +59,7 @@ def markdown(docstring: str) -> str:
     for block in re.split(r"\n\n+", docstring):
         if heading := re.match(r"(Args|Attributes|Returns|Raises):\n", block):
             lines = textwrap.dedent(block[heading.end() :])
-            items = re.sub(r"(?m)^([\w, ]+): ", r"- `\1`: ", lines).replace("\n    ", "\n  ")
+            items = re.sub(r"(?m)^(\w[\w, ]*): ", r"- `\1`: ", lines).replace("\n    ", "\n  ")
             blocks.append(items if heading[1] in ("Args", "Attributes") else f"{heading[1]}:\n{items}")
         else:
             blocks.append(re.sub(r"::$", ":", block))

@@ -12,7 +12,11 @@ from experiments import data, timing
 from experiments.pass_speed import ours
 
 BATCH = 128
-SAMPLERS = {"srg": vr.samplers.srg(), "vrb": vr.samplers.vrb(), "vrb, given a bound": vr.samplers.vrb(1.0, 0.3)}
+SAMPLERS = {
+    "srg": vr.samplers.srg(),
+    "vrb": vr.samplers.vrb(),
+    "vrb, given a bound": vr.samplers.vrb(bound=1.0, theta=0.3),
+}
 
 
 @jax.jit

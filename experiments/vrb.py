@@ -122,10 +122,10 @@ def classify(path: Path, quick: bool) -> None:
         )
 
     def vrb(bound: float, theta: float) -> Callable:
-        return lambda _: vr.samplers.vrb(bound, theta)
+        return lambda _: vr.samplers.vrb(bound=bound, theta=theta)
 
     def mabs(bound: float) -> Callable:
-        return lambda _: vr.samplers.mabs(bound, steps)
+        return lambda _: vr.samplers.mabs(bound=bound, horizon=steps)
 
     def aw_sgd(rate: float) -> Callable:
         return partial(vr.samplers.aw_sgd, learning_rate=rate)
@@ -187,15 +187,17 @@ def whitened_mnist(names: tuple[str, ...] = ("mnist_5k", "mnist_test_10k")) -> n
 
 
 @partial(jax.jit, static_argnums=0)
-def start_clustering(name: str, X: Array, centres: Array, seed: int) -> Any:
+def start_clustering(name: str, X: Array, centroids: Array, seed: int) -> Any:
     bounding, drawing = jax.random.split(jax.random.key(seed))
-    sampler = vr.samplers.vrb(vr.kmeans.bounds(X, bounding), 0.5) if name == "VRB" else vr.samplers.uniform()
-    method = vr.kmeans.minibatch(len(centres), sampler, batch_size=100)
-    return method, method.init(X, drawing, centres)
+    sampler = (
+        vr.samplers.vrb(bound=vr.kmeans.bounds(X, bounding), theta=0.5) if name == "VRB" else vr.samplers.uniform()
+    )
+    method = vr.kmeans.minibatch(len(centroids), sampler, batch_size=100)
+    return method, method.init(X, drawing, centroids)
 
 
 @partial(jax.jit, donate_argnums=1)
-def move_centres(X: Array, pair: Any, steps: int) -> Any:
+def move_centroids(X: Array, pair: Any, steps: int) -> Any:
     method, state = pair
     return method, lax.fori_loop(0, steps, lambda _, state: method.step(X, state)[0], state)
 
@@ -206,12 +208,12 @@ def cluster(
     rng, marks = np.random.default_rng(0), np.geomspace(steps / 100, steps, 7).round().astype(int)
     X, test = jax.device_put(np.split(rng.permutation(points), [len(points) * 4 // 5]))
     subsets = (np.asarray(X)[rng.choice(len(X), 1000, replace=False)] for _ in range(starts))
-    centres = [vr.kmeans.plus_plus(subset, 100, jax.random.key(seed)) for seed, subset in enumerate(subsets)]
+    centroids = [vr.kmeans.plus_plus(subset, 100, jax.random.key(seed)) for seed, subset in enumerate(subsets)]
     cost = jax.jit(vr.kmeans.cost)
 
     def run(name: str, seed: int) -> Run:
-        start = partial(start_clustering, name, X, centres[seed // repeats], seed)
-        return timed(start, partial(move_centres, X), lambda pair: float(cost(test, pair[1].centres)), marks)
+        start = partial(start_clustering, name, X, centroids[seed // repeats], seed)
+        return timed(start, partial(move_centroids, X), lambda pair: float(cost(test, pair[1].centroids)), marks)
 
     for name in names:  # to compile
         run(name, 0)

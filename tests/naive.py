@@ -43,6 +43,7 @@ class Model:
         self.s = np.ones(self.n) if sample_weight is None else sample_weight / np.mean(sample_weight)
         penalised = np.arange(self.d) < X.shape[1]
         self.l1, self.l2 = l1 * penalised, l2 * penalised
+        self.start = ~penalised * (np.mean(self.s * y) if loss == "squared" else 0.0)
 
     def objective(self, x):
         return np.mean(self.s * VALUES[self.loss](self.A @ x, self.y)) + self.l1 @ np.abs(x) + self.l2 @ x**2 / 2

@@ -237,16 +237,18 @@ def gradient_descent(model, x, step, search):
 
 
 def nesterov(model, x, step, search, restart):
-    """FISTA, with O'Donoghue and Candès's (2015) gradient restart, after which a search starts 4 times higher."""
-    y, t = x, 1.0
+    """FISTA, with O'Donoghue and Candès's (2015) gradient restart. A search starts a tenth above the last step."""
+    previous, t, last = x, 0.0, step
     while True:
-        previous, (x, step) = x, proximal_step(model, y, step, search)
-        yield x
-        if restart and (y - x) @ (x - previous) > 0:
-            y, t, step = x, 1.0, 4 * step if search else step
+        next_t = (1 + np.sqrt(1 + 4 * last / step * t**2)) / 2
+        y = x + max(t - 1, 0) / next_t * (x - previous)
+        new, found = proximal_step(model, y, step, search)
+        if found < step and t > 1:
+            step = found
         else:
-            next_t = (1 + np.sqrt(1 + 4 * t**2)) / 2
-            y, t = x + (t - 1) / next_t * (x - previous), next_t
+            previous, x, last, step = x, new, found, 1.1 * found if search else found
+            t = 0.0 if restart and (y - x) @ (x - previous) > 0 else next_t
+        yield x
 
 
 def growing_batch(model, x, step, batches, stretches):

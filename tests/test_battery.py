@@ -96,6 +96,7 @@ def test_the_zoo_has_every_method():
     factories = {f.__name__ for f in exported if inspect.isfunction(f) and f.__module__.startswith("vrjax.methods.")}
     assert factories - {"catalyst"} <= set(METHODS)
     assert "saga" in factories
+    assert all(getattr(vr, name)().name == name for name in factories - {"catalyst"})
 
 
 @over(name for name, entry in METHODS.items() if not entry.noisy)

@@ -136,6 +136,11 @@ def test_bad_input_is_named(options, error, message):
         ridge(**options)
 
 
+def test_an_error_in_the_loss_says_what_it_was_given():
+    with pytest.raises(IndexError, match=r"params of shape \(70, 4\) and one example of shape \(\)"):
+        vr.finite_sum(lambda params, row: row[0] @ params, np.zeros(4), A)
+
+
 def test_a_start_of_another_shape_is_refused():
     with pytest.raises(ValueError, match="structure and shapes"):
         vr.solve(ridge(), params={**START, "layer": (np.zeros((2, 3)), np.zeros(2))})

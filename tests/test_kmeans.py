@@ -16,29 +16,29 @@ X = 20 * np.eye(K, 4)[LABELS] + np.random.default_rng(0).normal(size=(N, 4)) * (
 BOUNDS = 4 * ((X - X[7]) ** 2).sum(axis=1)
 
 
-def squared_distances(points, centres):
-    return ((points[:, None].astype(float) - centres[None]) ** 2).sum(axis=2)
+def squared_distances(points, centroids):
+    return ((points[:, None].astype(float) - centroids[None]) ** 2).sum(axis=2)
 
 
 @jax.jit
-def run(method, points, centres):
-    return jax.lax.scan(lambda state, _: method.step(points, state), method.init(points, KEY, centres), length=STEPS)
+def run(method, points, centroids):
+    return jax.lax.scan(lambda state, _: method.step(points, state), method.init(points, KEY, centroids), length=STEPS)
 
 
 @pytest.mark.parametrize(
     ("sampler", "model", "dtype"),
     [
         pytest.param(None, None, np.float32, id="uniform"),
-        pytest.param(samplers.vrb(BOUNDS, 0.5), plain.Vrb(N, BOUNDS, 0.5), np.float64, id="vrb"),
+        pytest.param(samplers.vrb(bound=BOUNDS, theta=0.5), plain.Vrb(N, BOUNDS, 0.5), np.float64, id="vrb"),
         pytest.param(samplers.oracle(), plain.Oracle(N), np.float64, id="oracle"),
     ],
 )
 def test_steps_equal_the_naive_ones_and_find_the_clusters(sampler, model, dtype):
-    points, centres, counts = X.astype(dtype), X[[0, 45, 55]] + 1, np.zeros(K)
-    state, infos = jax.device_get(run(kmeans.minibatch(K, sampler, BATCH), points, centres))
+    points, centroids, counts = X.astype(dtype), X[[0, 45, 55]] + 1, np.zeros(K)
+    state, infos = jax.device_get(run(kmeans.minibatch(K, sampler, BATCH), points, centroids))
     tolerance, is_oracle = 1e-9 if dtype == np.float64 else 1e-4, isinstance(model, plain.Oracle)
     for indices, estimate in zip(infos.draw.indices, infos.cost, strict=True):
-        squares = squared_distances(points, centres)
+        squares = squared_distances(points, centroids)
         nearest, norms = squares.argmin(axis=1)[indices], 2 * np.sqrt(squares.min(axis=1))
         if is_oracle:
             model.update(indices, None, None, norms)
@@ -46,28 +46,28 @@ def test_steps_equal_the_naive_ones_and_find_the_clusters(sampler, model, dtype)
         assert estimate == pytest.approx(np.mean(weights * squares.min(axis=1)[indices]), rel=tolerance)
         for c in np.unique(nearest):
             mass = weights * (nearest == c)
-            centres[c] = (counts[c] * centres[c] + mass @ points[indices]) / (counts[c] + mass.sum())
+            centroids[c] = (counts[c] * centroids[c] + mass @ points[indices]) / (counts[c] + mass.sum())
             counts[c] += mass.sum()
         if model:
             model.update(indices, None, None, norms)
-    assert state.centres.dtype == dtype
-    np.testing.assert_allclose(state.centres, centres, atol=tolerance)
+    assert state.centroids.dtype == dtype
+    np.testing.assert_allclose(state.centroids, centroids, atol=tolerance)
     np.testing.assert_allclose(state.counts, counts, rtol=tolerance)
     assert state.clock.passes == pytest.approx(STEPS * (BATCH / N + is_oracle))
     means = np.array([X[c == LABELS].mean(axis=0) for c in range(K)])
-    assert squared_distances(X, centres).min(axis=1).mean() < 1.02 * squared_distances(X, means).min(axis=1).mean()
+    assert squared_distances(X, centroids).min(axis=1).mean() < 1.02 * squared_distances(X, means).min(axis=1).mean()
 
 
 def test_lipschitz_sampling_reaches_the_copies_of_the_reference_point():
     points = np.repeat([[0.0], [1.0]], N // 2, axis=0)
     state, _ = run(kmeans.minibatch(1, samplers.lipschitz(), BATCH), points, None)
-    assert state.centres.item() == pytest.approx(0.5, abs=0.05)
+    assert state.centroids.item() == pytest.approx(0.5, abs=0.05)
 
 
-def test_a_centre_with_no_points_stays_where_it_is():
-    centres = np.vstack([X[[0, 45]], np.full(4, 500.0)])
-    state, _ = run(kmeans.minibatch(K, None, BATCH), X.astype(np.float32), centres)
-    np.testing.assert_array_equal(state.centres[2], centres[2])
+def test_a_centroid_with_no_points_stays_where_it_is():
+    centroids = np.vstack([X[[0, 45]], np.full(4, 500.0)])
+    state, _ = run(kmeans.minibatch(K, None, BATCH), X.astype(np.float32), centroids)
+    np.testing.assert_array_equal(state.centroids[2], centroids[2])
 
 
 def test_seeds_are_drawn_by_squared_distance():
@@ -109,7 +109,7 @@ def step_on(points):
         (lambda: kmeans.plus_plus(X[:, 0], K, KEY), ValueError, "a row for each point"),
         (lambda: kmeans.plus_plus(X * np.nan, K, KEY), ValueError, "NaN"),
         (lambda: kmeans.plus_plus(scipy.sparse.csr_array(X), K, KEY), TypeError, "sparse"),
-        (lambda: kmeans.minibatch(K).init(X, KEY, X[:2]), ValueError, "centres must have shape"),
+        (lambda: kmeans.minibatch(K).init(X, KEY, X[:2]), ValueError, "centroids must have shape"),
         (lambda: kmeans.cost(X[:, :1], X[:K]), ValueError, "4 columns"),
         (lambda: step_on(X[:BATCH]), ValueError, "the shape that init saw"),
     ],

@@ -36,15 +36,18 @@ CASES = {
     ),
     "srg_plus": (samplers.srg_plus(0.6), partial(plain.Srg, N, lambda count: 0.6, smoothness=SMOOTHNESS)),
     "vrb": (samplers.vrb(), partial(plain.Vrb, N)),
-    "vrb_horizon": (samplers.vrb(1.0, horizon=500), partial(plain.Vrb, N, 1.0, horizon=500)),
+    "vrb_horizon": (samplers.vrb(bound=1.0, horizon=500), partial(plain.Vrb, N, 1.0, horizon=500)),
     "vrb_theta": (samplers.vrb(theta=0.3), partial(plain.Vrb, N, theta=0.3)),
-    "vrb_doubling": (samplers.vrb(SCALES**2), partial(plain.Vrb, N, SCALES**2)),
-    "ftrl": (samplers.vrb(1.0, full_information=True), partial(plain.Ftrl, N, 1.0)),
+    "vrb_doubling": (samplers.vrb(bound=SCALES**2), partial(plain.Vrb, N, SCALES**2)),
+    "ftrl": (samplers.vrb(bound=1.0, full_information=True), partial(plain.Ftrl, N, 1.0)),
     "oracle": (samplers.oracle(), partial(plain.Oracle, N)),
-    "mabs": (samplers.mabs(SCALES**2, 450), partial(plain.Mabs, N, SCALES**2, 450)),
-    "namkoong": (samplers.namkoong(0.1, 2e-3, 0.3), partial(plain.Namkoong, N, 0.1, 2e-3, 0.3 / N)),
+    "mabs": (samplers.mabs(bound=SCALES**2, horizon=450), partial(plain.Mabs, N, SCALES**2, 450)),
+    "namkoong": (
+        samplers.namkoong(bound=0.1, learning_rate=2e-3, floor=0.3),
+        partial(plain.Namkoong, N, 0.1, 2e-3, 0.3 / N),
+    ),
     "aw_sgd": (samplers.aw_sgd(learning_rate=0.2), partial(plain.AwSgd, np.arange(N), 0.2, 0.1)),
-    "aw_sgd_groups": (samplers.aw_sgd(LABELS, 0.1, 0.2), partial(plain.AwSgd, LABELS, 0.1, 0.2)),
+    "aw_sgd_groups": (samplers.aw_sgd(LABELS, learning_rate=0.1, theta=0.2), partial(plain.AwSgd, LABELS, 0.1, 0.2)),
 }
 IN_FLOAT32 = ("srg_plus", "vrb", "ftrl", "mabs", "namkoong", "aw_sgd")
 EVERY_CASE = pytest.mark.parametrize(
@@ -143,7 +146,7 @@ def test_zero_and_huge_norms_leave_a_distribution(name, x64):
 @pytest.mark.xdist_group("sampler namkoong")
 @pytest.mark.parametrize("x64", [True, False])
 def test_namkoong_keeps_its_floor_and_finds_the_heavy_term(x64):
-    probabilities = play(samplers.namkoong(0.1, 2e-3, 0.3), 3 * ONE_HEAVY, STEPS, x64=x64)[1]
+    probabilities = play(samplers.namkoong(bound=0.1, learning_rate=2e-3, floor=0.3), 3 * ONE_HEAVY, STEPS, x64=x64)[1]
     assert probabilities.min() == pytest.approx(0.3 / N, rel=1e-5)
     assert probabilities[STEPS // 2 :].mean(axis=0).argmax() == 17
 
@@ -205,7 +208,7 @@ def test_vrb_has_sublinear_regret_far_below_that_of_uniform():
 @pytest.mark.xdist_group("sampler vrb_horizon")
 def test_with_the_papers_settings_regret_grows_as_the_horizon_to_two_thirds():
     def final_regret(rounds):
-        probabilities = play(samplers.vrb(1.0, horizon=BATCH * rounds), ONE_HEAVY, rounds)[1]
+        probabilities = play(samplers.vrb(bound=1.0, horizon=BATCH * rounds), ONE_HEAVY, rounds)[1]
         return regrets(ONE_HEAVY, probabilities)[rounds - 1]
 
     assert final_regret(STEPS) < regrets(ONE_HEAVY, 1 / N)[-1] / 4
@@ -292,15 +295,15 @@ def update(sampler, norms):
         (lambda: samplers.srg(1.5), ValueError, "theta must be at most 1"),
         (lambda: samplers.srg(initial_norms=[1, 2]).init(3), ValueError, "2 entries"),
         (lambda: samplers.srg_plus().init(N), ValueError, "smoothness"),
-        (lambda: samplers.vrb(-1), ValueError, "bound"),
-        (lambda: samplers.vrb([1, np.nan]), ValueError, "NaN"),
-        (lambda: samplers.vrb([1, 2]).init(3), ValueError, "2 entries"),
+        (lambda: samplers.vrb(bound=-1), ValueError, "bound"),
+        (lambda: samplers.vrb(bound=[1, np.nan]), ValueError, "NaN"),
+        (lambda: samplers.vrb(bound=[1, 2]).init(3), ValueError, "2 entries"),
         (lambda: samplers.vrb(theta=0.5, horizon=10), ValueError, "one or the other"),
         (lambda: samplers.vrb(full_information=True), ValueError, "needs a bound"),
-        (lambda: samplers.vrb([1, 0], full_information=True), ValueError, "positive"),
-        (lambda: samplers.mabs(1, 0), ValueError, "horizon"),
-        (lambda: samplers.mabs(0, 10), ValueError, "bound must be positive"),
-        (lambda: samplers.namkoong(1, floor=2), ValueError, "floor"),
+        (lambda: samplers.vrb(bound=[1, 0], full_information=True), ValueError, "positive"),
+        (lambda: samplers.mabs(bound=1, horizon=0), ValueError, "horizon"),
+        (lambda: samplers.mabs(bound=0, horizon=10), ValueError, "bound must be positive"),
+        (lambda: samplers.namkoong(bound=1, floor=2), ValueError, "floor"),
         (lambda: samplers.aw_sgd([[0, 1]]), ValueError, "one label"),
         (lambda: samplers.aw_sgd([0, 1]).init(3), ValueError, "2 labels"),
         (lambda: update(samplers.vrb(), None), TypeError, "needs the gradient norms"),

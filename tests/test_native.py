@@ -90,8 +90,8 @@ VARIANTS = {
     "srg": lambda: vr.srg(theta=optax.linear_schedule(0.9, 0.2, 2000)),
     "srg+": lambda: vr.svrg_plus_plus(sampler=vr.samplers.srg_plus(always_refresh=True), batch_size=3),
     "vrb": lambda: vr.saga(sampler=vr.samplers.vrb(), batch_size=30),
-    "vrb with bounds": lambda: vr.sgd(sampler=vr.samplers.vrb(np.linspace(0, 1e-3, N), 0.3)),
-    "mabs": lambda: vr.saga(sampler=vr.samplers.mabs(1.0, 5 * N)),
+    "vrb with bounds": lambda: vr.sgd(sampler=vr.samplers.vrb(bound=np.linspace(0, 1e-3, N), theta=0.3)),
+    "mabs": lambda: vr.saga(sampler=vr.samplers.mabs(bound=1.0, horizon=5 * N)),
     "huge prox step": lambda: vr.point_saga(1e4, initial_table="gradient"),
 }
 

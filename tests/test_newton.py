@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.linear_model import Lasso, LogisticRegression
+import scipy.special
+from sklearn.datasets import load_diabetes, load_wine
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 
 import vrjax as vr
 from vrjax import native
@@ -36,6 +38,33 @@ def test_the_hessian_equals_numpys(d, density, sparse, dtype):
     for problem in both_backends(vr.linear_problem(rows, y, intercept=True, sample_weight=weights)):
         found = jax.jit(lambda problem: problem.hessian(scores, dtype(0.01)))(problem)
         np.testing.assert_allclose(found, A.T * curvatures @ A, atol=10 * np.finfo(dtype).eps)
+
+
+def test_the_multinomial_hessian_equals_numpys():
+    X, _, weights = make_data(6)
+    scores = np.random.default_rng(0).normal(size=(len(X), 3))
+    shares, A = scipy.special.softmax(scores, axis=1), np.column_stack([X, np.ones(len(X))])
+    expected = sum(
+        weight / weights.sum() * np.kron(np.outer(a, a), np.diag(p + 0.01 / 2) - np.outer(p, p))
+        for weight, a, p in zip(weights, A, shares, strict=True)
+    )
+    problem = vr.linear_problem(scipy.sparse.csr_array(X), np.arange(len(X)) % 3, "multinomial", 0, 0, True, weights)
+    np.testing.assert_allclose(jax.jit(lambda problem: problem.hessian(scores, 0.01))(problem), expected, atol=1e-14)
+
+
+def test_the_subproblem_within_a_box_meets_its_optimality_conditions():
+    minimise = jax.jit(quadratic.minimise)
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(20 if seed % 2 else 80, 37)) + 2 * rng.normal(size=37)
+        lower = rng.choice([-np.inf, -0.2, 0, 0.05], 37)
+        upper = np.maximum(lower, rng.choice([-0.1, 0, 0.3, np.inf], 37))
+        hessian, point = A.T @ A + 1e-9 * np.eye(37), np.clip(rng.normal(size=37), lower, upper)
+        slope, l1 = A.T @ (A @ point - rng.normal(size=len(A))), np.full(37, [0, 0.01, 1][seed % 3])
+        found = np.asarray(minimise(quadratic.Quadratic(hessian, slope, point, l1, (lower, upper))))
+        moved = found - slope - hessian @ (found - point)
+        fixed_point = np.clip(np.sign(moved) * np.maximum(np.abs(moved) - l1, 0), lower, upper)
+        np.testing.assert_allclose(found, fixed_point, atol=1e-7, err_msg=seed)
 
 
 def test_the_subproblem_meets_its_optimality_conditions():
@@ -73,9 +102,36 @@ def test_badly_scaled_columns_reach_scikit_learns_optimum():
     np.testing.assert_allclose(result.params.coef, theirs.coef_[0], rtol=1e-5, atol=1e-10)
 
     result = vr.solve(vr.linear_problem(X, y, "squared", l1=0.02, intercept=True), max_passes=8)
-    theirs = Lasso(0.02, tol=1e-12).fit(X, y)
+    theirs = Lasso(0.02, tol=1e-9).fit(X, y)
     assert result.converged
     np.testing.assert_allclose(result.params.coef, theirs.coef_, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 2e-2)])
+def test_the_default_solves_raw_multiclass_and_non_negative_fits(dtype, tolerance):
+    X, y = load_wine(return_X_y=True)
+    result = vr.solve(
+        vr.linear_problem(X.astype(dtype), y, "multinomial", l2=1 / len(y), intercept=True), max_passes=40
+    )
+    assert result.converged
+    theirs = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, y)
+    np.testing.assert_allclose(result.params.coef, theirs.coef_.T, atol=tolerance)
+
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    problem = vr.linear_problem(X.astype(dtype), y, "squared", intercept=True, penalty=vr.penalties.NonNegative())
+    result = vr.solve(problem, params=-np.ones(10), max_passes=40)
+    assert result.converged
+    np.testing.assert_allclose(result.params.coef, LinearRegression(positive=True).fit(X, y).coef_, rtol=tolerance)
+
+
+def test_a_bound_can_be_differentiated():
+    X, y, _ = make_data()
+
+    def optimum(upper):
+        problem = vr.linear_problem(X, y, l2=1e-2, penalty=vr.penalties.Box(-0.3, upper))
+        return vr.solve(problem, max_passes=20, tol=0).params.coef @ np.arange(21.0)
+
+    np.testing.assert_allclose(jax.grad(optimum)(0.2), (optimum(0.2 + 1e-6) - optimum(0.2 - 1e-6)) / 2e-6, rtol=1e-5)
 
 
 def test_the_default_solve_can_be_differentiated():
@@ -100,7 +156,10 @@ def test_the_default_solve_can_be_differentiated():
         (5000, False, {"l1": 1e-3, "l2": 1e-3}, "catalyst(sdca)", "Shuffled"),
         (30, False, {"loss": "hinge", "l2": 1e-3}, "sdca", "Shuffled"),
         (30, False, {"loss": "hinge", "l1": 1e-3, "intercept": True}, "sgd", "Uniform"),
-        (30, False, {"loss": "multinomial"}, "saga", "Lipschitz"),
+        (30, False, {"loss": "multinomial"}, "newton", None),
+        (5000, False, {"loss": "multinomial"}, "saga", "Lipschitz"),
+        (30, False, {"penalty": vr.penalties.NonNegative()}, "newton", None),
+        (30, False, {"penalty": vr.penalties.GroupLasso(0.1)}, "saga", "Lipschitz"),
     ],
 )
 def test_the_rules_of_the_default(d, skewed, options, name, sampler):
@@ -111,3 +170,9 @@ def test_the_rules_of_the_default(d, skewed, options, name, sampler):
     method.check(problem)
     assert method.name == name
     assert sampler is None or type(getattr(method, "inner", method).sampler).__name__ == sampler
+
+
+def test_wide_sparse_rows_get_full_gradients_where_a_step_would_touch_every_coefficient():
+    X, y = scipy.sparse.eye_array(100, 5000), np.arange(100) % 2
+    assert choose_method(vr.linear_problem(X, y, "multinomial", l2=0.1)).name == "nesterov"
+    assert choose_method(vr.linear_problem(X, y, l2=0.1)).name == "point_saga"

@@ -44,7 +44,7 @@ def test_estimates_equal_numpy(dtype, tolerance):
 
 
 def test_vrb_learns_from_a_proxy_as_numpy_does():
-    optimiser = optax.chain(vro.importance_sampling(samplers.vrb(0.1, 0.3), N, BATCH), optax.sgd(RATE))
+    optimiser = optax.chain(vro.importance_sampling(samplers.vrb(bound=0.1, theta=0.3), N, BATCH), optax.sgd(RATE))
     (params, _), draws = run(optimiser, start(), proxy=loss)
     x, totals = flat(start()), np.zeros(N)
     for batch, weights in zip(np.asarray(draws.indices), np.asarray(draws.weights), strict=True):

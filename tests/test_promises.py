@@ -28,10 +28,10 @@ SAMPLERS = {
     "cyclic": vr.samplers.cyclic(),
     "lipschitz": vr.samplers.lipschitz(),
     "vrb": vr.samplers.vrb(),
-    "ftrl": vr.samplers.vrb(1.0, full_information=True),
-    "mabs": vr.samplers.mabs(1.0, 100),
+    "ftrl": vr.samplers.vrb(bound=1.0, full_information=True),
+    "mabs": vr.samplers.mabs(bound=1.0, horizon=100),
     "aw_sgd": vr.samplers.aw_sgd(Y),
-    "namkoong": vr.samplers.namkoong(1.0),
+    "namkoong": vr.samplers.namkoong(bound=1.0),
 }
 METHODS = {name: entry() for name, entry in zoo.METHODS.items()}
 METHODS |= {f"sgd with {name}": vr.sgd(sampler=sampler) for name, sampler in SAMPLERS.items()}
@@ -62,8 +62,8 @@ def saved_sweep(folder):
 def offered():
     yield from (name + API["signature"](name, value) for name, value in API["public"]())
     for name in ("compare", "sweep", "fit", "predict"):
-        usage = command(name, "--help").out.partition("\n\n")[0]
-        yield from (f"vrjax {name} {flag}" for flag in sorted(re.findall(r"(?<=[ [])--?[a-z][\w-]*(?: {.*?})?", usage)))
+        flags = " ".join(re.findall(r"^  (-.*?)(?:  |$)", command(name, "--help").out, re.MULTILINE))
+        yield from (f"vrjax {name} {flag}" for flag in sorted(re.findall(r"-[\w-]+(?: {.*?})?", flags)))
     yield from (f"vrjax compare --methods {name.lower()}" for name in methods.BY_NAME)
 
 
@@ -83,7 +83,7 @@ def test_the_documented_attributes_are_there(tmp_path):
         (problem(), "l1 l2"),
         (vr.losses.Loss, "targets smooth"),
         (jax.eval_shape(lambda: fresh("saga")), "params clock"),
-        (jax.eval_shape(lambda: fresh("kmeans")), "centres"),
+        (jax.eval_shape(lambda: fresh("kmeans")), "centroids"),
         (jax.eval_shape(lambda: clustering.step(X, fresh("kmeans"))[1]), "cost draw"),
         (jax.eval_shape(lambda: vr.optax.weighted_grad(jax.numpy.dot, X[0], X, draw)[1]), "loss norms"),
     ]

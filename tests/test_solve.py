@@ -148,6 +148,25 @@ def test_the_gap_holds_for_a_state_that_was_made_with_other_weights(method):
         assert resumed.gap >= resumed.objective - model.objective(naive.minimiser(model)) > 1e-3
 
 
+@pytest.mark.parametrize(
+    "make",
+    [vr.saga, lambda *step: vr.catalyst(vr.svrg(*step)), vr.gradient_descent],
+    ids=["saga", "catalyst", "search"],
+)
+def test_a_run_with_a_schedule_can_go_on_at_the_default_step(make):
+    first = solve(method=make(lambda count: 0.01), max_passes=2)
+    assert solve(method=make(), state=first.state, max_passes=1000).converged
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_a_shift_of_the_targets_moves_only_the_intercept(loss):
+    problems = (vr.linear_problem(X, Y + shift, loss, 0, 0.1, True, WEIGHTS) for shift in (0, 1000))
+    near, far = (solve(problem, vr.saga(), tol=1e-3, max_passes=1000) for problem in problems)
+    assert far.converged
+    assert far.passes == near.passes > 0
+    np.testing.assert_allclose(far.params.flat(), near.params.flat() + 1000 * np.eye(D + 1)[D], atol=1e-9)
+
+
 def test_under_jit_and_vmap_each_run_is_as_it_is_alone():
     def run(step_size, l2, key):
         return solve(vr.linear_problem(X, Y, "squared", l2=l2), vr.saga(step_size), key=key, tol=1e-4)
@@ -288,6 +307,7 @@ HINGE = vr.linear_problem(X, np.sign(Y), "hinge", l2=0.1)
         (lambda: solve(backend="fast"), ValueError, "backend"),
         (lambda: solve(params=np.zeros(D + 1)), ValueError, "shape"),
         (lambda: solve(params=np.full(D, np.nan)), ValueError, "NaN"),
+        (lambda: solve(params=solve()), TypeError, "params=result.params"),
         (lambda: solve(state=solve().state, key=KEY), ValueError, "state"),
         (lambda: solve(method=vr.svrg(), state=solve().state), ValueError, "does not fit"),
     ],

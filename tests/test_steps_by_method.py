@@ -19,7 +19,7 @@ WITH_L2 = [(0.0, 0.3), (0.03, 0.3), (0.03, 0.02)]
 class Run:
     def __init__(self, problem, model, method, warm=False):
         self.problem, self.method = problem, method
-        self.start = WARM[: model.d] if warm else np.zeros(model.d)
+        self.start = WARM[: model.d] if warm else model.start
         self.state, iterates, info = scan(problem, method, KEY, (WARM[:D], WARM[D]) if warm else None)
         assert iterates.coef.dtype == problem.dtype
         self.iterates, self.info = naive.flat(iterates, problem.intercept), jax.tree.map(np.asarray, info)

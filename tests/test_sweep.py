@@ -124,7 +124,7 @@ def test_best_leaves_out_the_runs_that_diverged():
 
     assert results.best().settings == min(alive, key=lambda run: run.objective).settings
     assert results.best(size).settings == min(alive, key=lambda run: size(run.params)).settings
-    assert results.best(size, maximise=True).settings == max(alive, key=lambda run: size(run.params)).settings
+    assert results.best(size, highest=True).settings == max(alive, key=lambda run: size(run.params)).settings
     by_mean = results.best(by_mean=True)
     assert by_mean.objective == results.objective[..., 0].flat[np.nanargmin(results.band().mean)]
     assert results.best().method.step_size == results.best().settings["step_size"]
@@ -136,6 +136,12 @@ def test_best_leaves_out_the_runs_that_diverged():
     hopeless = vr.sweep(PROBLEM, vr.saga(), GRID | {"step_size": [1e3, 1e4, 1e5], "l2": [0, 1e-3, 1e-2]}, 3, **OPTIONS)
     with pytest.raises(ValueError, match="Every run diverged"):
         hopeless.best()
+
+
+@shares_programs
+def test_a_run_cannot_be_resumed_as_if_it_had_a_state():
+    with pytest.raises(ValueError, match="keeps no states"):
+        vr.solve(PROBLEM, mixed().best().method, state=mixed().best().state)
 
 
 @shares_programs

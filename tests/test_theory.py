@@ -107,6 +107,21 @@ def test_the_rate_of_sag(mu, limit):
     assert np.all(gaps <= optimum @ hessian @ optimum / 2 * (1 - rate) ** (spacing * np.arange(1, 21)))
 
 
+def test_nesterov_keeps_its_rate_while_its_step_grows():
+    """Beck and Teboulle's potential, `2 step t^2 (F - min F)`, stays below the start's squared distance."""
+    problem, model = build("logistic", l1=0.002, l2=1e-4)
+    method, optimum = vr.nesterov(restart=False), naive.minimiser(model)
+    step, state, steps = jax.jit(method.step), begin(problem, method, None), []
+    for _ in range(60):
+        state, info = step(problem, state)
+        excess = model.objective(np.asarray(state.params.coef)) - model.objective(optimum)
+        assert 2 * state.last_step * state.weight**2 * excess <= optimum @ optimum
+        steps.append(float(info.step_size))
+    assert 0 in steps  # a trial has failed
+    assert max(steps) > 3 * steps[0]
+    assert state.last_step * state.weight**2 >= np.sqrt(steps).sum() ** 2 / 4
+
+
 # Point-SAGA's proofs have the L2 penalty inside the terms, and so a table of full gradients.
 
 

@@ -29,7 +29,7 @@ PROX_OF_ROW = ("multinomial", "finite_sum")
 METHODS = {
     "gradient_descent": Entry(vr.gradient_descent, SMOOTH),
     "nesterov": Entry(vr.nesterov, SMOOTH),
-    "newton": Entry(vr.newton, (*SMOOTH, "box", *PROX_OF_ROW)),
+    "newton": Entry(vr.newton, (*SMOOTH, "finite_sum")),
     "growing_batch": Entry(vr.growing_batch, SMOOTH),
     "sgd": Entry(vr.sgd, noisy=True),
     "sgd_averaged_batches": Entry(lambda: vr.sgd(0.1, batch_size=3, average=True), noisy=True),

@@ -73,3 +73,7 @@ __all__ = [
     "svrg_plus_plus",
     "sweep",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__  # so that completion offers no private module

@@ -16,6 +16,7 @@ from vrjax.core.trees import PyTree
 from vrjax.methods.base import Method, StochasticMethod
 from vrjax.methods.choose import choose_method
 from vrjax.problems.base import Problem
+from vrjax.result import NotKept, Result
 
 Backend = Literal["auto", "native", "jax"]
 
@@ -55,6 +56,8 @@ def make_job(
 
 
 def checked_params(problem: Problem, params: PyTree) -> PyTree:
+    if isinstance(params, Result):
+        raise TypeError("params is a whole Result. Pass params=result.params.")
     params = problem.initial_params(params)
     for leaf in jax.tree.leaves(params):
         checks.require_finite("params", leaf)
@@ -102,6 +105,8 @@ def _terms(problem: Problem, indices: Array) -> Any:
 
 
 def check_state(job: loop.Job, state: Any, key: Array | None, params: PyTree | None) -> None:
+    if isinstance(state, NotKept):
+        raise ValueError("A sweep keeps no states. Start from its run's solution instead, with params=run.params.")
     if key is not None or params is not None:
         raise ValueError("A state has its own key and params, so pass either state, or key and params.")
 

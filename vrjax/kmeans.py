@@ -18,8 +18,8 @@ __all__ = ["bounds", "cost", "minibatch", "plus_plus"]
 
 
 class KMeansState(eqx.Module):
-    centres: Array
-    counts: Array  # the importance weight that each centre has absorbed
+    centroids: Array
+    counts: Array  # the importance weight that each centroid has absorbed
     sampler: Any
     clock: Clock
 
@@ -37,43 +37,45 @@ class MiniBatchKMeans(eqx.Module):
     def __hash__(self) -> int:
         return id(self)  # `jit(method.step)` needs one, and a sampler's arrays have none
 
-    def init(self, X: Any, key: Array, centres: Any = None) -> KMeansState:
-        """The state at `centres`, or else at k-means++ seeds."""
+    def init(self, X: Any, key: Array, centroids: Any = None) -> KMeansState:
+        """The state at `centroids`, or else at k-means++ seeds."""
         X, (seeding, bounding, stepping) = _points("X", X), jax.random.split(key, 3)
-        centres = plus_plus(X, self.k, seeding) if centres is None else _points("centres", centres).astype(X.dtype)
-        if centres.shape != (self.k, X.shape[1]):
-            raise ValueError(f"centres must have shape {(self.k, X.shape[1])}, got {centres.shape}.")
+        centroids = (
+            plus_plus(X, self.k, seeding) if centroids is None else _points("centroids", centroids).astype(X.dtype)
+        )
+        if centroids.shape != (self.k, X.shape[1]):
+            raise ValueError(f"centroids must have shape {(self.k, X.shape[1])}, got {centroids.shape}.")
         sampler = self.sampler.init(len(X), _sizes(X, bounding) if self.sampler.uses_smoothness else None)
-        return KMeansState(centres, jnp.zeros(self.k, float), sampler, Clock.start(len(X), stepping))
+        return KMeansState(centroids, jnp.zeros(self.k, float), sampler, Clock.start(len(X), stepping))
 
     def step(self, X: Any, state: KMeansState) -> tuple[KMeansState, KMeansInfo]:
         """One batch. The info has its `draw`, and its unbiased estimate of the `cost` before the step."""
-        X, sampler = jnp.asarray(X, state.centres.dtype), state.sampler
-        if X.shape != (expected := (state.clock.n, state.centres.shape[1])):
+        X, sampler = jnp.asarray(X, state.centroids.dtype), state.sampler
+        if X.shape != (expected := (state.clock.n, state.centroids.shape[1])):
             raise ValueError(f"X must have the shape that init saw, {expected}, but has shape {X.shape}.")
         if self.sampler.looks_ahead:
-            sampler = self.sampler.update(sampler, None, _norms(X, state.centres))
+            sampler = self.sampler.update(sampler, None, _norms(X, state.centroids))
         draw = self.sampler.sample(sampler, state.clock.key, self.batch_size)
-        nearest, offsets = _assign(X[draw.indices], state.centres)
+        nearest, offsets = _assign(X[draw.indices], state.centroids)
         squares, weights = jnp.sum(offsets**2, axis=1), draw.weights.astype(state.counts.dtype)
         counts = state.counts.at[nearest].add(weights)
-        centres = state.centres.at[nearest].add((weights / counts[nearest]).astype(X.dtype)[:, None] * offsets)
+        centroids = state.centroids.at[nearest].add((weights / counts[nearest]).astype(X.dtype)[:, None] * offsets)
         if not self.sampler.looks_ahead:
-            norms = 2 * jnp.sqrt(squares) if draw.probes is None else _norms(X[draw.probes], state.centres)
+            norms = 2 * jnp.sqrt(squares) if draw.probes is None else _norms(X[draw.probes], state.centroids)
             sampler = self.sampler.update(sampler, draw, norms)
         clock = state.clock.tick(self.batch_size + self.sampler.extra_evaluations(draw))
-        state = replace(state, centres=centres, counts=counts, sampler=sampler, clock=clock)
+        state = replace(state, centroids=centroids, counts=counts, sampler=sampler, clock=clock)
         return state, KMeansInfo(jnp.mean(weights * squares), draw)
 
 
 def minibatch(k: int, sampler: Sampler | None = None, batch_size: int = 100) -> MiniBatchKMeans:
-    """Mini-batch k-means (Sculley, 2010), as the pair `init(X, key, centres=None)` and `step(X, state)`.
+    """Mini-batch k-means (Sculley, 2010), as the pair `init(X, key, centroids=None)` and `step(X, state)`.
 
-    Each centre in `state.centres` is the mean of the points ever assigned to it, each with its weight 1 / (n p_i).
-    The sampler's feedback is a point's gradient norm, twice its distance from its centre.
+    Each centroid in `state.centroids` is the mean of the points ever assigned to it, each with its weight 1 / (n p_i).
+    The sampler's feedback is a point's gradient norm, twice its distance from its centroid.
 
     Args:
-        k: The number of centres.
+        k: The number of centroids.
         sampler: Uniform by default. The VRB paper's is `samplers.vrb(bound=bounds(X, key), theta=0.5)`.
             One that needs smoothness constants is given `bounds` plus their mean.
         batch_size: The number of points a step.
@@ -95,12 +97,12 @@ def bounds(X: Any, key: Array) -> Array:
     return 4 * jnp.sum((X - jax.random.choice(key, X)[None, :]) ** 2, axis=1)
 
 
-def cost(X: Any, centres: Any) -> Array:
-    """The mean squared distance of a point from its nearest centre."""
-    X, centres = _points("X", X), _points("centres", centres)
-    if centres.shape[1] != X.shape[1]:
-        raise ValueError(f"centres has {centres.shape[1]} columns, but X has {X.shape[1]}.")
-    return jnp.mean(_norms(X, centres) ** 2) / 4
+def cost(X: Any, centroids: Any) -> Array:
+    """The mean squared distance of a point from its nearest centroid."""
+    X, centroids = _points("X", X), _points("centroids", centroids)
+    if centroids.shape[1] != X.shape[1]:
+        raise ValueError(f"centroids has {centroids.shape[1]} columns, but X has {X.shape[1]}.")
+    return jnp.mean(_norms(X, centroids) ** 2) / 4
 
 
 def _sizes(X: Array, key: Array) -> Array:
@@ -111,26 +113,28 @@ def _sizes(X: Array, key: Array) -> Array:
 
 @jax.jit
 def _seed(X: Array, keys: Array) -> Array:
-    def add_centre(squares: Array, key: Array) -> tuple[Array, Array]:
+    def add_centroid(squares: Array, key: Array) -> tuple[Array, Array]:
         is_flat = jnp.isinf(squares[0]) | (jnp.max(squares) == 0)
-        centre = jax.random.choice(key, X, p=jnp.where(is_flat, 1, squares))
-        return jnp.minimum(squares, jnp.sum((X - centre[None, :]) ** 2, axis=1)), centre
+        centroid = jax.random.choice(key, X, p=jnp.where(is_flat, 1, squares))
+        return jnp.minimum(squares, jnp.sum((X - centroid[None, :]) ** 2, axis=1)), centroid
 
-    return lax.scan(add_centre, jnp.full(len(X), jnp.inf, X.dtype), keys)[1]
+    return lax.scan(add_centroid, jnp.full(len(X), jnp.inf, X.dtype), keys)[1]
 
 
-def _assign(points: Array, centres: Array) -> tuple[Array, Array]:
-    """Each point's nearest centre, and its offset from it."""
-    origin = jnp.mean(centres, axis=0, keepdims=True)  # far from the origin, the expanded square would lose its digits
-    products = jnp.matmul(points - origin, (centres - origin).T, precision=lax.Precision.HIGHEST)
-    nearest = jnp.argmin(jnp.sum((centres - origin) ** 2, axis=1)[None, :] - 2 * products, axis=1)
-    return nearest, points - centres[nearest]
+def _assign(points: Array, centroids: Array) -> tuple[Array, Array]:
+    """Each point's nearest centroid, and its offset from it."""
+    origin = jnp.mean(
+        centroids, axis=0, keepdims=True
+    )  # far from the origin, the expanded square would lose its digits
+    products = jnp.matmul(points - origin, (centroids - origin).T, precision=lax.Precision.HIGHEST)
+    nearest = jnp.argmin(jnp.sum((centroids - origin) ** 2, axis=1)[None, :] - 2 * products, axis=1)
+    return nearest, points - centroids[nearest]
 
 
 @jax.jit
-def _norms(points: Array, centres: Array) -> Array:
+def _norms(points: Array, centroids: Array) -> Array:
     def of_point(point: Array) -> Array:
-        return 2 * jnp.linalg.norm(_assign(point[None, :], centres)[1])
+        return 2 * jnp.linalg.norm(_assign(point[None, :], centroids)[1])
 
     return lax.map(of_point, points, batch_size=min(len(points), 4096))
 

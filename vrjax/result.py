@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
         """What happened, and what to do about it."""
         return {
             Status.CONVERGED: "The stopping test was made, and held.",
-            Status.OUT_OF_BUDGET: "max_passes ran out before tol was met. Raise either, or resume from result.state.",
+            Status.OUT_OF_BUDGET: "max_passes ran out before tol was met. Raise either, or go on from this result.",
             Status.DIVERGED: "The objective is not finite, or is far above where it began. Lower step_size.",
             Status.RUNNING: "The run was interrupted. Resume from result.state.",
         }[self]
@@ -50,6 +50,10 @@ class Trace(NamedTuple):
     passes: Array
     objective: Array
     gap: Array
+
+
+class NotKept(eqx.Module):
+    """The state of a sweep's run. With None in its place, resuming would quietly begin again."""
 
 
 class Outcome(eqx.Module):

@@ -51,8 +51,8 @@ def run(args: argparse.Namespace) -> int:
         return 0
     print(
         f"vrjax fit: warning: the fit did not converge. After {passes:.0f} passes its error is {error:.1e}, above "
-        f"--tol {args.tol:g}. The model was saved, but may be poor. Put the columns on similar scales, or raise "
-        "--max-passes, --l2 or --tol.",
+        f"--tol {args.tol:g}. The model was saved, but may be poor. Centre and scale the columns, or raise "
+        f"--max-passes, --l2 or --tol.{' --loss smooth_hinge converges far sooner.' * (args.loss == 'hinge')}",
         file=sys.stderr,
     )
     return _NOT_CONVERGED

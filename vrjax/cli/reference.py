@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from vrjax.result import Result, Status
+from vrjax.result import NotKept, Result, Status
 
 _ROUNDS, _TOL = 4, 1e-14
 
@@ -13,7 +13,7 @@ _ROUNDS, _TOL = 4, 1e-14
 def find(results: Iterable[Result], run_method: Callable[..., Result]) -> tuple[float, str]:
     """The best run goes on well past its budget: measured from its own last point, its curve would plunge."""
     runs = list(results)
-    sound = [result for result in runs if result.status != Status.DIVERGED and result.state is not None]
+    sound = [result for result in runs if result.status != Status.DIVERGED and not isinstance(result.state, NotKept)]
     if sound:
         best = min(sound, key=lambda result: float(result.objective))
         for _ in range(_ROUNDS):  # one longer call would need a longer trace, and so compile again

@@ -1,7 +1,9 @@
 """What the driver may ask of a method, and what the stochastic methods share."""
 
 import abc
+import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,7 +48,10 @@ class Info(NamedTuple):
 
 
 class Method(eqx.Module):
-    """A pure `(init, step)` pair. A subclass needs only those two, over a subclass of `State`."""
+    """A pure `(init, step)` pair. A subclass needs only those two, over a subclass of `State`.
+
+    Methods, states and samplers are Equinox modules: declare their settings as fields, as in a frozen dataclass.
+    """
 
     @abc.abstractmethod
     def init(self, problem: Any, key: Array, params: PyTree | None = None) -> Any:
@@ -64,7 +69,7 @@ class Method(eqx.Module):
     @property
     def name(self) -> str:
         """The class's name, in snake case."""
-        return "".join(f"_{c.lower()}" if c.isupper() else c for c in type(self).__name__).lstrip("_")
+        return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(self).__name__).lower()
 
     def check(self, problem: Problem) -> None:
         """Raise a ValueError if this method cannot solve the problem."""
@@ -86,7 +91,7 @@ class Method(eqx.Module):
         return problem.assess(solution, yardsticks, self.duals(state))
 
     def resumed(self, problem: Any, state: Any) -> Any:
-        """A saved state, ready to go on with a problem that may have changed since."""
+        """A saved state, ready to go on with a problem or a step size that may have changed since."""
         return state
 
 
@@ -136,12 +141,22 @@ class StochasticMethod(Method):
         """The part of `init` that all such methods share."""
         self.check(problem)
         sampler_state = self.start_sampler(problem)
-        # NaN, so that a state made for a given step cannot quietly be run without one.
+        # A default may be costly to find. Until it is needed it is NaN, which no step can quietly use.
         default = self.theory_step_size(problem, sampler_state) if self.step_size is None else jnp.nan
         clock = Clock.start(problem.n, key)
         return StochasticState(
             problem.initial_params(params), clock, sampler_state, jnp.asarray(default, problem.dtype)
         )
+
+    def resumed(self, problem: Problem, state: Any) -> Any:
+        if self.step_size is not None:
+            return state
+
+        def default() -> Array:
+            return self.theory_step_size(problem, state.sampler).astype(problem.dtype)
+
+        kept = state.default_step_size
+        return replace(state, default_step_size=lax.cond(jnp.isnan(kept), default, lambda: kept))
 
     def start_sampler(self, problem: Problem) -> Any:
         return self.sampler.init(problem.n, problem.smoothness if self.sampler.uses_smoothness else None)

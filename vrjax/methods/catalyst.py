@@ -83,6 +83,9 @@ class Catalyst(Method):
         inner, info = self.inner.step(problem.anchored(state.kappa, state.centre), state.inner)
         return state.with_inner(inner, 1), info
 
+    def resumed(self, problem: Problem, state: CatalystState) -> CatalystState:
+        return state.with_inner(self.inner.resumed(problem.anchored(state.kappa, state.centre), state.inner), 0)
+
     def least_evaluations(self, problem: Problem) -> int:
         return self.inner.least_evaluations(problem)
 

@@ -7,7 +7,8 @@ import numpy as np
 from vrjax.core import checks
 from vrjax.methods.base import Method, is_positive
 from vrjax.methods.catalyst import catalyst
-from vrjax.methods.newton import newton
+from vrjax.methods.nesterov import nesterov
+from vrjax.methods.newton import can_take, newton
 from vrjax.methods.point_saga import point_saga
 from vrjax.methods.saga import saga
 from vrjax.methods.sdca import sdca
@@ -17,17 +18,21 @@ from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import defines
 from vrjax.samplers import lipschitz, shuffled
 
-_MOST_NEWTON_COLUMNS = 4096
+_MOST_NEWTON_COEFFICIENTS = 4096
 _FEWEST_PASSES, _MOST_PASSES = 15, 200  # that a stochastic method is expected to need
 _EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
+_WIDE_ROWS = 100  # columns to each entry of a row, beyond which a full gradient beats steps that touch them all
 
 
 def choose_method(problem: Problem) -> Method:
     general = saga(sampler=lipschitz(mix=0.5)) if problem.is_smooth else sgd(average=True)
-    if not isinstance(problem, LinearProblem) or problem.classes is not None or problem.penalty is not None:
+    if not isinstance(problem, LinearProblem):
         return general
-    if problem.is_smooth and _newton_pays(problem):
+    if problem.is_smooth and can_take(problem) and _newton_pays(problem):
         return newton()
+    if not _has_quick_steps(problem):
+        is_wide = problem.rows.shape[1] > _WIDE_ROWS * problem.rows.entries / problem.n
+        return nesterov() if is_wide and problem.is_smooth else general
     if not defines(problem.loss, "prox_derivative"):
         return general
     may_have_l1 = _may_have_l1(problem)
@@ -47,13 +52,19 @@ def _may_have_l1(problem: Problem) -> bool:
     return checks.is_traced(problem.l1) or is_positive(problem.l1)
 
 
+def _has_quick_steps(problem: LinearProblem) -> bool:
+    """Whether the kernel can take its stochastic steps. Otherwise each touches every coefficient."""
+    return problem.class_count is None and problem.penalty is None
+
+
 def _newton_pays(problem: LinearProblem) -> bool:
     """Whether a Newton step costs at most a quarter of a whole stochastic run. Costs are in about nanoseconds."""
     (n, d), entries = problem.rows.shape, problem.rows.entries / problem.n
-    solves = 4 if _may_have_l1(problem) else 1
-    step, one_pass = n * min(entries**2, d**2 / 16) / 5 + solves * d**3 / 60, n * (60 + 2 * entries)
-    break_even = 4 * step / one_pass
-    if d > _MOST_NEWTON_COLUMNS or break_even > _MOST_PASSES:
+    size, solves = d * problem.scores_per_term, 4 if _may_have_l1(problem) or problem.penalty is not None else 1
+    hessian = n * (min(entries**2, d**2 / 16) / 5 if problem.class_count is None else size**2 / 10)
+    one_pass = n * (60 + 2 * entries if _has_quick_steps(problem) else 1000 + 3 * size)
+    break_even = 4 * (hessian + solves * size**3 / 60) / one_pass
+    if size > _MOST_NEWTON_COEFFICIENTS or break_even > _MOST_PASSES:
         return False
     if break_even <= _FEWEST_PASSES or not is_positive(problem.l2) or (smoothness := _smoothness(problem)) is None:
         return True

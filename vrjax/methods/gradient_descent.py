@@ -15,7 +15,7 @@ class GradientDescent(SearchingMethod):
         return problem.n
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SearchState:
-        trial = self.first_trial(problem, problem.mean_smoothness)
+        trial = self.first_trial(problem)
         return SearchState(problem.initial_params(params), Clock.start(problem.n, key), trial)
 
     def step(self, problem: Problem, state: SearchState) -> tuple[SearchState, Info]:

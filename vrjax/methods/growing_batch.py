@@ -31,8 +31,11 @@ class GrowingBatch(SearchingMethod):
     increment: Scalar = eqx.field(converter=partial(checks.number, "increment"))
     switch_after: Scalar | None = eqx.field(converter=checks.optional("switch_after"))
 
+    def first_smoothness(self, problem: Problem) -> Array:
+        return jnp.max(problem.smoothness)
+
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> GrowingBatchState:
-        trial = self.first_trial(problem, lambda: jnp.max(problem.smoothness))
+        trial = self.first_trial(problem)
         size = jnp.asarray(self.batch_size, float)
         return GrowingBatchState(problem.initial_params(params), Clock.start(problem.n, key), trial, size)
 

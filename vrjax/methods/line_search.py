@@ -1,6 +1,7 @@
 """Backtracking, for the methods that can afford to look at the loss."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -33,10 +34,18 @@ class SearchingMethod(Method):
         if self.searches and isinstance(self.step_size, Schedule):
             raise ValueError(f"{self.name} takes either a schedule or line_search=True, not both.")
 
-    def first_trial(self, problem: Problem, smoothness: Callable[[], Array]) -> Array:
+    def first_smoothness(self, problem: Problem) -> Array:
+        return problem.mean_smoothness()
+
+    def resumed(self, problem: Problem, state: Any) -> Any:
+        # A search goes on from its last step. A schedule has left none.
+        keeps = self.searches & ~jnp.isnan(state.trial)
+        return replace(state, trial=lax.cond(keeps, lambda: state.trial, lambda: self.first_trial(problem)))
+
+    def first_trial(self, problem: Problem) -> Array:
         self.check(problem)
         if self.step_size is None:
-            size = smoothness()
+            size = self.first_smoothness(problem)
             return 1 / jnp.where(size > 0, size, 1).astype(problem.dtype)
         return jnp.asarray(jnp.nan if isinstance(self.step_size, Schedule) else self.step_size, problem.dtype)
 

@@ -1,5 +1,7 @@
 """Nesterov's accelerated proximal gradient method."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -11,10 +13,13 @@ from vrjax.methods.clock import Clock
 from vrjax.methods.line_search import SearchingMethod, SearchState
 from vrjax.problems.base import Problem
 
+_GROWTH = 1.1  # of the trial step. Each halving that follows costs a pass.
+
 
 class NesterovState(SearchState):
-    ahead: PyTree  # y
-    weight: Array  # t
+    momentum: PyTree  # the last move
+    weight: Array  # t, which is 0 before the first move
+    last_step: Array
 
 
 class Nesterov(SearchingMethod):
@@ -24,21 +29,26 @@ class Nesterov(SearchingMethod):
         return problem.n
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> NesterovState:
-        trial, params = self.first_trial(problem, problem.mean_smoothness), problem.initial_params(params)
-        return NesterovState(params, Clock.start(problem.n, key), trial, params, jnp.ones((), problem.dtype))
+        trial, params = self.first_trial(problem), problem.initial_params(params)
+        clock, zero = Clock.start(problem.n, key), jnp.zeros((), problem.dtype)
+        return NesterovState(params, clock, trial, trees.zeros_like(params), zero, zero)
 
     def step(self, problem: Problem, state: NesterovState) -> tuple[NesterovState, Info]:
-        found = problem.mean_loss_and_gradient(state.ahead)
-        step_size, may_grow = self.choose_step(problem, state, state.ahead, problem.mean_loss, found)
-        params = problem.prox_step(state.ahead, found[1], step_size)
+        shortening = state.last_step / state.trial if self.searches else 1
+        weight = (1 + jnp.sqrt(1 + 4 * shortening * state.weight**2)) / 2
+        ahead = trees.add_scaled(state.params, jnp.maximum(state.weight - 1, 0) / weight, state.momentum)
+        found = problem.mean_loss_and_gradient(ahead)
+        step_size, may_grow = self.choose_step(problem, state, ahead, problem.mean_loss, found)
+        params = problem.prox_step(ahead, found[1], step_size)
         move = trees.subtract(params, state.params)
-        restarts = self.restart & (trees.dot(trees.subtract(state.ahead, params), move) > 0)
-        weight = jnp.where(restarts, 1, (1 + jnp.sqrt(1 + 4 * state.weight**2)) / 2)
-        ahead = trees.add_scaled(params, jnp.where(restarts, 0, (state.weight - 1) / weight), move)
-        # The guarantee needs steps that never grow, but a restart begins it anew.
-        trial = jnp.where(restarts & may_grow, 4 * step_size, step_size)
-        state = NesterovState(params, state.clock.tick(problem.n), trial, ahead, weight)
-        return state, Info(step_size, jnp.int32(problem.n))
+        restarts = self.restart & (trees.dot(trees.subtract(ahead, params), move) > 0)
+        trial = jnp.where(may_grow, _GROWTH * step_size, step_size)
+        clock = state.clock.tick(problem.n)
+        taken = NesterovState(params, clock, trial, move, jnp.where(restarts, 0, weight), step_size)
+        # The extrapolation was made for the trial. With a shorter step it would lose momentum, so it is made again.
+        again = self.searches & (step_size < 0.75 * state.trial) & (state.weight > 1)
+        state = trees.select(again, replace(state, clock=clock, trial=step_size), taken)
+        return state, Info(jnp.where(again, 0, step_size), jnp.int32(problem.n))
 
 
 def nesterov(step_size: StepSize = None, *, line_search: bool | None = None, restart: bool = True) -> Nesterov:
@@ -51,7 +61,8 @@ def nesterov(step_size: StepSize = None, *, line_search: bool | None = None, res
 
     Args:
         step_size: A number or an optax schedule; 1 / L by default. With a line search it is the first trial.
-        line_search: As in `gradient_descent`.
+        line_search: As in `gradient_descent`. To keep the rate while the step changes, t^2 is multiplied by the last
+            step over the next, and a pass whose trial fails makes no move.
         restart: Drop the momentum whenever it points uphill (O'Donoghue and Candès, 2015). In practice that gives
             the rate `1 - sqrt(mu / L)` without knowing mu.
     """

@@ -14,6 +14,7 @@ from vrjax.methods.clock import Clock
 from vrjax.problems.base import Assessment, Problem, Yardsticks
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
+from vrjax.problems.penalties import Box, NonNegative
 from vrjax.problems.quadratic import Quadratic
 
 
@@ -23,31 +24,30 @@ class NewtonState(State):
 
 
 class Newton(Method):
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Any) -> None:
         base.require_smooth(self, problem)
-        if not isinstance(problem, LinearProblem) or problem.classes is not None or problem.penalty is not None:
-            raise ValueError(
-                "newton needs a linear problem with one score a row, and no penalty but L1 and L2. Use saga."
-            )
-        columns = problem.rows.shape[1]
-        memory.require_room(f"The Hessian of {columns} columns", 8 * columns**2, 6, "Use saga.")
+        if not can_take(problem):
+            raise ValueError("newton needs a linear problem, with no penalty but L1, L2 and a box. Use saga.")
+        size = problem.rows.shape[1] * problem.scores_per_term
+        memory.require_room(f"The Hessian of {size:,} coefficients", 8 * size**2, 6, "Use saga.")
 
     def least_evaluations(self, problem: Problem) -> int:
         return problem.n
 
     def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> NewtonState:
         self.check(problem)
-        params, clock = problem.initial_params(params), Clock.start(problem.n, key).tick(problem.n, 0)
+        params = _feasible(problem, problem.initial_params(params))
+        clock = Clock.start(problem.n, key).tick(problem.n, 0)
         return NewtonState(params, clock, _survey((problem, params)), jnp.asarray(1e-2, problem.dtype))
 
     def step(self, problem: LinearProblem, state: NewtonState) -> tuple[NewtonState, Info]:
         model = _model(problem, state)
         target = problem.minimise(model)
-        whole = LinearParams.from_flat(target)
+        whole = LinearParams.from_flat(target, problem.class_count)
         ahead = _survey((problem, whole))
         step_size = _search(problem, state, whole, ahead, -model.change(target))
         is_whole = step_size == 1
-        params = trees.add_scaled(whole, step_size - 1, trees.subtract(whole, state.params))
+        params = _feasible(problem, trees.add_scaled(whole, step_size - 1, trees.subtract(whole, state.params)))
         survey = control.when(~is_whole, _survey, (problem, params), ahead)
         floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), 1e-14, 1)
         again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
@@ -60,7 +60,17 @@ class Newton(Method):
         return problem.assess(solution, yardsticks, known=state.survey)
 
     def resumed(self, problem: LinearProblem, state: NewtonState) -> NewtonState:
-        return replace(state, survey=problem.survey(state.params))
+        params = _feasible(problem, state.params)
+        return replace(state, params=params, survey=problem.survey(params))
+
+
+def can_take(problem: Problem) -> bool:
+    return isinstance(problem, LinearProblem) and type(problem.penalty) in (type(None), Box, NonNegative)
+
+
+def _feasible(problem: LinearProblem, params: LinearParams) -> LinearParams:
+    box = problem.penalty
+    return params._replace(coef=jnp.clip(params.coef, *box.bounds_of(params.coef))) if isinstance(box, Box) else params
 
 
 def _survey(inputs: tuple[LinearProblem, LinearParams]) -> Survey:
@@ -69,11 +79,18 @@ def _survey(inputs: tuple[LinearProblem, LinearParams]) -> Survey:
 
 def _model(problem: LinearProblem, state: NewtonState) -> Quadratic:
     point, hessian = state.params.flat(), problem.hessian(state.survey.scores, state.floor)
-    is_penalised = jnp.arange(len(point)) < len(point) - 1
+    is_penalised = jnp.arange(len(point)) < state.params.coef.size
     l1, l2 = (jnp.where(is_penalised, weight, 0) for weight in problem.penalty_weights)
     # Collinear columns leave the Hessian singular, and rounding may make it indefinite.
     damping = (1e-11 if point.dtype == "float64" else 1e-5) * jnp.diagonal(hessian) + 1e-30
-    return Quadratic(hessian + jnp.diag(l2 + damping), state.survey.gradient.flat() + l2 * point, point, l1)
+    slope, box = state.survey.gradient.flat() + l2 * point, None
+    if isinstance(problem.penalty, Box):
+        (lower, upper), free = (
+            problem.penalty.bounds_of(state.params.coef),
+            jnp.full_like(state.params.intercept, jnp.inf),
+        )
+        box = LinearParams(lower, -free).flat(), LinearParams(upper, free).flat()
+    return Quadratic(hessian + jnp.diag(l2 + damping), slope, point, l1, box)
 
 
 def _search(problem: LinearProblem, state: NewtonState, whole: LinearParams, ahead: Survey, promised: Array) -> Array:
@@ -104,12 +121,13 @@ def _search(problem: LinearProblem, state: NewtonState, whole: LinearParams, ahe
 
 
 def newton() -> Newton:
-    """Proximal Newton (see Lee, Sun and Saunders, 2014), for linear problems of up to a few thousand columns::
+    """Proximal Newton (see Lee, Sun and Saunders, 2014), for linear problems of up to a few thousand coefficients::
 
         z = argmin <grad f(x), z - x> + (z - x)' H (z - x) / 2 + penalty(z);   x <- x + t (z - x)
 
     H is the Hessian of the mean loss, and t comes from a line search. Near the optimum it converges quadratically,
     however the columns are scaled. A step counts as two passes, one of them for H, or as three where t is not 1.
-    H takes O(z^2) work for a row of z entries, and O(d^2) memory; solving with it takes O(d^3).
+    H takes O(z^2) work for a row of z entries, and O(d^2) memory; solving with it takes O(d^3). With k classes,
+    d counts the coefficients of all, and a row takes O(d^2).
     """
     return Newton()

@@ -11,6 +11,7 @@ from vrjax.methods.average import Average
 from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState, fields_of
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
+from vrjax.samplers.srg import Srg, SrgPlus
 
 
 class SgdState(StochasticState):
@@ -50,6 +51,10 @@ class PlainStepMethod(StochasticMethod):
 
 
 class Sgd(PlainStepMethod):
+    @property
+    def name(self) -> str:
+        return {Srg: "srg", SrgPlus: "srg_plus"}.get(type(self.sampler), super().name)
+
     def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
         return 1 / (2 * self.batch_smoothness(problem, sampler_state))
 

@@ -97,7 +97,7 @@ class _KernelProblem(LinearProblem):
         def in_kernel(model: Quadratic) -> Array:
             return library.call("minimise", model._asdict(), {"minimum": model.point})["minimum"]
 
-        return _on_cpu(in_kernel, super().minimise, model)
+        return _on_cpu(in_kernel, super().minimise, model) if model.box is None else super().minimise(model)
 
     def _loss_and_gap(self, scores: Array, duals: Array | None) -> tuple[Array, ...]:
         outputs = dict.fromkeys(("loss", "gap"), jax.ShapeDtypeStruct((), self.dtype))

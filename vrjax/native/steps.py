@@ -102,7 +102,8 @@ def _averaged(state: Any, results: dict[str, Array], count: Array, total: Array 
 
 
 def _plain_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
-    state, results, count = _run(leg, leg.method.name, state, leg.steps_to_target(state), {}, {})
+    rule = "pegasos" if isinstance(leg.method, Pegasos) else "sgd"
+    state, results, count = _run(leg, rule, state, leg.steps_to_target(state), {}, {})
     return _averaged(state, results, count), count
 
 

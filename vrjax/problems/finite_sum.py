@@ -179,7 +179,15 @@ def finite_sum(
         checks.require_finite("params", checks.real_array("params", leaf))
     trainable = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), trainable)  # not weakly typed
     loss = ExampleLoss(Frozen.of(loss_fn), Frozen.of(untrained))
-    value = jax.eval_shape(lambda: loss(trainable, jax.tree.map(lambda leaf: leaf[0], data)))
+    try:
+        value = jax.eval_shape(lambda: loss(trainable, jax.tree.map(lambda leaf: leaf[0], data)))
+    except Exception as error:
+        shapes = jax.tree.map(jnp.shape, trainable), jax.tree.map(lambda leaf: leaf.shape[1:], data)
+        error.add_note(
+            "finite_sum(loss_fn, data, params) called loss_fn(params, example), "
+            "with params of shape {} and one example of shape {}.".format(*shapes)
+        )
+        raise
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(f"loss_fn must return one floating-point number for one example, but returns {value}.")
     problem = FiniteSum(loss, data, trainable, None, *penalties.split(l1, l2, penalty))

@@ -15,7 +15,7 @@ from vrjax.problems import duality, inputs, penalties, quadratic
 from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio
 from vrjax.problems.curvature import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
-from vrjax.problems.losses import Loss, as_loss, defines
+from vrjax.problems.losses import ClippedQuadratic, Loss, as_loss, defines
 from vrjax.problems.penalties import Penalty
 from vrjax.problems.rows import Rows
 
@@ -32,7 +32,7 @@ class LinearProblem(Problem):
     l2: Scalar = eqx.field(converter=partial(checks.number, "l2"))
     penalty: Penalty | None
     intercept: bool = eqx.field(static=True)
-    classes: int | None = eqx.field(static=True)
+    class_count: int | None = eqx.field(static=True)  # only with a multiclass loss
     tilt: Array | None = None
 
     @property
@@ -45,7 +45,7 @@ class LinearProblem(Problem):
 
     @property
     def scores_per_term(self) -> int:
-        return self.classes or 1
+        return self.class_count or 1
 
     @property
     def is_smooth(self) -> bool:
@@ -68,10 +68,10 @@ class LinearProblem(Problem):
         return jnp.minimum(self._curvature() * largest_eigenvalue(bound_on_hessian, like), jnp.mean(self.smoothness))
 
     def initial_params(self, params: Any = None) -> LinearParams:
-        outputs = () if self.classes is None else (self.classes,)
+        outputs = () if self.class_count is None else (self.class_count,)
         shape = (self.rows.shape[1], *outputs)
         if params is None:
-            return LinearParams(jnp.zeros(shape, self.dtype), jnp.zeros(outputs, self.dtype))
+            return LinearParams(jnp.zeros(shape, self.dtype), jnp.full(outputs, self._first_intercept(), self.dtype))
         is_pair = isinstance(params, tuple) and len(params) == 2 and np.ndim(params[0]) > 0
         coef, intercept = params if is_pair else (params, np.zeros(outputs))
         if np.shape(coef) != shape or np.shape(intercept) != outputs:
@@ -125,9 +125,20 @@ class LinearProblem(Problem):
     def hessian(self, scores: Array, floor: Array) -> Array:
         """Of the mean loss in the flat params, with each curvature at least the share `floor` of the largest."""
         terms, least = self.terms(), floor * self._curvature()
-        curvatures = terms.weighted(lambda z, y: jnp.maximum(self.loss.second_derivative(z, y), least), scores)
-        border = int(self.intercept) * terms.mean(curvatures).flat()
-        return jnp.pad(self.rows.gram(curvatures) / self.n, (0, 1)).at[-1].set(border).at[:, -1].set(border)
+
+        def gram(curvatures: Array) -> Array:
+            border = int(self.intercept) * terms.mean(curvatures).flat()
+            return jnp.pad(self.rows.gram(curvatures) / self.n, (0, 1)).at[-1].set(border).at[:, -1].set(border)
+
+        def of_class(unit: Array) -> Array:
+            column = terms.weighted(lambda z, y: self._bend(z, y, unit) + least * unit, scores)
+            return jax.vmap(gram, 1, 2)(column)
+
+        if self.class_count is None:
+            return gram(terms.weighted(lambda z, y: jnp.maximum(self.loss.second_derivative(z, y), least), scores))
+        # A class at a time, since all the rows' own Hessians would take n x classes x classes.
+        blocks = lax.map(of_class, jnp.eye(self.class_count, dtype=self.dtype))
+        return blocks.swapaxes(0, 1).reshape(blocks.shape[1] * self.class_count, -1)
 
     def minimise(self, model: quadratic.Quadratic) -> Array:
         return quadratic.minimise(model)
@@ -154,7 +165,7 @@ class LinearProblem(Problem):
         if not self._has_dual():
             return super().yardsticks()
         params = self.initial_params()
-        scores = jnp.zeros((self.n, *params.intercept.shape), self.dtype)
+        scores = jnp.broadcast_to(params.intercept, (self.n, *params.intercept.shape))
         gradient_norm = lax.cond(
             self._is_penalised(),
             lambda: jnp.full((), jnp.nan, self.dtype),
@@ -177,6 +188,17 @@ class LinearProblem(Problem):
         start_gap = yardsticks.objective - objective + gap
         error = jnp.where(penalised, ratio(gap, start_gap), ratio(residual, yardsticks.gradient_mapping))
         return Assessment(objective, jnp.where(penalised, gap, jnp.nan), error)
+
+    def _first_intercept(self) -> Scalar:
+        """For a loss of the residual, the mean target, so that a shift of y changes neither the run nor tol."""
+        if not (self.intercept and isinstance(self.loss, ClippedQuadratic) and self.loss.targets == "real"):
+            return 0.0
+        terms = self.terms()
+        return jnp.mean(terms.weighted(lambda _, target: target, terms.targets))
+
+    def _bend(self, scores: Array, target: Array, direction: Array) -> Array:
+        """One row's Hessian in its scores, times a direction."""
+        return jax.jvp(lambda scores: self.loss.derivative(scores, target), (scores,), (direction,))[1]
 
     def _curvature(self) -> Array:
         return jnp.asarray(self.loss.curvature if self.loss.smooth else 1, self.dtype)
@@ -207,7 +229,8 @@ def linear_problem(
         loss: The name of a loss in `vrjax.losses`, or a `Loss`.
         l1: The weight of the L1 penalty.
         l2: The weight of the L2 penalty.
-        intercept: Whether to fit an intercept. It is never penalised.
+        intercept: Whether to fit an intercept. It is never penalised. It starts at 0, or for the squared and
+            Huber losses at the mean of y.
         sample_weight: The non-negative s_i; all 1 by default.
         penalty: One of `vrjax.penalties`, on `coef`, added to the other two.
     """

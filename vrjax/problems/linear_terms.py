@@ -21,12 +21,13 @@ class LinearParams(NamedTuple):
     intercept: Array
 
     def flat(self) -> Array:
-        """With one score a row: the coefficients, then the intercept."""
+        """The coefficients row by row, then the intercept."""
         return jnp.append(self.coef, self.intercept)
 
     @staticmethod
-    def from_flat(vector: Array) -> "LinearParams":
-        return LinearParams(vector[:-1], vector[-1])
+    def from_flat(vector: Array, classes: int | None = None) -> "LinearParams":
+        rows = vector if classes is None else vector.reshape(-1, classes)
+        return LinearParams(rows[:-1], rows[-1])
 
 
 class Survey(NamedTuple):

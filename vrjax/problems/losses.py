@@ -16,10 +16,10 @@ from vrjax.core.checks import Scalar
 
 
 class Loss(eqx.Module):
-    """A convex loss. A subclass needs `value` and `curvature`; every method sees one example at a time.
+    """A convex loss. A subclass needs `value` and `curvature`, and `targets` if it classifies.
 
-    `prox_derivative` makes it usable by the proximal-point and dual methods, and `conjugate` gives its
-    problems a duality gap.
+    Each function sees one example. `prox_derivative` makes it usable by the proximal-point and dual methods, and
+    `conjugate` gives its problems a duality gap.
 
     Attributes:
         targets: "real" (the default) takes y as it is, "binary" makes it -1 or +1, and "multiclass" a class number.

@@ -148,10 +148,13 @@ class Box(Penalty):
         return jax.tree.map(self._project, params)
 
     def _project(self, leaf: Array) -> Array:
+        return jnp.clip(leaf, *self.bounds_of(leaf))
+
+    def bounds_of(self, leaf: Array) -> list[Array]:
         if _common_shape(self.lower, self.upper, leaf) != leaf.shape:
             shape = _common_shape(self.lower, self.upper)
             raise ValueError(f"The box's bounds have shape {shape}, which does not fit params of shape {leaf.shape}.")
-        return jnp.clip(leaf, *(jnp.broadcast_to(b.astype(leaf.dtype), leaf.shape) for b in (self.lower, self.upper)))
+        return [jnp.broadcast_to(bound.astype(leaf.dtype), leaf.shape) for bound in (self.lower, self.upper)]
 
 
 class NonNegative(Box):

@@ -1,4 +1,4 @@
-"""The minimum of a quadratic plus a weighted L1 norm, which is Newton's subproblem."""
+"""The minimum of a quadratic plus a weighted L1 norm, perhaps within a box, which is Newton's subproblem."""
 
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ class Quadratic(NamedTuple):
     slope: Array
     point: Array
     thresholds: Array
+    box: tuple[Array, Array] | None = None  # the lowest and the highest z; the point is inside
 
     def times(self, vector: Array) -> Array:
         return jnp.matmul(self.hessian, vector, precision=lax.Precision.HIGHEST)
@@ -31,26 +32,42 @@ class Quadratic(NamedTuple):
         move, growth = point - self.point, jnp.abs(point) - jnp.abs(self.point)
         return jnp.sum(move * (self.slope + self.times(move) / 2) + self.thresholds * growth)
 
+    def inside(self, point: Array, where: Any = slice(None)) -> Array:
+        return point if self.box is None else jnp.clip(point, self.box[0][where], self.box[1][where])
+
+    @property
+    def is_free(self) -> Array:
+        """Whether a coordinate of the point is at neither a kink nor a bound."""
+        is_smooth = (self.point != 0) | (self.thresholds == 0)
+        return is_smooth if self.box is None else is_smooth & (self.box[0] < self.point) & (self.point < self.box[1])
+
+    def best_alone(self, where: Any = slice(None)) -> Array:
+        """The minimum along each of these coordinates, with the others held."""
+        curvature = jnp.diagonal(self.hessian)[where] if isinstance(where, slice) else self.hessian[where, where]
+        pull = self.point[where] * curvature - self.slope[where]
+        return self.inside(soft_threshold(pull, self.thresholds[where]) / curvature, where)
+
 
 @jax.custom_jvp
 def minimise(model: Quadratic) -> Array:
     """Rounds of coordinate descent, which finds the signs, and a linear solve, which finds the values."""
-    sweeps = jnp.where(jnp.any(model.thresholds > 0), _SWEEPS, 1)
+    sweeps = jnp.where(jnp.any(model.thresholds > 0) | (model.box is not None), _SWEEPS, 1)
 
     def round_(loop: tuple[Quadratic, Array, Array, Array, Array]) -> tuple[Quadratic, Array, Array, Array, Array]:
         before, gained, rounds, _, was_cut = loop
-        # After a cut, coordinate descent would only free again what it has put at zero.
+        # After a cut, coordinate descent would only free again what the cut has fixed.
         model = lax.fori_loop(0, jnp.where(was_cut, 0, sweeps) * len(before.point), _coordinate_step, before)
         point, move = model.point, _face_move(model)
-        crosses = (model.thresholds > 0) & (point * (point + move) < 0)
-        reach = jnp.where(crosses, -point / move, 1)
-        # Where signs would change, stop at the first zero, or else put all those coordinates at zero.
-        cut = jnp.where(crosses & (reach == jnp.min(reach)), 0, point + jnp.min(reach) * move)
-        projected = jnp.where(crosses, 0, point + move)
+        # Where the move would pass a zero or a bound, stop at the first, or else stop each coordinate at its own.
+        target = point + move
+        projected = model.inside(jnp.where((model.thresholds > 0) & (point * target < 0), 0, target))
+        crosses = projected != target
+        reach = jnp.where(crosses, (projected - point) / move, 1)
+        cut = jnp.where(crosses & (reach == jnp.min(reach)), projected, model.inside(point + jnp.min(reach) * move))
         best = jnp.where(model.change(projected) < model.change(cut), projected, cut)
         is_solved = jnp.all(jnp.isfinite(best))
         model = model.moved_to(jnp.where(is_solved, best, point))
-        is_held = (model.point != 0) | (model.thresholds == 0) | (jnp.abs(model.slope) <= model.thresholds)
+        is_held = model.is_free | (model.best_alone() == model.point)
         gain = -before.change(model.point)
         is_cut = is_solved & jnp.any(crosses)
         is_done = ~is_cut & ((is_solved & jnp.all(is_held)) | ~(was_cut | (gain > 1e-9 * gained)))
@@ -62,21 +79,27 @@ def minimise(model: Quadratic) -> Array:
 
 @minimise.defjvp
 def _minimise_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # A small change leaves the signs as they are, and given them the minimum is one linear solve away.
+    # A small change leaves the signs and the bounds met as they are, so the minimum is one linear solve away.
     found = minimise(*primals)
-    return found, jax.jvp(lambda model: _face_move(model.moved_to(found)), primals, tangents)[1]
+
+    def nearby(model: Quadratic) -> Array:
+        point: Any = found
+        for bound in model.box or ():
+            point = jnp.where(found == bound, bound, point)
+        return point + _face_move(model.moved_to(point))
+
+    return found, jax.jvp(nearby, primals, tangents)[1]
 
 
 def _coordinate_step(count: Array, model: Quadratic) -> Quadratic:
     k = count % len(model.point)
-    old, curvature = model.point[k], model.hessian[k, k]
-    new = soft_threshold(old * curvature - model.slope[k], model.thresholds[k]) / curvature
+    old, new = model.point[k], model.best_alone(k)
     return model._replace(slope=model.slope + (new - old) * model.hessian[k], point=model.point.at[k].set(new))
 
 
 def _face_move(model: Quadratic) -> Array:
-    """To the minimum among the points with the same zeros, were their signs the same too."""
-    free = (model.point != 0) | (model.thresholds == 0)
+    """To the minimum among the points with the same fixed coordinates, were their signs the same too."""
+    free = model.is_free
     matrix = jnp.where(free[:, None] & free[None, :], model.hessian, jnp.eye(len(free), dtype=model.point.dtype))
     slope = jnp.where(free, model.slope + model.thresholds * jnp.sign(model.point), 0)
     return -cho_solve((jnp.linalg.cholesky(matrix), True), slope)

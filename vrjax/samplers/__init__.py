@@ -29,3 +29,7 @@ __all__ = [
     "uniform",
     "vrb",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__  # so that completion offers no private module

@@ -69,7 +69,7 @@ class AwSgd(Sampler):
         return (1 - self.theta) * jax.nn.softmax(state.logits) / state.sizes + self.theta / len(state.groups)
 
 
-def aw_sgd(groups: Any = None, learning_rate: Scalar = 0.01, theta: Scalar = 0.1) -> AwSgd:
+def aw_sgd(groups: Any = None, *, learning_rate: Scalar = 0.01, theta: Scalar = 0.1) -> AwSgd:
     """After AW-SGD (Bouchard, Trouillon, Perez and Gaidon, 2015): SGD on the estimate's second moment::
 
         logits += learning_rate * norm^2 / (n p_i)^2 * grad log p_i

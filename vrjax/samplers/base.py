@@ -11,11 +11,18 @@ from vrjax.core import checks
 
 
 class Draw(NamedTuple):
-    """A batch. The mean over it of `weights * term` estimates the mean of all terms."""
+    """A batch. The mean over it of `weights * term` estimates the mean of all terms.
+
+    Attributes:
+        indices: The terms that were drawn.
+        weights: Their importance weights, 1 / (n p).
+        memo: Whatever `sample` wants to tell `update`.
+        probes: The terms whose norms `update` wants, if they are not the drawn ones.
+    """
 
     indices: Array
-    weights: Array  # 1 / (n p)
-    memo: Any = None  # whatever `sample` wants to tell `update`
+    weights: Array
+    memo: Any = None
     probes: Array | None = None
 
     @property

@@ -78,7 +78,7 @@ def _phase_number(drawn: Count) -> Array:
 
 
 def vrb(
-    bound: Any = None, theta: Scalar | None = None, horizon: Scalar | None = None, *, full_information: bool = False
+    *, bound: Any = None, theta: Scalar | None = None, horizon: Scalar | None = None, full_information: bool = False
 ) -> Sampler:
     """The variance reducer bandit (Borsos, Krause and Levy, 2018), their Algorithm 1::
 

@@ -12,7 +12,7 @@ from vrjax.core.files import write_csv
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
 from vrjax.loop import Job
-from vrjax.result import Outcome, Result, Status, Trace
+from vrjax.result import NotKept, Outcome, Result, Status, Trace
 from vrjax.sweeps.bands import Band, student_band
 from vrjax.sweeps.grid import Axis, with_settings
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Run(Result):
-    """One run of a sweep. Its `settings` are its values on the axes, and its `state` is None."""
+    """One run of a sweep. Its `settings` are its values on the axes, and its state is not kept."""
 
     settings: dict[str, Any]
 
@@ -67,7 +67,7 @@ class Sweep:
         own = jax.tree.map(lambda leaf: leaf[index], self._outcome)
         if own.trace is not None:
             own = replace(own, trace=jax.tree.map(lambda column: column[~np.isnan(own.trace.passes)], own.trace))
-        others = {"state": None, "method": job.method, "untrained": job.problem.untrained, "settings": settings}
+        others = {"state": NotKept(), "method": job.method, "untrained": job.problem.untrained, "settings": settings}
         return recast(jax.device_put(own), Run, **others)
 
     def __iter__(self) -> Iterator[Run]:
@@ -82,10 +82,11 @@ class Sweep:
         return scores
 
     def best(
-        self, metric: Callable[[PyTree], Any] | None = None, *, maximise: bool = False, by_mean: bool = False
+        self, metric: Callable[[PyTree], Any] | None = None, *, highest: bool = False, by_mean: bool = False
     ) -> Run:
         """The run with the lowest objective, or the lowest `metric(params)`, of those that did not diverge.
 
+        With `highest`, as for an accuracy, it is the run with the highest.
         Objectives with different penalties are not comparable: to choose a penalty, give a validation metric.
         With `by_mean`, a lucky seed cannot win: the cell is chosen by its mean over seeds, none of which may have
         diverged, and its first seed's run is returned.
@@ -99,7 +100,7 @@ class Sweep:
             cause = "The metric is NaN for every run" if sound.any() else diverged
             raise ValueError(f"{cause}, so there is no best one.")
         # Not nanargmin, which can choose a NaN over an infinity.
-        return self[tuple(np.argwhere(scores == (np.nanmax if maximise else np.nanmin)(scores))[0])]
+        return self[tuple(np.argwhere(scores == (np.nanmax if highest else np.nanmin)(scores))[0])]
 
     def band(self, values: Any = None, confidence: float = 0.95) -> Band:
         """The mean over seeds, and Student's confidence interval for it, as `(mean, low, high)`.
