@@ -12,6 +12,8 @@ from commands import command
 from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import LogisticRegression, Ridge
 
+from vrjax.cli import main
+
 pytestmark = pytest.mark.xdist_group("cli models")
 
 SAVED = Path(__file__).parent / "fixtures" / "model.npz"
@@ -62,6 +64,17 @@ def test_fit_and_predict_agree_with_scikit_learn(loss, names):
         assert list(map(str, csv_of(new).prediction)) == list(map(str, peer.predict(X)))
         np.testing.assert_allclose(csv_of(new)[[f"p({c})" for c in peer.classes_]], peer.predict_proba(X), atol=1e-5)
         assert f"Accuracy: {peer.score(X, y):.2%}" in scored.err
+
+
+@pytest.mark.parametrize(("is_terminal", "shown"), [(False, "猫"), (True, r"\u732b")])
+def test_labels_that_the_locale_cannot_spell_are_not_lost(monkeypatch, is_terminal, shown):
+    table(["猫", "dog"]).to_csv("train.csv", index=False)
+    written = io.BytesIO()
+    written.isatty = lambda: is_terminal
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(written, encoding="cp1252"))
+    assert main(["fit", "train.csv", "--label", "kind"]) == 0
+    assert main(["predict", "model.npz", "train.csv"]) == 0
+    assert set(written.getvalue().decode().split("prediction")[1].split()) == {shown, "dog"}
 
 
 def test_a_table_without_a_header_keeps_its_label_column():

@@ -4,6 +4,7 @@ Each subcommand is a module with a `SUMMARY`, `add_arguments(parser)` and `run(a
 """
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -21,6 +22,7 @@ _COMMANDS = {"compare": compare, "sweep": sweep, "fit": fit, "predict": predict}
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. As in any argparse program, a wrong flag exits with 2."""
     args = _parser().parse_args(argv)
+    _let_output_hold_any_label()
 
     def say(text: str) -> None:
         print(f"vrjax {args.command}: {text}", file=sys.stderr)
@@ -46,6 +48,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"\nvrjax {args.command}: interrupted.", file=sys.stderr)
         return 130
     return status or 0
+
+
+def _let_output_hold_any_label() -> None:
+    """Whatever the locale, a file or a pipe gets UTF-8, and a terminal gets escapes for what it cannot show."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
 
 
 def _parser() -> argparse.ArgumentParser:
