@@ -51,8 +51,8 @@ def solve(
         max_passes: This call's budget, in units of n gradient or prox evaluations. The run stops at the first
             step that reaches it.
         tol: Stop when the duality gap, or without one the norm of the proximal-gradient mapping, is this
-            fraction of what it is at the problem's own starting point. The default is 1e-8 in float64, else
-            1e-4. With 0 the run goes on to `max_passes`.
+            fraction of what it is at the problem's own starting point, where a gap counts as at least 1% of
+            the objective. The default is 1e-8 in float64, else 1e-4. With 0 the run goes on to `max_passes`.
         params: Start from here.
         state: Resume from an earlier `result.state`, with the same method.
         trace: Record the objective and the gap after each pass.

@@ -14,7 +14,7 @@ from vrjax.methods.clock import Clock
 from vrjax.problems.base import Assessment, Problem, Yardsticks
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
-from vrjax.problems.penalties import Box, NonNegative
+from vrjax.problems.penalties import is_box
 from vrjax.problems.quadratic import Quadratic
 
 
@@ -65,12 +65,11 @@ class Newton(Method):
 
 
 def can_take(problem: Problem) -> bool:
-    return isinstance(problem, LinearProblem) and type(problem.penalty) in (type(None), Box, NonNegative)
+    return isinstance(problem, LinearProblem) and (problem.penalty is None or is_box(problem.penalty))
 
 
 def _feasible(problem: LinearProblem, params: LinearParams) -> LinearParams:
-    box = problem.penalty
-    return params._replace(coef=jnp.clip(params.coef, *box.bounds_of(params.coef))) if isinstance(box, Box) else params
+    return params if problem.penalty is None else params._replace(coef=problem.penalty.prox(params.coef, jnp.ones(())))
 
 
 def _survey(inputs: tuple[LinearProblem, LinearParams]) -> Survey:
@@ -84,7 +83,7 @@ def _model(problem: LinearProblem, state: NewtonState) -> Quadratic:
     # Collinear columns leave the Hessian singular, and rounding may make it indefinite.
     damping = (1e-11 if point.dtype == "float64" else 1e-5) * jnp.diagonal(hessian) + 1e-30
     slope, box = state.survey.gradient.flat() + l2 * point, None
-    if isinstance(problem.penalty, Box):
+    if is_box(problem.penalty):
         (lower, upper), free = (
             problem.penalty.bounds_of(state.params.coef),
             jnp.full_like(state.params.intercept, jnp.inf),

@@ -15,7 +15,7 @@ from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
-from vrjax.problems.penalties import Penalty, elastic_net, soft_threshold
+from vrjax.problems.penalties import Penalty, elastic_net, move_with_prox, soft_threshold
 
 
 class Assessment(NamedTuple):
@@ -201,29 +201,46 @@ class Problem(eqx.Module):
 
     def step_with_gain(self, params: PyTree, gradient: PyTree, step_size: Array, gain: Array) -> PyTree:
         """With `gain=step_size`, the L2 penalty takes a gradient step instead of its prox."""
-        l1, l2 = self.penalty_weights
-        old = self.penalised(params)
-        slope = trees.add_scaled(self.penalised(gradient), l2, old)
-        part = trees.add_scaled(old, -gain, slope if self.tilt is None else trees.add(slope, self.tilt))
+        l1, old = self.penalty_weights[0], self.penalised(params)
+        part = trees.add_scaled(old, -gain, self._smooth_slope(params, gradient))
         part = jax.tree.map(lambda leaf: soft_threshold(leaf, gain * l1), part)
         if self.penalty is not None:
             part = jax.tree.map(lambda new, like: new.astype(like.dtype), self.penalty.prox(part, gain), old)
         return self.with_penalised(trees.add_scaled(params, -step_size, gradient), part)
 
-    def gradient_mapping_norm(self, params: PyTree, gradient: PyTree) -> Array:
-        """Zero exactly at stationary points. It takes a unit step, so it does not depend on any method's."""
-        return trees.norm(trees.subtract(params, self.prox_step(params, gradient, jnp.ones((), self.dtype))))
+    def gradient_mapping_norm(self, params: PyTree, gradient: PyTree, step_size: Array) -> Array:
+        """The length of `prox_step`'s move, also where rounding would lose it. Zero exactly at stationary points."""
+        gain, old = self.gain(step_size), self.penalised(params)
+        reach, move = gain * self.penalty_weights[0], trees.scale(gain, self._smooth_slope(params, gradient))
+        move = jax.tree.map(lambda leaf, move: jnp.clip(leaf, move - reach, move + reach).astype(leaf.dtype), old, move)
+        if self.penalty is not None:
+            move = move_with_prox(self.penalty, old, move, gain)
+        return trees.norm(self.with_penalised(trees.scale(step_size, gradient), move))
+
+    def loss_and_stationarity(self, params: PyTree) -> tuple[Array, Array]:
+        """The mean loss, and the norm of a gradient mapping whose step does not depend on any method's."""
+        loss, gradient = self.mean_loss_and_gradient(params)
+        return loss, self.gradient_mapping_norm(params, gradient, jnp.ones((), self.dtype))
 
     def yardsticks(self) -> Yardsticks:
-        params = self.initial_params()
-        loss, gradient = self.mean_loss_and_gradient(params)
-        return Yardsticks(loss + self.penalty_value(params), self.gradient_mapping_norm(params, gradient))
+        start = inside = self.initial_params()
+        penalty = self.penalty_value(start)
+        if self.penalty is not None:  # outside a constraint, the mapping would measure only the way back in
+            projected = self.prox_step(start, trees.zeros_like(start), jnp.asarray(jnp.finfo(self.dtype).eps))
+            inside = trees.select(jnp.isinf(penalty), projected, start)
+        loss, stationarity = self.loss_and_stationarity(inside)
+        return Yardsticks(loss + penalty, stationarity)
 
     def assess(self, params: PyTree, yardsticks: Yardsticks, duals: Array | None = None) -> Assessment:
         """The objective and the stopping test's measure. `duals` is a method's guess at the dual optimum."""
-        loss, gradient = self.mean_loss_and_gradient(params)
-        error = ratio(self.gradient_mapping_norm(params, gradient), yardsticks.gradient_mapping)
+        loss, stationarity = self.loss_and_stationarity(params)
+        error = ratio(stationarity, yardsticks.gradient_mapping)
         return Assessment(loss + self.penalty_value(params), jnp.full_like(loss, jnp.nan), error)
+
+    def _smooth_slope(self, params: PyTree, gradient: PyTree) -> PyTree:
+        """The penalised part of the gradient, with those of the L2 and linear terms added."""
+        slope = trees.add_scaled(self.penalised(gradient), self.penalty_weights[1], self.penalised(params))
+        return slope if self.tilt is None else trees.add(slope, self.tilt)
 
 
 def ratio(error: Array, yardstick: Array) -> Array:

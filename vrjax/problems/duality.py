@@ -74,8 +74,13 @@ def _balanced(terms: LinearTerms, duals: Array) -> Array:
     # Rows are weight * (probabilities - one hot). Mix every row's probabilities with one common
     # distribution, just enough to make the predicted class totals equal the true ones.
     weights = jnp.ones(len(duals), duals.dtype) if terms.weights is None else terms.weights
-    truth = trees.scale_rows(weights, jax.nn.one_hot(terms.targets, duals.shape[1], dtype=duals.dtype))
-    excess, totals = jnp.mean(duals, axis=0), jnp.mean(truth, axis=0)
+    one_hot = jax.nn.one_hot(terms.targets, duals.shape[1], dtype=duals.dtype)
+    truth = trees.scale_rows(weights, one_hot)
+    totals = jnp.mean(truth, axis=0)
+    # No mixing can empty a class of weight 0, so each row's probability of it goes to the row's own class.
+    stray = jnp.where(totals[None, :] == 0, duals, 0)
+    duals = duals - stray + trees.scale_rows(jnp.sum(stray, axis=1), one_hot)
+    excess = jnp.mean(duals, axis=0)
     mix = jnp.max(jnp.where(excess > 0, excess / (excess + totals), 0))
     common = mix * totals - (1 - mix) * excess
     return (1 - mix) * duals - mix * truth + weights[:, None] * common[None, :]

@@ -15,9 +15,14 @@ from vrjax.problems import duality, inputs, penalties, quadratic
 from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio
 from vrjax.problems.curvature import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
-from vrjax.problems.losses import ClippedQuadratic, Loss, as_loss, defines
+from vrjax.problems.losses import Huber, Loss, Squared, as_loss, defines
 from vrjax.problems.penalties import Penalty
 from vrjax.problems.rows import Rows
+
+# The least share of the objective that a gap is measured against. A start may be optimal, as at the top of a lasso
+# path, and a gap is known only to the objective's rounding.
+_LEAST_DESCENT = 0.01
+_MEDIAN_SAMPLE = 1023  # sorting all the targets would cost many passes
 
 
 class LinearProblem(Problem):
@@ -161,6 +166,17 @@ class LinearProblem(Problem):
         """An upper bound on `objective(params) - min F`; NaN unless the penalty is L1, L2 or both."""
         return self.assess(self.initial_params(params), self.yardsticks()).gap
 
+    def loss_and_stationarity(self, params: LinearParams) -> tuple[Array, Array]:
+        loss, _, derivatives, gradient = self.survey(params)
+        # Else at a start that is optimal, the intercept's rounding would be measured against itself.
+        scale = jnp.mean(jnp.abs(derivatives), axis=0) + self._curvature() * jnp.abs(params.intercept)
+        is_rounding = jnp.abs(gradient.intercept) < 4 * jnp.finfo(self.dtype).eps * scale
+        gradient = gradient._replace(intercept=jnp.where(is_rounding, 0, gradient.intercept))
+        step_size = jnp.ones((), self.dtype)
+        if penalties.is_box(self.penalty):  # a step that is long for the data would measure only the box's width
+            step_size /= jnp.maximum(jnp.mean(self.smoothness), 1)
+        return loss, self.gradient_mapping_norm(params, gradient, step_size) / step_size
+
     def yardsticks(self) -> Yardsticks:
         if not self._has_dual():
             return super().yardsticks()
@@ -184,17 +200,27 @@ class LinearProblem(Problem):
         survey = known or self.survey(params, guess)
         gap = duality.gap(terms, params.coef, *self.penalty_weights, survey, self.loss_and_gap, duals is not None)
         objective, residual = survey.loss + self.penalty_value(params), trees.norm(survey.gradient)
-        # The start's gap against the same dual point. With it, error >= (F - min F) / (F_start - min F).
-        start_gap = yardsticks.objective - objective + gap
+        # The start's gap against the same dual point. Above the floor, error >= (F - min F) / (F_start - min F).
+        start_gap = jnp.maximum(yardsticks.objective - objective + gap, self._least_descent(yardsticks.objective))
         error = jnp.where(penalised, ratio(gap, start_gap), ratio(residual, yardsticks.gradient_mapping))
         return Assessment(objective, jnp.where(penalised, gap, jnp.nan), error)
 
+    def _least_descent(self, objective: Array) -> Array:
+        # One outlier can make Huber's objective as large as it likes, and must not loosen the test.
+        most = self.loss.delta**2 if isinstance(self.loss, Huber) else jnp.inf
+        return _LEAST_DESCENT * jnp.minimum(jnp.abs(objective), most).astype(self.dtype)
+
     def _first_intercept(self) -> Scalar:
-        """For a loss of the residual, the mean target, so that a shift of y changes neither the run nor tol."""
-        if not (self.intercept and isinstance(self.loss, ClippedQuadratic) and self.loss.targets == "real"):
+        """For a loss of the residual, a central target, so that a shift of y changes neither the run nor tol."""
+        if not (self.intercept and isinstance(self.loss, Squared | Huber)):
             return 0.0
         terms = self.terms()
-        return jnp.mean(terms.weighted(lambda _, target: target, terms.targets))
+        weights = jnp.ones_like(terms.targets) if terms.weights is None else terms.weights
+        if isinstance(self.loss, Squared):
+            return jnp.mean(weights * terms.targets)
+        totals = jnp.cumsum(weights)
+        shares = (jnp.arange(_MEDIAN_SAMPLE, dtype=self.dtype) + 0.5) / _MEDIAN_SAMPLE
+        return jnp.median(terms.targets[jnp.searchsorted(totals, shares * totals[-1])])
 
     def _bend(self, scores: Array, target: Array, direction: Array) -> Array:
         """One row's Hessian in its scores, times a direction."""
@@ -229,8 +255,8 @@ def linear_problem(
         loss: The name of a loss in `vrjax.losses`, or a `Loss`.
         l1: The weight of the L1 penalty.
         l2: The weight of the L2 penalty.
-        intercept: Whether to fit an intercept. It is never penalised. It starts at 0, or for the squared and
-            Huber losses at the mean of y.
+        intercept: Whether to fit an intercept. It is never penalised. It starts at 0, or at the mean of y for the
+            squared loss and about its median for Huber's.
         sample_weight: The non-negative s_i; all 1 by default.
         penalty: One of `vrjax.penalties`, on `coef`, added to the other two.
     """

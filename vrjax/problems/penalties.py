@@ -3,7 +3,7 @@
 import abc
 import math
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax
@@ -95,9 +95,12 @@ class GroupLasso(Penalty):
         return self.weight * trees.total([self._norms(leaf) for leaf in self._leaves(params)])
 
     def prox(self, params: PyTree, step_size: Array) -> PyTree:
+        return trees.subtract(params, self._shrinkage(params, step_size))
+
+    def _shrinkage(self, params: PyTree, step_size: Array) -> PyTree:
         def shrink(leaf: Array) -> Array:
             norms = self._norms(leaf)
-            factors = jnp.maximum(1 - step_size * self.weight / jnp.where(norms > 0, norms, 1), 0)
+            factors = jnp.minimum(step_size * self.weight / jnp.where(norms > 0, norms, 1), 1)
             factors = factors if self.groups is None else factors[self.groups]
             return trees.scale_rows(factors, jnp.atleast_1d(leaf)).reshape(leaf.shape)
 
@@ -148,7 +151,9 @@ class Box(Penalty):
         return jax.tree.map(self._project, params)
 
     def _project(self, leaf: Array) -> Array:
-        return jnp.clip(leaf, *self.bounds_of(leaf))
+        lower, upper = self.bounds_of(leaf)
+        # Selects, not a clip: a point on a bound must have that bound's whole derivative.
+        return jnp.where(leaf <= lower, lower, jnp.where(leaf >= upper, upper, leaf))
 
     def bounds_of(self, leaf: Array) -> list[Array]:
         if _common_shape(self.lower, self.upper, leaf) != leaf.shape:
@@ -162,6 +167,26 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         self.lower, self.upper = 0.0, math.inf
+
+
+def is_box(penalty: Penalty | None) -> TypeGuard[Box]:
+    """By exact type: a subclass may have changed the prox."""
+    return type(penalty) in (Box, NonNegative)
+
+
+def move_with_prox(penalty: Penalty, params: PyTree, move: PyTree, step_size: Array) -> PyTree:
+    """`params - prox(params - move)`, such that a move below the params' rounding is not lost."""
+    if is_box(penalty):
+
+        def within(leaf: Array, move: Array) -> Array:
+            lower, upper = penalty.bounds_of(leaf)
+            return jnp.clip(move, leaf - upper, leaf - lower)
+
+        return jax.tree.map(within, params, move)
+    moved = trees.subtract(params, move)
+    if type(penalty) is GroupLasso:
+        return trees.add(move, penalty._shrinkage(moved, step_size))
+    return trees.add(move, trees.subtract(moved, penalty.prox(moved, step_size)))
 
 
 def split(l1: Scalar, l2: Scalar, penalty: Penalty | None) -> tuple[Scalar, Scalar, Penalty | None]:
@@ -180,4 +205,4 @@ def split(l1: Scalar, l2: Scalar, penalty: Penalty | None) -> tuple[Scalar, Scal
 
 def adds_to_l1(penalty: Penalty | None) -> bool:
     """Whether the prox of this penalty plus L1 is its own prox after a soft threshold."""
-    return penalty is None or type(penalty) in (GroupLasso, Box, NonNegative)
+    return penalty is None or type(penalty) is GroupLasso or is_box(penalty)
