@@ -38,8 +38,7 @@ def test_gradient_in_the_step_size_and_penalties(dtype, rtol):
     np.testing.assert_allclose(gradient, expected, rtol=rtol)
 
 
-@pytest.mark.skipif(not FULL, reason="compiles for long")
-@pytest.mark.parametrize("name", FIXED_DRAWS)
+@pytest.mark.parametrize("name", FIXED_DRAWS if FULL else ["growing_batch"])
 def test_gradient_in_l2_which_may_also_set_the_default_step(name):
     def outcome(point):
         return held_out(vr.solve(zoo.problem(l2=point[0]), ALL[name], key=KEY, max_passes=4, tol=0))

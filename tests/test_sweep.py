@@ -56,7 +56,7 @@ def mixed():
 @pytest.mark.parametrize("name", COVER if FULL else ["srg+srg", "nesterov"])
 def test_cells_equal_single_solves(name):
     grid = {"l2": [0.05, 0.4]}
-    if "sdca" not in name and name != "sag_line_search":
+    if "sdca" not in name and name not in ("sag_line_search", "newton"):
         grid["step_size"] = [0.05, 0.11, 0.2]
     if "+" in name:
         grid |= SAMPLERS[name.split("+")[1]][2]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -44,17 +45,14 @@ class GrowingBatch(SearchingMethod):
         if self.switch_after is not None:
             is_full |= state.passes >= self.switch_after
         size = jnp.where(is_full, problem.n, jnp.clip(jnp.ceil(state.size).astype(jnp.int32), 1, problem.n))
-        batch_mean = partial(_batch_mean, problem, bits.threefry(bits.key_words(state.clock.key), 0), size)
+        key = bits.threefry(bits.key_words(state.clock.key), 0)
 
         def loss_at(params: PyTree) -> Array:
-            of_batch = partial(batch_mean, lambda terms, _: jnp.sum(terms.values(params).astype(problem.dtype)))
+            of_batch = partial(_batch_mean, _loss, problem, params, key, size)
             return lax.cond(is_full, partial(problem.mean_loss, params), of_batch)
 
-        def loss_and_gradient(terms: Terms, ones: Array) -> tuple[Array, PyTree]:
-            return jnp.sum(terms.values(state.params).astype(problem.dtype)), terms.gradient(state.params, ones)
-
-        of_all = partial(problem.mean_loss_and_gradient, state.params)
-        found = lax.cond(is_full, of_all, partial(batch_mean, loss_and_gradient))
+        of_batch = partial(_batch_mean, _loss_and_gradient, problem, state.params, key, size)
+        found = lax.cond(is_full, partial(problem.mean_loss_and_gradient, state.params), of_batch)
         step_size, may_grow = self.choose_step(problem, state, state.params, loss_at, found)
         next_size = jnp.minimum(state.size * self.growth + self.increment, 2.0 * problem.n).astype(float)
         # One small batch allows steps that the others do not, so the step may grow only as the batch does.
@@ -64,20 +62,45 @@ class GrowingBatch(SearchingMethod):
         return GrowingBatchState(params, state.clock.tick(size), trial, next_size), Info(step_size, size)
 
 
-def _batch_mean(
-    problem: Problem, key: tuple[Array, Array], size: Array, sum_over: Callable[[Terms, Array], PyTree]
-) -> PyTree:
+def _loss(terms: Terms, params: PyTree, weights: Array) -> Array:
+    return jnp.sum(weights * terms.values(params).astype(weights.dtype))
+
+
+def _loss_and_gradient(terms: Terms, params: PyTree, weights: Array) -> tuple[Array, PyTree]:
+    return _loss(terms, params, weights), terms.gradient(params, weights)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _batch_mean(sum_over: Callable, problem: Problem, params: PyTree, key: tuple[Array, Array], size: Array) -> PyTree:
     """The mean over the first `size` terms of a permutation. Shapes are fixed, so it goes in chunks, then singly."""
 
     def of_chunk(first: Array, width: int) -> PyTree:
         indices = permute(first + jnp.arange(width, dtype=jnp.int32), problem.n, key)
-        return sum_over(problem.terms(indices), jnp.ones(width, problem.dtype))
+        return sum_over(problem.terms(indices), params, jnp.ones(width, problem.dtype))
 
     total, chunks = trees.zeros_like(jax.eval_shape(lambda: of_chunk(size, 1))), size // _CHUNK
     if problem.n >= _CHUNK:
         total = lax.fori_loop(jnp.int32(0), chunks, lambda k, t: trees.add(t, of_chunk(k * _CHUNK, _CHUNK)), total)
     total = lax.fori_loop(chunks * _CHUNK, size, lambda k, t: trees.add(t, of_chunk(k, 1)), total)
     return trees.scale(1 / size.astype(problem.dtype), total)
+
+
+@_batch_mean.defjvp
+def _batch_mean_jvp(sum_over: Callable, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    """A loop of unknown length cannot be transposed, so this one covers all n places, with weight 0 past the batch."""
+    key, size = primals[2:]
+
+    def mean(problem: Problem, params: PyTree) -> PyTree:
+        def of_chunk(first: Array) -> PyTree:
+            places = first + jnp.arange(_CHUNK, dtype=jnp.int32)
+            terms = problem.terms(permute(jnp.minimum(places, size - 1), problem.n, key))
+            return sum_over(terms, params, (places < size) / size.astype(problem.dtype))
+
+        firsts = jnp.arange(0, problem.n, _CHUNK, dtype=jnp.int32)
+        zeros = trees.zeros_like(jax.eval_shape(of_chunk, size))
+        return lax.scan(lambda total, first: (trees.add(total, of_chunk(first)), None), zeros, firsts)[0]
+
+    return jax.jvp(mean, primals[:2], tangents[:2])
 
 
 def growing_batch(
