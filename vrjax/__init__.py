@@ -12,6 +12,7 @@ from vrjax.methods.nesterov import nesterov
 from vrjax.methods.newton import newton
 from vrjax.methods.pegasos import pegasos
 from vrjax.methods.point_saga import point_saga
+from vrjax.methods.preconditioned_svrg import preconditioned_svrg
 from vrjax.methods.sag import sag
 from vrjax.methods.saga import saga
 from vrjax.methods.sarah import sarah
@@ -59,6 +60,7 @@ __all__ = [
     "penalties",
     "plot",
     "point_saga",
+    "preconditioned_svrg",
     "sag",
     "saga",
     "samplers",

@@ -1,5 +1,6 @@
 """Checks the arguments of `solve` and `sweep`, and makes the loop's job of them."""
 
+import contextlib
 import math
 from typing import Any, Literal
 
@@ -14,7 +15,8 @@ from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Method, StochasticMethod
-from vrjax.methods.choose import choose_method
+from vrjax.methods.choose import choose_method, other_choices
+from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
 from vrjax.problems.base import Problem
 from vrjax.result import NotKept, Result
 
@@ -51,7 +53,7 @@ def make_job(
     # A power of two, so that most changes of budget do not recompile.
     trace_length = max(64, 1 << (math.ceil(max_passes) + 1).bit_length()) if trace else 0
     use_kernel = _use_kernel(problem, method, backend)
-    _check_batch(problem, method, use_kernel)
+    _check_batch(problem, method, use_kernel and native.has_loop(method))
     return loop.Job(problem, method, tol, _budget(max_passes, problem.n), trace_length, use_kernel, False)
 
 
@@ -90,6 +92,7 @@ def _use_kernel(problem: Problem, method: Method, backend: Backend) -> bool:
 
 
 def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
+    method = method.drawer(problem) if isinstance(method, PreconditionedSvrg) else method
     parts = jax.tree.leaves(method, is_leaf=lambda part: isinstance(part, StochasticMethod))
     batch = max((part.batch_size for part in parts if isinstance(part, StochasticMethod)), default=1)
     size = 32 * checks.whole_number("batch_size", batch, at_most=_MAX_BATCH)  # indices, weights and random bits
@@ -109,13 +112,25 @@ def check_state(job: loop.Job, state: Any, key: Array | None, params: PyTree | N
         raise ValueError("A sweep keeps no states. Start from its run's solution instead, with params=run.params.")
     if key is not None or params is not None:
         raise ValueError("A state has its own key and params, so pass either state, or key and params.")
-
-    def layout(tree: PyTree) -> Any:
-        return jax.tree.structure(tree), [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
-
-    expected = loop.begin.eval_shape(job, np.zeros(2, np.uint32), None, None).state
-    if layout(state) != layout(expected):
+    if not _fits(job, state):
         raise ValueError(
             f"This state ({type(state).__name__}) does not fit {job.method.name} on this problem. Resume with the "
             "method, sampler, batch size, data shape and dtype that made it, or pass params=state.params."
         )
+
+
+def method_of_state(problem: Problem, state: Any) -> Method:
+    """The default that made this state: today's, or one that other penalties or an earlier release led to."""
+    first = checked_method(problem, None)
+    for method in (first, *other_choices(problem)):
+        with contextlib.suppress(ValueError):  # it cannot take this problem, so it did not make the state
+            if _fits(make_job(problem, method, 0, 0, False, "jax"), state):
+                return method
+    return first
+
+
+def _fits(job: loop.Job, state: Any) -> bool:
+    def layout(tree: PyTree) -> Any:
+        return jax.tree.structure(tree), [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
+
+    return layout(state) == layout(loop.begin.eval_shape(job, np.zeros(2, np.uint32), None, None).state)

@@ -18,13 +18,14 @@ from vrjax import native
 from vrjax.core import control, trees
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
+from vrjax.driver.watch import Watch
 from vrjax.methods.base import Method, State
 from vrjax.problems.base import Assessment, Problem, Yardsticks
 from vrjax.result import Result, Status, Trace
 
-# A run is given up at once when its objective is this many times the starting one, and is called diverged if it
-# ends above the second ratio. Bounded losses never overflow, however large the step.
-_HOPELESS_RATIO, _DIVERGED_RATIO = 1e12, 2.0
+# A run is given up at once when its objective has risen by this many times the starting one, and is called diverged
+# if it ends up by the second. Bounded losses never overflow, however large the step.
+_HOPELESS, _DIVERGED = 1e12, 1.0
 
 
 class Job(eqx.Module):
@@ -37,6 +38,11 @@ class Job(eqx.Module):
     trace_length: int = eqx.field(static=True)  # 0 for no trace
     use_kernel: bool = eqx.field(static=True)
     may_be_batched: bool = eqx.field(static=True)
+    may_decline: bool = eqx.field(static=True, default=False)  # whether the method is in its lean form
+
+    @property
+    def working_problem(self) -> Problem:
+        return native.accelerate(self.problem) if self.use_kernel else self.problem
 
 
 class Report(NamedTuple):
@@ -48,20 +54,24 @@ class Carry(NamedTuple):
     state: Any
     stopped_state: Any  # None unless the job may be batched
     yardsticks: Yardsticks
-    first_objective: Array
+    first_objective: Array  # the higher of the run's and the problem's own
+    own_first_objective: Array  # the run's; if it was resumed, the same higher one
     limit: Count  # the evaluations at which the budget is spent
     target: Count  # those at which the steps next pause
     pauses: Array
     spent: Array
     status: Array
+    watch: Watch
+    in_doubt: Array  # whether the status waits for a review
     report: Report
     trace: Trace | None
 
 
 @jax.jit
 def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Carry:
-    problem = _problem_of(job)
-    yardsticks, is_cold = problem.yardsticks(), state is None and params is None
+    problem = job.working_problem
+    # With a constraint, even the problem's own start may be outside, where the objective is infinite.
+    yardsticks, is_known = problem.yardsticks(), state is None and params is None and problem.penalty is None
     if state is None:
         assert key is not None
         method = native.accelerate_samplers(job.method) if job.use_kernel else job.method
@@ -78,23 +88,28 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
         state=state,
         stopped_state=state if job.may_be_batched else None,
         yardsticks=yardsticks,
-        first_objective=yardsticks.objective if is_cold else unknown,
+        first_objective=yardsticks.objective if is_known else unknown,
+        own_first_objective=yardsticks.objective if params is None else unknown,
         limit=limit,
         target=state.clock.evaluations,
         pauses=jnp.zeros((), jnp.int32),
         spent=jnp.zeros((), bool),
         status=jnp.int32(Status.RUNNING),
+        watch=Watch.start(state.passes, problem.dtype),
+        in_doubt=jnp.zeros((), bool),
         report=Report(state.params, Assessment(unknown, unknown, unknown)),
         trace=Trace(column.astype(float), column, column) if job.trace_length else None,
     )
 
 
-@jax.jit
 def proceed(job: Job, carry: Carry, fuel: Array | int | None) -> Carry:
-    """Run until every run has stopped, or `fuel` steps or kernel calls are made. Fuel never changes the iterates."""
+    """Run until every run has stopped, one is in doubt, or `fuel` steps or kernel calls are made.
+
+    Fuel never changes the iterates.
+    """
 
     def unfinished(loop: tuple[Carry, Array]) -> Array:
-        return control.any_run(loop[0].status == Status.RUNNING) & (loop[1] > 0)
+        return control.any_run(loop[0].status == Status.RUNNING) & ~control.any_run(loop[0].in_doubt) & (loop[1] > 0)
 
     def advance_and_pause(loop: tuple[Carry, Array]) -> tuple[Carry, Array]:
         carry, left = loop
@@ -105,13 +120,9 @@ def proceed(job: Job, carry: Carry, fuel: Array | int | None) -> Carry:
     return lax.while_loop(unfinished, advance_and_pause, (carry, plenty if fuel is None else jnp.int32(fuel)))[0]
 
 
-def _problem_of(job: Job) -> Problem:
-    return native.accelerate(job.problem) if job.use_kernel else job.problem
-
-
 def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
     """Step towards the target, and no further than the first step that reaches it."""
-    problem, running = _problem_of(job), carry.status == Status.RUNNING
+    problem, running = job.working_problem, carry.status == Status.RUNNING
 
     def on_the_way(loop: tuple[Any, Array]) -> Array:
         arrived = loop[0].clock.evaluations.reached(carry.target) & ~carry.spent
@@ -121,7 +132,7 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
         outcome = job.method.step(problem, loop[0])
         if not isinstance(outcome, tuple):
             raise TypeError(f"{job.method.name}.step must return the pair (state, info), got {type(outcome).__name__}.")
-        return outcome[0], loop[1] - 1
+        return outcome[0], jnp.where(outcome[1].evaluations > 0, loop[1] - 1, 0) if job.may_decline else loop[1] - 1
 
     def in_jax() -> tuple[Any, Array]:
         return lax.while_loop(on_the_way, step, (carry.state, fuel))
@@ -147,17 +158,23 @@ def pause(job: Job, carry: Carry) -> Carry:
     looks = arrived & (tests | spent | is_unknown | (job.trace_length > 0))
     broken = live & ~trees.all_finite(carry.state.params)
     report = control.when(looks, _report, (job, carry.state, carry.yardsticks), carry.report)
-    objective, _, error = report.assessment
+    objective, gap, error = report.assessment
     first_objective = jnp.where(is_unknown, jnp.fmax(objective, carry.yardsticks.objective), carry.first_objective)
+    own_first = jnp.where(is_unknown, jnp.fmax(objective, carry.own_first_objective), carry.own_first_objective)
 
-    def above(ratio: float) -> Array:
-        return ~(objective <= first_objective + (ratio - 1) * jnp.abs(first_objective))
+    def above(start: Array, share: float) -> Array:
+        return ~(objective <= start + share * jnp.abs(start))
 
-    converged = (job.tol > 0) & (tests | spent) & (error <= job.tol) & jnp.isfinite(objective)
-    diverged = broken | (tests & above(_HOPELESS_RATIO)) | (spent & above(_DIVERGED_RATIO))
-    verdict = jnp.where(spent, Status.OUT_OF_BUDGET, Status.RUNNING)
+    is_tested = live & (job.tol > 0) & (tests | spent)
+    converged = is_tested & (error <= job.tol) & jnp.isfinite(objective + gap)
+    diverged = broken | (tests & above(first_objective, _HOPELESS)) | (spent & above(first_objective, _DIVERGED))
+    is_worse = above(own_first, 64 * jnp.finfo(objective.dtype).eps)
+    verdict = jnp.where(spent, jnp.where(is_worse, Status.WORSENED, Status.OUT_OF_BUDGET), Status.RUNNING)
     verdict = jnp.where(diverged, Status.DIVERGED, jnp.where(converged, Status.CONVERGED, verdict))
     status = jnp.where(live, verdict, carry.status).astype(jnp.int32)
+    watch = trees.select(is_tested, carry.watch.after(report.assessment, clock.passes), carry.watch)
+    is_open = is_tested & ~converged & ~diverged & jnp.isfinite(objective)
+    in_doubt = is_open & watch.wants_review(report.assessment, job.tol, clock.passes, spent)
 
     unknown = jnp.full_like(objective, jnp.nan)
     report = trees.select(broken, Report(carry.state.params, Assessment(unknown, unknown, unknown)), report)
@@ -167,22 +184,29 @@ def pause(job: Job, carry: Carry) -> Carry:
         entry = Trace(clock.passes, report.assessment.objective, report.assessment.gap)
         slot = jnp.where(live, carry.pauses, job.trace_length)
         trace = jax.tree.map(lambda column, value: column.at[slot].set(value, mode="drop"), trace, entry)
-    stopped_state = carry.stopped_state
-    if job.may_be_batched:
-        stopped_state = control.when(live & (status != Status.RUNNING), lambda state: state, carry.state, stopped_state)
 
     next_pass = Count(clock.evaluations.laps + 1, jnp.zeros((), jnp.int32))
     target = trees.select(next_pass.reached(carry.limit), carry.limit, next_pass)
     return carry._replace(
-        stopped_state=stopped_state,
+        stopped_state=stopped(job, carry, live & (status != Status.RUNNING)),
         first_objective=first_objective,
+        own_first_objective=own_first,
         target=trees.select(arrived, target, carry.target),
         pauses=carry.pauses + arrived.astype(jnp.int32),
         spent=carry.spent | (arrived & spent),
         status=status,
+        watch=watch,
+        in_doubt=in_doubt,
         report=report,
         trace=trace,
     )
+
+
+def stopped(job: Job, carry: Carry, stops_now: Array) -> Any:
+    """The carry's `stopped_state`, with the present state of the runs that stop now."""
+    if not job.may_be_batched:
+        return None
+    return control.when(stops_now, lambda state: state, carry.state, carry.stopped_state)
 
 
 def _is_test_due(passes_before: Array, passes: Array) -> Array:
@@ -199,7 +223,7 @@ def _is_test_due(passes_before: Array, passes: Array) -> Array:
 
 def _report(inputs: tuple[Job, Any, Yardsticks]) -> Report:
     job, state, yardsticks = inputs
-    problem = _problem_of(job)
+    problem = job.working_problem
     params = job.method.solution(problem, state)
     return Report(params, job.method.assess(problem, state, params, yardsticks))
 

@@ -14,7 +14,8 @@ from vrjax.methods.base import Method
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped: `CONVERGED`, `OUT_OF_BUDGET`, `DIVERGED`, or `RUNNING` if it was interrupted.
+    """Why a run stopped: `CONVERGED`, `OUT_OF_BUDGET`, `PRECISION_LIMIT`, `WORSENED`, `DIVERGED`, or `RUNNING` if it
+    was interrupted.
 
     Under `jit` and `vmap` it is an integer array, which compares equal to these.
     """
@@ -23,6 +24,8 @@ class Status(enum.IntEnum):
     OUT_OF_BUDGET = 1
     DIVERGED = 2
     RUNNING = 3
+    PRECISION_LIMIT = 4
+    WORSENED = 5
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -36,7 +39,19 @@ class Status(enum.IntEnum):
         return {
             Status.CONVERGED: "The stopping test was made, and held.",
             Status.OUT_OF_BUDGET: "max_passes ran out before tol was met. Raise either, or go on from this result.",
-            Status.DIVERGED: "The objective is not finite, or is far above where it began. Lower step_size.",
+            Status.DIVERGED: (
+                "The objective is not finite, or is far above where it began. Either the steps were too long for this "
+                "problem, or the loss has no value where they led. With no method, solve finds steps that descend."
+            ),
+            Status.WORSENED: (
+                "max_passes ran out with the objective above where it began: the method's noise outweighs its "
+                "progress so far. With no method, solve finds steps that descend."
+            ),
+            Status.PRECISION_LIMIT: (
+                "The run can gain no more at this floating-point precision, and tol is not met. More passes will not "
+                "help. In float32, use float64 data with jax.config.update('jax_enable_x64', True). Otherwise raise "
+                "tol, centre and scale the columns, or smooth any kink in the loss."
+            ),
             Status.RUNNING: "The run was interrupted. Resume from result.state.",
         }[self]
 

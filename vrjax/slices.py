@@ -20,15 +20,13 @@ def slices(proceed: Callable[[Carry, int], Carry], carry: Carry, fuel: int, on_m
     quickest = math.inf
     while True:
         began = time.perf_counter()
-        before, carry = carry.state.clock.evaluations, proceed(carry, fuel)
+        before, carry = carry, proceed(carry, fuel)
         finished = not np.any(to_host(carry.status) == Status.RUNNING)
         seconds = time.perf_counter() - began
         yield carry
         if finished:
             return
-        if all(
-            np.array_equal(to_host(a), to_host(b)) for a, b in zip(before, carry.state.clock.evaluations, strict=True)
-        ):
+        if not has_moved(before, carry):
             raise ValueError(
                 "The method's step makes no progress. It must return a state with clock.tick(evaluations)."
             )
@@ -39,6 +37,11 @@ def slices(proceed: Callable[[Carry, int], Carry], carry: Carry, fuel: int, on_m
         # Each slice copies the state, so a large state needs longer slices.
         quickest = min(quickest, seconds)
         fuel = int(min(max(fuel * max(_SLICE_SECONDS, 4 * quickest) / seconds, 1), 8 * fuel, 2**30))
+
+
+def has_moved(before: Carry, after: Carry) -> bool:
+    counters = ((*carry.state.clock.evaluations, carry.pauses) for carry in (before, after))
+    return not all(np.array_equal(to_host(old), to_host(new)) for old, new in zip(*counters, strict=True))
 
 
 def to_host(array: Any) -> np.ndarray:

@@ -14,6 +14,11 @@ def zeros_like(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def blank(shapes: PyTree) -> PyTree:
+    """Zeros, for what `jax.eval_shape` gives."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
 def widened(tree: PyTree) -> PyTree:
     """In at least float32."""
     return jax.tree.map(lambda leaf: leaf if leaf.dtype.itemsize >= 4 else leaf.astype(jnp.float32), tree)

@@ -90,6 +90,13 @@ class Method(eqx.Module):
         """The stopping test, with whatever the state has to spare it work."""
         return problem.assess(solution, yardsticks, self.duals(state))
 
+    def lean(self, problem: Problem) -> "Method":
+        """A form that compiles sooner, for a problem that is not traced.
+
+        It takes the same steps, but may decline one, by making no evaluation. The method itself then takes over.
+        """
+        return self
+
     def resumed(self, problem: Any, state: Any) -> Any:
         """A saved state, ready to go on with a problem or a step size that may have changed since."""
         return state

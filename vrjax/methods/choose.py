@@ -7,24 +7,63 @@ import numpy as np
 from vrjax.core import checks
 from vrjax.methods.base import Method, is_positive
 from vrjax.methods.catalyst import catalyst
+from vrjax.methods.descent import may_have_kinks
+from vrjax.methods.lbfgs import Lbfgs
 from vrjax.methods.nesterov import nesterov
-from vrjax.methods.newton import can_take, newton
+from vrjax.methods.newton import Newton, can_take, newton
 from vrjax.methods.point_saga import point_saga
+from vrjax.methods.preconditioned_svrg import preconditioned_svrg
 from vrjax.methods.saga import saga
 from vrjax.methods.sdca import sdca
 from vrjax.methods.sgd import sgd
+from vrjax.problems import columns
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import defines
+from vrjax.problems.penalties import is_built_in
+from vrjax.problems.sketch import MOST_AT_FULL_RANK
 from vrjax.samplers import lipschitz, shuffled
 
 _MOST_NEWTON_COEFFICIENTS = 4096
 _FEWEST_PASSES, _MOST_PASSES = 15, 200  # that a stochastic method is expected to need
+_TERMS_A_PARAMETER = 200  # from which an epoch gains more than the passes that it costs
 _EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
 _WIDE_ROWS = 100  # columns to each entry of a row, beyond which a full gradient beats steps that touch them all
 
 
 def choose_method(problem: Problem) -> Method:
+    method = choose_by_shape(problem)
+    if not problem.is_smooth or isinstance(method, Newton):
+        return method
+    if isinstance(problem, LinearProblem) and _has_kernel_steps(problem) and columns.are_tidy(problem):
+        return method
+    is_small, is_long = problem.size <= MOST_AT_FULL_RANK, problem.n >= _TERMS_A_PARAMETER * problem.size
+    if is_small and is_long:
+        return preconditioned_svrg()
+    if not is_built_in(problem.penalty) or (is_small and may_have_kinks(problem)):
+        return _exact_steps() if is_small else preconditioned_svrg()
+    return Lbfgs()
+
+
+def other_choices(problem: Problem) -> tuple[Method, ...]:
+    """What else may have made a default run's state on this data."""
+    return choose_by_shape(problem), Lbfgs(), preconditioned_svrg()
+
+
+def _exact_steps() -> Method:
+    """With few terms the preconditioner is the Hessian, and an epoch's first step is Newton's."""
+    return preconditioned_svrg(epoch_length=1)
+
+
+def _has_kernel_steps(problem: LinearProblem) -> bool:
+    return _has_quick_steps(problem) and defines(problem.loss, "prox_derivative")
+
+
+def choose_by_shape(problem: Problem) -> Method:
+    """The choice for tidy columns, among the methods that take no preconditioner.
+
+    These rules must stay as they are: stored states and sweep folders that name no method were made by them.
+    """
     general = saga(sampler=lipschitz(mix=0.5)) if problem.is_smooth else sgd(average=True)
     if not isinstance(problem, LinearProblem):
         return general

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,11 +12,17 @@ from vrjax.core.trees import PyTree
 from vrjax.methods import base
 from vrjax.methods.base import Info, Method, State
 from vrjax.methods.clock import Clock
+from vrjax.problems import sketch
 from vrjax.problems.base import Assessment, Problem, Yardsticks
+from vrjax.problems.faces import Kinks
+from vrjax.problems.flat import Flat
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
+from vrjax.problems.local_model import LocalModel
 from vrjax.problems.penalties import is_box
 from vrjax.problems.quadratic import Quadratic
+
+_MOST_PRODUCTS = 100
 
 
 class NewtonState(State):
@@ -24,6 +31,11 @@ class NewtonState(State):
 
 
 class Newton(Method):
+    refines: bool = eqx.field(static=True, default=True, repr=False)  # if not, it declines the steps that need it
+
+    def lean(self, problem: Problem) -> "Newton":
+        return Newton(refines=False)
+
     def check(self, problem: Any) -> None:
         base.require_smooth(self, problem)
         if not can_take(problem):
@@ -41,18 +53,24 @@ class Newton(Method):
         return NewtonState(params, clock, _survey((problem, params)), jnp.asarray(1e-2, problem.dtype))
 
     def step(self, problem: LinearProblem, state: NewtonState) -> tuple[NewtonState, Info]:
-        model = _model(problem, state)
+        model, damping = _model(problem, state)
         target = problem.minimise(model)
+        promised = -model.change(target)
+        is_swamped = _is_swamped(state, model, damping, target, promised)
+        if self.refines:
+            target, promised = control.when(is_swamped, _refined, (problem, state), (target, promised))
         whole = LinearParams.from_flat(target, problem.class_count)
         ahead = _survey((problem, whole))
-        step_size = _search(problem, state, whole, ahead, -model.change(target))
+        step_size = _search(problem, state, whole, ahead, promised, jnp.diagonal(model.hessian))
         is_whole = step_size == 1
         params = _feasible(problem, trees.add_scaled(whole, step_size - 1, trees.subtract(whole, state.params)))
         survey = control.when(~is_whole, _survey, (problem, params), ahead)
-        floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), 1e-14, 1)
+        lowest = jnp.clip(1e-6 * survey.loss, 1e-30, 1e-14)  # on separable data the curvature vanishes with the loss
+        floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
         again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
         clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
-        return NewtonState(params, clock, survey, floor), Info(step_size, 2 * problem.n + again)
+        taken = NewtonState(params, clock, survey, floor), Info(step_size, 2 * problem.n + again)
+        return taken if self.refines else trees.select(is_swamped, (state, Info(step_size, 0 * again)), taken)
 
     def assess(
         self, problem: LinearProblem, state: NewtonState, solution: PyTree, yardsticks: Yardsticks
@@ -76,12 +94,12 @@ def _survey(inputs: tuple[LinearProblem, LinearParams]) -> Survey:
     return inputs[0].survey(inputs[1])
 
 
-def _model(problem: LinearProblem, state: NewtonState) -> Quadratic:
+def _model(problem: LinearProblem, state: NewtonState) -> tuple[Quadratic, Array]:
+    """With its damping."""
     point, hessian = state.params.flat(), problem.hessian(state.survey.scores, state.floor)
     is_penalised = jnp.arange(len(point)) < state.params.coef.size
     l1, l2 = (jnp.where(is_penalised, weight, 0) for weight in problem.penalty_weights)
-    # Collinear columns leave the Hessian singular, and rounding may make it indefinite.
-    damping = (1e-11 if point.dtype == "float64" else 1e-5) * jnp.diagonal(hessian) + 1e-30
+    damping = _damping_share(point.dtype) * jnp.diagonal(hessian) + 1e-30
     slope, box = state.survey.gradient.flat() + l2 * point, None
     if is_box(problem.penalty):
         (lower, upper), free = (
@@ -89,15 +107,48 @@ def _model(problem: LinearProblem, state: NewtonState) -> Quadratic:
             jnp.full_like(state.params.intercept, jnp.inf),
         )
         box = LinearParams(lower, -free).flat(), LinearParams(upper, free).flat()
-    return Quadratic(hessian + jnp.diag(l2 + damping), slope, point, l1, box)
+    return Quadratic(hessian + jnp.diag(l2 + damping), slope, point, l1, box), damping
 
 
-def _search(problem: LinearProblem, state: NewtonState, whole: LinearParams, ahead: Survey, promised: Array) -> Array:
+def _is_swamped(state: NewtonState, model: Quadratic, damping: Array, target: Array, promised: Array) -> Array:
+    """Whether the damping, and not the curvature, has set the step, and by more than the gradient's rounding would."""
+    move, eps = target - model.point, jnp.finfo(target.dtype).eps
+    damped = jnp.sum(damping * move**2)
+    is_clear = damped > eps**2 / (16 * _damping_share(target.dtype)) * jnp.abs(state.survey.loss)
+    return ~jnp.isfinite(promised) | (is_clear & (damped > 0.25 * promised))
+
+
+def _refined(inputs: tuple[LinearProblem, NewtonState]) -> tuple[Array, Array]:
+    """The step without damping, from a square root of the Hessian, and the gain that it promises."""
+    problem, state = inputs
+    flat = Flat(problem, state.params, state.floor)
+    point, slope, fixed = state.params.flat(), flat.slope(state.params, state.survey.gradient), lax.stop_gradient(flat)
+    if flat.size <= sketch.MOST_AT_FULL_RANK:
+        near = sketch.sketch(fixed, state.clock.stream, flat.size, problem.n)
+        times, rounds = near.times, 4 * flat.size + 20
+    else:
+        near = sketch.approximate_hessian(fixed, state.clock.stream)
+        times, rounds = fixed.hessian(near.diagonal), 8
+    model = LocalModel(times, near, Kinks.of(fixed), *lax.stop_gradient((point, slope)))
+    minimum = model.minimise(rounds, _MOST_PRODUCTS)
+    target = model.following(minimum, Kinks.of(flat), lambda there: slope + times(there - point), _MOST_PRODUCTS)
+    move = minimum - model.point
+    return target, -jnp.sum(move * (model.slope + times(move) / 2)) - model.kinks.growth(model.point, move)
+
+
+def _damping_share(dtype: Any) -> float:
+    """Collinear columns leave the Hessian singular, and rounding may make it indefinite."""
+    return 1e-11 if dtype == "float64" else 1e-5
+
+
+def _search(
+    problem: LinearProblem, state: NewtonState, whole: LinearParams, ahead: Survey, promised: Array, diagonal: Array
+) -> Array:
     """A power of two: below 1 if the whole step gains too little, above 1 if it gains more than the model promised."""
-    inputs: Any = lax.stop_gradient((problem, state.params, state.survey, whole, ahead, promised))
-    problem, params, here, whole, ahead, promised = inputs
+    inputs: Any = lax.stop_gradient((problem, state.params, state.survey, whole, ahead, promised, diagonal))
+    problem, params, here, whole, ahead, promised, diagonal = inputs
     before = here.loss + problem.penalty_value(params)
-    rounding = 64 * jnp.finfo(before.dtype).eps * jnp.abs(before)
+    rounding = jnp.maximum(64 * jnp.finfo(before.dtype).eps * jnp.abs(before), Flat(problem, params).rounding(before, diagonal))
 
     def gain_at(step_size: Array) -> Array:
         loss = problem.loss_at(here.scores + step_size * (ahead.scores - here.scores))

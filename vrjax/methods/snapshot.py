@@ -25,7 +25,7 @@ class Snapshot(NamedTuple):
     @staticmethod
     def blank(problem: Problem, params: PyTree) -> "Snapshot":
         shapes = jax.eval_shape(_snapshot_at, (problem, params))
-        gradient, derivatives = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes[1:])
+        gradient, derivatives = trees.blank(shapes[1:])
         return Snapshot(params, gradient, None if derivatives is None else problem.stored(derivatives))
 
     def moved(self, due: Array, problem: Problem, params: PyTree) -> "Snapshot":

@@ -9,8 +9,10 @@ from vrjax.core.count import Count
 from vrjax.methods.base import Method
 from vrjax.methods.catalyst import Catalyst
 from vrjax.methods.gradient_descent import GradientDescent
+from vrjax.methods.lbfgs import Lbfgs
 from vrjax.methods.nesterov import Nesterov
 from vrjax.methods.newton import Newton
+from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
 from vrjax.methods.sag import Sag
 from vrjax.native import draws, library, products, steps
 from vrjax.native.draws import accelerate_samplers
@@ -21,7 +23,7 @@ from vrjax.problems.linear import LinearProblem
 __all__ = ["accelerate", "accelerate_samplers", "advance", "has_loop", "obstacle"]
 
 # These spend their time in full passes, which an accelerated problem makes in the kernel.
-_FULL_PASS_METHODS = (GradientDescent, Nesterov, Newton)
+_FULL_PASS_METHODS = (GradientDescent, Lbfgs, Nesterov, Newton, PreconditionedSvrg)
 
 
 def obstacle(problem: Problem, method: Any) -> str | None:

@@ -15,6 +15,7 @@ from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
+from vrjax.problems.curvature import linearised
 from vrjax.problems.penalties import Penalty, elastic_net, move_with_prox, soft_threshold
 
 
@@ -59,6 +60,10 @@ class Terms(eqx.Module):
     def gradient(self, params: PyTree, weights: Array) -> PyTree:
         """The weighted sum of the terms' gradients at `params`. For a draw, pass `draw.weights / batch_size`."""
         return self.combine(self.derivatives(params), weights)
+
+    def hessian_product(self, params: PyTree, weights: Array, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
+        """Products with the Hessian of the terms' weighted sum. `floor` is for a linear problem."""
+        return linearised(lambda params: self.gradient(params, weights), params)
 
     def downhill(self, params: PyTree, derivatives: PyTree, weights: Array) -> tuple[Callable[[Array], Array], Array]:
         """The terms' weighted sum as a function of a step along its gradient, and that gradient's squared norm."""
@@ -133,6 +138,11 @@ class Problem(eqx.Module):
         return True
 
     @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: self.initial_params())))
+
+    @property
     def scores_per_term(self) -> int:
         """How many numbers a full pass holds for each term."""
         return 1
@@ -165,6 +175,14 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def gradient_norms(self, params: PyTree) -> Array:
         """The norm of each term's gradient."""
+
+    def hessian_product(self, params: PyTree, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
+        """Products with the mean loss's Hessian, a pass each. `floor` is for a linear problem."""
+        return linearised(lambda params: self.mean_loss_and_gradient(params)[1], params)
+
+    def without_fixed(self, params: PyTree) -> PyTree:
+        """`params`, with zeros in any part that is there only for their shape."""
+        return params
 
     def anchored(self, weight: Array, centre: PyTree) -> Any:
         """The problem plus `weight / 2 * ||penalised part - centre||^2`, less a constant."""
@@ -202,7 +220,7 @@ class Problem(eqx.Module):
     def step_with_gain(self, params: PyTree, gradient: PyTree, step_size: Array, gain: Array) -> PyTree:
         """With `gain=step_size`, the L2 penalty takes a gradient step instead of its prox."""
         l1, old = self.penalty_weights[0], self.penalised(params)
-        part = trees.add_scaled(old, -gain, self._smooth_slope(params, gradient))
+        part = trees.add_scaled(old, -gain, self.smooth_slope(params, gradient))
         part = jax.tree.map(lambda leaf: soft_threshold(leaf, gain * l1), part)
         if self.penalty is not None:
             part = jax.tree.map(lambda new, like: new.astype(like.dtype), self.penalty.prox(part, gain), old)
@@ -211,33 +229,46 @@ class Problem(eqx.Module):
     def gradient_mapping_norm(self, params: PyTree, gradient: PyTree, step_size: Array) -> Array:
         """The length of `prox_step`'s move, also where rounding would lose it. Zero exactly at stationary points."""
         gain, old = self.gain(step_size), self.penalised(params)
-        reach, move = gain * self.penalty_weights[0], trees.scale(gain, self._smooth_slope(params, gradient))
+        reach, move = gain * self.penalty_weights[0], trees.scale(gain, self.smooth_slope(params, gradient))
         move = jax.tree.map(lambda leaf, move: jnp.clip(leaf, move - reach, move + reach).astype(leaf.dtype), old, move)
         if self.penalty is not None:
             move = move_with_prox(self.penalty, old, move, gain)
         return trees.norm(self.with_penalised(trees.scale(step_size, gradient), move))
 
-    def loss_and_stationarity(self, params: PyTree) -> tuple[Array, Array]:
-        """The mean loss, and the norm of a gradient mapping whose step does not depend on any method's."""
-        loss, gradient = self.mean_loss_and_gradient(params)
-        return loss, self.gradient_mapping_norm(params, gradient, jnp.ones((), self.dtype))
+    def stationarity(self, params: PyTree, gradient: PyTree) -> Array:
+        """The norm of a gradient mapping whose step does not depend on any method's."""
+        return self.gradient_mapping_norm(params, gradient, jnp.ones((), self.dtype))
+
+    def inside(self, params: PyTree) -> PyTree:
+        """`params`, or if they break a constraint the nearest that do not."""
+        if self.penalty is None:
+            return params
+        projected = self.prox_step(params, trees.zeros_like(params), jnp.asarray(jnp.finfo(self.dtype).eps ** 2))
+        return trees.select(jnp.isinf(self.penalty_value(params)), projected, params)
 
     def yardsticks(self) -> Yardsticks:
-        start = inside = self.initial_params()
-        penalty = self.penalty_value(start)
-        if self.penalty is not None:  # outside a constraint, the mapping would measure only the way back in
-            projected = self.prox_step(start, trees.zeros_like(start), jnp.asarray(jnp.finfo(self.dtype).eps))
-            inside = trees.select(jnp.isinf(penalty), projected, start)
-        loss, stationarity = self.loss_and_stationarity(inside)
-        return Yardsticks(loss + penalty, stationarity)
+        start = self.inside(self.initial_params())
+        loss, gradient = self.mean_loss_and_gradient(start)
+        return Yardsticks(loss + self.penalty_value(start), self.stationarity(start, gradient))
 
-    def assess(self, params: PyTree, yardsticks: Yardsticks, duals: Array | None = None) -> Assessment:
-        """The objective and the stopping test's measure. `duals` is a method's guess at the dual optimum."""
-        loss, stationarity = self.loss_and_stationarity(params)
-        error = ratio(stationarity, yardsticks.gradient_mapping)
+    def assess(
+        self, params: PyTree, yardsticks: Yardsticks, duals: Array | None = None, known: Any = None
+    ) -> Assessment:
+        """`duals` is a method's guess at the dual optimum, and `known` the mean loss and its gradient, if at hand."""
+        loss, gradient = known or self.mean_loss_and_gradient(params)
+        error = ratio(self.stationarity(params, gradient), yardsticks.gradient_mapping)
         return Assessment(loss + self.penalty_value(params), jnp.full_like(loss, jnp.nan), error)
 
-    def _smooth_slope(self, params: PyTree, gradient: PyTree) -> PyTree:
+    def descent(self, first_objective: Array, objective: Array, remaining: Array) -> Array:
+        """`F_start - min F`, were the minimum this far below `objective`; but at least `least_descent`."""
+        first_objective = jnp.where(jnp.isfinite(first_objective), first_objective, objective)
+        return jnp.maximum(first_objective - objective + remaining, self.least_descent(first_objective))
+
+    def least_descent(self, first_objective: Array) -> Array:
+        """A start may be optimal, as at the top of a lasso path, and what is left there is known only to rounding."""
+        return jnp.abs(first_objective) / 100
+
+    def smooth_slope(self, params: PyTree, gradient: PyTree) -> PyTree:
         """The penalised part of the gradient, with those of the L2 and linear terms added."""
         slope = trees.add_scaled(self.penalised(gradient), self.penalty_weights[1], self.penalised(params))
         return slope if self.tilt is None else trees.add(slope, self.tilt)
@@ -246,3 +277,12 @@ class Problem(eqx.Module):
 def ratio(error: Array, yardstick: Array) -> Array:
     """`error / yardstick`, with 0/0 = 0: a start that is optimal has converged."""
     return jnp.where(error == 0, 0, error / jnp.maximum(yardstick, 0))
+
+
+def relative_excess(excess: Array, descent: Array, objective: Array) -> Array:
+    """`F - min F` over the descent, or over 20 |F| if that is less: a start far above the minimum must not ease tol.
+
+    An objective that is below the rounding both of the descent and of 1 counts as zero.
+    """
+    own = jnp.maximum(20 * jnp.abs(objective), jnp.finfo(descent.dtype).eps * jnp.minimum(descent, 1))
+    return jnp.maximum(ratio(excess, descent), jnp.minimum(ratio(excess, own), 1))

@@ -1,4 +1,4 @@
-"""The duality gap of a linear problem with an elastic-net penalty.
+"""The duality gap of a linear problem whose penalties are built in.
 
 For dual variables c and g = mean_i c_i a_i, the gap is a sum of Fenchel-Young terms, each non-negative:
 
@@ -8,6 +8,7 @@ Summing them one by one keeps the digits that subtracting a dual value from the 
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,47 @@ from jax import Array, lax
 
 from vrjax.core import trees
 from vrjax.problems.linear_terms import LinearTerms, Survey
-from vrjax.problems.penalties import soft_threshold
+from vrjax.problems.penalties import GroupLasso, is_box, soft_threshold
 
 _FAR_SCORE = 1e30
+
+
+class WholePenalty(NamedTuple):
+    l1: Array
+    l2: Array
+    other: Any  # None, a group lasso or a box
+
+    def shrinkage(self, gradient: Array) -> Array:
+        """Without L2 the conjugate is finite only for small gradients. This factor makes the gradient such."""
+        pull = jnp.abs(gradient)
+        if is_box(self.other):  # only an open side limits it
+            lower, upper = self.other.bounds_of(gradient)
+            pull = jnp.where(jnp.isinf(jnp.where(gradient > 0, lower, upper)), pull, 0)
+        shrink = _at_most_one(self.l1, jnp.max(pull))
+        if type(self.other) is GroupLasso:
+            largest = jnp.max(self.other.norms(soft_threshold(gradient, self.l1)))
+            shrink = jnp.maximum(shrink, _at_most_one(jnp.asarray(self.other.weight, largest.dtype), largest))
+        return jnp.where(self.l2 == 0, shrink, 1)
+
+    def gap(self, coef: Array, gradient: Array) -> Array:
+        """`penalty(x) + penalty*(-g) + <g, x>`."""
+        l1, l2, beyond = self.l1, self.l2, soft_threshold(gradient, self.l1)
+        if is_box(self.other):
+            lower, upper = self.other.bounds_of(coef)
+            best = jnp.clip(jnp.where(beyond == 0, 0, -beyond / l2), lower, upper)
+            best = jnp.where(jnp.isinf(best), jnp.clip(0, lower, upper), best)  # the shrinkage's rounding
+            terms = (coef - best) * (gradient + l2 / 2 * (coef + best)) + l1 * (jnp.abs(coef) - jnp.abs(best))
+            return jnp.sum(jnp.maximum(terms, 0)) + self.other.value(coef)
+        norms_part = jnp.sum(l1 * jnp.abs(coef) + jnp.clip(gradient, -l1, l1) * coef)
+        if self.other is not None:
+            rest = self.other.prox(beyond, jnp.ones_like(l1))
+            norms_part, beyond = norms_part + self.other.value(coef) + jnp.sum((beyond - rest) * coef), rest
+        l2_part = jnp.sum((l2 * coef + beyond) ** 2) / (2 * jnp.where(l2 > 0, l2, 1))
+        return (jnp.maximum(norms_part, 0) + jnp.where(l2 > 0, l2_part, 0)).astype(coef.dtype)
+
+
+def _at_most_one(limit: Array, size: Array) -> Array:
+    return jnp.where(size > limit, limit / size, 1)
 
 
 def feasible(terms: LinearTerms, duals: Array) -> Array:
@@ -32,8 +71,7 @@ def feasible(terms: LinearTerms, duals: Array) -> Array:
 def gap(
     terms: LinearTerms,
     coef: Array,
-    l1: Array,
-    l2: Array,
+    penalty: WholePenalty,
     survey: Survey,
     loss_and_gap: Callable[[Array, Array], tuple[Array, Array]],
     is_guessed: bool,
@@ -43,9 +81,7 @@ def gap(
     if terms.intercept:
         duals = _balanced(terms, duals)
         gradient = terms.mean(duals)
-    # Without L2 the penalty's conjugate is finite only where |g| <= l1.
-    largest = jnp.max(jnp.abs(gradient.coef))
-    shrink = jnp.where((l2 == 0) & (largest > l1), l1 / largest, 1)
+    shrink = penalty.shrinkage(gradient.coef)
 
     def loss_gap() -> Array:
         # These terms do cancel, so they are known only to the loss's rounding.
@@ -55,14 +91,7 @@ def gap(
         of_losses = loss_gap()
     else:  # at the derivatives themselves the losses' terms vanish
         of_losses = lax.cond(shrink < 1, loss_gap, lambda: jnp.zeros_like(shrink))
-    return of_losses + _penalty_gap(coef, shrink * gradient.coef, l1, l2)
-
-
-def _penalty_gap(coef: Array, gradient: Array, l1: Array, l2: Array) -> Array:
-    within = jnp.clip(gradient, -l1, l1)
-    l1_part = jnp.sum(l1 * jnp.abs(coef) + within * coef)
-    l2_part = jnp.sum((l2 * coef + soft_threshold(gradient, l1)) ** 2) / (2 * jnp.where(l2 > 0, l2, 1))
-    return jnp.maximum(l1_part, 0) + jnp.where(l2 > 0, l2_part, 0)
+    return of_losses + penalty.gap(coef, shrink * gradient.coef)
 
 
 def _balanced(terms: LinearTerms, duals: Array) -> Array:

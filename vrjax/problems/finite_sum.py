@@ -76,6 +76,10 @@ class FiniteSum(Problem):
         return np.dtype(np.float64 if is_wide else np.float32)
 
     @property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.params))
+
+    @property
     def untrained(self) -> Frozen:
         return self.loss.untrained
 

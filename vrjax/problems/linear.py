@@ -1,5 +1,6 @@
 """Linear models as problems."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,16 +13,13 @@ from jax import Array, lax
 from vrjax.core import checks, trees
 from vrjax.core.checks import Scalar
 from vrjax.problems import duality, inputs, penalties, quadratic
-from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio
+from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio, relative_excess
 from vrjax.problems.curvature import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
 from vrjax.problems.losses import Huber, Loss, Squared, as_loss, defines
 from vrjax.problems.penalties import Penalty
 from vrjax.problems.rows import Rows
 
-# The least share of the objective that a gap is measured against. A start may be optimal, as at the top of a lasso
-# path, and a gap is known only to the objective's rounding.
-_LEAST_DESCENT = 0.01
 _MEDIAN_SAMPLE = 1023  # sorting all the targets would cost many passes
 
 
@@ -51,6 +49,10 @@ class LinearProblem(Problem):
     @property
     def scores_per_term(self) -> int:
         return self.class_count or 1
+
+    @property
+    def size(self) -> int:
+        return (self.rows.shape[1] + 1) * self.scores_per_term
 
     @property
     def is_smooth(self) -> bool:
@@ -84,8 +86,7 @@ class LinearProblem(Problem):
                 f"params must be (coef, intercept) with shapes {shape} and {outputs}, "
                 f"got {np.shape(coef)} and {np.shape(intercept)}."
             )
-        intercept = jnp.asarray(intercept, self.dtype)
-        return LinearParams(jnp.asarray(coef, self.dtype), intercept if self.intercept else jnp.zeros_like(intercept))
+        return self.without_fixed(LinearParams(jnp.asarray(coef, self.dtype), jnp.asarray(intercept, self.dtype)))
 
     def terms(self, indices: Array | None = None) -> LinearTerms:
         """The f_i at these indices, or all of them."""
@@ -105,6 +106,9 @@ class LinearProblem(Problem):
 
     def with_penalised(self, params: LinearParams, part: Array) -> LinearParams:
         return LinearParams(part, params.intercept)
+
+    def without_fixed(self, params: LinearParams) -> LinearParams:
+        return params if self.intercept else params._replace(intercept=jnp.zeros_like(params.intercept))
 
     def survey(self, params: LinearParams, guess: tuple[Array, Array] | None = None) -> Survey:
         """One pass over the rows. `guess` is a stand-in for the derivatives, and whether to use it."""
@@ -129,21 +133,24 @@ class LinearProblem(Problem):
 
     def hessian(self, scores: Array, floor: Array) -> Array:
         """Of the mean loss in the flat params, with each curvature at least the share `floor` of the largest."""
-        terms, least = self.terms(), floor * self._curvature()
+        terms = self.terms()
+        bend = terms.curvatures(scores, floor)
 
         def gram(curvatures: Array) -> Array:
             border = int(self.intercept) * terms.mean(curvatures).flat()
             return jnp.pad(self.rows.gram(curvatures) / self.n, (0, 1)).at[-1].set(border).at[:, -1].set(border)
 
         def of_class(unit: Array) -> Array:
-            column = terms.weighted(lambda z, y: self._bend(z, y, unit) + least * unit, scores)
-            return jax.vmap(gram, 1, 2)(column)
+            return jax.vmap(gram, 1, 2)(bend(jnp.broadcast_to(unit, scores.shape)))
 
         if self.class_count is None:
-            return gram(terms.weighted(lambda z, y: jnp.maximum(self.loss.second_derivative(z, y), least), scores))
+            return gram(bend(jnp.ones_like(scores)))
         # A class at a time, since all the rows' own Hessians would take n x classes x classes.
         blocks = lax.map(of_class, jnp.eye(self.class_count, dtype=self.dtype))
         return blocks.swapaxes(0, 1).reshape(blocks.shape[1] * self.class_count, -1)
+
+    def hessian_product(self, params: LinearParams, floor: Array | float = 0) -> Callable[[Any], LinearParams]:
+        return self.terms().hessian_product(params, jnp.full(self.n, 1 / self.n, self.dtype), floor)
 
     def minimise(self, model: quadratic.Quadratic) -> Array:
         return quadratic.minimise(model)
@@ -163,22 +170,11 @@ class LinearProblem(Problem):
         return self.terms().norms(self.survey(params).derivatives)
 
     def duality_gap(self, params: Any) -> Array:
-        """An upper bound on `objective(params) - min F`; NaN unless the penalty is L1, L2 or both."""
+        """An upper bound on `objective(params) - min F`; NaN unless there is a penalty, and it is built in."""
         return self.assess(self.initial_params(params), self.yardsticks()).gap
 
-    def loss_and_stationarity(self, params: LinearParams) -> tuple[Array, Array]:
-        loss, _, derivatives, gradient = self.survey(params)
-        # Else at a start that is optimal, the intercept's rounding would be measured against itself.
-        scale = jnp.mean(jnp.abs(derivatives), axis=0) + self._curvature() * jnp.abs(params.intercept)
-        is_rounding = jnp.abs(gradient.intercept) < 4 * jnp.finfo(self.dtype).eps * scale
-        gradient = gradient._replace(intercept=jnp.where(is_rounding, 0, gradient.intercept))
-        step_size = jnp.ones((), self.dtype)
-        if penalties.is_box(self.penalty):  # a step that is long for the data would measure only the box's width
-            step_size /= jnp.maximum(jnp.mean(self.smoothness), 1)
-        return loss, self.gradient_mapping_norm(params, gradient, step_size) / step_size
-
     def yardsticks(self) -> Yardsticks:
-        if not self._has_dual():
+        if not self._has_dual() or self.penalty is not None:
             return super().yardsticks()
         params = self.initial_params()
         scores = jnp.broadcast_to(params.intercept, (self.n, *params.intercept.shape))
@@ -190,25 +186,27 @@ class LinearProblem(Problem):
         return Yardsticks(self.loss_at(scores), gradient_norm)
 
     def assess(
-        self, params: LinearParams, yardsticks: Yardsticks, duals: Array | None = None, known: Survey | None = None
+        self, params: LinearParams, yardsticks: Yardsticks, duals: Array | None = None, known: Any = None
     ) -> Assessment:
-        """`known` is the survey at `params`, if it is at hand."""
+        """`known` may also be the whole survey at `params`."""
         if not self._has_dual():
-            return super().assess(params, yardsticks)
+            known = (known.loss, known.gradient) if isinstance(known, Survey) else known
+            return super().assess(params, yardsticks, known=known)
         penalised, terms = self._is_penalised(), self.terms()
         guess = None if duals is None else (duality.feasible(terms, duals), penalised)
-        survey = known or self.survey(params, guess)
-        gap = duality.gap(terms, params.coef, *self.penalty_weights, survey, self.loss_and_gap, duals is not None)
+        survey = known if isinstance(known, Survey) else self.survey(params, guess)
+        penalty = duality.WholePenalty(*self.penalty_weights, self.penalty)
+        gap = duality.gap(terms, params.coef, penalty, survey, self.loss_and_gap, duals is not None)
         objective, residual = survey.loss + self.penalty_value(params), trees.norm(survey.gradient)
-        # The start's gap against the same dual point. Above the floor, error >= (F - min F) / (F_start - min F).
-        start_gap = jnp.maximum(yardsticks.objective - objective + gap, self._least_descent(yardsticks.objective))
-        error = jnp.where(penalised, ratio(gap, start_gap), ratio(residual, yardsticks.gradient_mapping))
+        # The start's gap against the same dual point, so the error is at least (F - min F) / (F_start - min F).
+        excess = relative_excess(gap, self.descent(yardsticks.objective, objective, gap), objective)
+        error = jnp.where(penalised, excess, ratio(residual, yardsticks.gradient_mapping))
         return Assessment(objective, jnp.where(penalised, gap, jnp.nan), error)
 
-    def _least_descent(self, objective: Array) -> Array:
+    def least_descent(self, first_objective: Array) -> Array:
         # One outlier can make Huber's objective as large as it likes, and must not loosen the test.
         most = self.loss.delta**2 if isinstance(self.loss, Huber) else jnp.inf
-        return _LEAST_DESCENT * jnp.minimum(jnp.abs(objective), most).astype(self.dtype)
+        return super().least_descent(jnp.minimum(jnp.abs(first_objective), most).astype(self.dtype))
 
     def _first_intercept(self) -> Scalar:
         """For a loss of the residual, a central target, so that a shift of y changes neither the run nor tol."""
@@ -222,18 +220,14 @@ class LinearProblem(Problem):
         shares = (jnp.arange(_MEDIAN_SAMPLE, dtype=self.dtype) + 0.5) / _MEDIAN_SAMPLE
         return jnp.median(terms.targets[jnp.searchsorted(totals, shares * totals[-1])])
 
-    def _bend(self, scores: Array, target: Array, direction: Array) -> Array:
-        """One row's Hessian in its scores, times a direction."""
-        return jax.jvp(lambda scores: self.loss.derivative(scores, target), (scores,), (direction,))[1]
-
     def _curvature(self) -> Array:
         return jnp.asarray(self.loss.curvature if self.loss.smooth else 1, self.dtype)
 
     def _has_dual(self) -> bool:
-        return defines(self.loss, "conjugate") and self.penalty is None and self.tilt is None
+        return defines(self.loss, "conjugate") and penalties.is_built_in(self.penalty) and self.tilt is None
 
     def _is_penalised(self) -> Array:
-        return jnp.logical_or(self.l1 > 0, self.l2 > 0)
+        return jnp.logical_or(self.l1 > 0, self.l2 > 0) | (self.penalty is not None)
 
 
 def linear_problem(

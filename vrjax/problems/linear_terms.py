@@ -1,6 +1,7 @@
 """The terms of a linear model: each is a loss of one row's score."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -61,6 +62,26 @@ class LinearTerms(Terms):
 
     def derivatives(self, params: LinearParams) -> Array:
         return self.weighted(self.loss.derivative, self.scores(params))
+
+    def curvatures(self, scores: Array, floor: Array | float = 0) -> Callable[[Array], Array]:
+        """Each term's Hessian in its scores, times a change of them, with at least the share `floor` of the largest.
+
+        A loss that is not smooth has none, and counts as the squared loss.
+        """
+        if not self.loss.smooth:
+            return lambda changes: self.weighted(lambda change, _: change, changes)
+        least = floor * self.loss.curvature
+        if scores.ndim == 1:
+            bends = self.weighted(lambda z, y: jnp.maximum(self.loss.second_derivative(z, y), least), scores)
+            return lambda changes: bends * changes
+        bend = jax.linearize(partial(self.weighted, self.loss.derivative), scores)[1]
+        return lambda changes: bend(changes) + self.weighted(lambda change, _: least * change, changes)
+
+    def hessian_product(
+        self, params: LinearParams, weights: Array, floor: Array | float = 0
+    ) -> Callable[[LinearParams], LinearParams]:
+        bend = self.curvatures(self.scores(params), floor)
+        return lambda direction: self.combine(bend(self.scores(direction)), weights)
 
     def implicit_derivatives(self, params: LinearParams, old: Array, gains: Array, intercept_gains: Array) -> Array:
         """Each term's derivative `c` at the point that it moves `params` to, which is `-gain * (c - old)` rows away."""

@@ -92,14 +92,26 @@ class GroupLasso(Penalty):
     groups: Any = eqx.field(default=None, converter=_group_numbers)
 
     def value(self, params: PyTree) -> Array:
-        return self.weight * trees.total([self._norms(leaf) for leaf in self._leaves(params)])
+        return self.weight * trees.total([self.norms(leaf) for leaf in self._leaves(params)])
 
     def prox(self, params: PyTree, step_size: Array) -> PyTree:
         return trees.subtract(params, self._shrinkage(params, step_size))
 
+    def leaders(self, places: PyTree) -> PyTree:
+        """For a tree of distinct integers that is shaped like the params: the least of each entry's group."""
+
+        def least(leaf: Array) -> Array:
+            rows = jnp.atleast_1d(leaf)
+            firsts = rows.reshape(len(rows), -1)[:, 0]
+            if self.groups is not None:
+                firsts = jax.ops.segment_min(firsts, self.groups, len(firsts))[self.groups]
+            return trees.scale_rows(firsts, jnp.ones_like(rows)).reshape(leaf.shape)
+
+        return jax.tree.unflatten(jax.tree.structure(places), map(least, self._leaves(places)))
+
     def _shrinkage(self, params: PyTree, step_size: Array) -> PyTree:
         def shrink(leaf: Array) -> Array:
-            norms = self._norms(leaf)
+            norms = self.norms(leaf)
             factors = jnp.minimum(step_size * self.weight / jnp.where(norms > 0, norms, 1), 1)
             factors = factors if self.groups is None else factors[self.groups]
             return trees.scale_rows(factors, jnp.atleast_1d(leaf)).reshape(leaf.shape)
@@ -113,7 +125,7 @@ class GroupLasso(Penalty):
             raise ValueError(f"groups has {len(self.groups)} labels, but the params have shape {shapes}.")
         return leaves
 
-    def _norms(self, leaf: Array) -> Array:
+    def norms(self, leaf: Array) -> Array:
         squares = jnp.sum(jnp.atleast_1d(leaf) ** 2, axis=tuple(range(1, leaf.ndim)))
         if self.groups is not None:
             squares = jax.ops.segment_sum(squares, self.groups, len(squares))
@@ -174,6 +186,11 @@ def is_box(penalty: Penalty | None) -> TypeGuard[Box]:
     return type(penalty) in (Box, NonNegative)
 
 
+def is_built_in(penalty: Penalty | None) -> bool:
+    """Whether more is known of it than its prox: its kinks, its conjugate, and its prox when L1 is added."""
+    return penalty is None or type(penalty) is GroupLasso or is_box(penalty)
+
+
 def move_with_prox(penalty: Penalty, params: PyTree, move: PyTree, step_size: Array) -> PyTree:
     """`params - prox(params - move)`, such that a move below the params' rounding is not lost."""
     if is_box(penalty):
@@ -196,13 +213,8 @@ def split(l1: Scalar, l2: Scalar, penalty: Penalty | None) -> tuple[Scalar, Scal
         raise TypeError(f"penalty must be an instance of a subclass of vrjax.penalties.Penalty, got {penalty!r}.")
     if isinstance(penalty, ElasticNet) and type(penalty) in (ElasticNet, L1, L2):
         return l1 + penalty.l1, l2 + penalty.l2, None
-    if not adds_to_l1(penalty) and not checks.is_traced(l1) and l1 > 0:
+    if not is_built_in(penalty) and not checks.is_traced(l1) and l1 > 0:
         raise ValueError(
             f"The prox of {type(penalty).__name__} plus an L1 penalty is not known. Put the L1 term into its prox."
         )
     return l1, l2, penalty
-
-
-def adds_to_l1(penalty: Penalty | None) -> bool:
-    """Whether the prox of this penalty plus L1 is its own prox after a soft threshold."""
-    return penalty is None or type(penalty) is GroupLasso or is_box(penalty)

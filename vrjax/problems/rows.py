@@ -40,6 +40,10 @@ class Rows(Matrix):
     @abc.abstractmethod
     def take(self, indices: Array) -> Matrix: ...
 
+    @abc.abstractmethod
+    def scatter(self, weights: Array, centre: Array) -> Array:
+        """For each column j, the sum over the rows of `weights[i] * (A[i, j] - centre[j])^2`."""
+
     def gram(self, weights: Array) -> Array:
         """`A.T @ diag(weights) @ A`, from dense blocks of rows."""
         (n, d), size = self.shape, min(max(2**18 // self.shape[1], 64), self.shape[0])
@@ -69,6 +73,17 @@ class DenseRows(Rows):
 
     def take(self, indices: Array) -> Matrix:
         return DenseRows(self.values[indices])
+
+    def scatter(self, weights: Array, centre: Array) -> Array:
+        (n, d), size = self.shape, min(max(2**18 // self.shape[1], 1), self.shape[0])
+
+        def add_block(total: Array, first: Array) -> tuple[Array, None]:
+            indices = first + jnp.arange(size, dtype=jnp.int32)
+            squares = (self.values[jnp.minimum(indices, n - 1)] - centre[None, :]) ** 2
+            block_weights = weights.at[indices].get(mode="fill", fill_value=0)
+            return total + jnp.matmul(block_weights, squares, precision=_PRECISION), None
+
+        return lax.scan(add_block, jnp.zeros(d, weights.dtype), jnp.arange(0, n, size, dtype=jnp.int32))[0]
 
 
 class SparseBatch(Matrix):
@@ -121,6 +136,16 @@ class CsrRows(Rows):
         inside = positions < self.offsets[indices + 1][:, None]
         values = jnp.where(inside, self.values.at[positions].get(mode="clip"), 0)
         return SparseBatch(values, self.columns.at[positions].get(mode="clip"), self.num_columns)
+
+    def scatter(self, weights: Array, centre: Array) -> Array:
+        def add_block(sums: Array, rows: Array, columns: Array, values: Array) -> Array:
+            own, is_stored = weights.at[rows].get(mode="fill", fill_value=0), rows < len(weights)
+            parts = jnp.stack([own * (values - centre[columns]) ** 2, own, is_stored], axis=1)
+            return sums + jnp.zeros_like(sums).at[columns].add(parts)
+
+        squares, stored, count = self._fold(add_block, jnp.zeros((self.num_columns, 3), weights.dtype)).T
+        # For a full column the difference would be rounding alone, and its centre may be huge.
+        return squares + centre**2 * jnp.where(count < len(weights), jnp.maximum(jnp.sum(weights) - stored, 0), 0)
 
     def _fold(self, add_block: Callable[[Array, Array, Array, Array], Array], total: Array) -> Array:
         """Visit the entries in blocks of O(n + d), so that no temporary is as large as the data."""

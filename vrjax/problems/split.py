@@ -44,6 +44,10 @@ class SplitRows(Rows):
         weights = self.devices.padded(weights).reshape(self.devices.count, -1)
         return self.devices.sum(lambda own: own[0].gram(own[1]), (self.parts, weights))
 
+    def scatter(self, weights: Array, centre: Array) -> Array:
+        weights = self.devices.padded(weights).reshape(self.devices.count, -1)
+        return self.devices.sum(lambda own, centre: own[0].scatter(own[1], centre), (self.parts, weights), centre)
+
     def take(self, indices: Array) -> Matrix:
         return SplitBatch(self, indices)
 

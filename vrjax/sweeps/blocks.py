@@ -16,6 +16,8 @@ from vrjax import loop
 from vrjax.core.devices import Devices
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
+from vrjax.driver import compiling
+from vrjax.driver.review import review
 from vrjax.result import Outcome
 from vrjax.sweeps.grid import Path, with_settings
 
@@ -26,6 +28,7 @@ class Block(NamedTuple):
     values: tuple[Array, ...]  # for each swept setting, one a cell
 
 
+_proceed = jax.jit(loop.proceed)  # so that it is traced once
 _BY_SEED, _BY_CELL = Block(0, None, None), Block(None, 0, 0)  # type: ignore[arg-type]
 
 
@@ -34,6 +37,7 @@ class Programs(NamedTuple):
 
     begin: Callable[..., loop.Carry]  # (block, job, params)
     proceed: Callable[..., loop.Carry]  # ((block, carry), job, fuel)
+    review: Callable[..., loop.Carry]  # ((block, carry), job)
     finish: Callable[..., Outcome]  # ((block, carry), job)
 
 
@@ -51,23 +55,30 @@ def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Dev
         return loop.begin(own(job, run), run.keys, params, None)
 
     def proceed(inputs: tuple[Block, loop.Carry], job: loop.Job, fuel: Any) -> loop.Carry:
-        return loop.proceed(own(job, inputs[0]), inputs[1], fuel)
+        return _proceed(own(job, inputs[0]), inputs[1], fuel)
+
+    def reviewed(inputs: tuple[Block, loop.Carry], job: loop.Job) -> loop.Carry:
+        return review(own(job, inputs[0]), inputs[1])
 
     def finish(inputs: tuple[Block, loop.Carry], job: loop.Job) -> Outcome:
         return recast(loop.finish(own(job, inputs[0]), inputs[1]), Outcome)
 
-    def mapped(function: Callable, in_axes: tuple[Any, Any], out_axes: tuple[Any, Any]) -> Callable:
+    def mapped(function: Callable, in_axes: tuple[Any, Any], out_axes: tuple[Any, Any], options: Any = None) -> Callable:
         def of_block(inputs: Any, *shared: Any) -> Any:
             over_cells = jax.vmap(lambda inputs: function(inputs, *shared), (in_axes[1],), out_axes[1])
             return jax.vmap(over_cells, (in_axes[0],), out_axes[0])(inputs)
 
-        return jax.jit(of_block if devices is None else lambda *inputs: devices.each(of_block, *inputs))
+        program = of_block if devices is None else lambda *inputs: devices.each(of_block, *inputs)
+        return jax.jit(program, compiler_options=options)
 
     job, params, block = jax.tree.unflatten(structure, shapes)
     axes = _axes_of(lambda run, job, params: proceed((run, begin(run, job, params)), job, 1), block, job, params)
     pairs = (_BY_SEED, axes[0]), (_BY_CELL, axes[1])
     return Programs(
-        mapped(begin, (_BY_SEED, _BY_CELL), axes), mapped(proceed, pairs, axes), mapped(finish, pairs, (0, 0))
+        mapped(begin, (_BY_SEED, _BY_CELL), axes),
+        mapped(proceed, pairs, axes, compiling.options(job)),
+        mapped(reviewed, pairs, axes),
+        mapped(finish, pairs, (0, 0)),
     )
 
 

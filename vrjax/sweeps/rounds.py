@@ -13,6 +13,7 @@ from vrjax import loop, native
 from vrjax.core import checks, memory
 from vrjax.core.devices import Devices
 from vrjax.core.trees import PyTree
+from vrjax.driver import compiling
 from vrjax.jobs import first_fuel
 from vrjax.problems.base import Problem
 from vrjax.result import Outcome
@@ -91,10 +92,16 @@ class Runner:
         if saved:
             carry = saved.resume(round_, carry)
         fuel, on_mesh = first_fuel(job, math.prod(self.block_shape)), bool(self.devices or job.problem.devices)
-        for carry in slices(lambda c, fuel: programs.proceed((block, c), job, fuel), carry, fuel, on_mesh):  # noqa: B020
-            show(carry, round_)
-            if saved:
-                saved.save_if_due(round_, carry)
+
+        def proceed(carry: loop.Carry, fuel: int) -> loop.Carry:
+            carry = programs.proceed((block, carry), job, fuel)
+            return programs.review((block, carry), job) if to_host(carry.in_doubt).any() else carry
+
+        with compiling.quiet_blas(job):
+            for carry in slices(proceed, carry, fuel, on_mesh):  # noqa: B020
+                show(carry, round_)
+                if saved:
+                    saved.save_if_due(round_, carry)
         show(carry._replace(limit=carry.state.clock.evaluations), round_)  # complete, even if its runs stopped early
         outcome = jax.tree.map(to_host, programs.finish((block, carry), job))
         outcome = outcome if self.devices else jax.tree.map(lambda leaf: leaf[None], outcome)

@@ -1,0 +1,79 @@
+"""The verdict on a run that no duality gap settles, from the curvature at its solution.
+
+It is a program apart from the loop's, so it is compiled only if it is needed, and once for all methods.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax import loop
+from vrjax.core import control, trees
+from vrjax.core.trees import PyTree
+from vrjax.methods.base import Method
+from vrjax.methods.descent import may_have_kinks
+from vrjax.problems import remaining
+from vrjax.problems.base import Problem, ratio, relative_excess
+from vrjax.problems.remaining import Remaining
+from vrjax.result import Status
+from vrjax.samplers.bits import key_words
+
+
+def review(job: loop.Job, carry: loop.Carry, has_kinks: bool = True) -> loop.Carry:
+    """Settle the runs that are in doubt, or let them go on."""
+    unknown = jnp.zeros((), job.problem.dtype)
+    measure = partial(_measure, has_kinks=has_kinks)
+    return _conclude(job, carry, control.when(carry.in_doubt, measure, _inputs(job, carry), Remaining(unknown, unknown)))
+
+
+def review_one(job: loop.Job, carry: loop.Carry) -> loop.Carry:
+    """The same from the host, for one run that is known to be in doubt."""
+    return _conclude(job, carry, _measure(_inputs(job, carry), has_kinks=may_have_kinks(job.problem)))
+
+
+def _inputs(job: loop.Job, carry: loop.Carry) -> tuple[Any, ...]:
+    objectives = carry.yardsticks.objective, carry.report.assessment.objective
+    return job.working_problem, carry.report.params, carry.state.clock, objectives, job.tol
+
+
+@partial(jax.jit, static_argnames="has_kinks")
+def _measure(inputs: tuple[Problem, PyTree, Any, tuple[Array, Array], Any], has_kinks: bool) -> Remaining:
+    problem, params, clock, (first, objective), tol = inputs
+    descent = problem.descent(first, objective, jnp.zeros_like(objective))
+    # Well above what could pass, by tol or as rounding.
+    enough = jnp.maximum(100 * tol**2, 1000 * jnp.finfo(problem.dtype).eps) * (descent + jnp.abs(objective))
+    return remaining.estimate(problem, params, key_words(clock.key), enough, has_kinks)
+
+
+@jax.jit
+def _conclude(job: loop.Job, carry: loop.Carry, found: Remaining) -> loop.Carry:
+    test, watch, passes = carry.report.assessment, carry.watch, carry.state.passes
+    size, descent = jnp.abs(test.objective), job.problem.descent(carry.yardsticks.objective, test.objective, found.descent)
+    error = jnp.maximum(jnp.sqrt(ratio(found.descent, descent)), relative_excess(found.descent, descent, size))
+    error = jnp.where(jnp.isfinite(found.descent), error, 1)
+
+    # Where rounding hides all that is left, tol is asked of the objective alone, as a gap would ask it.
+    is_at_floor = watch.is_idle(passes) & (found.descent <= found.rounding)
+    excess = jnp.maximum(found.descent, jnp.finfo(size.dtype).eps * size)
+    at_floor = jnp.where(size <= found.rounding, ratio(excess, descent), relative_excess(excess, descent, size))
+    error = jnp.where(is_at_floor, jnp.minimum(error, at_floor), error)
+
+    is_frozen = watch.is_stuck(passes) & (test.objective <= watch.objective + found.rounding)
+    can_gain_no_more = (is_at_floor & watch.is_stuck(passes)) | (is_frozen & (not _has_given_step(job.method)))
+    status = jnp.where(error <= job.tol, Status.CONVERGED, jnp.where(can_gain_no_more, Status.PRECISION_LIMIT, carry.status))
+    # A gap is a proof, so it stays the measure unless the review has passed.
+    shown = jnp.where(jnp.isnan(test.gap) | (error <= job.tol), error, test.error)
+    report = carry.report._replace(assessment=test._replace(error=shown))
+    settled = status.astype(jnp.int32), report, watch.reviewed(test, error, job.tol, passes)
+    status, report, watch = trees.select(carry.in_doubt, settled, (carry.status, carry.report, watch))
+    stopped_state = loop.stopped(job, carry, carry.in_doubt & (status != Status.RUNNING))
+    in_doubt = jnp.zeros_like(carry.in_doubt)
+    return carry._replace(status=status, report=report, watch=watch, stopped_state=stopped_state, in_doubt=in_doubt)
+
+
+def _has_given_step(method: Method) -> bool:
+    """Then a run may stand still only because that step is too short."""
+    return getattr(getattr(method, "inner", method), "step_size", None) is not None

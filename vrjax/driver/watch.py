@@ -1,0 +1,49 @@
+"""What the loop remembers of its stopping tests, to tell when a run should be reviewed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.problems.base import Assessment
+
+
+class Watch(NamedTuple):
+    objective: Array  # the lowest so far
+    error: Array  # the same for the tests' own measure
+    gained_at: Array  # the passes when either last fell
+    idle_tests: Array  # since then
+    calibration: Array  # the last review's error over the test's
+    reviewed_at: Array
+
+    @staticmethod
+    def start(passes: Array, dtype: jnp.dtype) -> "Watch":
+        highest, passes = jnp.full((), jnp.inf, dtype), passes.astype(dtype)
+        return Watch(highest, highest, passes, jnp.zeros((), jnp.int32), jnp.ones((), dtype), passes)
+
+    def after(self, test: Assessment, passes: Array) -> "Watch":
+        is_lower = test.objective + 4 * jnp.finfo(test.objective.dtype).eps * jnp.abs(test.objective) < self.objective
+        is_nearer = test.error < 0.8 * self.error
+        return self._replace(
+            objective=jnp.where(is_lower, test.objective, self.objective),
+            error=jnp.where(is_nearer, test.error, self.error),
+            gained_at=jnp.where(is_lower | is_nearer, passes.astype(self.gained_at.dtype), self.gained_at),
+            idle_tests=jnp.where(is_lower | is_nearer, 0, self.idle_tests + 1),
+        )
+
+    def is_idle(self, passes: Array) -> Array:
+        return (self.idle_tests >= 2) & (passes >= self.gained_at + jnp.clip(self.gained_at / 8, 4, 50))
+
+    def is_stuck(self, passes: Array) -> Array:
+        """Idle for longer than any line search or safeguard takes."""
+        return (self.idle_tests >= 16) & (passes >= self.gained_at + jnp.clip(self.gained_at / 4, 30, 200))
+
+    def wants_review(self, test: Assessment, tol: Array, passes: Array, is_last: Array) -> Array:
+        """Without a gap, a test only says when a review is likely to pass. With one, it may lag for ever."""
+        may_pass = jnp.isnan(test.gap) & ((test.error * self.calibration <= tol) | is_last)
+        return may_pass | (self.is_idle(passes) & ((passes >= 1.25 * self.reviewed_at + 4) | is_last))
+
+    def reviewed(self, test: Assessment, error: Array, tol: Array, passes: Array) -> "Watch":
+        """The next review waits until the test's measure has at least halved."""
+        calibration = jnp.maximum(error, 2 * tol) / test.error
+        return self._replace(calibration=calibration.astype(error.dtype), reviewed_at=passes.astype(error.dtype))

@@ -1,0 +1,128 @@
+"""The objective near a point: a quadratic that is known by its products, plus the built-in penalties."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vrjax.problems.faces import Face, Kinks
+from vrjax.problems.preconditioner import Inverse, Preconditioner
+
+_MOST_HALVINGS = 12
+
+
+class Solution(NamedTuple):
+    """Of `H x = -slope`."""
+
+    direction: Array
+    pushed: Array  # H times that
+    gain: Array  # what the quadratic falls by
+    residual: Array  # what is left to gain, if the preconditioner is right
+
+
+def conjugate_gradients(
+    times: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    slope: Array,
+    tol: float,
+    most_products: int,
+    enough: Array | float = jnp.inf,
+) -> Solution:
+    """It stops at a residual of `tol` times the gain, at a gain of `enough`, or where the curvature is not positive.
+
+    SciPy's form, which JAX has, stops on a Euclidean residual, which depends on the units.
+    """
+
+    def iterate(loop: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
+        (direction, pushed, gain, residual), search, products = loop
+        push = times(search)
+        curvature = jnp.sum(search * push)
+        is_convex = curvature > 0
+        step = 2 * residual / jnp.where(is_convex, curvature, 2 * residual)
+        pushed += jnp.where(is_convex, step * push, 0)
+        descent, left = downhill(slope + pushed)
+        solution = Solution(direction + step * search, pushed, gain + step * residual, left)
+        return solution, descent + left / residual * search, jnp.where(is_convex, products + 1, most_products)
+
+    def downhill(slope: Array) -> tuple[Array, Array]:
+        descent = -precondition(slope)
+        return descent, jnp.abs(jnp.sum(slope * descent)) / 2
+
+    def goes_on(loop: tuple[Solution, Array, Array]) -> Array:
+        return (loop[0].residual > tol * loop[0].gain) & (loop[0].gain < enough) & (loop[2] < most_products)
+
+    (descent, residual), zeros = downhill(slope), jnp.zeros_like(slope)
+    start = Solution(zeros, zeros, jnp.zeros_like(residual), residual), descent, jnp.int32(0)
+    return lax.while_loop(goes_on, iterate, start)[0]
+
+
+class LocalModel(NamedTuple):
+    """`<slope, x - point> + (x - point)' H (x - point) / 2 + penalty(x)`."""
+
+    times: Callable[[Array], Array]  # H's products
+    preconditioner: Preconditioner  # near H
+    kinks: Kinks
+    point: Array
+    slope: Array
+
+    def minimise(self, most_rounds: int, most_products: int) -> Array:
+        """An active-set method, which only ever descends. Entries leave their kinks once the others have settled."""
+
+        def round_(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+            point, slope, gained, releases, _, rounds = loop
+            face = self.kinks.face(point, jnp.where(releases, slope, 0))
+            face, direction, _ = face.settled(lambda face: (self._newton(face, slope, most_products), None))
+            point, pushed, gain = self._search(face, slope, direction)
+            is_spent = gain <= 1e-4 * gained
+            is_settled = (face.first_edge(direction) > 1) | is_spent
+            return point, slope + pushed, gained + gain, is_settled, releases & is_spent, rounds + 1
+
+        no = jnp.bool(False)
+        start = self.point, self.slope, jnp.zeros((), self.point.dtype), no, no, jnp.int32(0)
+        return lax.while_loop(lambda loop: ~loop[4] & (loop[5] < most_rounds), round_, start)[0]
+
+    def following(self, minimum: Array, kinks: Kinks, slope_at: Callable[[Array], Array], most_products: int) -> Array:
+        """A minimum of which only the value is known, with its derivative from the implicit function theorem.
+
+        The model is held fixed. `kinks` and the smooth part's `slope_at` carry the derivatives.
+        """
+        face = kinks.face(lax.stop_gradient(minimum)).following_bounds()
+        fixed, slope = lax.stop_gradient(face), face.whole_slope(slope_at(face.point))
+        times, inverse = self._on(fixed)
+
+        def solve(_: Any, vector: Array) -> Array:
+            return conjugate_gradients(times, inverse.times, -vector, jnp.finfo(vector.dtype).eps, most_products).direction
+
+        return face.point - lax.custom_linear_solve(times, slope - lax.stop_gradient(slope), solve, symmetric=True)
+
+    def _on(self, face: Face) -> tuple[Callable[[Array], Array], Inverse]:
+        """The objective's Hessian on a face, and an inverse near its own."""
+        bend = face.bend(self.preconditioner.diagonal)
+
+        def times(vector: Array) -> Array:
+            return jnp.where(face.is_free, self.times(vector) + bend * face.across(vector), 0)
+
+        return times, self.preconditioner.plus(bend).inverse(face.is_free)
+
+    def _newton(self, face: Face, slope: Array, most_products: int) -> Array:
+        times, inverse = self._on(face)
+        return conjugate_gradients(times, inverse.times, face.whole_slope(slope), 1e-4, most_products).direction
+
+    def _search(self, face: Face, slope: Array, direction: Array) -> tuple[Array, Array, Array]:
+        """The first of some shorter and shorter steps that descends: its point, its change of slope and its gain."""
+        edge = face.first_edge(direction)
+
+        def attempt(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+            step_size, tries = loop[3:]
+            point, move = face.moved(direction, step_size)
+            pushed = self.times(move)
+            gain = -jnp.sum(move * (slope + pushed / 2)) - self.kinks.growth(face.point, move)
+            shorter = jnp.where(tries < 3, jnp.maximum(step_size / 4, edge), edge)
+            return point, pushed, gain, jnp.where(step_size > edge, shorter, step_size / 4), tries + 1
+
+        zero = jnp.zeros((), slope.dtype)
+        start = face.point, jnp.zeros_like(slope), zero, zero + 1, jnp.int32(0)
+        found = lax.while_loop(lambda loop: ~(loop[2] > 0) & (loop[4] < _MOST_HALVINGS), attempt, start)
+        point, pushed, gain = (jnp.where(found[2] > 0, new, old) for new, old in zip(found[:3], start, strict=False))
+        return point, pushed, gain

@@ -1,0 +1,79 @@
+"""A stand-in for the Hessian that is cheap to invert: a diagonal plus a matrix of low rank.
+
+Columns whose means are 3000 times their spread give a Hessian a condition number beyond float32. So the matrix is
+only ever held and inverted through square roots, whose condition number is the root of its own.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+
+def product(subscripts: str, *arrays: Array) -> Array:
+    """`einsum` at full precision, which accelerators do not give by default."""
+    return jnp.einsum(subscripts, *arrays, precision=lax.Precision.HIGHEST)
+
+
+class Inverse(NamedTuple):
+    """`T T'`, where `T = diag(scale) (I + basis (core - I) basis')`. At full rank the basis is left out."""
+
+    scale: Array  # (blocks, size)
+    basis: Array | None  # (blocks, size, rank)
+    core: Array  # (blocks, rank, rank)
+
+    def times(self, vector: Array) -> Array:
+        return self.from_white(self.to_white(vector))
+
+    def to_white(self, gradient: Array) -> Array:
+        """`T' gradient`."""
+        return self._root(self.scale * _in_blocks(gradient, len(self.core)), "bqr,bq->br").T.ravel()
+
+    def from_white(self, move: Array) -> Array:
+        """`T move`."""
+        return (self.scale * self._root(_in_blocks(move, len(self.core)), "brq,bq->br")).T.ravel()
+
+    def _root(self, vector: Array, subscripts: str) -> Array:
+        if self.basis is None:
+            return product(subscripts, self.core, vector)
+        inside = product("bsr,bs->br", self.basis, vector)
+        return vector + product("bsr,br->bs", self.basis, product(subscripts, self.core, inside) - inside)
+
+
+class Preconditioner(NamedTuple):
+    """`diag(floor) + factor factor'`, on flat vectors. With several blocks, entry j is in block `j % blocks`."""
+
+    floor: Array  # (blocks * size,), positive
+    factor: Array  # (blocks, size, rank)
+
+    @property
+    def diagonal(self) -> Array:
+        return self.floor + jnp.sum(self.factor**2, axis=-1).T.ravel()
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether its rank is full."""
+        return self.factor.shape[1] == self.factor.shape[2]
+
+    def plus(self, diagonal: Array) -> "Preconditioner":
+        return self._replace(floor=self.floor + diagonal)
+
+    def times(self, vector: Array) -> Array:
+        inside = product("bsr,bs->br", self.factor, _in_blocks(vector, len(self.factor)))
+        return self.floor * vector + product("bsr,br->bs", self.factor, inside).T.ravel()
+
+    def inverse(self, is_free: Array) -> Inverse:
+        """Of the free entries' part of the matrix. It gives 0 for the others."""
+        blocks, _, rank = self.factor.shape
+        scale = _in_blocks(jnp.where(is_free, lax.rsqrt(self.floor), 0), blocks)
+        root, basis = scale[..., None] * self.factor, None
+        if not self.is_whole:
+            basis, root = jnp.linalg.qr(root)
+        identity = jnp.broadcast_to(jnp.eye(rank, dtype=root.dtype), root.shape)
+        triangle = jnp.linalg.qr(jnp.concatenate([root.mT, identity], axis=1), mode="r")
+        return Inverse(scale, basis, solve_triangular(triangle, identity))
+
+
+def _in_blocks(vector: Array, blocks: int) -> Array:
+    return vector.reshape(-1, blocks).T
