@@ -62,7 +62,7 @@ def _conclude(job: loop.Job, carry: loop.Carry, found: Remaining) -> loop.Carry:
     error = jnp.where(is_at_floor, jnp.minimum(error, at_floor), error)
 
     is_frozen = watch.is_stuck(passes) & (test.objective <= watch.objective + found.rounding)
-    can_gain_no_more = (is_at_floor & watch.is_stuck(passes)) | (is_frozen & (not _has_given_step(job.method)))
+    can_gain_no_more = (is_at_floor & (watch.idle_tests >= 5)) | (is_frozen & (not _has_given_step(job.method)))
     status = jnp.where(error <= job.tol, Status.CONVERGED, jnp.where(can_gain_no_more, Status.PRECISION_LIMIT, carry.status))
     # A gap is a proof, so it stays the measure unless the review has passed.
     shown = jnp.where(jnp.isnan(test.gap) | (error <= job.tol), error, test.error)

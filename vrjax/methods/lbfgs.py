@@ -102,7 +102,8 @@ class Lbfgs(DescentMethod):
             face = face.rebuilt(Kinks.of(flat), start)
             direction = memory.direction(face.whole_slope(slope), inverse, face.is_free)
             direction = jnp.where(face.reach(lax.stop_gradient(direction)) <= 0, 0, direction)
-            point, edge = face.moved(direction, state.trial)[0], lax.stop_gradient(face.first_edge(direction))
+            point = face.moved_in(preconditioner, direction, state.trial)[0]
+            edge = lax.stop_gradient(face.first_edge(direction))
         else:
             point = start + state.trial * memory.direction(slope, inverse, jnp.ones(flat.size, bool))
             edge = jnp.full_like(state.trial, jnp.inf)
@@ -142,7 +143,8 @@ def _curvature(inputs: tuple[Flat, Array]) -> tuple[Preconditioner, Inverse]:
 def _next_renewal(flat: Flat, moves_made: Array) -> Array:
     """The curvature changes most at first. At low rank it is dearer to find, and worth less."""
     if flat.size <= sketch.MOST_AT_FULL_RANK:
-        return moves_made + jnp.clip(moves_made // 2, 2, 2**20)
+        passes = flat.size * sketch.sample_size(flat.problem.n, flat.size) // (10 * flat.problem.n)  # that it costs
+        return moves_made + jnp.clip(moves_made // 2, max(2 * passes, 2), 2**20)
     return moves_made + jnp.clip(2 * moves_made, 12, 2**20)
 
 

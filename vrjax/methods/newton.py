@@ -128,7 +128,7 @@ def _refined(inputs: tuple[LinearProblem, NewtonState]) -> tuple[Array, Array]:
         times, rounds = near.times, 4 * flat.size + 20
     else:
         near = sketch.approximate_hessian(fixed, state.clock.stream)
-        times, rounds = fixed.hessian(near.diagonal), 8
+        times, rounds = fixed.hessian(near.diagonal / 100), 8
     model = LocalModel(times, near, Kinks.of(fixed), *lax.stop_gradient((point, slope)))
     minimum = model.minimise(rounds, _MOST_PRODUCTS)
     target = model.following(minimum, Kinks.of(flat), lambda there: slope + times(there - point), _MOST_PRODUCTS)

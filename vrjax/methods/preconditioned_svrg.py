@@ -23,10 +23,10 @@ from vrjax.problems.flat import Flat
 from vrjax.problems.scaled_steps import ScaledStep, first_step
 from vrjax.samplers import Sampler, bits
 
-import os
-T = lambda k, d: float(os.environ.get(k, d))
-_LOW_RANK = int(T("RANK", 64))
+_LOW_RANK = 64
 _POWER_STEPS = 6
+# What an epoch's steps add up to at full rank. With more, a parameter that few terms touch would overshoot unseen.
+_NEWTON_STEPS = 4
 
 
 def _size(name: str) -> Callable[[Any], int | None]:
@@ -47,7 +47,7 @@ class PreconditionedSvrg(DescentMethod):
 
     def drawer(self, problem: Problem) -> Svrg:
         """Plain SVRG, which makes this method's draws and teaches its sampler."""
-        default = min(max(problem.n // int(T("BDIV", 128)), 256), 4096, problem.n)
+        default = min(max(problem.n // 128, 256), 4096, problem.n)
         return Svrg(None, self.sampler, self.batch_size or default, None, False)
 
     def check(self, problem: Problem) -> None:
@@ -78,15 +78,12 @@ class PreconditionedSvrg(DescentMethod):
         scaled = ScaledStep.around(flat, preconditioner, point, self.expects_kinks)
         largest, noise = _batch_curvature(*lax.stop_gradient((flat, batch, weights, scaled.inverse, key)))
         step_size = trust * share * (1 / jnp.maximum(largest, 1) if self.step_size is None else 1)
-        momentum = 1 - jnp.clip(T("NOISE", 4) * noise / jnp.maximum(largest, 1), T("MINF", 0.1), 1)
-        length = self._length(problem, drawer.batch_size)
-        if rank == flat.size:
-            momentum = 0 * momentum
-            if self.step_size is None:
-                step_size = jnp.minimum(step_size, trust * share * T("TIME", 4) / length)
+        length, momentum = self._length(problem, drawer.batch_size, preconditioner.is_whole), jnp.zeros_like(noise)
+        if not preconditioner.is_whole:  # as much as the batches' noise allows
+            momentum = 1 - jnp.clip(4 * noise / jnp.maximum(largest, 1), 0.1, 1)
+        elif self.step_size is None:
+            step_size = jnp.minimum(step_size, trust * share * _NEWTON_STEPS / length)
         point, sampler_state, clock = _epoch(flat, drawer, state, scaled, point, step_size, momentum, length)
-        if T("DBG", 0):
-            import jax; jax.debug.print("F {} trust {} share {} L {} noise {} mom {}", state.loss + problem.penalty_value(state.params), trust, share, largest, noise, momentum)
 
         trial = descent.attempt(flat, state, point, preconditioner.diagonal)
         longer = jnp.where(trial.falls_short, 4 * state.trust, jnp.minimum(2 * state.trust, 1))
@@ -96,8 +93,9 @@ class PreconditionedSvrg(DescentMethod):
         taken = replace(descent.after(state, trial), clock=clock, sampler=sampler_state, trust=trust)
         return taken, Info(step_size, jnp.round(spent).astype(jnp.int32))
 
-    def _length(self, problem: Problem, batch_size: int) -> Any:
-        default = min(max(int(problem.n * T("FRAC", 0.25)) // batch_size, int(T("MINK", 16))), 2**16)
+    def _length(self, problem: Problem, batch_size: int, is_whole: bool) -> Any:
+        batches = problem.n // batch_size
+        default = min(max(batches // 4, 16) if is_whole else max(batches, 128), 2**16)
         return default if self.epoch_length is None else self.epoch_length
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from vrjax.core import trees
 from vrjax.problems.flat import Flat
 from vrjax.problems.penalties import GroupLasso, is_box, soft_threshold
+from vrjax.problems.preconditioner import Preconditioner
 
 _MOST_DROPS = 8
 
@@ -52,23 +53,21 @@ class Kinks(NamedTuple):
 
     def face(self, point: Array, slope: Array | None = None) -> "Face":
         """That of the point. With the smooth part's `slope`, it also frees the entries that want to leave a kink."""
-        is_held = ((point == 0) & (self.l1 > 0)) | (point <= self.lower) | (point >= self.upper)
-        heading = jnp.zeros_like(point)
-        if slope is not None:
-            up = (slope + jnp.where(point >= 0, self.l1, -self.l1) < 0) & (point < self.upper)
-            down = (slope + jnp.where(point > 0, self.l1, -self.l1) > 0) & (point > self.lower)
-            heading = jnp.where(up, 1, jnp.where(down, -1, heading))
-        entering = None
+        slope = self.resting_slope(point) if slope is None else slope
+        up = (slope + jnp.where(point >= 0, self.l1, -self.l1) < 0) & (point < self.upper)
+        down = (slope + jnp.where(point > 0, self.l1, -self.l1) > 0) & (point > self.lower)
+        heading, entering = up.astype(point.dtype) - down.astype(point.dtype), None
+        is_free = up | down | (((point != 0) | (self.l1 == 0)) & (self.lower < point) & (point < self.upper))
         if self.weights is not None:
-            is_zero = (self.norms(point) == 0) & (self.weights > 0)
-            pull = jnp.zeros_like(point) if slope is None else -soft_threshold(slope, self.l1)
+            is_zero, pull = (self.norms(point) == 0) & (self.weights > 0), -soft_threshold(slope, self.l1)
             entering = jnp.where(is_zero & (self.norms(pull) > self.weights), pull, 0)
-            heading = jnp.where(is_zero, jnp.sign(entering), heading)
-            is_free = jnp.where(is_zero, entering != 0, ~is_held | (heading != 0))
-        else:
-            is_free = ~is_held | (heading != 0)
+            heading, is_free = jnp.where(is_zero, jnp.sign(entering), heading), jnp.where(is_zero, entering != 0, is_free)
         side = jnp.where(point == 0, heading, jnp.sign(point))
         return Face(self.edged(side), point, is_free, side, entering)
+
+    def resting_slope(self, point: Array) -> Array:
+        """One that pulls no entry from its kink."""
+        return -self.l1 * jnp.sign(point)
 
     def edged(self, side: Array) -> "Kinks":
         """With bounds that also keep each entry on its side of an L1 kink."""
@@ -144,6 +143,23 @@ class Face(NamedTuple):
         point = jnp.where(point <= self.kinks.lower, self.kinks.lower, point)
         return jnp.where(point >= self.kinks.upper, self.kinks.upper, point), jnp.where(stops, edge - self.point, move)
 
+    def moved_in(self, metric: Preconditioner, direction: Array, step_size: Array) -> tuple[Array, Array]:
+        """`moved`, with the other entries making up for those that stop, as an intercept must for a large column."""
+        face, metric, first, step_size = lax.stop_gradient((self, metric, direction, step_size))
+
+        def stopping(direction: Array, goes_on: Array) -> Array:
+            return goes_on & (face.reach(direction) <= step_size)
+
+        def amend(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+            direction, goes_on, count = loop
+            stops = stopping(direction, goes_on)
+            missed = jnp.where(stops, direction - face.moved(direction, step_size)[1] / step_size, 0)
+            return direction + metric.inverse(goes_on & ~stops).times(metric.times(missed)), goes_on & ~stops, count + 1
+
+        start = first, face.is_free, jnp.int32(0)
+        amended = lax.while_loop(lambda loop: jnp.any(stopping(*loop[:2])) & (loop[2] < _MOST_DROPS), amend, start)[0]
+        return self.moved(direction + (amended - first), step_size)
+
     def rebuilt(self, kinks: Kinks, point: Array) -> "Face":
         """This face, made of arrays that equal its own but carry derivatives."""
         return self._replace(kinks=kinks.edged(self.side), point=point)
@@ -173,11 +189,13 @@ class Face(NamedTuple):
         return jnp.min(self.reach(direction))
 
     def _group_reach(self, direction: Array) -> Array:
+        """Once its group has passed zero, an entry stops at its own zero. One on a far smaller scale may go on."""
         if self.kinks.weights is None:
             return jnp.full_like(direction, jnp.inf)
         inward = -self.kinks.over_group(self.outward * direction)
-        closes = (inward > 0) & (self.kinks.weights > 0)
-        return jnp.where(closes, self.kinks.norms(self.point) / jnp.where(closes, inward, 1), jnp.inf)
+        closes = (inward > 0) & (self.kinks.weights > 0) & (self.outward * direction <= 0)
+        own = _over(jnp.abs(self.point), jnp.abs(direction))
+        return jnp.where(closes, jnp.maximum(_over(self.kinks.norms(self.point), inward), own), jnp.inf)
 
 
 def _over(values: Array, sizes: Array) -> Array:

@@ -71,8 +71,8 @@ class LocalModel(NamedTuple):
 
         def round_(loop: tuple[Array, ...]) -> tuple[Array, ...]:
             point, slope, gained, releases, _, rounds = loop
-            face = self.kinks.face(point, jnp.where(releases, slope, 0))
-            face, direction, _ = face.settled(lambda face: (self._newton(face, slope, most_products), None))
+            face = self.kinks.face(point, jnp.where(releases, slope, self.kinks.resting_slope(point)))
+            face, direction, _ = face.settled(lambda face: (self.newton(face, slope, most_products), None))
             point, pushed, gain = self._search(face, slope, direction)
             is_spent = gain <= 1e-4 * gained
             is_settled = (face.first_edge(direction) > 1) | is_spent
@@ -105,7 +105,8 @@ class LocalModel(NamedTuple):
 
         return times, self.preconditioner.plus(bend).inverse(face.is_free)
 
-    def _newton(self, face: Face, slope: Array, most_products: int) -> Array:
+    def newton(self, face: Face, slope: Array, most_products: int) -> Array:
+        """The move to the minimum of the face's own quadratic."""
         times, inverse = self._on(face)
         return conjugate_gradients(times, inverse.times, face.whole_slope(slope), 1e-4, most_products).direction
 
@@ -115,7 +116,7 @@ class LocalModel(NamedTuple):
 
         def attempt(loop: tuple[Array, ...]) -> tuple[Array, ...]:
             step_size, tries = loop[3:]
-            point, move = face.moved(direction, step_size)
+            point, move = face.moved_in(self.preconditioner, direction, step_size)
             pushed = self.times(move)
             gain = -jnp.sum(move * (slope + pushed / 2)) - self.kinks.growth(face.point, move)
             shorter = jnp.where(tries < 3, jnp.maximum(step_size / 4, edge), edge)

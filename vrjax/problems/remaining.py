@@ -9,9 +9,9 @@ from jax import Array, lax
 from vrjax.core.trees import PyTree
 from vrjax.problems import sketch
 from vrjax.problems.base import Problem
-from vrjax.problems.faces import Kinks
+from vrjax.problems.faces import Face, Kinks
 from vrjax.problems.flat import Flat
-from vrjax.problems.local_model import Solution, conjugate_gradients
+from vrjax.problems.local_model import LocalModel, Solution, conjugate_gradients
 from vrjax.problems.penalties import is_built_in
 from vrjax.problems.preconditioner import Preconditioner
 
@@ -69,13 +69,31 @@ def _over_faces(
 
     def widen(loop: tuple[Array, ...]) -> tuple[Array, ...]:
         face = kinks.face(snapped, loop[0])
-        found = solve(face.whole_slope(slope), face.is_free)
+        whole_slope, gain = face.whole_slope(slope), first_gain
+        if kinks.weights is not None:
+            direction = LocalModel(times, preconditioner, kinks, snapped, slope).newton(face, slope, _MOST_PRODUCTS)
+            turn, error = _turned(face, face.bend(preconditioner.diagonal) * face.across(direction))
+            whole_slope, gain = whole_slope + turn, gain + error
+        found = solve(whole_slope, face.is_free)
         pull = jnp.where(face.is_free, loop[0], slope + found.pushed)
         has_grown = jnp.any(kinks.face(snapped, pull).is_free & ~face.is_free)
-        return pull, first_gain + found.gain, has_grown & (first_gain + found.gain < enough), loop[3] + 1
+        return pull, gain + found.gain, has_grown & (gain + found.gain < enough), loop[3] + 1
 
-    start = jnp.zeros_like(slope), first_gain, jnp.bool(True), jnp.int32(0)
+    start = kinks.resting_slope(snapped), first_gain, jnp.bool(True), jnp.int32(0)
     return lax.while_loop(lambda loop: loop[2] & (loop[3] < _MOST_FACES), widen, start)[1]
+
+
+def _turned(face: Face, across: Array) -> tuple[Array, Array]:
+    """The change of the groups' subgradients that has this part across them, and how far that lowers their tangents.
+
+    A group that is nearly zero can turn at almost no cost, which its own tangent does not show.
+    """
+    kinks, length = face.kinks, face.kinks.norms(across)
+    assert kinks.weights is not None
+    share = jnp.where(length > kinks.weights, kinks.weights / length, 1)
+    along = jnp.sqrt(jnp.maximum(kinks.weights**2 - (share * length) ** 2, 0))
+    lost = jnp.where(length > 0, (share * length) ** 2 / (kinks.weights + along), 0)
+    return share * across - lost * face.outward, jnp.sum(lost * face.outward * face.point)
 
 
 def _near_subgradient(flat: Flat, point: Array, slope: Array, curvatures: Array) -> tuple[Array, Array]:

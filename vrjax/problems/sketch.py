@@ -40,7 +40,7 @@ def approximate_hessian(flat: Flat, key: Array) -> Preconditioner:
 
 def sample_size(n: int, rank: int) -> int:
     """As many terms as cost about a pass, but enough to see the rank."""
-    return min(n, max(32 * rank, 2048, min(4 * n // rank, n // 16)))
+    return min(n, max(24 * rank, 2048, min(4 * n // rank, n // 16)))
 
 
 def sketch(flat: Flat, key: Array, rank: int, terms: int) -> Preconditioner:
@@ -119,7 +119,7 @@ def signs(key: Array, counters: Array, stream: Any, dtype: Any) -> Array:
 def _whole(flat: Flat, key: Array, times: Callable[[Array], Array]) -> Preconditioner:
     """The products are taken again in the basis that the first ones whiten, if those were too coarse."""
     size, dtype = flat.size, flat.problem.dtype
-    least, identity = 8 * size**0.5 * flat.eps, jnp.eye(size, dtype=dtype)
+    eps, identity = flat.eps, jnp.eye(size, dtype=dtype)
 
     def refine(loop: tuple[Array, ...]) -> tuple[Array, ...]:
         basis, root, diagonal, negative, rounds, _ = loop
@@ -131,12 +131,12 @@ def _whole(flat: Flat, key: Array, times: Callable[[Array], Array]) -> Precondit
         scale = jnp.where(is_first & is_seen, lax.rsqrt(diagonal), 1)
         core = scale[:, None] * core * scale[None, :] + jnp.diag(is_first & ~is_seen)
         values, vectors = jnp.linalg.eigh(core)
-        floor = least * jnp.maximum(jnp.max(jnp.abs(values)) / size**0.5, 1)
-        negative = jnp.where(is_first & (values[0] < -8 * floor), -values[0], negative)
+        floor = 2 * eps * (jnp.max(jnp.abs(values)) + jnp.where(is_first, 2 * size**0.5, 1))
+        negative = jnp.where(is_first & (values[0] < -64 * floor), -values[0], negative)
         covered = jnp.min(jnp.where(is_seen, flat.l2 / diagonal, jnp.inf)) + negative
-        is_coarse = is_first & (jnp.min(jnp.abs(values)) + covered < 8 * floor)
-        # A direction that is still flat is so in truth. It keeps the first floor, or rounding would drive it far.
-        sizes = jnp.sqrt(jnp.where(jnp.abs(values) > floor, jnp.abs(values), jnp.where(is_first, floor, 1)))
+        is_coarse = is_first & (jnp.min(jnp.abs(values)) + covered < 64 * floor)
+        # A direction that is still flat is so in truth. It is given some curvature, or rounding would drive it far.
+        sizes = jnp.sqrt(jnp.where(jnp.abs(values) > floor, jnp.abs(values), jnp.where(is_first, floor, 1 / size)))
         basis = product("kl,ks->ls", vectors / sizes[None, :], scale[:, None] * basis * is_seen[None, :])
         root = product("kl,ks->ls", vectors * sizes[None, :], root / scale[:, None] * is_seen[None, :])
         return basis, root, diagonal, negative, rounds + 1, is_coarse
@@ -145,7 +145,7 @@ def _whole(flat: Flat, key: Array, times: Callable[[Array], Array]) -> Precondit
     _, root, diagonal, negative, _, _ = lax.while_loop(lambda loop: loop[5], refine, start)
     is_unseen = (diagonal == 0) & flat.is_movable
     guess = lax.cond(jnp.any(is_unseen), lambda: _guessed_diagonal(flat, key, diagonal), lambda: diagonal)
-    floor = jnp.where(diagonal > 0, (least**2 + negative) * diagonal, guess)
+    floor = jnp.where(diagonal > 0, (64 * eps**2 + negative) * diagonal, guess)
     return Preconditioner(_positive(floor, flat), root.T[None])
 
 
@@ -203,16 +203,24 @@ def _low_rank(flat: Flat, key: Array, times: Callable[[Array], Array], rank: int
 
 
 def _own_squares(probes: Array, eps: float) -> Array:
-    """Each entry's squares, less the factor that all share where a model's inputs are far from centred."""
-    squares = jnp.sum(probes**2, axis=0)
+    """Each entry's squares, less the factors that many share where a model's inputs are far from centred."""
+    squares, is_dense = jnp.sum(probes**2, axis=0), jnp.all(probes != 0, axis=0)  # a sparse one may match by chance
 
-    def without_factor(_: int, loop: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor, own = loop
-        factor = product("ks,s->k", probes, product("ks,k->s", probes, factor) / jnp.where(own > 0, own, 1))
-        factor /= jnp.maximum(jnp.linalg.norm(factor), jnp.finfo(factor.dtype).tiny)
+    def without(probes: Array, factor: Array) -> tuple[Array, Array]:
         rest = probes - factor[:, None] * product("ks,k->s", probes, factor)[None, :]
-        return factor, jnp.sum(rest**2, axis=0) + eps / 8 * squares
+        return rest, jnp.sum(rest**2, axis=0) + eps / 8 * squares
 
-    own = lax.fori_loop(0, 8, without_factor, (jnp.ones(len(probes), probes.dtype), squares))[1]
-    # An entry that few probes touch can match the factor by chance.
-    return jnp.where(jnp.all(probes != 0, axis=0), own, squares)
+    def take_one(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        probes, before, taken, _ = loop
+
+        def improve(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            factor = product("ks,s->k", probes, jnp.where(is_dense, product("ks,k->s", probes, found[0]) / found[1], 0))
+            factor /= jnp.maximum(jnp.linalg.norm(factor), jnp.finfo(factor.dtype).tiny)
+            return factor, without(probes, factor)[1]
+
+        rest, own = without(probes, lax.fori_loop(0, 12, improve, (jnp.ones(len(probes), probes.dtype), before))[0])
+        is_shared = jnp.sum(is_dense & (own < before / 20)) > 2
+        return rest, jnp.where(is_shared & is_dense, own, before), taken + 1, is_shared
+
+    start = probes, squares, jnp.int32(0), jnp.bool(True)
+    return lax.while_loop(lambda loop: loop[3] & (loop[2] < len(probes) // 2), take_one, start)[1]
