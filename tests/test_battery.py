@@ -183,7 +183,7 @@ def test_nothing_retraces(name):
     assert TALLY["traces"] == traces
 
 
-@over(METHODS)
+@over(name for name, entry in METHODS.items() if not entry.sketches)
 @pytest.mark.parametrize("params", [None, np.ones(zoo.D)], ids=["cold", "warm"])
 def test_passes_are_the_evaluations_made(name, params):
     method, problem = METHODS[name](), zoo.problem(loss=CountedLogistic())

@@ -13,8 +13,9 @@ from pairings import ALL, COVER, FULL, SAMPLERS
 import vrjax as vr
 
 ACCELERATORS = ("cuda", "tpu")
-# Random keys and the Cholesky factor are lowered to these on an accelerator.
-DEVICE_CALLS = {"cu_threefry2x32_ffi", "cusolver_potrf_ffi", "Sharding"}
+# Random keys and matrix factorisations are lowered to these on an accelerator.
+DEVICE_CALLS = {"cu_threefry2x32_ffi", "Sharding", "Eigh", "Qr", "ProductOfElementaryHouseholderReflectors"}
+DEVICE_CALLS |= {f"cusolver_{routine}_ffi" for routine in ("potrf", "geqrf", "orgqr", "syevd")}
 ROWS, COLUMNS = 509, 7  # so that anything with an entry for each row stands out
 X = np.random.default_rng(0).normal(size=(ROWS, COLUMNS)).astype(np.float32)
 Y = np.sign(X[:, 0])

@@ -157,9 +157,9 @@ def test_the_default_solve_can_be_differentiated():
         (30, False, {"loss": "hinge", "l2": 1e-3}, "sdca", "Shuffled"),
         (30, False, {"loss": "hinge", "l1": 1e-3, "intercept": True}, "sgd", "Uniform"),
         (30, False, {"loss": "multinomial"}, "newton", None),
-        (5000, False, {"loss": "multinomial"}, "saga", "Lipschitz"),
+        (5000, False, {"loss": "multinomial"}, "lbfgs", None),
         (30, False, {"penalty": vr.penalties.NonNegative()}, "newton", None),
-        (30, False, {"penalty": vr.penalties.GroupLasso(0.1)}, "saga", "Lipschitz"),
+        (30, False, {"penalty": vr.penalties.GroupLasso(0.1)}, "preconditioned_svrg", None),
     ],
 )
 def test_the_rules_of_the_default(d, skewed, options, name, sampler):
@@ -174,5 +174,5 @@ def test_the_rules_of_the_default(d, skewed, options, name, sampler):
 
 def test_wide_sparse_rows_get_full_gradients_where_a_step_would_touch_every_coefficient():
     X, y = scipy.sparse.eye_array(100, 5000), np.arange(100) % 2
-    assert choose_method(vr.linear_problem(X, y, "multinomial", l2=0.1)).name == "nesterov"
+    assert choose_method(vr.linear_problem(X, y, "multinomial", l2=0.1)).name == "lbfgs"
     assert choose_method(vr.linear_problem(X, y, l2=0.1)).name == "point_saga"

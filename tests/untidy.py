@@ -157,7 +157,9 @@ class Case:
             slope[:count] += across * part
             unit = part / (np.sqrt(np.bincount(groups, part**2))[groups] + 1e-300)
             radial = np.outer(unit, unit) * (groups[:, None] == groups)
-            hessian[:count, :count] = np.sqrt(across)[:, None] * (np.eye(count) + (np.sqrt(along)[:, None] - 1) * radial)
+            hessian[:count, :count] = np.sqrt(across)[:, None] * (
+                np.eye(count) + (np.sqrt(along)[:, None] - 1) * radial
+            )
         for sign, bound in ((1, self.lower), (-1, self.upper)) if self.layout.penalty == "box" else ():
             room = sign * (part - np.repeat(bound.ravel(), x.shape[1]))
             value -= mu * np.sum(np.log(room[room < np.inf]))
@@ -174,9 +176,11 @@ class Case:
 
 
 def judge(case, result, problem):
-    """(whether the run converged, whether it is right). Right is within 10 or 100 default tols, and 1% of the optimum."""
+    """(whether the run converged, whether it is right). That is within 10 or 100 tols, and 1% of the optimum."""
     best, found, start = case.optimum(), case.objective(result.params), case.objective(problem.initial_params())
-    allowed = min((1e-3 if case.layout.dtype == "float32" else 1e-6) * max(start - best, abs(start) / 100), abs(best) / 100)
+    allowed = min(
+        (1e-3 if case.layout.dtype == "float32" else 1e-6) * max(start - best, abs(start) / 100), abs(best) / 100
+    )
     assert found > best - allowed / 10, f"the reference {best} is above {found}"
     return bool(result.converged), found - best <= allowed
 

@@ -7,6 +7,7 @@ import naive
 import numpy as np
 
 import vrjax as vr
+from vrjax.methods.lbfgs import Lbfgs
 
 
 class Entry(NamedTuple):
@@ -16,6 +17,7 @@ class Entry(NamedTuple):
     refuses: tuple[str, ...] = ()  # the traits of a problem that it cannot handle
     noisy: bool = False  # it reaches only a neighbourhood of the optimum
     passes: int = 100  # enough to come within 1e-6 of the shared problem's optimum
+    sketches: bool = False  # it takes Hessian-vector products, which `passes` counts only in part
 
     def __call__(self):
         return self.make()
@@ -30,6 +32,7 @@ METHODS = {
     "gradient_descent": Entry(vr.gradient_descent, SMOOTH),
     "nesterov": Entry(vr.nesterov, SMOOTH),
     "newton": Entry(vr.newton, (*SMOOTH, "finite_sum")),
+    "lbfgs": Entry(Lbfgs, SMOOTH, sketches=True),
     "growing_batch": Entry(vr.growing_batch, SMOOTH),
     "sgd": Entry(vr.sgd, noisy=True),
     "sgd_averaged_batches": Entry(lambda: vr.sgd(0.1, batch_size=3, average=True), noisy=True),
@@ -42,6 +45,7 @@ METHODS = {
     "svrg": Entry(vr.svrg, SMOOTH),
     "svrg_plus_plus": Entry(vr.svrg_plus_plus, SMOOTH, passes=150),
     "loopless_svrg": Entry(vr.loopless_svrg, SMOOTH, passes=150),
+    "preconditioned_svrg": Entry(vr.preconditioned_svrg, SMOOTH, passes=600, sketches=True),
     "katyusha": Entry(vr.katyusha, SMOOTH),
     "sarah": Entry(vr.sarah, SMOOTH),
     "point_saga": Entry(vr.point_saga, L2_ONLY + PROX_OF_ROW),

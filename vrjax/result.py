@@ -98,7 +98,8 @@ class Result(Outcome):
         params: The solution.
         objective: F at `params`.
         gap: The duality gap, an upper bound on `objective - min F`; NaN where the problem has none.
-        error: The relative measure that was compared with `tol`.
+        error: The relative measure that was compared with `tol`. With `tol=0` and no gap, it is the gradient's norm
+            over that at the start.
         passes: Evaluations of single terms' gradients or proxes, over n, since the run's first step. The
             stopping test's own are not counted.
         state: The method's state, for `solve(..., state=)`.

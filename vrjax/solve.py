@@ -41,7 +41,8 @@ def solve(
     """Minimise a problem. It works under `jit`, `vmap` and `grad`.
 
     Derivatives come from the JAX path, and flow through the result's params, objective and state. They hold the
-    draws and the number of steps fixed, and their memory grows with `max_passes`.
+    draws and the number of steps fixed, and their memory grows with `max_passes`. A preconditioned method that has
+    reached the minimum gives the minimum's own derivative.
 
     Ctrl-C raises `KeyboardInterrupt` as usual; the exception's `result` holds the run so far.
 
@@ -51,11 +52,11 @@ def solve(
         key: A JAX random key; seed 0 by default.
         max_passes: This call's budget, in units of n gradient or prox evaluations. The run stops at the first
             step that reaches it.
-        tol: Stop when the duality gap, or without one the norm of the proximal-gradient mapping, is this
-            fraction of what it is at the problem's own starting point, where a gap counts as at least 1% of
-            the objective. The default is 1e-8 in float64, else 1e-4. With 0 the run goes on to `max_passes`.
+        tol: Stop when the duality gap, or else the gradient in the norm of the inverse Hessian, is this fraction
+            of what it is at the problem's own starting point, and is small beside the objective too. The default
+            is 1e-8 in float64, else 1e-4. With 0 the run goes on to `max_passes`.
         params: Start from here.
-        state: Resume from an earlier `result.state`, with the same method.
+        state: Resume from an earlier `result.state`, with the same method, or with none if `solve` chose it.
         trace: Record the objective and the gap after each pass.
         progress: Show a progress bar. There is none under `jit` or `vmap`.
         backend: "native" insists on the C++ kernel, "jax" avoids it, and "auto" takes it where it applies.

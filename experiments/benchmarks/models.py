@@ -1,6 +1,7 @@
 """Models as users write them for `finite_sum`: a loss of one example, data, and a start."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -56,7 +57,9 @@ def poisson(n: int = 200_000, d: int = 100) -> Model:
     X = rng.normal(size=(n, d)) @ np.linalg.cholesky(0.95 ** np.abs(np.subtract.outer(range(d), range(d)))).T
     X[:, 0] = 1
     scores = X @ rng.normal(size=d)
-    return _on_device(_poisson_loss, (X, rng.poisson(np.exp(0.7 * scores / scores.std())).astype(float)), np.zeros(d), 1e-6)
+    return _on_device(
+        _poisson_loss, (X, rng.poisson(np.exp(0.7 * scores / scores.std())).astype(float)), np.zeros(d), 1e-6
+    )
 
 
 def _mean_and_variance_loss(params: Any, example: Any) -> Array:
@@ -65,7 +68,7 @@ def _mean_and_variance_loss(params: Any, example: Any) -> Array:
 
 
 def mean_and_variance() -> Model:
-    """A Gaussian's mean and spread, fitted together, which is not convex: covtype's elevation from its other columns."""
+    """A Gaussian's mean and spread, fitted together, which is not convex: covtype's elevation from the rest."""
     X = data.binary_task("covtype_binary_scale")[0].toarray()
     start = {"mean": np.zeros(X.shape[1] - 1), "log deviation": np.zeros(X.shape[1] - 1)}
     return _on_device(_mean_and_variance_loss, (np.ascontiguousarray(X[:, 1:]), X[:, 0]), start, 1e-4)
@@ -81,7 +84,7 @@ def _network_loss(layers: Any, example: Any) -> Array:
 def network(name: str, widths: tuple[int, ...], l2: float, rows: int | None = None) -> Model:
     (X, y), rng = data.binary_task(name), np.random.default_rng(0)
     sizes = X.shape[1], *widths, 1
-    layers = [(rng.normal(size=shape) / shape[0] ** 0.5, np.zeros(shape[1])) for shape in zip(sizes, sizes[1:], strict=False)]
+    layers = [(rng.normal(size=shape) / shape[0] ** 0.5, np.zeros(shape[1])) for shape in pairwise(sizes)]
     return _on_device(_network_loss, (X[:rows].toarray(), y[:rows]), layers, l2)
 
 
@@ -99,3 +102,19 @@ def factorisation(ratings: int = 100_000, users: int = 1000, items: int = 1700, 
     rating = 3.5 + np.sum(tastes[user] * traits[item], axis=1) / rank**0.5 + 0.5 * rng.normal(size=ratings)
     start = 0.1 * rng.normal(size=(users, rank)), 0.1 * rng.normal(size=(items, rank))
     return _on_device(_rating_loss, (user, item, rating), start, 1e-5)
+
+
+def _mixture_loss(params: Any, colour: Array) -> Array:
+    whitened = jnp.sum(jnp.tril(params["roots"], -1) * (colour[None, :] - params["means"])[:, None, :], axis=2)
+    whitened += jnp.exp(params["log scales"]) * (colour[None, :] - params["means"])
+    densities = jnp.sum(params["log scales"] - whitened**2 / 2, axis=1)
+    return -jax.nn.logsumexp(jax.nn.log_softmax(params["shares"]) + densities)
+
+
+def mixture() -> Model:
+    """Two Gaussians with full covariances, for the colours of skin_nonskin. They start at the two classes' means."""
+    X, y = data.binary_task("skin_nonskin")
+    X = X.toarray() / 255
+    means = np.stack([X[y > 0].mean(axis=0), X[y < 0].mean(axis=0)])
+    start = {"means": means, "roots": np.zeros((2, 3, 3)), "log scales": np.ones((2, 3)), "shares": np.zeros(2)}
+    return _on_device(_mixture_loss, X, start, 1e-6)

@@ -16,7 +16,7 @@ from vrjax.solve import solve
 SUMMARY = "Run several methods on one problem, print a table and plot their convergence."
 
 _DEFAULT_METHODS = "saga,svrg,svrg++,svrg++nus,point-saga"
-_ROW = "{:<17}{:>7}{:>10}{:>17}{:>10}  {:<15}{}"
+_ROW = "{:<20}{:>7}{:>10}{:>17}{:>10}  {:<17}{}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
             # The start meets this tolerance, so the call compiles the whole loop and takes no step.
             jax.block_until_ready(run_method(method, key=key, tol=2.0))
         except ValueError as refusal:
-            print(f"{name:<17}skipped: {refusal}", flush=True)
+            print(f"{name:<20}skipped: {refusal}", flush=True)
             continue
         began = time.perf_counter()
         results[name] = jax.block_until_ready(run_method(method, key=key, tol=args.tol))

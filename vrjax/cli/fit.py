@@ -49,10 +49,14 @@ def run(args: argparse.Namespace) -> int:
     print(f"Wrote {args.output}.", flush=True)
     if result.converged or args.tol == 0:  # with no tolerance, the whole budget is what was asked for
         return 0
+    remedy = "Raise --max-passes, --l2 or --tol."
+    if result.status == Status.PRECISION_LIMIT:
+        remedy = "Rounding keeps it from gaining more: raise --l2 or --tol."
+    if args.loss == "hinge":
+        remedy += " Centre and scale the columns; --loss smooth_hinge converges far sooner."
     print(
         f"vrjax fit: warning: the fit did not converge. After {passes:.0f} passes its error is {error:.1e}, above "
-        f"--tol {args.tol:g}. The model was saved, but may be poor. Centre and scale the columns, or raise "
-        f"--max-passes, --l2 or --tol.{' --loss smooth_hinge converges far sooner.' * (args.loss == 'hinge')}",
+        f"--tol {args.tol:g}. The model was saved, but may be poor. {remedy}",
         file=sys.stderr,
     )
     return _NOT_CONVERGED

@@ -13,6 +13,7 @@ BY_NAME: dict[str, Callable[[], vr.Method]] = {
     "Point-SAGA": vr.point_saga,
     "SAG": vr.sag,
     "Loopless-SVRG": vr.loopless_svrg,
+    "Preconditioned-SVRG": vr.preconditioned_svrg,
     "Katyusha": vr.katyusha,
     "SARAH": vr.sarah,
     "SDCA": vr.sdca,

@@ -7,21 +7,20 @@ from typing import Any
 import jax
 
 from vrjax import loop, native
+from vrjax.driver import whole_loops
 from vrjax.methods.base import StochasticMethod
 from vrjax.methods.descent import DescentMethod
 
-# Before jax 0.11, XLA compiles a loop as one function only if it reads under a kilobyte, the data included.
-_WHOLE_LOOPS = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=1000000000"}
-_MOST_ENTRIES_A_STEP = int(__import__("os").environ.get("ME", 2**12))
+_MOST_ENTRIES_A_STEP = 2**13
 
 
 _PROCEED = jax.jit(loop.proceed)
-_PROCEED_IN_WHOLE_LOOPS = jax.jit(loop.proceed, compiler_options=_WHOLE_LOOPS)
+_PROCEED_IN_WHOLE_LOOPS = jax.jit(loop.proceed, compiler_options=whole_loops.OPTIONS)
 
 
-def options(job: loop.Job) -> dict[str, str] | None:
+def options(job: loop.Job) -> dict[str, Any] | None:
     """For an outermost program of this job's steps. `jit` refuses options in a nested one."""
-    return _WHOLE_LOOPS if _has_small_steps(job) else None
+    return whole_loops.OPTIONS if _has_small_steps(job) and whole_loops.are_available() else None
 
 
 def proceed(job: loop.Job) -> Any:
@@ -30,11 +29,14 @@ def proceed(job: loop.Job) -> Any:
 
 
 def _has_small_steps(job: loop.Job) -> bool:
-    """A loop that is one function runs on one thread, and without XLA's fast matrix products."""
+    """A loop that is one function runs on one thread, and without XLA's fast matrix products.
+
+    With a sampler that learns it is slower at any size.
+    """
     method = getattr(job.method, "inner", job.method)
-    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu" or not isinstance(method, StochasticMethod):
+    if jax.default_backend() != "cpu" or not isinstance(method, StochasticMethod):
         return False
-    if job.use_kernel and native.has_loop(job.method):
+    if method.sampler.adaptive or (job.use_kernel and native.has_loop(job.method)):
         return False
     return method.batch_size * job.problem.size <= _MOST_ENTRIES_A_STEP
 

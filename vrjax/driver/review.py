@@ -26,7 +26,9 @@ def review(job: loop.Job, carry: loop.Carry, has_kinks: bool = True) -> loop.Car
     """Settle the runs that are in doubt, or let them go on."""
     unknown = jnp.zeros((), job.problem.dtype)
     measure = partial(_measure, has_kinks=has_kinks)
-    return _conclude(job, carry, control.when(carry.in_doubt, measure, _inputs(job, carry), Remaining(unknown, unknown)))
+    return _conclude(
+        job, carry, control.when(carry.in_doubt, measure, _inputs(job, carry), Remaining(unknown, unknown))
+    )
 
 
 def review_one(job: loop.Job, carry: loop.Carry) -> loop.Carry:
@@ -51,7 +53,10 @@ def _measure(inputs: tuple[Problem, PyTree, Any, tuple[Array, Array], Any], has_
 @jax.jit
 def _conclude(job: loop.Job, carry: loop.Carry, found: Remaining) -> loop.Carry:
     test, watch, passes = carry.report.assessment, carry.watch, carry.state.passes
-    size, descent = jnp.abs(test.objective), job.problem.descent(carry.yardsticks.objective, test.objective, found.descent)
+    size, descent = (
+        jnp.abs(test.objective),
+        job.problem.descent(carry.yardsticks.objective, test.objective, found.descent),
+    )
     error = jnp.maximum(jnp.sqrt(ratio(found.descent, descent)), relative_excess(found.descent, descent, size))
     error = jnp.where(jnp.isfinite(found.descent), error, 1)
 
@@ -63,7 +68,9 @@ def _conclude(job: loop.Job, carry: loop.Carry, found: Remaining) -> loop.Carry:
 
     is_frozen = watch.is_stuck(passes) & (test.objective <= watch.objective + found.rounding)
     can_gain_no_more = (is_at_floor & (watch.idle_tests >= 5)) | (is_frozen & (not _has_given_step(job.method)))
-    status = jnp.where(error <= job.tol, Status.CONVERGED, jnp.where(can_gain_no_more, Status.PRECISION_LIMIT, carry.status))
+    status = jnp.where(
+        error <= job.tol, Status.CONVERGED, jnp.where(can_gain_no_more, Status.PRECISION_LIMIT, carry.status)
+    )
     # A gap is a proof, so it stays the measure unless the review has passed.
     shown = jnp.where(jnp.isnan(test.gap) | (error <= job.tol), error, test.error)
     report = carry.report._replace(assessment=test._replace(error=shown))

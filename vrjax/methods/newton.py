@@ -1,5 +1,6 @@
 """Proximal Newton."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -123,6 +124,7 @@ def _refined(inputs: tuple[LinearProblem, NewtonState]) -> tuple[Array, Array]:
     problem, state = inputs
     flat = Flat(problem, state.params, state.floor)
     point, slope, fixed = state.params.flat(), flat.slope(state.params, state.survey.gradient), lax.stop_gradient(flat)
+    times: Callable[[Array], Array]
     if flat.size <= sketch.MOST_AT_FULL_RANK:
         near = sketch.sketch(fixed, state.clock.stream, flat.size, problem.n)
         times, rounds = near.times, 4 * flat.size + 20
@@ -148,7 +150,9 @@ def _search(
     inputs: Any = lax.stop_gradient((problem, state.params, state.survey, whole, ahead, promised, diagonal))
     problem, params, here, whole, ahead, promised, diagonal = inputs
     before = here.loss + problem.penalty_value(params)
-    rounding = jnp.maximum(64 * jnp.finfo(before.dtype).eps * jnp.abs(before), Flat(problem, params).rounding(before, diagonal))
+    rounding = jnp.maximum(
+        64 * jnp.finfo(before.dtype).eps * jnp.abs(before), Flat(problem, params).rounding(before, diagonal)
+    )
 
     def gain_at(step_size: Array) -> Array:
         loss = problem.loss_at(here.scores + step_size * (ahead.scores - here.scores))
@@ -177,6 +181,8 @@ def newton() -> Newton:
 
     H is the Hessian of the mean loss, and t comes from a line search. Near the optimum it converges quadratically,
     however the columns are scaled. A step counts as two passes, one of them for H, or as three where t is not 1.
+    Where H is too ill-conditioned for the dtype, as with columns far from centred, the step is found again from a
+    square root of H. That takes several times as long, and is not counted in `passes`.
     H takes O(z^2) work for a row of z entries, and O(d^2) memory; solving with it takes O(d^3). With k classes,
     d counts the coefficients of all, and a row takes O(d^2).
     """

@@ -122,7 +122,13 @@ def _epoch(
         moved = scaled.step(flat, ahead, slope, step_size)
         mean += (moved - mean) * (2 / (count + 1)).astype(mean.dtype)
         sampler_state = drawer.learn(problem, plain, draw, terms, changes)
-        return moved, scaled.beyond(moved, momentum * (moved - point)), mean, sampler_state, clock.tick(2 * drawer.cost(draw))
+        return (
+            moved,
+            scaled.beyond(moved, momentum * (moved - point)),
+            mean,
+            sampler_state,
+            clock.tick(2 * drawer.cost(draw)),
+        )
 
     return lax.fori_loop(1, length, step, (first, first, first, state.sampler, state.clock))[2:]
 
@@ -165,5 +171,27 @@ def preconditioned_svrg(
     epoch_length: int | None = None,
     rank: int | None = None,
 ) -> PreconditionedSvrg:
-    """doc"""
+    """SVRG on large batches, preconditioned by a sketch P of the Hessian (see Frangella et al., 2024).
+
+    It needs no tuning and no smoothness constants, and does not care about the units or origins of a model's inputs.
+    Take it when there are many more terms than parameters. One `step` is a whole epoch. From the snapshot w::
+
+        v = (grad f_B(x) - grad f_B(w)) + grad f(w);   x <- argmin_z <v, z> + ||z - x||_P^2 / (2 step) + penalty(z)
+
+    P comes from Hessian-vector products on a sample, anew each epoch. The first step has no noise, and is Newton's
+    where P is exact; the later ones keep the signs and bounds that it found. The next snapshot is the mean of the
+    iterates, the k-th with weight k. If the objective is not lower there, the epoch is undone and the steps are cut.
+
+    `passes` counts one evaluation for each term of the Hessian's sample. With a `Penalty` of your own the inner minimum
+    is found only roughly, so badly scaled parameters slow it down.
+
+    Args:
+        step_size: A number or an optax schedule, where 1 is Newton's step. By default it comes from the power method
+            on one preconditioned batch.
+        sampler: Uniform by default.
+        batch_size: By default n / 128, from 256 to 4096, and at most n.
+        epoch_length: The steps between snapshots. By default those of n / 4 draws, and at least 16; below full rank,
+            where the steps take momentum, those of n draws, and at least 128.
+        rank: Of P, beyond its diagonal. By default it is full for up to 256 parameters, and otherwise 64.
+    """
     return PreconditionedSvrg(step_size, sampler, batch_size, epoch_length, rank)

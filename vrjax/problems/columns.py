@@ -13,7 +13,7 @@ _MOST_INFLATION, _MOST_RANGE = 10, 1e3
 
 
 def are_tidy(problem: LinearProblem) -> bool:
-    """Whether no mean or scale sets the rows' norms, and no column is tiny beside them. False if that cannot be seen."""
+    """Whether no mean or scale sets the rows' norms, and no column is tiny beside them. False if they are traced."""
     if checks.is_traced((problem.rows, problem.squared_norms)) or problem.devices:
         return False
     count = min(problem.n, _ROWS)
@@ -24,6 +24,8 @@ def are_tidy(problem: LinearProblem) -> bool:
     means = np.bincount(places, values) / count
     spreads = np.bincount(places, (values - means[places]) ** 2) + (count - entries) * means**2
     sizes = spreads / np.maximum(entries, 1)  # of an entry that is not zero, once centred
+    if not sizes.any():
+        return True
     typical = np.median(sizes[places])
     # The intercept is a column of ones, which the stochastic methods do not scale either.
     actual = (np.mean(np.asarray(problem.squared_norms), dtype=float) + problem.intercept) * count / len(values)

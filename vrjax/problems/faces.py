@@ -34,7 +34,9 @@ class Kinks(NamedTuple):
         kinks = Kinks(l1, jnp.full_like(l1, -jnp.inf), jnp.full_like(l1, jnp.inf), None, None)
         if is_box(penalty):
             lower = flat.on_penalised(lambda leaf: penalty.bounds_of(leaf)[0], -jnp.inf)
-            return kinks._replace(lower=lower, upper=flat.on_penalised(lambda leaf: penalty.bounds_of(leaf)[1], jnp.inf))
+            return kinks._replace(
+                lower=lower, upper=flat.on_penalised(lambda leaf: penalty.bounds_of(leaf)[1], jnp.inf)
+            )
         if type(penalty) is GroupLasso:
             places = flat.unravel_as_is(jnp.arange(flat.size, dtype=jnp.int32))
             leaders = flat.problem.with_penalised(places, penalty.leaders(flat.problem.penalised(places)))
@@ -61,7 +63,10 @@ class Kinks(NamedTuple):
         if self.weights is not None:
             is_zero, pull = (self.norms(point) == 0) & (self.weights > 0), -soft_threshold(slope, self.l1)
             entering = jnp.where(is_zero & (self.norms(pull) > self.weights), pull, 0)
-            heading, is_free = jnp.where(is_zero, jnp.sign(entering), heading), jnp.where(is_zero, entering != 0, is_free)
+            heading, is_free = (
+                jnp.where(is_zero, jnp.sign(entering), heading),
+                jnp.where(is_zero, entering != 0, is_free),
+            )
         side = jnp.where(point == 0, heading, jnp.sign(point))
         return Face(self.edged(side), point, is_free, side, entering)
 
@@ -72,7 +77,9 @@ class Kinks(NamedTuple):
     def edged(self, side: Array) -> "Kinks":
         """With bounds that also keep each entry on its side of an L1 kink."""
         lower = jnp.where((side > 0) & (self.l1 > 0), jnp.maximum(self.lower, 0), self.lower)
-        return self._replace(lower=lower, upper=jnp.where((side < 0) & (self.l1 > 0), jnp.minimum(self.upper, 0), self.upper))
+        return self._replace(
+            lower=lower, upper=jnp.where((side < 0) & (self.l1 > 0), jnp.minimum(self.upper, 0), self.upper)
+        )
 
     def growth(self, point: Array, move: Array) -> Array:
         """The change of the penalty along a move, with no cancellation."""
@@ -150,7 +157,7 @@ class Face(NamedTuple):
         def stopping(direction: Array, goes_on: Array) -> Array:
             return goes_on & (face.reach(direction) <= step_size)
 
-        def amend(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        def amend(loop: Any) -> Any:
             direction, goes_on, count = loop
             stops = stopping(direction, goes_on)
             missed = jnp.where(stops, direction - face.moved(direction, step_size)[1] / step_size, 0)

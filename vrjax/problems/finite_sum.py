@@ -170,8 +170,8 @@ def finite_sum(
         l1: The weight of the L1 penalty.
         l2: The weight of the L2 penalty.
         penalty: One of `vrjax.penalties`.
-        smoothness: The L_i, or one bound for all. Otherwise a default step size or Lipschitz sampling estimates
-            them at the starting point, with 12 Hessian-vector products an example that `passes` leaves out.
+        smoothness: The L_i, or one bound for all. Otherwise a named method's default step size or Lipschitz sampling
+            estimates them at the start, with 12 Hessian-vector products an example that `passes` leaves out.
     """
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of (params, example), got {type(loss_fn).__name__}.")

@@ -34,7 +34,9 @@ class Flat(NamedTuple):
     def unravel_as_is(self, vector: Array) -> PyTree:
         leaves, structure = jax.tree.flatten(self.params)
         parts = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
-        return structure.unflatten([part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)])
+        return jax.tree.unflatten(
+            structure, [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+        )
 
     @property
     def is_movable(self) -> Array:

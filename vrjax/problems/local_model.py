@@ -69,7 +69,7 @@ class LocalModel(NamedTuple):
     def minimise(self, most_rounds: int, most_products: int) -> Array:
         """An active-set method, which only ever descends. Entries leave their kinks once the others have settled."""
 
-        def round_(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        def round_(loop: Any) -> Any:
             point, slope, gained, releases, _, rounds = loop
             face = self.kinks.face(point, jnp.where(releases, slope, self.kinks.resting_slope(point)))
             face, direction, _ = face.settled(lambda face: (self.newton(face, slope, most_products), None))
@@ -92,7 +92,9 @@ class LocalModel(NamedTuple):
         times, inverse = self._on(fixed)
 
         def solve(_: Any, vector: Array) -> Array:
-            return conjugate_gradients(times, inverse.times, -vector, jnp.finfo(vector.dtype).eps, most_products).direction
+            return conjugate_gradients(
+                times, inverse.times, -vector, float(jnp.finfo(vector.dtype).eps), most_products
+            ).direction
 
         return face.point - lax.custom_linear_solve(times, slope - lax.stop_gradient(slope), solve, symmetric=True)
 
@@ -114,7 +116,7 @@ class LocalModel(NamedTuple):
         """The first of some shorter and shorter steps that descends: its point, its change of slope and its gain."""
         edge = face.first_edge(direction)
 
-        def attempt(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(loop: Any) -> Any:
             step_size, tries = loop[3:]
             point, move = face.moved_in(self.preconditioner, direction, step_size)
             pushed = self.times(move)

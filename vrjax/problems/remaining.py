@@ -67,7 +67,7 @@ def _over_faces(
     pushed = lax.cond(jnp.any(move != 0), times, jnp.zeros_like, move)
     first_gain, slope = -jnp.sum(move * (slope + pushed / 2)) - kinks.growth(point, move), slope + pushed
 
-    def widen(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+    def widen(loop: Any) -> Any:
         face = kinks.face(snapped, loop[0])
         whole_slope, gain = face.whole_slope(slope), first_gain
         if kinks.weights is not None:

@@ -23,8 +23,8 @@ def first_step(
     if not is_built_in(flat.problem.penalty):
         return _by_prox(flat, preconditioner, point, slope, step_size, _FIRST_ITERATIONS)
     metric = Preconditioner(preconditioner.floor / step_size, preconditioner.factor * lax.rsqrt(step_size))
-    fixed, *rest = lax.stop_gradient((metric, Kinks.of(flat), point, slope))
-    model = LocalModel(fixed.times, fixed, *rest)
+    fixed = lax.stop_gradient(metric)
+    model = LocalModel(fixed.times, fixed, *lax.stop_gradient((Kinks.of(flat), point, slope)))
     minimum = model.minimise(4 * flat.size + 20 if fixed.is_whole else 6, 20)
     return model.following(minimum, Kinks.of(flat), lambda there: slope + metric.times(there - point), 20)
 

@@ -85,7 +85,9 @@ def _sampled_hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Ar
 
     def times(vectors: Array) -> Array:
         def add_block(block: Array, total: Array) -> Array:
-            terms, weights = stratified_terms(flat.problem, key, count, block * size + jnp.arange(size, dtype=jnp.int32))
+            terms, weights = stratified_terms(
+                flat.problem, key, count, block * size + jnp.arange(size, dtype=jnp.int32)
+            )
             hessian = terms.hessian_product(flat.params, weights, flat.floor)
             return total + jax.vmap(lambda vector: flat.ravel(hessian(flat.unravel(vector))))(vectors)
 
@@ -121,7 +123,7 @@ def _whole(flat: Flat, key: Array, times: Callable[[Array], Array]) -> Precondit
     size, dtype = flat.size, flat.problem.dtype
     eps, identity = flat.eps, jnp.eye(size, dtype=dtype)
 
-    def refine(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(loop: Any) -> Any:
         basis, root, diagonal, negative, rounds, _ = loop
         is_first = rounds == 0
         core = product("ks,ls->kl", basis, times(basis))
@@ -183,7 +185,7 @@ def _low_rank(flat: Flat, key: Array, times: Callable[[Array], Array], rank: int
     scale = lax.rsqrt(spread)
     basis = jnp.linalg.qr((scale[None, :] * times(scale[None, :] * tests)).T)[0].T * scale[None, :]
 
-    def refine(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(loop: Any) -> Any:
         basis, _, negative, rounds, _ = loop
         products = times(basis)
         values, vectors = jnp.linalg.eigh(product("ks,ls->kl", basis, products))
@@ -210,7 +212,7 @@ def _own_squares(probes: Array, eps: float) -> Array:
         rest = probes - factor[:, None] * product("ks,k->s", probes, factor)[None, :]
         return rest, jnp.sum(rest**2, axis=0) + eps / 8 * squares
 
-    def take_one(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+    def take_one(loop: Any) -> Any:
         probes, before, taken, _ = loop
 
         def improve(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:

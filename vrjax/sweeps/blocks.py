@@ -63,7 +63,9 @@ def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Dev
     def finish(inputs: tuple[Block, loop.Carry], job: loop.Job) -> Outcome:
         return recast(loop.finish(own(job, inputs[0]), inputs[1]), Outcome)
 
-    def mapped(function: Callable, in_axes: tuple[Any, Any], out_axes: tuple[Any, Any], options: Any = None) -> Callable:
+    def mapped(
+        function: Callable, in_axes: tuple[Any, Any], out_axes: tuple[Any, Any], options: Any = None
+    ) -> Callable:
         def of_block(inputs: Any, *shared: Any) -> Any:
             over_cells = jax.vmap(lambda inputs: function(inputs, *shared), (in_axes[1],), out_axes[1])
             return jax.vmap(over_cells, (in_axes[0],), out_axes[0])(inputs)

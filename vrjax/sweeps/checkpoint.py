@@ -84,6 +84,14 @@ class Checkpoint:
         return self.folder / f"round_{round_}_{hashlib.sha256(repr(layout).encode()).hexdigest()[:8]}.eqx"
 
 
+def stored_method(folder: str | os.PathLike[str]) -> str | None:
+    """The class name of the method whose sweep the folder holds."""
+    try:
+        return json.loads((Path(folder) / "sweep.json").read_text())["sweep"]["method"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def identify(job: loop.Job, params: PyTree, **others: Any) -> dict[str, Any]:
     """What a sweep's results depend on. The data stands in it as losses, which do not depend on how it is stored."""
     problem, start = job.problem, job.problem.initial_params(params)

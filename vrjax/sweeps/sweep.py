@@ -18,10 +18,11 @@ from vrjax.core.devices import Devices
 from vrjax.core.trees import PyTree
 from vrjax.jobs import Backend, checked_method, checked_params, make_job
 from vrjax.methods.base import Method
+from vrjax.methods.choose import choose_by_shape
 from vrjax.problems import penalties
 from vrjax.problems.base import Problem
 from vrjax.slices import progress_bar
-from vrjax.sweeps.checkpoint import Checkpoint, identify
+from vrjax.sweeps.checkpoint import Checkpoint, identify, stored_method
 from vrjax.sweeps.grid import axes_of, check_owner, values_of, with_settings
 from vrjax.sweeps.results import Sweep
 from vrjax.sweeps.rounds import Runner
@@ -56,7 +57,7 @@ def sweep(
         checkpoint: A folder to save the progress in. The same call goes on from what it finds there.
     """
     grid, seed_values = {} if grid is None else grid, _checked_seeds(seeds)
-    method = checked_method(_hardest(problem, grid), method)
+    method = _chosen(_hardest(problem, grid), grid, checkpoint) if method is None else checked_method(problem, method)
     axes = axes_of(grid, problem, method)
     runs = math.prod(len(axis.values) for axis in axes) * len(seed_values)
     if runs > MAX_RUNS:
@@ -117,6 +118,14 @@ def _checked_seeds(seeds: Any) -> np.ndarray:
     if values.dtype.kind not in "iu" or values.min() < 0 or values.max() >= 2**32:
         raise ValueError(f"seeds must be a count, or a list of integers from 0 to 2^32 - 1; got {seeds}.")
     return values
+
+
+def _chosen(problem: Any, grid: Any, checkpoint: str | os.PathLike[str] | None) -> Method:
+    """`solve`'s choice. Where that tunes itself, a grid of step sizes or a folder may be for the plain method."""
+    method = checked_method(problem, None)
+    plain = choose_by_shape(problem)
+    tunes_method = any(axis.path[0] == "method" for axis in axes_of(grid, problem, plain))
+    return plain if tunes_method or (checkpoint and stored_method(checkpoint) == type(plain).__name__) else method
 
 
 def _hardest(problem: Any, grid: Any) -> Any:

@@ -1,0 +1,171 @@
+"""`solve(finite_sum(...))` against optax's L-BFGS and Optimistix: the time to relative suboptimality 1e-6.
+
+Each solver is compiled beforehand, and gets the least budget that suffices. The peers minimise the plain mean of a
+`vmap`, with their own defaults. One is dropped once it has taken longer than another, or than the limit.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+
+import vrjax as vr
+from experiments import timing
+from experiments.benchmarks import models
+from experiments.benchmarks.models import Model
+
+RACED: dict[str, Callable[[], Model]] = {
+    "covtype, logistic": partial(models.logistic, "covtype_binary_scale", 2e-6),
+    "a9a, logistic": partial(models.logistic, "a9a", 1e-4),
+    "kdd04 unscaled, logistic": partial(models.logistic, "kdd04_bio_train", 1e-4),
+    "MNIST, softmax": models.softmax,
+    "Poisson, synthetic": models.poisson,
+    "covtype, mean and variance": models.mean_and_variance,
+    "skin, Gaussian mixture": models.mixture,
+}
+# These have many minima, so it is their last objectives that are compared.
+NOT_CONVEX: dict[str, Callable[[], Model]] = {
+    "ijcnn1, MLP 22-16-1": partial(models.network, "ijcnn1", (16,), 1e-4, 5000),
+    "ijcnn1, MLP 22-32-32-1": partial(models.network, "ijcnn1", (32, 32), 1e-4, 5000),
+    "100,000 ratings, rank 8": models.factorisation,
+}
+TARGET, MOST_SECONDS, MOST_ITERATIONS = 1e-6, 30.0, 1000
+
+
+class Peer(NamedTuple):
+    name: str
+    start: Any  # (params, state)
+    step: Callable[[Any], Any]
+
+
+def objective(model: Model, params: Any, examples: Any) -> jax.Array:
+    squares = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(params))
+    return jnp.mean(jax.vmap(model.loss, (None, 0))(params, examples)) + model.l2 / 2 * squares
+
+
+def optax_lbfgs(model: Model) -> Peer:
+    optimiser = optax.lbfgs()
+
+    @jax.jit
+    def step(carry: Any, examples: Any) -> Any:
+        (params, state), function = carry, partial(objective, model, examples=examples)
+        value, gradient = optax.value_and_grad_from_state(function)(params, state=state)
+        updates, state = optimiser.update(gradient, state, params, value=value, grad=gradient, value_fn=function)
+        return optax.apply_updates(params, updates), state
+
+    return Peer("optax.lbfgs", (model.start, optimiser.init(model.start)), partial(step, examples=model.data))
+
+
+def optimistix_peer(model: Model, kind: type) -> Peer:
+    solver, tags, value = kind(rtol=0, atol=0), frozenset(), jax.ShapeDtypeStruct((), float)
+
+    def function(params: Any, examples: Any) -> Any:
+        return objective(model, params, examples), None
+
+    @eqx.filter_jit
+    def step(carry: Any, examples: Any) -> Any:
+        return solver.step(function, carry[0], examples, {}, carry[1], tags)[:2]
+
+    state = solver.init(function, model.start, model.data, {}, value, None, tags)
+    return Peer(f"Optimistix {kind.__name__}", (model.start, state), partial(step, examples=model.data))
+
+
+def peers(model: Model, size: int) -> Iterator[Peer]:
+    if size <= 1000:  # it keeps a dense matrix
+        yield optimistix_peer(model, optimistix.BFGS)
+    yield optax_lbfgs(model)
+    yield optimistix_peer(model, optimistix.LBFGS)
+
+
+def time_to(peer: Peer, is_solved: Callable[[Any], bool], limit: float) -> float:
+    """Infinite if it takes longer than the limit. The test is off the clock."""
+    jax.block_until_ready(peer.step(peer.step(peer.start)))
+    carry, seconds = peer.start, 0.0
+    while not is_solved(carry[0]):
+        if seconds > limit:
+            return np.inf
+        began = time.perf_counter()
+        carry = jax.block_until_ready(peer.step(carry))
+        seconds += time.perf_counter() - began
+    return seconds
+
+
+def race(name: str, model: Model) -> float:
+    value, problem = partial(jax.jit(partial(objective, model)), examples=model.data), model.problem()
+    traced = vr.solve(problem, trace=True)
+    first, best = float(value(model.start)), float(value(traced.params))
+    goal = best + TARGET * (first - best)
+    budget = float(traced.trace.passes[np.argmax(traced.trace.objective <= goal)])
+    assert value(vr.solve(problem, max_passes=budget, tol=0).params) <= goal
+
+    limit, winner = MOST_SECONDS, None
+    for peer in peers(model, problem.size):
+        if (seconds := time_to(peer, lambda params: value(params) <= goal, limit)) <= limit:
+            limit, winner = seconds, peer
+    calls = {
+        "budget": lambda: vr.solve(model.problem(), max_passes=budget, tol=0),
+        "tol": lambda: vr.solve(model.problem()),
+    }
+    ours = timing.best_of(calls, repeats=3)
+    for _ in range(2 if winner else 0):
+        limit = min(limit, time_to(winner, lambda params: value(params) <= goal, limit))
+    over = "" if winner else "over "
+    cells = [name, f"{problem.n}, {problem.size}", traced.method.name, f"{ours['budget']:.2f}"]
+    cells += [f"{ours['tol']:.2f}" + f" ({traced.status})" * (not traced.converged)]
+    cells += [f"{over}{limit:.2f} {winner.name if winner else ''}", f"{over}{limit / ours['budget']:.1f}"]
+    print(f"| {' | '.join(cells)} |", flush=True)
+    return limit / ours["budget"]
+
+
+def compare_ends(name: str, model: Model) -> None:
+    peer, result = optax_lbfgs(model), vr.solve(model.problem())
+    jax.block_until_ready(peer.step(peer.step(peer.start)))
+    carry, began = peer.start, time.perf_counter()
+    for _ in range(MOST_ITERATIONS):
+        carry = jax.block_until_ready(peer.step(carry))
+        if optax.tree.norm(optax.tree.get(carry[1], "grad")) < 1e-8:
+            break
+    seconds, own_seconds = time.perf_counter() - began, timing.seconds(lambda: vr.solve(model.problem()))
+    ours, theirs = (float(objective(model, params, model.data)) for params in (result.params, carry[0]))
+    cells = [name, f"{result.method.name}, {result.status}", f"{ours:.5f}", f"{own_seconds:.1f}", f"{theirs:.5f}"]
+    print(f"| {' | '.join(cells)} | {seconds:.1f} | {ours / theirs:.3f} |", flush=True)
+
+
+def scratch_bytes(rows: int) -> int:
+    """What the compiled default holds beyond its data."""
+    problem = models.poisson(rows).problem()
+    memory = jax.jit(vr.solve).lower(problem).compile().memory_analysis()
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="only the problems whose names start so")
+    starts = tuple(parser.parse_args().names) or ""
+    jax.config.update("jax_enable_x64", True)
+    print(
+        "| problem | n, parameters | chosen | seconds | to `tol` | faster peer | ratio |\n|---|---|---|--:|--:|---|--:|"
+    )
+    ratios = [race(name, make()) for name, make in RACED.items() if name.startswith(starts)]
+    if ratios:
+        print(f"\nThe least ratio is {min(ratios):.1f}, and the geometric mean {np.exp(np.log(ratios).mean()):.1f}.")
+    print("\n| problem | run | objective | seconds | `optax.lbfgs` | seconds | ratio of objectives |")
+    print("|---|---|--:|--:|--:|--:|--:|")
+    for name, make in NOT_CONVEX.items():
+        if name.startswith(starts):
+            compare_ends(name, make())
+    if not starts:
+        sizes = (f"{scratch_bytes(rows) / 1e6:.0f} MB at n = {rows:,}" for rows in (200_000, 2_000_000))
+        print(f"\nMemory beyond Poisson's data, of 800 bytes a row: {', and '.join(sizes)}.")
+
+
+if __name__ == "__main__":
+    main()
