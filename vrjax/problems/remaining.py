@@ -1,7 +1,7 @@
 """How far the objective can still fall, by its local model. No change of a column's units or origin alters that."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
