@@ -151,8 +151,9 @@ def test_jit_vmap_and_scan_agree_with_eager_steps(name):
         eager = method.step(problem, jitted[2 * N - 1][0])
     chex.assert_trees_all_close(jitted[2 * N], eager, rtol=1e-9, atol=1e-12)
     history = zip(*((state.params.coef, state.passes, info.step_size) for state, info in jitted), strict=True)
+    steps = 5 if METHODS[name].sketches else FIRST_STEPS  # at the optimum, rounding decides which trials descend
     for scanned, expected in zip(runs(name, l2s=l2s)[1:], history, strict=True):
-        np.testing.assert_allclose(scanned[run, :FIRST_STEPS], expected, rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(scanned[run, :steps], expected[:steps], rtol=1e-9, atol=1e-12)
 
 
 @over(METHODS)

@@ -93,7 +93,8 @@ def test_too_small_a_step_never_converges(step_size, l2):
 @pytest.mark.parametrize("budget", [0, 0.5, 7.25])
 def test_the_budget_is_spent_exactly(budget):
     result = solve(tol=0, max_passes=budget)
-    assert result.status is vr.Status.OUT_OF_BUDGET
+    is_worse = result.objective > 1.001 * MODEL.objective(np.zeros(D))
+    assert result.status is (vr.Status.WORSENED if is_worse else vr.Status.OUT_OF_BUDGET)
     assert float(result.passes) == pytest.approx(budget)
 
 

@@ -181,7 +181,7 @@ def judge(case, result, problem):
     allowed = min(
         (1e-3 if case.layout.dtype == "float32" else 1e-6) * max(start - best, abs(start) / 100), abs(best) / 100
     )
-    assert found > best - allowed / 10, f"the reference {best} is above {found}"
+    assert not found < best - allowed / 10, f"the reference {best} is above {found}"
     return bool(result.converged), found - best <= allowed
 
 

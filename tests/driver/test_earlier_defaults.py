@@ -44,7 +44,7 @@ def test_a_state_of_todays_default_resumes_too_when_l1_is_added():
     first = vr.solve(own_model(), max_passes=4, tol=0)
     resumed = vr.solve(own_model(l1=0.05), state=first.state)
     assert resumed.method.name == first.method.name
-    assert resumed.objective == pytest.approx(vr.solve(own_model(l1=0.05), SAGA).objective, rel=1e-12)
+    assert float(resumed.objective) == pytest.approx(float(vr.solve(own_model(l1=0.05), SAGA).objective), rel=1e-12)
 
 
 def test_a_sweep_folder_opens(tmp_path):

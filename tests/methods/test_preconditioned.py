@@ -50,7 +50,7 @@ def test_an_epoch_equals_numpys():
         x = iterates[-1]
         iterates.append(x - 0.3 * np.linalg.solve(hessian, batch.T @ batch @ x / 10 + full + 0.1 * x))
     state, info = jax.jit(method.step)(problem, method.init(problem, KEY))
-    np.testing.assert_allclose(state.params, np.average(iterates, axis=0, weights=[1, 2, 3, 4, 5]), rtol=1e-9)
+    np.testing.assert_allclose(state.params, np.average(iterates, axis=0, weights=range(5)), rtol=1e-9)
     assert info.evaluations == 40 + 2 * 40 + 40  # the Hessian, the steps, and the next snapshot
 
 
@@ -162,7 +162,7 @@ def test_memory_beyond_the_data_hardly_grows_with_the_rows(d):
         used = run.lower(shapes).compile().memory_analysis()
         return used.temp_size_in_bytes + used.output_size_in_bytes
 
-    assert beyond_the_data(10**7) - beyond_the_data(10**6) < 8 * 10**7
+    assert beyond_the_data(10 * 2**20) - beyond_the_data(2**20) < 8 * 10 * 2**20
 
 
 def test_the_default_keeps_no_table_and_estimates_no_smoothness(monkeypatch):

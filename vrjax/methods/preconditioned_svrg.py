@@ -120,7 +120,7 @@ def _epoch(
         changes = drawer.noise(plain, terms, draw.indices) if drawer.sampler.adaptive else None
         slope = flat.slope(params, snapshot.estimate(terms, draw.indices, params, weights))
         moved = scaled.step(flat, ahead, slope, step_size)
-        mean += (moved - mean) * (2 / (count + 1)).astype(mean.dtype)
+        mean += (moved - mean) * jnp.asarray(2 / (count + 1), mean.dtype)
         sampler_state = drawer.learn(problem, plain, draw, terms, changes)
         return (
             moved,
@@ -180,7 +180,7 @@ def preconditioned_svrg(
 
     P comes from Hessian-vector products on a sample, anew each epoch. The first step has no noise, and is Newton's
     where P is exact; the later ones keep the signs and bounds that it found. The next snapshot is the mean of the
-    iterates, the k-th with weight k. If the objective is not lower there, the epoch is undone and the steps are cut.
+    later iterates, the k-th with weight k. If the objective is not lower there, the epoch is undone and the steps cut.
 
     `passes` counts one evaluation for each term of the Hessian's sample. With a `Penalty` of your own the inner minimum
     is found only roughly, so badly scaled parameters slow it down.

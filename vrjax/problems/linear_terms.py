@@ -1,6 +1,7 @@
 """The terms of a linear model: each is a loss of one row's score."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -80,8 +81,9 @@ class LinearTerms(Terms):
     def hessian_product(
         self, params: LinearParams, weights: Array, floor: Array | float = 0
     ) -> Callable[[LinearParams], LinearParams]:
-        bend = self.curvatures(self.scores(params), floor)
-        return lambda direction: self.combine(bend(self.scores(direction)), weights)
+        terms = replace(self, rows=self.rows.for_many_products())
+        bend = terms.curvatures(terms.scores(params), floor)
+        return lambda direction: terms.combine(bend(terms.scores(direction)), weights)
 
     def implicit_derivatives(self, params: LinearParams, old: Array, gains: Array, intercept_gains: Array) -> Array:
         """Each term's derivative `c` at the point that it moves `params` to, which is `-gain * (c - old)` rows away."""

@@ -24,6 +24,10 @@ class Matrix(eqx.Module):
     def transpose_times(self, factors: Array) -> Array:
         """`A.T @ factors`."""
 
+    def for_many_products(self) -> "Matrix":
+        """The same matrix, in the form that suits a product with a block of vectors."""
+        return self
+
 
 class Rows(Matrix):
     """A matrix from which rows can be drawn."""
@@ -99,6 +103,10 @@ class SparseBatch(Matrix):
     def transpose_times(self, factors: Array) -> Array:
         products = jnp.einsum("bw,b...->bw...", self.values, factors, precision=_PRECISION)
         return jnp.zeros((self.num_columns, *factors.shape[1:]), factors.dtype).at[self.columns].add(products)
+
+    def for_many_products(self) -> Matrix:
+        # A sparse product gathers one number for each entry and vector.
+        return DenseRows(self.dense()) if self.num_columns <= 32 * self.values.shape[1] else self
 
     def dense(self) -> Array:
         zeros = jnp.zeros((len(self.values), self.num_columns), self.values.dtype)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core import trees
+from vrjax.core.threefry import scale_to, threefry
 from vrjax.problems.base import Problem, Terms
 from vrjax.problems.flat import Flat
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.preconditioner import Preconditioner, product
-from vrjax.samplers import bits
 
 MOST_AT_FULL_RANK = 256  # parameters
 _LOW_RANK, _PROBES = 20, 32
@@ -74,7 +74,7 @@ def stratified_terms(problem: Problem, key: Array, count: int, slots: Array | No
     """One term from each of `count` equal stretches of the data, or from those in `slots`, and its weight in a mean."""
     slots, stride = jnp.arange(count, dtype=jnp.int32) if slots is None else slots, problem.n // count
     starts = slots * stride + (slots.astype(jnp.float32) * (problem.n % count / count)).astype(jnp.int32)
-    indices = jnp.minimum(starts + bits.scale_to(stride, *bits.threefry(key, slots, _SAMPLE_STREAM))[0], problem.n - 1)
+    indices = jnp.minimum(starts + scale_to(stride, *threefry(key, slots, _SAMPLE_STREAM))[0], problem.n - 1)
     return problem.terms(indices), jnp.where(slots < count, 1 / count, 0).astype(problem.dtype)
 
 
@@ -115,7 +115,7 @@ def _probes(flat: Flat, key: Array) -> Array:
 
 
 def signs(key: Array, counters: Array, stream: Any, dtype: Any) -> Array:
-    return jnp.where(bits.threefry(key, counters, _SAMPLE_STREAM + 1 + stream)[0] >> 31 == 0, 1, -1).astype(dtype)
+    return jnp.where(threefry(key, counters, _SAMPLE_STREAM + 1 + stream)[0] >> 31 == 0, 1, -1).astype(dtype)
 
 
 def _whole(flat: Flat, key: Array, times: Callable[[Array], Array]) -> Preconditioner:

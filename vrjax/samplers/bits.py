@@ -1,12 +1,12 @@
-"""Random bits as a pure function of (key, counter), in 32-bit arithmetic that the kernel repeats exactly."""
+"""The samplers' random bits, as a pure function of (key, counter)."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+from vrjax.core.threefry import scale_to as scale_to
+from vrjax.core.threefry import threefry as threefry
 
 # A step's key gives its indices with the second counter word 0. These values of that word give its other bits.
 METHOD_STREAM, COIN_STREAM, COUPLING_STREAM, TREE_STREAM = 1, 2, 3, 4
@@ -21,38 +21,6 @@ def key_words(key: Array) -> Array:
     return words if len(words) == 2 else jax.random.bits(key, (2,), jnp.uint32)
 
 
-def threefry(key: Array, first: ArrayLike, second: ArrayLike = 0) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al., 2011) of the counter `(first, second)`.
-
-    It is JAX's own generator. On a CPU, JAX runs it as a loop that costs more than a step; unrolled, it fuses.
-    """
-    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = jnp.asarray(first).astype(jnp.uint32) + keys[0], jnp.asarray(second).astype(jnp.uint32) + keys[1]
-    for group in range(1, 6):
-        for shift in _ROTATIONS[(group - 1) % 2]:
-            a = a + b
-            b = ((b << shift) | (b >> (32 - shift))) ^ a
-        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + np.uint32(group)
-    return a, b
-
-
 def fraction(word: Array) -> Array:
     """A float32 that is uniform strictly between 0 and 1."""
     return ((word >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
-
-
-def scale_to(n: int, high: Array, low: Array) -> tuple[Array, Array]:
-    """`n * u` for the 64-bit fraction `u = (high, low)`: an index below n, and the next 32 bits as a coin.
-
-    With only 32 bits, some of 1e9 indices would be a quarter more likely than others.
-    """
-    partial = high * np.uint32(n)
-    coin = partial + _high_product(low, n)
-    return (_high_product(high, n) + (coin < partial).astype(jnp.uint32)).astype(jnp.int32), coin
-
-
-def _high_product(word: Array, n: int) -> Array:
-    """`(word * n) >> 32`, from 16-bit halves."""
-    word_high, word_low, n_high, n_low = word >> 16, word & 0xFFFF, np.uint32(n >> 16), np.uint32(n & 0xFFFF)
-    middle = word_high * n_low + ((word_low * n_low) >> 16)
-    return word_high * n_high + (middle >> 16) + ((word_low * n_high + (middle & 0xFFFF)) >> 16)

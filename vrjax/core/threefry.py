@@ -1,0 +1,40 @@
+"""A counter-based generator, in 32-bit arithmetic that the kernel repeats exactly."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def threefry(key: Array, first: ArrayLike, second: ArrayLike = 0) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al., 2011) of the counter `(first, second)`.
+
+    It is JAX's own generator. On a CPU, JAX runs it as a loop that costs more than a step; unrolled, it fuses.
+    """
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = jnp.asarray(first).astype(jnp.uint32) + keys[0], jnp.asarray(second).astype(jnp.uint32) + keys[1]
+    for group in range(1, 6):
+        for shift in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << shift) | (b >> (32 - shift))) ^ a
+        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + np.uint32(group)
+    return a, b
+
+
+def scale_to(n: int, high: Array, low: Array) -> tuple[Array, Array]:
+    """`n * u` for the 64-bit fraction `u = (high, low)`: an index below n, and the next 32 bits as a coin.
+
+    With only 32 bits, some of 1e9 indices would be a quarter more likely than others.
+    """
+    partial = high * np.uint32(n)
+    coin = partial + _high_product(low, n)
+    return (_high_product(high, n) + (coin < partial).astype(jnp.uint32)).astype(jnp.int32), coin
+
+
+def _high_product(word: Array, n: int) -> Array:
+    """`(word * n) >> 32`, from 16-bit halves."""
+    word_high, word_low, n_high, n_low = word >> 16, word & 0xFFFF, np.uint32(n >> 16), np.uint32(n & 0xFFFF)
+    middle = word_high * n_low + ((word_low * n_low) >> 16)
+    return word_high * n_high + (middle >> 16) + ((word_low * n_high + (middle & 0xFFFF)) >> 16)
