@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from vrjax.core import trees
+from vrjax.core import memory, trees
 from vrjax.core.threefry import scale_to, threefry
 from vrjax.problems.base import Problem, Terms
 from vrjax.problems.flat import Flat
@@ -22,7 +23,7 @@ _LOW_RANK, _PROBES = 20, 32
 # The L2 penalty gives many directions one curvature, which scaling by the whole diagonal would spread out.
 _DIAGONAL_SHARE = 0.03
 _SAMPLE_STREAM = 2**16  # clear of the samplers' streams
-_TERMS_AT_ONCE, _PROBED_AT_ONCE = 512, 2**14
+_TERMS_AT_ONCE, _PROBED_BYTES_AT_ONCE = 256, 2**18
 
 
 def default_rank(size: int, low: int) -> int:
@@ -100,7 +101,9 @@ def _probes(flat: Flat, key: Array) -> Array:
     """Sums of gradients with random signs, for one pass. Their squares add up to the terms' mean squared gradient."""
     problem = flat.problem
     count = min(_PROBES, problem.n)
-    blocks = count * -(-problem.n // (count * _PROBED_AT_ONCE))
+    term_bytes = memory.size_in_bytes(jax.eval_shape(lambda: problem.terms(jnp.zeros(1024, jnp.int32)))) / 1024
+    at_once = int(np.clip(max(_PROBED_BYTES_AT_ONCE, 8 * flat.size) / term_bytes, 16, 2**14))
+    blocks = count * -(-problem.n // (count * at_once))
 
     def add_block(block: Array, probes: Array) -> Array:
         indices = block + blocks * jnp.arange(-(-problem.n // blocks), dtype=jnp.int32)
