@@ -73,7 +73,7 @@ def test_flax_nnx_model():
     assert_allclose(np.append(model.kernel[...], model.bias[...]), reference())
 
 
-def test_flax_nnx_optimizer_takes_a_sampler_and_refuses_an_estimate():
+def test_flax_nnx_optimizer_takes_a_sampler_and_an_estimate():
     nnx, model = nnx_model()
 
     @nnx.jit
@@ -87,4 +87,9 @@ def test_flax_nnx_optimizer_takes_a_sampler_and_refuses_an_estimate():
         train(model, optimiser, (X, Y))
     assert_allclose(np.append(model.kernel[...], model.bias[...]), reference("sgd"))
     with pytest.raises(ValueError, match="structure of the optimiser's"):
-        train(model, nnx.Optimizer(model, model_optimiser(), wrt=nnx.Param), (X, Y))
+        train(model, nnx.Optimizer(model, model_optimiser(), wrt=nnx.PathContains("bias")), (X, Y))
+    model = nnx_model()[1]
+    optimiser = nnx.Optimizer(model, model_optimiser(), wrt=nnx.Param)
+    for _ in range(STEPS):
+        train(model, optimiser, (X, Y))
+    assert_allclose(np.append(model.kernel[...], model.bias[...]), reference())

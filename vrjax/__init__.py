@@ -4,6 +4,7 @@ from vrjax import datasets, diagnostics, kmeans, losses, optax, penalties, plot,
 from vrjax.methods.base import Info, Method, State
 from vrjax.methods.catalyst import catalyst
 from vrjax.methods.clock import Clock
+from vrjax.methods.from_optax import from_optax
 from vrjax.methods.gradient_descent import gradient_descent
 from vrjax.methods.growing_batch import growing_batch
 from vrjax.methods.katyusha import katyusha
@@ -46,6 +47,7 @@ __all__ = [
     "datasets",
     "diagnostics",
     "finite_sum",
+    "from_optax",
     "gradient_descent",
     "growing_batch",
     "katyusha",

@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -13,8 +15,9 @@ from vrjax import loop, native
 from vrjax.core import checks, memory
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
+from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Method, StochasticMethod
+from vrjax.methods.base import Method, StochasticMethod, refuse_optax
 from vrjax.methods.choose import choose_method, other_choices
 from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
 from vrjax.problems.base import Problem
@@ -32,13 +35,23 @@ def checked_method(problem: Problem, method: Method | None) -> Method:
         raise TypeError(f"problem must come from linear_problem or finite_sum, got {type(problem).__name__}.")
     method = choose_method(problem) if method is None else method
     if not isinstance(method, Method):
+        refuse_optax("method", method)
         raise TypeError(f"method must be a Method, such as vrjax.saga(); got {method!r}.")
     return method
 
 
 def make_job(
-    problem: Problem, method: Method | None, max_passes: Scalar, tol: Scalar | None, trace: bool, backend: Backend
+    problem: Problem,
+    method: Method | None,
+    max_passes: Scalar,
+    tol: Scalar | None,
+    trace: bool,
+    backend: Backend,
+    metric: Callable[[PyTree], Any] | None = None,
 ) -> loop.Job:
+    if callable(trace):
+        raise TypeError("trace is True or False. To record a function of the params, pass it as metric=.")
+    trace = trace or metric is not None
     method = checked_method(problem, method)
     method.check(problem)
     max_passes = checks.number("max_passes", max_passes, at_most=_MAX_PASSES)
@@ -54,7 +67,29 @@ def make_job(
     trace_length = max(64, 1 << (math.ceil(max_passes) + 1).bit_length()) if trace else 0
     use_kernel = _use_kernel(problem, method, backend)
     _check_batch(problem, method, use_kernel and native.has_loop(method))
-    return loop.Job(problem, method, tol, _budget(max_passes, problem.n), trace_length, use_kernel, False)
+    job = loop.Job(problem, method, tol, _budget(max_passes, problem.n), trace_length, use_kernel, False)
+    return job if metric is None else _with_metric(job, metric)
+
+
+def _with_metric(job: loop.Job, metric: Callable[[PyTree], Any]) -> loop.Job:
+    if not callable(metric):
+        raise TypeError(f"metric must be a function of the params, got {type(metric).__name__}.")
+    try:
+        found = _metric_at_start.eval_shape(job.problem, Frozen.of(metric))
+    except Exception as error:
+        error.add_note(
+            "metric(params) runs in the compiled loop, so it must be written with jax.numpy, on dense arrays or "
+            "JAX's sparse ones. Sweep.score takes any Python function."
+        )
+        raise
+    if not jax.tree.leaves(found) or any(leaf.shape != () for leaf in jax.tree.leaves(found)):
+        raise ValueError(f"metric must return a number or a dict of numbers, but returns {found}.")
+    return replace(job, metric=Frozen.of(metric))
+
+
+@jax.jit
+def _metric_at_start(problem: Problem, metric: Frozen) -> Any:
+    return metric.thaw()(problem.model(problem.initial_params()))
 
 
 def checked_params(problem: Problem, params: PyTree) -> PyTree:

@@ -17,11 +17,12 @@ from jax import Array, lax
 from vrjax import native
 from vrjax.core import control, trees
 from vrjax.core.count import Count
+from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
 from vrjax.driver.watch import Watch
 from vrjax.methods.base import Method, State
 from vrjax.problems.base import Assessment, Problem, Yardsticks
-from vrjax.result import Result, Status, Trace
+from vrjax.result import MetricTrace, Result, Status, Trace
 
 # A run is given up at once when its objective has risen by this many times the starting one, and is called diverged
 # if it ends up by the second. Bounded losses never overflow, however large the step.
@@ -39,6 +40,7 @@ class Job(eqx.Module):
     use_kernel: bool = eqx.field(static=True)
     may_be_batched: bool = eqx.field(static=True)
     may_decline: bool = eqx.field(static=True, default=False)  # whether the method is in its lean form
+    metric: Frozen | None = None
 
     @property
     def working_problem(self) -> Problem:
@@ -64,7 +66,7 @@ class Carry(NamedTuple):
     watch: Watch
     in_doubt: Array  # whether the status waits for a review
     report: Report
-    trace: Trace | None
+    trace: Trace | MetricTrace | None
 
 
 @jax.jit
@@ -83,7 +85,7 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
         state = job.method.resumed(problem, state)
     limit = Count(already.laps + job.budget.laps, already.rest).plus(job.budget.rest, problem.n)
     unknown = jnp.full((), jnp.nan, problem.dtype)
-    column = jnp.full(job.trace_length, unknown)
+    blank = _entry(job, jnp.full((), jnp.nan, float), Assessment(unknown, unknown, unknown), state.params, False)
     return Carry(
         state=state,
         stopped_state=state if job.may_be_batched else None,
@@ -98,7 +100,7 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
         watch=Watch.start(state.passes, problem.dtype),
         in_doubt=jnp.zeros((), bool),
         report=Report(state.params, Assessment(unknown, unknown, unknown)),
-        trace=Trace(column.astype(float), column, column) if job.trace_length else None,
+        trace=jax.tree.map(partial(jnp.full, job.trace_length), blank) if job.trace_length else None,
     )
 
 
@@ -181,7 +183,7 @@ def pause(job: Job, carry: Carry) -> Carry:
     report = trees.select(live, report, carry.report)
     trace = carry.trace
     if trace is not None:
-        entry = Trace(clock.passes, report.assessment.objective, report.assessment.gap)
+        entry = _entry(job, clock.passes, report.assessment, report.params, arrived)
         slot = jnp.where(live, carry.pauses, job.trace_length)
         trace = jax.tree.map(lambda column, value: column.at[slot].set(value, mode="drop"), trace, entry)
 
@@ -200,6 +202,20 @@ def pause(job: Job, carry: Carry) -> Carry:
         report=report,
         trace=trace,
     )
+
+
+def _entry(job: Job, passes: Array, test: Assessment, params: PyTree, is_due: Array | bool) -> Trace | MetricTrace:
+    if job.metric is None:
+        return Trace(passes, test.objective, test.gap)
+    inputs = job.problem, job.metric, params
+    unknown = jax.tree.map(lambda like: jnp.full((), jnp.nan, like.dtype), jax.eval_shape(_metric, inputs))
+    metric = unknown if is_due is False else control.when(is_due, _metric, inputs, unknown)
+    return MetricTrace(passes, test.objective, test.gap, metric)
+
+
+def _metric(inputs: tuple[Problem, Frozen, PyTree]) -> Any:
+    problem, metric, params = inputs
+    return jax.tree.map(lambda value: jnp.asarray(value, problem.dtype), metric.thaw()(problem.model(params)))
 
 
 def stopped(job: Job, carry: Carry, stops_now: Array) -> Any:

@@ -66,6 +66,19 @@ class Trace(NamedTuple):
     objective: Array
     gap: Array
 
+    @property
+    def metric(self) -> None:
+        return None
+
+
+class MetricTrace(NamedTuple):
+    """That of a run with `metric=`. A type of its own, so that a plain trace still unpacks into three."""
+
+    passes: Array
+    objective: Array
+    gap: Array
+    metric: Any
+
 
 class NotKept(eqx.Module):
     """The state of a sweep's run. With None in its place, resuming would quietly begin again."""
@@ -80,7 +93,7 @@ class Outcome(eqx.Module):
     error: Array
     passes: Array
     status_code: Array
-    trace: Trace | None
+    trace: Trace | MetricTrace | None
     ran_natively: Array
 
     @property
@@ -104,6 +117,7 @@ class Result(Outcome):
             stopping test's own are not counted.
         state: The method's state, for `solve(..., state=)`.
         trace: With `trace=True`, the run's `passes`, `objective` and `gap` at the start and after each pass.
+            Its `metric` is None unless `solve` was given one.
         method: The method that ran, also when the library chose it.
         backend: "native" if the C++ kernel ran, else "jax".
     """

@@ -1,9 +1,10 @@
 """`solve`, the driver's public face."""
 
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ from vrjax import loop, traced
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
-from vrjax.driver import compiling
+from vrjax.driver import compiling, minimum, nans
 from vrjax.driver.review import review_one
 from vrjax.jobs import Backend, check_state, checked_params, first_fuel, make_job, method_of_state
 from vrjax.methods.base import Method
@@ -37,12 +38,14 @@ def solve(
     trace: bool = False,
     progress: bool = False,
     backend: Backend = "auto",
+    metric: Callable[[PyTree], Any] | None = None,
+    derivative: Literal["unrolled", "implicit"] = "unrolled",
 ) -> Result:
     """Minimise a problem. It works under `jit`, `vmap` and `grad`.
 
-    Derivatives come from the JAX path, and flow through the result's params, objective and state. They hold the
-    draws and the number of steps fixed, and their memory grows with `max_passes`. A preconditioned method that has
-    reached the minimum gives the minimum's own derivative.
+    Derivatives flow through the result's params, objective and state. By default they are those of the steps taken,
+    on the JAX path, with the draws and the number of steps fixed, and their memory grows with `max_passes`. A warm
+    start that converges, or a preconditioned method at its minimum, gives the minimum's own derivative.
 
     Ctrl-C raises `KeyboardInterrupt` as usual; the exception's `result` holds the run so far.
 
@@ -60,10 +63,16 @@ def solve(
         trace: Record the objective and the gap after each pass.
         progress: Show a progress bar. There is none under `jit` or `vmap`.
         backend: "native" insists on the C++ kernel, "jax" avoids it, and "auto" takes it where it applies.
+        metric: `metric(params)`, a number or a dict of numbers, such as a held-out loss. It is compiled, and fills
+            `trace.metric` at each entry of the trace, which it turns on.
+        derivative: With "implicit", the derivative is that of the minimum, in the penalties, weights and data. It
+            costs about one more solve whatever `max_passes` is, and is right if the run has converged. It is NaN
+            where the minimum is not unique.
     """
     if state is not None and method is None:
         method = method_of_state(problem, state)
-    job = make_job(problem, method, max_passes, tol, trace, backend)
+    job = make_job(problem, method, max_passes, tol, trace, backend, metric)
+    _check_derivative(derivative, problem)
     if state is not None:
         check_state(job, state, key, params)
     else:
@@ -71,14 +80,32 @@ def solve(
         params = None if params is None else checked_params(problem, params)
 
     # Inside an enclosing jit even concrete arguments give traced results.
-    if checks.is_traced((job, key, params, state, jax.device_put(0))):
-        budget = None if checks.is_traced(max_passes) else float(max_passes)
-        return traced.run(budget, checks.is_traced(job.tol) or job.tol > 0, job, key, params, state)
+    is_traced = checks.is_traced((job, key, params, state, jax.device_put(0)))
+    with jax.debug_nans(False):  # the loop holds NaN for what it does not know yet
+        if is_traced:
+            is_tested = checks.is_traced(job.tol) or job.tol > 0
+            if derivative == "implicit":
+                return traced.run_to_minimum(is_tested, job, key, params, state)
+            budget = None if checks.is_traced(max_passes) else float(max_passes)
+            return traced.run(budget, is_tested, job, key, params, state)
+        result = _run_from_host(job, (key, params, state), float(max_passes), progress)
+    if jax.debug_nans.value:
+        nans.raise_at_first(job, (key, params, state), result)
+    return result
 
-    runner = _Runner(job)
-    carry = runner.begin(key, params, state)
+
+def _check_derivative(derivative: str, problem: Problem) -> None:
+    if derivative not in ("unrolled", "implicit"):
+        raise ValueError(f'derivative must be "unrolled" or "implicit", got {derivative!r}.')
+    if derivative == "implicit" and (obstacle := minimum.obstacle(problem)):
+        raise ValueError(f'derivative="implicit" cannot be taken, since {obstacle}. Use derivative="unrolled".')
+
+
+def _run_from_host(job: loop.Job, start: tuple[Any, ...], max_passes: float, progress: bool) -> Result:
+    problem, runner = job.problem, _Runner(job)
+    carry = runner.begin(*start)
     try:
-        with progress_bar(job.method.name if progress else None, float(max_passes)) as show, compiling.quiet_blas(job):
+        with progress_bar(job.method.name if progress else None, max_passes) as show, compiling.quiet_blas(job):
             for carry in slices(runner.proceed, carry, first_fuel(job), bool(problem.devices)):  # noqa: B020
                 show(carry)
     except KeyboardInterrupt as interrupt:
@@ -87,7 +114,7 @@ def solve(
     is_unmet = np.asarray(carry.status) in (Status.OUT_OF_BUDGET, Status.PRECISION_LIMIT)
     if problem.dtype == np.float32 and 0 < job.tol < 1e-6 and is_unmet:
         remedy = "Raise it, or use float64 data with jax.config.update('jax_enable_x64', True)."
-        warnings.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}", stacklevel=2)
+        warnings.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}", stacklevel=3)
     return _trimmed(loop.finish(job, carry))
 
 

@@ -1,6 +1,7 @@
-"""`solve` inside another transformation: one compiled loop, or under `grad` a replay that can be differentiated."""
+"""`solve` inside another transformation: one compiled loop, and the two ways to differentiate it."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,15 +9,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from vrjax import loop
-from vrjax.core import control, memory
+from vrjax.core import control, derivatives, memory, trees
 from vrjax.core.trees import PyTree
-from vrjax.driver.minimum import at_minimum
+from vrjax.driver import minimum
 from vrjax.driver.review import review
 from vrjax.methods.descent import DescentMethod
+from vrjax.problems import remaining
+from vrjax.problems.base import Problem
 from vrjax.result import Result, Status
+
+_NEAR = 1e-4  # of the descent from the start
+
+
+def run_to_minimum(is_tested: bool, job: loop.Job, *start: Any) -> Result:
+    """The run, with the derivative of the problem's minimum. None flows through its steps."""
+    result = _run(*lax.stop_gradient((job, *start)), is_tested=is_tested)
+    return _as_minimum(job.problem, result, job.use_kernel)
+
+
+def _as_minimum(problem: Problem, result: Result, use_kernel: bool = False) -> Result:
+    state = result.state
+    params, objective = minimum.as_minimum(use_kernel, problem, result.trained, result.objective, state.clock.stream)
+    change = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(old), new - old, 0), params, result.trained)
+    state = replace(state, params=trees.add(state.params, change))
+    return replace(result, trained=params, objective=objective, state=state)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -54,12 +72,7 @@ def _run_jvp(max_passes: float | None, is_tested: bool, primals: Any, tangents: 
     what, size = f"The record of {most_steps} steps", stretch * memory.size_in_bytes(result.state)
     memory.require_room(what, size, 3, "To differentiate through solve, lower max_passes or raise batch_size.")
 
-    leaves, structure = jax.tree.flatten(primals)
-    seeds = jax.tree.leaves(tangents, is_leaf=lambda node: isinstance(node, SymbolicZero))
-    moving = {k: seed for k, seed in enumerate(seeds) if not isinstance(seed, SymbolicZero)}
-
-    def replay(moved: dict[int, Array]) -> Result:
-        job, key, params, saved = jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+    def replay(job: loop.Job, key: Array, params: PyTree, saved: Any) -> Result:
         problem, method = job.problem, job.method
 
         @partial(jax.checkpoint, prevent_cse=False)
@@ -67,16 +80,48 @@ def _run_jvp(max_passes: float | None, is_tested: bool, primals: Any, tangents: 
             is_done = state.clock.steps.reached(result.state.clock.steps)
             return lax.cond(is_done, lambda: state, lambda: method.step(problem, state)[0]), None
 
-        def stepped() -> Any:
+        def stepped() -> Result:
             steps = jax.checkpoint(lambda state, _: lax.scan(step, state, length=stretch), prevent_cse=False)
             first = method.init(problem, key, params) if saved is None else method.resumed(problem, saved)
-            return lax.scan(steps, first, length=stretch)[0]
+            state = lax.scan(steps, first, length=stretch)[0]
+            solution, state = method.solution(problem, state), replace(state, clock=result.state.clock)
+            return replace(result, trained=solution, objective=problem.objective(solution), state=state)
 
-        state = at_minimum(problem, result.state, stepped) if isinstance(method, DescentMethod) else stepped()
-        solution, state = method.solution(problem, state), replace(state, clock=result.state.clock)
-        return replace(result, trained=solution, objective=problem.objective(solution), state=state, method=method)
+        is_given_start = params is not None or saved is not None
+        if obstacle := minimum.obstacle(problem):
+            if is_tested and is_given_start:
+                warnings.warn(
+                    "The derivative is that of the steps taken, which from a start near the minimum is not the "
+                    f"minimum's, and {obstacle}. Differentiate a run from the problem's own start.",
+                    stacklevel=2,
+                )
+            found = stepped()
+        elif isinstance(method, DescentMethod):
+            # It stops moving once its iterate is right, which is before that iterate's derivative is.
+            found = lax.cond(
+                _is_near(lax.stop_gradient(problem), result), lambda: _as_minimum(problem, result), stepped
+            )
+        elif is_tested:
+            # A run that starts near its minimum converges in too few steps for their derivative to do so.
+            is_warm = is_given_start or _began_near(lax.stop_gradient(problem), result)
+            is_due = (result.status_code == Status.CONVERGED) & is_warm
+            found = lax.cond(is_due, partial(_as_minimum, problem), lambda found: found, stepped())
+        else:
+            found = stepped()
+        return replace(found, method=method)
 
-    return jax.jvp(replay, ({k: leaves[k] for k in moving},), (moving,))
+    return derivatives.along(replay, primals, derivatives.moving(tangents))
+
+
+def _is_near(problem: Problem, result: Result) -> Array:
+    near = _NEAR * problem.descent(problem.yardsticks().objective, result.objective, jnp.zeros_like(result.objective))
+    key = result.state.clock.stream
+    return remaining.estimate(problem, result.trained, key, 2 * near, has_kinks=True).descent <= near
+
+
+def _began_near(problem: Problem, result: Result) -> Array:
+    first = problem.yardsticks().objective
+    return first - result.objective <= problem.least_descent(first)
 
 
 run.defjvp(_run_jvp, symbolic_zeros=True)

@@ -3,6 +3,8 @@
 import argparse
 from collections.abc import Callable
 
+import optax
+
 import vrjax as vr
 
 BY_NAME: dict[str, Callable[[], vr.Method]] = {
@@ -23,6 +25,8 @@ BY_NAME: dict[str, Callable[[], vr.Method]] = {
     "SGD": vr.sgd,
     "SRG": vr.srg,
     "SRG+": vr.srg_plus,
+    "Adam": lambda: vr.from_optax(optax.adam),
+    "Adam-VRB": lambda: vr.from_optax(optax.adam, sampler=vr.samplers.vrb()),
     "Pegasos": vr.pegasos,
     "Growing-batch": vr.growing_batch,
     "Gradient-descent": vr.gradient_descent,

@@ -14,6 +14,7 @@ import numpy as np
 from vrjax import plot
 from vrjax.cli import methods, options, outputs, reference, task
 from vrjax.methods.base import Method
+from vrjax.methods.from_optax import FromOptax
 from vrjax.methods.sdca import Sdca
 from vrjax.problems.base import Problem
 from vrjax.result import Status
@@ -133,6 +134,9 @@ def _checked_outputs(args: argparse.Namespace, grid: dict[str, np.ndarray]) -> P
 def _default_grid(problem: Problem, method: Method) -> dict[str, np.ndarray]:
     """Step sizes around the method's own. A method that has none to set is swept over seeds alone."""
     method.check(problem)
+    if isinstance(method, FromOptax):
+        print(f"Rates:   1/4 to 32 times the default, {method.numbers['learning_rate']:.4g}")
+        return {"learning_rate": method.numbers["learning_rate"] * _STEP_FACTORS}
     if isinstance(method, Sdca) or not hasattr(method, "step_size"):
         return {}
     state = _start(problem, method)

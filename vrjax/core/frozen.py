@@ -21,4 +21,8 @@ class Frozen(eqx.Module):
 
     def thaw(self, *parts: PyTree) -> PyTree:
         """The tree, with `parts` filling the places that were None in it."""
-        return eqx.combine(*parts, self.arrays, jax.tree.unflatten(self.structure, self.others))
+        return eqx.combine(self.arrays, *parts, jax.tree.unflatten(self.structure, self.others))
+
+    def tie(self, tree: PyTree) -> PyTree:
+        """A tree of the same shape, sharing what this one shared."""
+        return tree

@@ -54,6 +54,7 @@ def dot(a: PyTree, b: PyTree) -> Array:
 
 
 def norm(tree: PyTree) -> Array:
+    tree = jax.tree.map(lambda leaf: jnp.abs(leaf) if jnp.iscomplexobj(leaf) else leaf, tree)
     return jnp.sqrt(dot(tree, tree))
 
 

@@ -1,44 +1,99 @@
-"""The derivative of a run that has reached its minimum.
-
-A method that tunes itself stops moving once its iterate is right, which is before that iterate's derivative is. So its
-steps are differentiated only while it is still on its way.
-"""
+"""The derivative of a minimum, by the implicit function theorem: it moves so that the objective stays level there."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.problems import remaining, sketch
+from vrjax import native
+from vrjax.core import derivatives
+from vrjax.core.trees import PyTree
+from vrjax.problems import sketch
 from vrjax.problems.base import Problem
-from vrjax.problems.faces import Kinks
+from vrjax.problems.faces import Face, Kinks
 from vrjax.problems.flat import Flat
-from vrjax.problems.local_model import LocalModel
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.local_model import LocalModel, conjugate_gradients
 from vrjax.problems.penalties import is_built_in
 
-_NEAR = 1e-4  # of the descent from the start
-_MOST_PRODUCTS = 2000
+_MOST_PRODUCTS = 5000
 
 
-def at_minimum(problem: Problem, state: Any, stepped: Callable[[], Any]) -> Any:
-    """The last `state`, with its params' derivative from the implicit function theorem; or else `stepped()`."""
-    if not is_built_in(problem.penalty):
-        return stepped()
-    fixed, key = Flat(lax.stop_gradient(problem), state.params), state.clock.stream
-    objective = state.loss + fixed.problem.penalty_value(state.params)
-    near = _NEAR * fixed.problem.descent(fixed.problem.yardsticks().objective, objective, jnp.zeros_like(objective))
+def obstacle(problem: Problem) -> str | None:
+    """Why this problem's minimum cannot be differentiated, or None if it can."""
+    if not problem.is_smooth:
+        return "the loss is not smooth (as hinge is not)"
+    return None if is_built_in(problem.penalty) else f"the penalty {type(problem.penalty).__name__} is not built in"
 
-    def implicit() -> Any:
-        flat, point = Flat(problem, state.params), fixed.ravel(state.params)
-        preconditioner = sketch.approximate_hessian(fixed, key)
-        model = LocalModel(fixed.hessian(preconditioner.diagonal), preconditioner, Kinks.of(fixed), point, point)
 
-        def slope_at(point: Array) -> Array:
-            return flat.slope(flat.unravel(point), problem.mean_loss_and_gradient(flat.unravel(point))[1])
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_minimum(use_kernel: bool, problem: Problem, params: PyTree, objective: Array, key: Array) -> Any:
+    """`params` and their `objective`, with the derivatives of the problem's minimum in place of their own."""
+    return params, objective
 
-        return replace(state, params=flat.unravel(model.following(point, Kinks.of(flat), slope_at, _MOST_PRODUCTS)))
 
-    is_near = remaining.estimate(fixed.problem, state.params, key, 2 * near, has_kinks=True).descent <= near
-    return lax.cond(is_near, implicit, stepped)
+def _as_minimum_jvp(use_kernel: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    params, objective = as_minimum(use_kernel, *primals)  # so that higher derivatives are right too
+    moving = derivatives.moving(tangents[:2])
+    return (params, objective), _tangents(primals[0], params, primals[3], moving, use_kernel=use_kernel)
+
+
+as_minimum.defjvp(_as_minimum_jvp, symbolic_zeros=True)
+
+
+@partial(jax.jit, static_argnames="use_kernel")
+def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Array], use_kernel: bool) -> Any:
+    """One Newton step on the params' own tangent, within the face of the penalty that they lie on."""
+    constant, at = lax.stop_gradient((problem, params))
+    fixed = Flat(native.accelerate(constant) if use_kernel else constant, at)
+    preconditioner, kinks = sketch.approximate_hessian(fixed, key), Kinks.of(fixed)
+    slope = fixed.slope(at, fixed.problem.mean_loss_and_gradient(at)[1])
+    face = kinks.face(kinks.face(fixed.ravel(at)).snapped(slope, preconditioner.diagonal))
+    face = face._replace(is_free=face.is_free & fixed.is_movable)
+
+    def on_face(problem: Problem, point: Array) -> tuple[Array, Array, Array]:
+        flat = Flat(problem, at)
+        own = Kinks.of(flat)
+        held = jnp.where(face.point == kinks.upper, own.upper, jnp.where(face.point == kinks.lower, own.lower, 0))
+        point = jnp.where(face.is_free, point, held)
+        there = flat.unravel(point)
+        loss, gradient = problem.mean_loss_and_gradient(there)
+        slope = face.rebuilt(own, point).whole_slope(flat.slope(there, gradient))
+        return point, slope, loss + problem.penalty_value(there)
+
+    move, pull, rise = derivatives.along(
+        lambda problem, x: on_face(problem, fixed.ravel(x)), (problem, params), moving
+    )[1]
+
+    def hessian(vector: Array) -> Array:
+        return jax.jvp(lambda point: on_face(problem, point)[1], (fixed.ravel(params),), (vector,))[1]
+
+    model = LocalModel(fixed.hessian(jnp.zeros_like(slope)), preconditioner, kinks, face.point, slope)
+    correction = lax.custom_linear_solve(hessian, pull, _solver(fixed, model, face), symmetric=True)
+    return fixed.unravel(move - correction), rise
+
+
+def _solver(flat: Flat, model: LocalModel, face: Face) -> Callable[[Any, Array], Array]:
+    """Of the Hessian's equations on the face. It gives NaN where they have no one solution, or it finds none."""
+
+    def determined(vector: Array) -> Array:
+        vector = jnp.where(face.is_free, vector, 0)
+        if not (isinstance(flat.problem, LinearProblem) and flat.problem.class_count):
+            return vector
+        coef, intercept = flat.unravel(vector)  # adding one number to every class's intercept changes nothing
+        return flat.ravel((coef, intercept - jnp.mean(intercept)))
+
+    def solve(_: Any, vector: Array) -> Array:
+        times, inverse = model.on(face)
+        size = jnp.max(jnp.abs(vector))
+        slope = -determined(vector) / jnp.where(size > 0, size, 1)
+        found = conjugate_gradients(
+            times, lambda left: determined(inverse.times(determined(left))), slope, min(flat.eps, 1e-9), _MOST_PRODUCTS
+        )
+        is_flat = flat.eps / 128 * jnp.sum(model.preconditioner.diagonal * found.direction**2) > found.gain
+        return jnp.where(is_flat | ~(found.residual <= 1e-8 * found.gain), jnp.nan, size * found.direction)
+
+    return solve

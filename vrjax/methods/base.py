@@ -105,7 +105,18 @@ class Method(eqx.Module):
 StepSize = Scalar | Schedule | Callable[[Array], Any] | None
 
 
+def refuse_optax(name: str, value: Any) -> None:
+    """An optimiser, or the function that makes one, where something else belongs."""
+    is_made = isinstance(value, tuple) and hasattr(value, "init") and hasattr(value, "update")
+    if is_made or str(getattr(value, "__module__", "")).startswith("optax._src.alias"):
+        raise TypeError(
+            f"{name} is an optax optimiser. To run one, make it a method: "
+            "vrjax.from_optax(optax.adam, learning_rate=1e-3)."
+        )
+
+
 def as_step_size(step_size: StepSize) -> StepSize:
+    refuse_optax("step_size", step_size)
     return None if step_size is None else number_or_schedule("step_size", step_size, positive=True)
 
 
@@ -148,8 +159,8 @@ class StochasticMethod(Method):
         """The part of `init` that all such methods share."""
         self.check(problem)
         sampler_state = self.start_sampler(problem)
-        # A default may be costly to find. Until it is needed it is NaN, which no step can quietly use.
-        default = self.theory_step_size(problem, sampler_state) if self.step_size is None else jnp.nan
+        # A default may be costly to find. Until it is needed it is infinite, which no step can quietly use.
+        default = self.theory_step_size(problem, sampler_state) if self.step_size is None else jnp.inf
         clock = Clock.start(problem.n, key)
         return StochasticState(
             problem.initial_params(params), clock, sampler_state, jnp.asarray(default, problem.dtype)
@@ -163,7 +174,7 @@ class StochasticMethod(Method):
             return self.theory_step_size(problem, state.sampler).astype(problem.dtype)
 
         kept = state.default_step_size
-        return replace(state, default_step_size=lax.cond(jnp.isnan(kept), default, lambda: kept))
+        return replace(state, default_step_size=lax.cond(jnp.isfinite(kept), lambda: kept, default))
 
     def start_sampler(self, problem: Problem) -> Any:
         return self.sampler.init(problem.n, problem.smoothness if self.sampler.uses_smoothness else None)

@@ -39,7 +39,7 @@ class SearchingMethod(Method):
 
     def resumed(self, problem: Problem, state: Any) -> Any:
         # A search goes on from its last step. A schedule has left none.
-        keeps = self.searches & ~jnp.isnan(state.trial)
+        keeps = self.searches & jnp.isfinite(state.trial)
         return replace(state, trial=lax.cond(keeps, lambda: state.trial, lambda: self.first_trial(problem)))
 
     def first_trial(self, problem: Problem) -> Array:
@@ -47,7 +47,7 @@ class SearchingMethod(Method):
         if self.step_size is None:
             size = self.first_smoothness(problem)
             return 1 / jnp.where(size > 0, size, 1).astype(problem.dtype)
-        return jnp.asarray(jnp.nan if isinstance(self.step_size, Schedule) else self.step_size, problem.dtype)
+        return jnp.asarray(jnp.inf if isinstance(self.step_size, Schedule) else self.step_size, problem.dtype)
 
     def choose_step(
         self,

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from vrjax.core import checks, trees
+from vrjax.core import checks, models, trees
 from vrjax.core.control import any_run
 from vrjax.core.trees import PyTree
 from vrjax.methods.snapshot import as_epoch_length
 from vrjax.methods.table import Table, count_first_visits
-from vrjax.optax.feedback import Feedback, required, split
-from vrjax.problems.finite_sum import FiniteSum
+from vrjax.optax.feedback import layout_of, required
+from vrjax.optax.full_gradient import full_gradient
+from vrjax.optax.layout import is_masked
+from vrjax.optax.serialization import known_to_flax
 
 
 class SvrgState(NamedTuple):
@@ -35,6 +37,10 @@ def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTra
     Beside `feedback=`, `update` needs `data=`, all the examples; or `full_grad_fn=`, a function from the params to
     the gradient of the mean loss.
 
+    Data that is too large for the device stays on the host, and is read a block at a time, if `data=` holds NumPy
+    memory maps, or is a function from indices to their examples, or is a loader whose batches cover each example
+    once. A jitted step must close over these, not take them as arguments.
+
     Args:
         epoch_length: The steps between snapshots.
         whole_params: Inside `optax.partition` or `masked`, the whole model, since a snapshot must cover all of it.
@@ -44,11 +50,11 @@ def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTra
         raise TypeError("epoch_length must be an integer, such as n // batch_size; got None.")
 
     def init(params: PyTree) -> SvrgState:
-        if whole_params is None and any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+        if whole_params is None and any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
             raise ValueError(
                 "svrg sees only part of the params here. Give it the model: svrg(..., whole_params=params)."
             )
-        params = split(params if whole_params is None else whole_params)[0]
+        params = models.split(params if whole_params is None else whole_params)[0]
         return SvrgState(
             jax.tree.map(jnp.copy, params), trees.zeros_like(trees.widened(params)), jnp.zeros((), jnp.int32)
         )
@@ -63,37 +69,29 @@ def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTra
         full_grad_fn: Callable[[PyTree], PyTree] | None = None,
         **others: Any,
     ) -> tuple[PyTree, SvrgState]:
-        found = _matching("svrg", updates, feedback, others)
+        found = required("svrg", feedback, others, with_loss=True)
         if data is None and full_grad_fn is None:
             raise TypeError(
                 f"vrjax.optax.svrg needs update(..., data=) or full_grad_fn=; the other arguments were {list(others)}."
             )
         if data is not None and full_grad_fn is not None:
             raise TypeError("vrjax.optax.svrg takes data= or full_grad_fn=, not both.")
-        for leaf in jax.tree.leaves(data):
-            found.require_examples("svrg's data=", len(leaf))
-        due = state.steps_left == 0
+        (terms, now, _), due = found.parts, state.steps_left == 0
+        kept, passed = layout_of(state.snapshot, found), layout_of(updates, found)
 
         def new_epoch() -> SvrgState:
             if full_grad_fn is None:
-                problem = FiniteSum(
-                    loss=found.terms.loss,
-                    data=jax.tree.map(jnp.asarray, data),
-                    params=found.params,
-                    given_smoothness=None,
-                    l1=0.0,
-                    l2=0.0,
-                    penalty=None,
-                )
-                gradient = problem.mean_loss_and_gradient(found.params)[1]
+                gradient = kept.from_model(full_gradient(found, data))
             else:
-                gradient = full_grad_fn(found.terms.loss.untrained.thaw(found.params))
+                gradient = full_grad_fn(terms.loss.untrained.thaw(now))
+                gradient = kept.from_model(layout_of(gradient, found).to_model(gradient))
             gradient = jax.tree.map(lambda like, leaf: leaf.astype(like.dtype), state.gradient, gradient)
-            return trees.select(due, SvrgState(found.params, gradient, jnp.asarray(length).astype(jnp.int32)), state)
+            started = SvrgState(kept.from_model(now), gradient, jnp.asarray(length).astype(jnp.int32))
+            return trees.select(due, started, state)
 
         state = lax.cond(any_run(due), new_epoch, lambda: state)
-        at_snapshot = trees.widened(found.terms.gradient(state.snapshot, found.weights))
-        correction = _part_like(updates, trees.subtract(state.gradient, at_snapshot))
+        at_snapshot = trees.widened(terms.gradient(kept.to_model(state.snapshot), found.weights))
+        correction = passed.from_model(trees.subtract(kept.to_model(state.gradient), at_snapshot))
         return _corrected(updates, correction), state._replace(steps_left=state.steps_left - 1)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -120,8 +118,8 @@ def _from_table(name: str, n: int, batch_size: int) -> optax.GradientTransformat
     n, spare = checks.whole_number("n", n), 2 * checks.whole_number("batch_size", batch_size)  # srg_plus doubles it
 
     def init(params: PyTree) -> TableState:
-        params = trees.widened(split(params)[0])
-        table = Table.like(jax.tree.map(lambda leaf: leaf[None], params), params, n, spare)
+        params = trees.widened(models.split(params)[0])
+        table = known_to_flax(Table.like(jax.tree.map(lambda leaf: leaf[None], params), params, n, spare))
         if name == "saga":
             return TableState(table, None, None)
         return TableState(table, jnp.zeros(n + spare, jnp.int8), jnp.zeros((), jnp.int32))
@@ -129,45 +127,26 @@ def _from_table(name: str, n: int, batch_size: int) -> optax.GradientTransformat
     def update(
         updates: PyTree, state: TableState, params: PyTree = None, *, feedback: Any = None, **others: Any
     ) -> tuple[PyTree, TableState]:
-        found = _matching(name, updates, feedback, others)
+        found = required(name, feedback, others, with_loss=True)
         found.require_examples(f"{name}'s table", n)
         indices = found.draw.indices
         if len(indices) > spare:
             raise ValueError(
                 f"vrjax.optax.{name} has batch_size={batch_size}, but the batch has {len(indices)} examples."
             )
-        gradients = trees.widened(_part_like(updates, found.terms.derivatives(found.params)))
-        table, changes = state.table.replace(found.terms, indices, gradients)
+        (terms, now, gradient), passed = found.parts, layout_of(updates, found)
+        gradients = trees.widened(jax.vmap(passed.from_model)(terms.derivatives(now)))
+        table, changes = state.table.replace(terms, indices, gradients)
         if state.visited is None or state.seen is None:
-            estimate = trees.add(found.terms.combine(changes, found.weights), state.table.mean)
+            estimate = trees.add(terms.combine(changes, found.weights), state.table.mean)
             state = TableState(table, None, None)
         else:
             visited, new = count_first_visits(state.visited, indices)
             state = TableState(table, visited, state.seen + new)
             estimate = trees.scale(n / jnp.asarray(state.seen, float), table.mean)
-        return _corrected(updates, trees.subtract(estimate, trees.widened(_part_like(updates, found.gradient)))), state
+        return _corrected(updates, trees.subtract(estimate, trees.widened(passed.from_model(gradient)))), state
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _matching(name: str, updates: PyTree, feedback: Any, others: dict[str, Any]) -> Feedback:
-    found = required(name, feedback, others)
-    try:
-        _part_like(updates, found.params)
-    except ValueError as error:
-        raise ValueError(
-            f"vrjax.optax.{name} needs the params given to weighted_grad to have the structure of the optimiser's. "
-            "nnx.Optimizer changes that structure, so call the optimiser's own init and update on an NNX model."
-        ) from error
-    return found
-
-
-def _is_masked(node: Any) -> bool:
-    return isinstance(node, optax.MaskedNode)
-
-
-def _part_like(updates: PyTree, whole: PyTree) -> PyTree:
-    return jax.tree.map(lambda own, leaf: own if _is_masked(own) else leaf, updates, whole, is_leaf=_is_masked)
 
 
 def _corrected(updates: PyTree, correction: PyTree) -> PyTree:

@@ -1,106 +1,110 @@
-"""A batch's weighted gradient, and what the transformations need to know about it."""
+"""What the transformations need to know about a batch."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import trees
-from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
-from vrjax.problems.finite_sum import ExampleLoss, ExampleTerms, floats_as_arrays
+from vrjax.optax import layout
+from vrjax.optax.batch_terms import BatchTerms
 from vrjax.samplers import Draw
 
 
 class Origin(eqx.Module):
     """The memo of a batch from `draw`. It travels with the batch, so a loader may run behind the optimiser."""
 
-    draw: Draw  # the sampler's own
+    draw: Draw | None  # the sampler's own, if it has anything to learn from this batch
     n: int = eqx.field(static=True)
+
+
+class Parts(NamedTuple):
+    terms: BatchTerms
+    params: PyTree
+    gradient: PyTree
 
 
 class Feedback(eqx.Module):
     """Under `jit`, the parts that no transformation reads are never computed."""
 
-    loss: Array  # the weighted mean over the batch
+    loss: Array | None  # the weighted mean over the batch
     norms: Array  # of each example's unweighted gradient, or their proxy
     draw: Draw
-    terms: ExampleTerms
-    params: PyTree
-    gradient: PyTree
+    aux: Any
+    # The `parts`, flattened: nnx.Optimizer strips the variables from any model that it finds in an argument.
+    leaves: list[Array]
+    structure: Any = eqx.field(static=True)
+
+    @staticmethod
+    def of(loss: Array | None, norms: Array, draw: Draw, aux: Any, parts: Parts | None) -> "Feedback":
+        return Feedback(loss, norms, draw, aux, *jax.tree.flatten(parts))
+
+    @property
+    def parts(self) -> Parts:
+        return self.structure.unflatten(self.leaves)
 
     @property
     def weights(self) -> Array:
         return self.draw.weights / len(self.draw.weights)
+
+    @property
+    def value_fn(self) -> Callable[..., Array]:
+        """For optax's line searches, which hand every other argument of `update` on to this function."""
+        required("A line search", self, {}, with_loss=True)
+
+        def value_fn(params: PyTree, feedback: Any = None, data: Any = None, full_grad_fn: Any = None) -> Array:
+            params = eqx.filter(params, eqx.is_inexact_array)
+            values = self.parts.terms.values(layout_of(params, self).to_model(params))
+            return jnp.sum(self.weights * values)
+
+        return value_fn
 
     def require_examples(self, what: str, n: int) -> None:
         if isinstance(self.draw.memo, Origin) and self.draw.memo.n != n:
             raise ValueError(f"{what} covers {n} examples, but the batch was drawn from {self.draw.memo.n}.")
 
 
-def weighted_grad(
-    loss_fn: Callable[[PyTree, PyTree], Array],
-    params: PyTree,
-    batch: PyTree,
-    draw: Draw,
-    *,
-    proxy: Callable[[PyTree, PyTree], Array] | None = None,
-) -> tuple[PyTree, Feedback]:
-    """The unbiased gradient of the mean loss over all the data, from one drawn batch.
+def feedback(draw: Draw, norms: Array) -> Feedback:
+    """The `feedback=` of `importance_sampling`, for a loop that keeps its own gradient code.
+
+    That code must take the gradient of `jnp.mean(draw.weights * losses)`.
 
     Args:
-        loss_fn: `loss_fn(params, example)`, the loss of one example.
-        params: Any pytree, such as an Equinox model. The gradient is that of its floating-point arrays.
-        batch: The examples at `draw.indices`, along the leading axis.
-        draw: From `draw(opt_state)`. For a uniform batch of your own, `samplers.Draw(indices, jnp.ones(size))`.
-        proxy: `proxy(params, example)`, a cheap stand-in for an example's gradient norm, such as its loss. It
-            spares the per-example gradients. A poor one costs variance, never bias.
-
-    Returns:
-        The gradient, and the `feedback=` for the optimiser's `update`. `feedback.loss` estimates the mean loss, and
-        `feedback.norms` has one entry an example.
+        draw: From `draw(opt_state)`.
+        norms: For each example, the norm of its unweighted gradient, or any stand-in, such as its loss.
     """
+    require_draw(draw)
+    if jnp.shape(norms) != draw.indices.shape:
+        raise ValueError(
+            f"norms must have one entry for each of the {len(draw.indices)} drawn examples, "
+            f"but has shape {jnp.shape(norms)}."
+        )
+    return Feedback.of(None, jnp.asarray(norms), draw, None, None)
+
+
+def require_draw(draw: Any) -> None:
     if not isinstance(draw, Draw):
         raise TypeError(f"draw must be the whole Draw, with its weights; got {type(draw).__name__}.")
-    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}
-    if lengths != {draw.indices.shape}:
-        raise ValueError(
-            f"batch must hold the {len(draw.indices)} drawn examples, but its arrays' lengths are {lengths}."
-        )
-    trainable, untrained = split(params)
-    terms = ExampleTerms(ExampleLoss(Frozen.of(loss_fn), Frozen.of(untrained)), batch)
-    weights = draw.weights / len(draw.weights)
-
-    def mean_loss(trainable: PyTree) -> Array:
-        values = terms.values(trainable)
-        if values.shape != weights.shape:
-            raise ValueError(f"loss_fn must return one number for one example, but returns shape {values.shape[1:]}.")
-        return jnp.sum(weights * values)
-
-    loss, gradient = jax.value_and_grad(mean_loss)(trainable)
-    if proxy is None:
-        norms = terms.norms(trees.widened(terms.derivatives(trainable)))
-    else:
-        norms = jax.vmap(partial(proxy, params))(batch)
-        if jnp.shape(norms) != weights.shape:
-            raise ValueError(f"proxy must return one number for one example, but returns shape {norms.shape[1:]}.")
-    return gradient, Feedback(loss, norms, draw, terms, trainable, gradient)
 
 
-def split(params: PyTree) -> tuple[PyTree, PyTree]:
-    """What is trained, and the rest."""
-    return eqx.partition(floats_as_arrays(params), eqx.is_inexact_array)
-
-
-def required(transformation: str, feedback: Any, others: dict[str, Any]) -> Feedback:
+def required(user: str, feedback: Any, others: dict[str, Any], with_loss: bool = False) -> Feedback:
     if not isinstance(feedback, Feedback):
         found = f"got {type(feedback).__name__}" if feedback is not None else f"the extra arguments were {list(others)}"
         raise TypeError(
-            f"vrjax.optax.{transformation} needs update(..., feedback=feedback), with the feedback that "
+            f"vrjax.optax.{user} needs update(..., feedback=feedback), with the feedback that "
             f"vrjax.optax.weighted_grad returns; {found}."
         )
+    if with_loss and not feedback.leaves:
+        raise TypeError(
+            f"{user} evaluates the loss itself, and vrjax.optax.feedback(draw, norms) does not hold it. "
+            "Use the feedback that vrjax.optax.weighted_grad returns."
+        )
     return feedback
+
+
+def layout_of(tree: PyTree, feedback: Feedback) -> layout.Layout:
+    terms, params, _ = feedback.parts
+    return layout.find(tree, params, terms.loss.untrained)

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax.core import trees
+from vrjax.core import models, trees
 from vrjax.core.schedule import number_or_schedule, value_at
 from vrjax.core.trees import PyTree
-from vrjax.optax.feedback import split
 from vrjax.problems.penalties import Penalty
 
 
@@ -36,7 +35,8 @@ def proximal(penalty: Penalty, learning_rate: Any) -> optax.GradientTransformati
     def update(updates: PyTree, state: ProximalState, params: PyTree = None, **others: Any) -> tuple[PyTree, Any]:
         if params is None:
             raise TypeError("vrjax.optax.proximal needs the params: call update(grads, opt_state, params).")
-        params = trees.widened(split(params)[0])
+        params, rest = models.split(params)
+        params = trees.widened(rest.tie(params))
         target = penalty.prox(trees.add(params, updates), value_at(rate, state.steps, float))
         moves = jax.tree.map(lambda move, like: move.astype(like.dtype), trees.subtract(target, params), updates)
         return moves, ProximalState(optax.safe_increment(state.steps))

@@ -1,5 +1,7 @@
 """Any sampler as a transformation, whose state holds the next batch's indices."""
 
+import pickle
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,13 +10,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax.core import checks
+from vrjax.core import checks, models
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import as_sampler
 from vrjax.methods.clock import Clock
 from vrjax.optax.estimates import SvrgState, TableState
 from vrjax.optax.feedback import Origin, required
-from vrjax.samplers import Draw, Sampler
+from vrjax.optax.serialization import known_to_flax
+from vrjax.samplers import Draw, Sampler, uniform
+from vrjax.samplers.bits import key_words
 
 _HOLDING_WRAPPERS = {
     optax.MultiStepsState: "optax.MultiSteps",
@@ -28,6 +32,22 @@ class SamplingState(NamedTuple):
     sampler: Any
     clock: Clock
     next_draw: Draw
+
+
+class _Size(int):
+    """A clock's static `n` that also names the sampler, for `draw`.
+
+    Anywhere else in the state, the sampler would change the leaves or the structure that checkpoints have.
+    """
+
+    sampler: Sampler | None = None
+
+    def __reduce__(self) -> Any:
+        try:
+            pickle.dumps(self.sampler)
+        except (pickle.PicklingError, AttributeError, TypeError):  # as a schedule's closure is refused
+            return int, (int(self),)
+        return _Size, (int(self),), {"sampler": self.sampler}
 
 
 def importance_sampling(
@@ -51,7 +71,7 @@ def importance_sampling(
 
     def init(params: PyTree) -> SamplingState:
         checked = None if smoothness is None else sampler.init(n, smoothness)  # jit would hide bad values
-        return _start(sampler, checked, n, batch_size, key)
+        return known_to_flax(_signed(_start(sampler, checked, n, batch_size, key), sampler))
 
     def update(
         updates: PyTree, state: SamplingState, params: PyTree = None, *, feedback: Any = None, **others: Any
@@ -63,22 +83,60 @@ def importance_sampling(
                 "Give weighted_grad the whole Draw that vrjax.optax.draw(opt_state) returned."
             )
         feedback.require_examples("This importance_sampling", n)
-        drawn = feedback.draw.memo.draw
-        learnt = sampler.update(state.sampler, drawn, feedback.norms[-len(drawn.watched) :])
-        return updates, _with_draw(sampler, learnt, state.clock.tick(batch_size), batch_size)
+        drawn, learnt = feedback.draw.memo.draw, state.sampler
+        if drawn is not None:
+            learnt = sampler.update(learnt, drawn, feedback.norms[-len(drawn.watched) :])
+        clock = replace(state.clock, n=n).tick(batch_size)
+        return updates, _signed(_with_draw(sampler, learnt, clock, batch_size), sampler)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def draw(opt_state: PyTree) -> Draw:
-    """The next batch's `indices` and `weights`, from the state of an optimiser with `importance_sampling` in it."""
+def draw(opt_state: PyTree, *, key: Array | None = None) -> Draw:
+    """The next batch's `indices` and `weights`, from the state of an optimiser with `importance_sampling` in it.
+
+    Args:
+        opt_state: It holds one batch, which stays the same until the next update.
+        key: Draw another batch from the present distribution, as a loader that runs ahead must. Its weights stay
+            right however late it is used. `shuffled` and `cyclic` are orders, not distributions, and give a uniform
+            batch.
+    """
+    state = sampling_state(opt_state)
+    n = int(state.clock.n)
+    if key is None:
+        drawn = jax.tree.map(jnp.array, state.next_draw)  # copied, to outlive a donated state
+        return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
+    key_words(key)  # checks it
+    sampler = getattr(state.clock.n, "sampler", None)
+    if sampler is None:
+        raise ValueError(
+            "This state does not know its sampler, so it cannot draw with a key. Update it once with its optimiser. "
+            "The sampler's settings must be plain numbers, not traced ones."
+        )
+    return _fresh(sampler, state.sampler, key, n, state.next_draw.indices.shape[0])
+
+
+def sampling_state(opt_state: PyTree) -> SamplingState:
     _check_wrappers(opt_state)
     found = _find(opt_state, SamplingState)
     if len(found) != 1:
         raise ValueError(f"The optimiser must have one vrjax.optax.importance_sampling, but has {len(found)}.")
-    # Copied, to outlive a donated state. Flax NNX wraps each array in a variable, which this also removes.
-    drawn = jax.tree.map(jnp.array, found[0].next_draw, is_leaf=lambda node: hasattr(node, "shape"))
-    return Draw(*_as_batch(drawn), memo=Origin(drawn, found[0].clock.n))
+    return models.map_variables(lambda variable: variable.get_value(), found[0])  # nnx.Optimizer wraps each array
+
+
+@eqx.filter_jit
+def _fresh(sampler: Sampler, state: Any, key: Array, n: int, batch_size: int) -> Draw:
+    if not sampler.unbiased:
+        drawn = uniform(replace=batch_size > n).sample(uniform().init(n), key, batch_size)
+        return drawn._replace(memo=Origin(None, n))
+    drawn = sampler.sample(state, key, batch_size)
+    return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
+
+
+def _signed(state: SamplingState, sampler: Sampler) -> SamplingState:
+    n = _Size(state.clock.n)
+    n.sampler = None if checks.is_traced(sampler) else sampler
+    return state._replace(clock=replace(state.clock, n=n))
 
 
 @eqx.filter_jit  # `init` is usually called outside jit, where compiling one operation at a time takes seconds

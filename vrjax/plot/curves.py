@@ -1,4 +1,4 @@
-"""Suboptimality against passes or seconds."""
+"""Suboptimality, or a metric, against passes or seconds."""
 
 import math
 import os
@@ -39,6 +39,7 @@ def convergence(
     title: str | None = None,
     path: str | os.PathLike[str] | None = None,
     ax: "Axes | None" = None,
+    metric: bool | str = False,
 ) -> "Figure":
     """Draw suboptimality against passes or seconds, on a log scale. A name has the same colour in every plot.
 
@@ -59,28 +60,39 @@ def convergence(
         title: A title. It is shown as it is, never as TeX.
         path: Save the figure here, in the format that the name ends in.
         ax: Draw on these axes instead of a new figure.
+        metric: Draw `trace.metric` itself, on a linear scale, for runs made with `metric=`. Give True or the axis's
+            label; or, if the metric is a dict, one of its keys.
     """
     if isinstance(results, Sweep):
         results, seconds = {"": results}, seconds if seconds is None or isinstance(seconds, Mapping) else {"": seconds}
     _check(results, seconds)
     curves = []
     for name, entry in results.items():
-        own = list(_sweep_curves(name, entry) if isinstance(entry, Sweep) else [_run_curve(name, entry)])
+        values = _column(name, entry, metric)
+        own = list(
+            _sweep_curves(name, entry, values) if isinstance(entry, Sweep) else [_run_curve(name, entry, values)]
+        )
         curves += _in_seconds(own, seconds[name]) if isinstance(seconds, Mapping) else own
-    optima, note = _optima(curves, optimum, reference)
+    if metric and (optimum is not None or reference is not None):
+        raise ValueError("A metric is drawn as it is, so it takes no optimum or reference.")
+    optima, note = ({}, "") if metric else _optima(curves, optimum, reference)
 
     ax = figures.new_axes() if ax is None else ax
-    ax.set_yscale("log")
+    ax.set_yscale("linear" if metric else "log")
     for position, curve in enumerate(curves):
-        _draw(ax, curve, optima[curve.problem], (position + 1) / (len(curves) + 1))
-    _limit_height(ax, max(curve.objective[0] - optima[curve.problem] for curve in curves))
+        _draw(ax, curve, optima.get(curve.problem), (position + 1) / (len(curves) + 1))
+    if metric:
+        _limit_linear_height(ax, curves)
+    else:
+        _limit_height(ax, max(curve.objective[0] - optima[curve.problem] for curve in curves))
     ax.set_xlim(left=0)
     x_label = "Passes over the data" if seconds is None else "Seconds (total time, spread evenly over the passes)"
     ax.set_xlabel(x_label, fontsize=12)
-    ax.set_ylabel("Suboptimality: objective \N{MINUS SIGN} reference", fontsize=12)
+    y_label = "Metric" if metric is True else metric or "Suboptimality: objective \N{MINUS SIGN} reference"
+    ax.set_ylabel(y_label, fontsize=12, **figures.VERBATIM)
     ax.grid(alpha=0.3)
     figures.add_legend(ax, loc="upper left", bbox_to_anchor=(1, 1), fontsize=11 if len(curves) <= 14 else 7)
-    notes = [note]
+    notes = [note] if note else []
     if any(curve.band for curve in curves):
         counts = sorted({len(entry.axes["seed"]) for entry in results.values() if isinstance(entry, Sweep)} - {1})
         notes.append(f"Mean of {' or '.join(map(str, counts))} seeds; 95% confidence band, cut off at the lowest seed")
@@ -110,18 +122,28 @@ def _check(results: Any, seconds: Any) -> None:
             checks.number(f"The seconds of {what}", seconds[name], positive=True)
 
 
-def _run_curve(name: str, result: Result) -> _Curve:
+def _column(name: str, entry: Result | Sweep, metric: bool | str) -> np.ndarray:
+    assert entry.trace is not None
+    values = entry.trace.metric if metric else entry.trace.objective
+    if values is None:
+        raise ValueError(f"{name or 'The sweep'} has no metric. Run it with metric=.")
+    if isinstance(values, Mapping) and metric not in values:
+        raise ValueError(f"The metric is a dict, so metric= must be one of its keys: {', '.join(map(str, values))}.")
+    return np.array(values[metric] if isinstance(values, Mapping) else values, float)
+
+
+def _run_curve(name: str, result: Result, objective: np.ndarray) -> _Curve:
     assert result.trace is not None
-    passes, objective = np.asarray(result.trace.passes, float), np.asarray(result.trace.objective, float)
+    passes = np.asarray(result.trace.passes, float)
     label, used = f"{name} (diverged)" if result.status == Status.DIVERGED else str(name), ~np.isnan(passes)
     return _Curve(label, passes[used], objective[used], None, _lowest(objective), (), style(name))
 
 
-def _sweep_curves(name: str, sweep: Sweep) -> Iterator[_Curve]:
+def _sweep_curves(name: str, sweep: Sweep, column: np.ndarray) -> Iterator[_Curve]:
     from matplotlib import colormaps
 
     *shape, seeds = sweep.status.shape
-    passes, objectives = _aligned(sweep)
+    passes, objectives = _aligned(sweep, column)
     with np.errstate(invalid="ignore", over="ignore"):
         means, band = objectives.mean(axis=-2), sweep.band(objectives)
     varied = [(place, axis, values) for place, (axis, values) in enumerate(sweep.axes.items()) if len(values) > 1]
@@ -141,13 +163,13 @@ def _sweep_curves(name: str, sweep: Sweep) -> Iterator[_Curve]:
         yield _Curve(label, passes[cell][used], means[cell][used], shaded, _lowest(objectives[cell]), problem, look)
 
 
-def _aligned(sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
+def _aligned(sweep: Sweep, objectives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each cell the passes of its longest run, and every seed's objective there.
 
     Seeds stop at different times, and those of a method with random snapshots are not even recorded at the same passes.
     """
     assert sweep.trace is not None
-    passes, objectives = np.asarray(sweep.trace.passes, float), np.array(sweep.trace.objective, float)
+    passes = np.asarray(sweep.trace.passes, float)
     longest = np.nanmax(passes, axis=-1).argmax(axis=-1)
     common = np.take_along_axis(passes, longest[..., None, None], axis=-2)[..., 0, :]
     for run in np.ndindex(sweep.status.shape):
@@ -181,16 +203,18 @@ def _optima(curves: list[_Curve], optimum: float | None, reference: str | None) 
     return dict.fromkeys(optima, float(optimum)), note
 
 
-def _draw(ax: "Axes", curve: _Curve, optimum: float, stagger: float) -> None:
+def _draw(ax: "Axes", curve: _Curve, optimum: float | None, stagger: float) -> None:
+    """With no optimum the scale is linear."""
+    optimum, floor = (0, -1e150) if optimum is None else (optimum, 0)
     excess = curve.objective - optimum
     # matplotlib cannot place ticks near the largest float, where a diverging run may end.
-    excess[~((excess > 0) & (excess < 1e150))] = np.nan
+    excess[~((excess > floor) & (excess < 1e150))] = np.nan
     spacing = max(len(excess) // 7, 1)
     marks = (int(spacing * stagger), spacing)  # staggered, for curves that coincide
     ax.plot(curve.x, excess, label=curve.label, markevery=marks, lw=1.8, ms=5, **curve.look)
     if curve.band:
         low, high = (edge - optimum for edge in curve.band)
-        low = np.where(low > 0, low, excess)
+        low = np.where(low > floor, low, excess)
         ax.fill_between(curve.x, low, high, where=np.isfinite(excess), color=curve.look["color"], alpha=0.2, lw=0)
 
 
@@ -200,3 +224,10 @@ def _limit_height(ax: "Axes", start: float) -> None:
         ax.set_ylim(1e-16, 1)  # a log axis cannot scale itself to nothing
     elif 0 < 1e3 * start < np.nanmax(heights):  # a diverging run would flatten the others
         ax.set_ylim(np.nanmin(heights) / 3, 1e2 * start)
+
+
+def _limit_linear_height(ax: "Axes", curves: list[_Curve]) -> None:
+    """Runs that end far above their start would flatten the others."""
+    start, lowest = max(curve.objective[0] for curve in curves), min(curve.lowest for curve in curves)
+    if lowest < start and ax.get_ylim()[1] > start + 20 * max(start - lowest, abs(start)):
+        ax.set_ylim(lowest - (start - lowest) / 20, start + (start - lowest) / 2)

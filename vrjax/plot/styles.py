@@ -20,6 +20,7 @@ _STYLES = {
     "nesterov": ("#332288", ">"),
     "growingbatch": ("#44AA99", "*"),
     "sgd": ("#777777", "o"),
+    "adam": ("#000000", "x"),
     "uniform": ("#777777", "o"),
     "averagedsgd": ("#BBAA66", "d"),
     "shuffled": ("#AA4499", "v"),

@@ -172,6 +172,10 @@ class Problem(eqx.Module):
         """The rest of the user's model, if the params are only part of one."""
         return None
 
+    def model(self, params: PyTree) -> PyTree:
+        """The whole model around a state's `params`, which hold only its trainable arrays."""
+        return params if self.untrained is None else self.untrained.thaw(params)
+
     @abc.abstractmethod
     def gradient_norms(self, params: PyTree) -> Array:
         """The norm of each term's gradient."""

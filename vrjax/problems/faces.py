@@ -150,6 +150,11 @@ class Face(NamedTuple):
         point = jnp.where(point <= self.kinks.lower, self.kinks.lower, point)
         return jnp.where(point >= self.kinks.upper, self.kinks.upper, point), jnp.where(stops, edge - self.point, move)
 
+    def snapped(self, slope: Array, curvatures: Array) -> Array:
+        """The point, at the kinks that one step would reach. A mean of iterates comes near them, but never there."""
+        nudge = -self.whole_slope(slope) / curvatures
+        return jnp.where(self.reach(nudge) <= 1, self.moved(nudge, 1.0)[0], self.point)
+
     def moved_in(self, metric: Preconditioner, direction: Array, step_size: Array) -> tuple[Array, Array]:
         """`moved`, with the other entries making up for those that stop, as an intercept must for a large column."""
         face, metric, first, step_size = lax.stop_gradient((self, metric, direction, step_size))

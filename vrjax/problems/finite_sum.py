@@ -1,5 +1,6 @@
 """Any differentiable per-example loss, over any pytree."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import checks, memory, trees
+from vrjax.core import checks, memory, models, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.frozen import Frozen
+from vrjax.core.randomness import shares_random_numbers
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs, penalties
 from vrjax.problems.base import Problem, Terms
@@ -102,15 +104,11 @@ class FiniteSum(Problem):
     def initial_params(self, params: PyTree | None = None) -> PyTree:
         if params is None:
             return self.params
-        trainable = eqx.filter(floats_as_arrays(params), eqx.is_inexact_array)
+        trainable = models.split(params)[0]
         found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (trainable, self.params))
         if jax.tree.flatten(found) != jax.tree.flatten(wanted):
             raise ValueError(f"params must have the structure and shapes of the problem's, {wanted}; got {found}.")
         return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), trainable, self.params)
-
-    def model(self, params: PyTree) -> PyTree:
-        """The whole model around a state's `params`, which hold only its trainable arrays."""
-        return self.untrained.thaw(params)
 
     def terms(self, indices: Array) -> ExampleTerms:
         return ExampleTerms(self.loss, jax.tree.map(lambda leaf: leaf[indices], self.data))
@@ -165,7 +163,8 @@ def finite_sum(
     Args:
         loss_fn: The loss of one example, a scalar. A new function compiles anew, so define it once.
         data: An array, or a pytree of arrays, with the examples along the leading axis.
-        params: The starting point: any pytree, such as an Equinox model. Its floating-point arrays are trained.
+        params: The starting point: any pytree, such as an Equinox model. Its floating-point arrays are trained,
+            except those that Flax or Equinox holds as state.
             `result.params` is the whole pytree; for a state's params, `problem.model(params)` is.
         l1: The weight of the L1 penalty.
         l2: The weight of the L2 penalty.
@@ -176,15 +175,15 @@ def finite_sum(
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of (params, example), got {type(loss_fn).__name__}.")
     data = _checked_data(data)
-    trainable, untrained = eqx.partition(floats_as_arrays(params), eqx.is_inexact_array)
+    trainable, untrained = models.split(params)
     if not jax.tree.leaves(trainable):
         raise ValueError("params has no floating-point array to train.")
     for leaf in jax.tree.leaves(trainable):
         checks.require_finite("params", checks.real_array("params", leaf))
     trainable = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), trainable)  # not weakly typed
-    loss = ExampleLoss(Frozen.of(loss_fn), Frozen.of(untrained))
+    loss = ExampleLoss(Frozen.of(loss_fn), untrained)
     try:
-        value = jax.eval_shape(lambda: loss(trainable, jax.tree.map(lambda leaf: leaf[0], data)))
+        value, changes = jax.eval_shape(lambda: models.call(loss_fn, untrained.thaw(trainable), _first(data)))
     except Exception as error:
         shapes = jax.tree.map(jnp.shape, trainable), jax.tree.map(lambda leaf: leaf.shape[1:], data)
         error.add_note(
@@ -192,8 +191,15 @@ def finite_sum(
             "with params of shape {} and one example of shape {}.".format(*shapes)
         )
         raise
+    if isinstance(value, tuple):
+        raise ValueError(
+            "loss_fn must return one floating-point number for one example, but returns a tuple. "
+            "Give finite_sum the loss alone, as in `lambda params, example: loss_fn(params, example)[0]`."
+        )
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(f"loss_fn must return one floating-point number for one example, but returns {value}.")
+    _warn_if_not_pure(loss, trainable, data, changes)
+    loss = replace(loss, function=Frozen.of(_opened(loss_fn, untrained.thaw(trainable), data)))
     problem = FiniteSum(loss, data, trainable, None, *penalties.split(l1, l2, penalty))
     if smoothness is None:
         return problem
@@ -204,13 +210,40 @@ def finite_sum(
     return replace(problem, given_smoothness=smoothness)
 
 
-def floats_as_arrays(params: PyTree) -> PyTree:
-    """A bare Python float is a parameter. Inside a module it is a setting, such as a dropout rate."""
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, float) if isinstance(leaf, float) else leaf,
-        params,
-        is_leaf=lambda node: isinstance(node, eqx.Module),
-    )
+def _first(data: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], data)
+
+
+def _opened(loss_fn: Callable[..., Array], model: PyTree, data: PyTree) -> Callable[..., Array]:
+    """With any traced values in its closure as its leaves, so that derivatives and `vmap` can follow them."""
+    example = jax.eval_shape(_first, data)
+    arrays, others = eqx.partition((loss_fn, model), eqx.is_array)
+
+    def call(arrays: PyTree, example: PyTree) -> Array:
+        function, model = eqx.combine(arrays, others)
+        return function(model, example)
+
+    if not checks.is_traced(jax.make_jaxpr(call)(arrays, example).consts):
+        return loss_fn
+    return eqx.filter_closure_convert(lambda *inputs: loss_fn(*inputs), model, example)
+
+
+def _warn_if_not_pure(loss: ExampleLoss, params: PyTree, data: PyTree, changes: dict[int, Any]) -> None:
+    """A finite sum is a fixed function of the params, so it can neither draw new masks nor keep statistics."""
+    held = models.variables(params)
+    if any(not models.is_nnx(held[place], "RngState") for place in changes):
+        warnings.warn(
+            "loss_fn updates the model's state, as BatchNorm does in training, and finite_sum keeps no such update. "
+            "Call model.eval() first, or train in an optax loop with vrjax.optax.weighted_grad(..., batched=True).",
+            stacklevel=3,
+        )
+    if shares_random_numbers(partial(loss, params), jax.eval_shape(_first, data)):
+        warnings.warn(
+            "loss_fn draws the same random numbers for every example and step, so dropout would keep one mask. Turn "
+            "dropout off, as with model.eval(); or put a key for each example in data; or, for a new mask at each "
+            "step, train in an optax loop with vrjax.optax.weighted_grad.",
+            stacklevel=3,
+        )
 
 
 def _checked_data(data: PyTree) -> PyTree:

@@ -171,7 +171,8 @@ class LinearProblem(Problem):
 
     def duality_gap(self, params: Any) -> Array:
         """An upper bound on `objective(params) - min F`; NaN unless there is a penalty, and it is built in."""
-        return self.assess(self.initial_params(params), self.yardsticks()).gap
+        with jax.debug_nans(False):  # a yardstick that is not needed is NaN
+            return self.assess(self.initial_params(params), self.yardsticks()).gap
 
     def yardsticks(self) -> Yardsticks:
         if not self._has_dual() or self.penalty is not None:

@@ -89,7 +89,7 @@ class LocalModel(NamedTuple):
         """
         face = kinks.face(lax.stop_gradient(minimum)).following_bounds()
         fixed, slope = lax.stop_gradient(face), face.whole_slope(slope_at(face.point))
-        times, inverse = self._on(fixed)
+        times, inverse = self.on(fixed)
 
         def solve(_: Any, vector: Array) -> Array:
             return conjugate_gradients(
@@ -98,7 +98,7 @@ class LocalModel(NamedTuple):
 
         return face.point - lax.custom_linear_solve(times, slope - lax.stop_gradient(slope), solve, symmetric=True)
 
-    def _on(self, face: Face) -> tuple[Callable[[Array], Array], Inverse]:
+    def on(self, face: Face) -> tuple[Callable[[Array], Array], Inverse]:
         """The objective's Hessian on a face, and an inverse near its own."""
         bend = face.bend(self.preconditioner.diagonal)
 
@@ -109,7 +109,7 @@ class LocalModel(NamedTuple):
 
     def newton(self, face: Face, slope: Array, most_products: int) -> Array:
         """The move to the minimum of the face's own quadratic."""
-        times, inverse = self._on(face)
+        times, inverse = self.on(face)
         return conjugate_gradients(times, inverse.times, face.whole_slope(slope), 1e-4, most_products).direction
 
     def _search(self, face: Face, slope: Array, direction: Array) -> tuple[Array, Array, Array]:

@@ -59,10 +59,7 @@ def _over_faces(
 
     An entry at a kink stays out only if it is still held there once the others are at their best.
     """
-    # A mean of iterates comes near its kinks without reaching them.
-    face = kinks.face(point)
-    nudge = -face.whole_slope(slope) / preconditioner.diagonal
-    snapped = jnp.where(face.reach(nudge) <= 1, face.moved(nudge, 1.0)[0], point)
+    snapped = kinks.face(point).snapped(slope, preconditioner.diagonal)
     move = snapped - point
     pushed = lax.cond(jnp.any(move != 0), times, jnp.zeros_like, move)
     first_gain, slope = -jnp.sum(move * (slope + pushed / 2)) - kinks.growth(point, move), slope + pushed

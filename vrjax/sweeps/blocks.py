@@ -26,10 +26,11 @@ class Block(NamedTuple):
     keys: Array  # (seeds, 2)
     cells: Array  # their numbers, so that there is something to map over
     values: tuple[Array, ...]  # for each swept setting, one a cell
+    starts: PyTree = None  # params, if each seed has its own
 
 
 _proceed = jax.jit(loop.proceed)  # so that it is traced once
-_BY_SEED, _BY_CELL = Block(0, None, None), Block(None, 0, 0)  # type: ignore[arg-type]
+_BY_SEED, _BY_CELL = Block(0, None, None, 0), Block(None, 0, 0, None)  # type: ignore[arg-type]
 
 
 class Programs(NamedTuple):
@@ -52,7 +53,7 @@ def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Dev
         return with_settings(job, dict(zip(paths, run.values, strict=True)))
 
     def begin(run: Block, job: loop.Job, params: PyTree) -> loop.Carry:
-        return loop.begin(own(job, run), run.keys, params, None)
+        return loop.begin(own(job, run), run.keys, params if run.starts is None else run.starts, None)
 
     def proceed(inputs: tuple[Block, loop.Carry], job: loop.Job, fuel: Any) -> loop.Carry:
         return _proceed(own(job, inputs[0]), inputs[1], fuel)

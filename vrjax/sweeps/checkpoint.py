@@ -21,8 +21,10 @@ from vrjax import loop
 from vrjax.core.files import replacing
 from vrjax.core.schedule import Schedule
 from vrjax.core.trees import PyTree
+from vrjax.methods.from_optax import FromOptax
 from vrjax.slices import to_host
 from vrjax.sweeps import grid
+from vrjax.sweeps.starts import Starts
 
 _FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 10.0
@@ -92,12 +94,16 @@ def stored_method(folder: str | os.PathLike[str]) -> str | None:
         return None
 
 
-def identify(job: loop.Job, params: PyTree, **others: Any) -> dict[str, Any]:
+def identify(job: loop.Job, starts: Starts, **others: Any) -> dict[str, Any]:
     """What a sweep's results depend on. The data stands in it as losses, which do not depend on how it is stored."""
-    problem, start = job.problem, job.problem.initial_params(params)
+    problem, start = job.problem, job.problem.initial_params(starts.first)
     moved = jax.tree.map(lambda x: x + jnp.cos(jnp.arange(x.size).reshape(x.shape)).astype(x.dtype) / 8, start)
     data = [to_host(_losses(problem, point)).astype(float).tolist() for point in (start, moved)]
+    data += [starts.sizes] if starts.sizes else []
     identity = {"n": problem.n, "dtype": str(problem.dtype), "data or start": data, "tol": job.tol, **others}
+    identity["trace"] = job.trace_length > 0 if job.metric is None else _metric_at(job, moved)
+    if isinstance(job.method, FromOptax):  # an optimiser is a closure, which shows only in what it does
+        identity["optimiser"] = to_host(_losses(problem, _stepped(job, start))).astype(float).tolist()
     settings = {"l1": problem.l1, "l2": problem.l2, "method": job.method, "penalty": problem.penalty}
     for name, module in list(settings.items()):
         if isinstance(module, eqx.Module):
@@ -110,6 +116,18 @@ def _losses(problem: Any, params: PyTree) -> jax.Array:
     """The mean loss, and those of a few terms, which tell one order of the rows from another."""
     some = problem.terms(jnp.asarray(np.linspace(0, problem.n - 1, 16), jnp.int32))
     return jnp.append(some.values(params), problem.mean_loss(params))
+
+
+def _metric_at(job: loop.Job, params: PyTree) -> list[Any]:
+    assert job.metric is not None
+    found = jax.tree.leaves_with_path(job.metric.thaw()(job.problem.model(params)))
+    return [[jax.tree_util.keystr(path), float(value)] for path, value in found]
+
+
+@jax.jit
+def _stepped(job: loop.Job, params: PyTree) -> PyTree:
+    state = job.method.init(job.problem, jax.random.key(0), params)
+    return jax.lax.fori_loop(0, 3, lambda _, state: job.method.step(job.problem, state)[0], state).params
 
 
 def _summary(value: Any) -> Any:

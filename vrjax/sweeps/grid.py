@@ -28,12 +28,14 @@ class Axis(NamedTuple):
 
 
 def fields(module: Any, path: Path) -> Iterator[tuple[Path, dataclasses.Field, Any]]:
-    """Every field of a module, and of the modules inside it."""
+    """Every field of a module, and of the modules inside it. A dict's field may describe `each` of its entries."""
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
         yield (*path, field.name), field, value
         if isinstance(value, eqx.Module) and not isinstance(value, Schedule):
             yield from fields(value, (*path, field.name))
+        for name, entry in value.items() if "each" in field.metadata else ():
+            yield (*path, field.name, name), field.metadata["each"](name, entry), entry
 
 
 def axes_of(grid: Mapping[str, Any], problem: Any, method: Any) -> list[Axis]:

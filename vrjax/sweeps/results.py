@@ -12,7 +12,7 @@ from vrjax.core.files import write_csv
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
 from vrjax.loop import Job
-from vrjax.result import NotKept, Outcome, Result, Status, Trace
+from vrjax.result import MetricTrace, NotKept, Outcome, Result, Status, Trace
 from vrjax.sweeps.bands import Band, student_band
 from vrjax.sweeps.grid import Axis, with_settings
 
@@ -35,6 +35,7 @@ class Sweep:
         axes: Each axis's name and values; the last is "seed".
         params, objective, gap, error, passes, trace, converged, backend: As in `Result`, for all runs.
         status: The codes, which compare equal to `Status` values.
+        metric: Each run's last entry of `trace.metric`; None unless the sweep was given one.
     """
 
     def __init__(self, job: Job, axes: list[Axis], seeds: np.ndarray, outcome: Outcome) -> None:
@@ -42,13 +43,20 @@ class Sweep:
         self.axes = {axis.name: axis.values for axis in axes} | {"seed": seeds}
         self.objective, self.gap, self.error = (np.asarray(x) for x in (outcome.objective, outcome.gap, outcome.error))
         self.passes, self.status = np.asarray(outcome.passes), np.asarray(outcome.status_code)
-        self.trace: Trace | None = outcome.trace
+        self.trace: Trace | MetricTrace | None = outcome.trace
         self.method_name = job.method.name
         self.problem_axes = [axis.name for axis in axes if axis.changes_problem]
 
     @property
     def params(self) -> PyTree:
         return self._outcome.params_with(self._job.problem.untrained)
+
+    @property
+    def metric(self) -> Any:
+        if self.trace is None:
+            return None
+        last = np.sum(~np.isnan(self.trace.passes), axis=-1, keepdims=True) - 1
+        return jax.tree.map(lambda column: np.take_along_axis(column, last, axis=-1)[..., 0], self.trace.metric)
 
     @property
     def converged(self) -> np.ndarray:
@@ -120,7 +128,7 @@ class Sweep:
         return student_band(np.where(diverged, np.nan, values), axis, confidence)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """One row a run: its settings, objective, gap, error, passes and status."""
+        """One row a run: its settings, objective, gap, error, passes, any metric, and status."""
         import pandas
 
         return pandas.DataFrame(self._columns())
@@ -137,5 +145,7 @@ class Sweep:
     def _columns(self) -> dict[str, list[Any]]:
         columns = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))
         columns |= {name: getattr(self, name) for name in ("objective", "gap", "error", "passes")}
+        for path, column in jax.tree.leaves_with_path(self.metric):
+            columns[f"metric {jax.tree_util.keystr(path, simple=True, separator=' ')}".strip()] = column
         table = {name: column.ravel().tolist() for name, column in columns.items()}
         return table | {"status": [str(Status(code)) for code in self.status.flat]}

@@ -22,6 +22,7 @@ from vrjax.sweeps import blocks
 from vrjax.sweeps.blocks import Block
 from vrjax.sweeps.checkpoint import Checkpoint
 from vrjax.sweeps.grid import Axis
+from vrjax.sweeps.starts import Starts
 
 _MOST_RUNS_AT_ONCE = 4096
 
@@ -29,8 +30,8 @@ _MOST_RUNS_AT_ONCE = 4096
 class Runner:
     """Runs one job's cells and seeds, a round at a time. A round is one block on each device."""
 
-    def __init__(self, swept: list[Axis], seeds: np.ndarray, params: PyTree, devices: Devices | None) -> None:
-        self.paths, self.params, self.devices = tuple(axis.path for axis in swept), params, devices
+    def __init__(self, swept: list[Axis], seeds: np.ndarray, starts: Starts, devices: Devices | None) -> None:
+        self.paths, self.starts, self.devices = tuple(axis.path for axis in swept), starts, devices
         self.values = [column.ravel() for column in np.meshgrid(*(axis.values for axis in swept), indexing="ij")]
         self.keys = np.stack([np.zeros_like(seeds), seeds], axis=1).astype(np.uint32)
         self.shape = len(seeds), math.prod(len(axis.values) for axis in swept)
@@ -38,7 +39,7 @@ class Runner:
         self.checkpoint: Checkpoint | None = None
 
     def plan(self, jobs: list[loop.Job], runs: int, chunk_size: int | None) -> None:
-        carry = loop.begin.eval_shape(jobs[0], self.keys[0], self.params, None)
+        carry = loop.begin.eval_shape(jobs[0], self.keys[0], self.starts.first, None)
         kept = runs * memory.size_in_bytes((carry.report, carry.trace))
         memory.require_room(f"The table of {runs:,} runs' results", kept, 3, "Use a smaller grid, or no trace.")
         if chunk_size is None:  # a slice holds a carry, its successor and their temporaries
@@ -62,7 +63,7 @@ class Runner:
 
     def run(self, job: loop.Job, number: int, show: Callable[..., None]) -> Outcome:
         """The outcomes, with the axes (cells, seeds)."""
-        rounds, params, whole = self.rounds(), self.params, None
+        rounds, params, whole = self.rounds(), self.starts.shared, None
         if self.devices:
             job, params = self.devices.copy_to_all((job, params))
             job = replace(job, use_kernel=job.use_kernel and native.obstacle(job.problem, job.method) is None)
@@ -78,7 +79,7 @@ class Runner:
 
     def _block(self, seeds: np.ndarray, cells: np.ndarray) -> Any:
         block: Any = self.keys[seeds], cells.astype(np.uint32), tuple(column[cells] for column in self.values)
-        return Block(*block)
+        return Block(*block)._replace(starts=self.starts.of(seeds))
 
     def _run_round(
         self, programs: blocks.Programs, job: loop.Job, params: PyTree, own: list[Block], round_: int, show: Callable

@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -16,7 +16,7 @@ from vrjax.core import checks
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.trees import PyTree
-from vrjax.jobs import Backend, checked_method, checked_params, make_job
+from vrjax.jobs import Backend, checked_method, make_job
 from vrjax.methods.base import Method
 from vrjax.methods.choose import choose_by_shape
 from vrjax.problems import penalties
@@ -26,6 +26,7 @@ from vrjax.sweeps.checkpoint import Checkpoint, identify, stored_method
 from vrjax.sweeps.grid import axes_of, check_owner, values_of, with_settings
 from vrjax.sweeps.results import Sweep
 from vrjax.sweeps.rounds import Runner
+from vrjax.sweeps.starts import Starts
 
 MAX_RUNS = 10**6
 
@@ -45,6 +46,7 @@ def sweep(
     chunk_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    metric: Callable[[PyTree], Any] | None = None,
 ) -> Sweep:
     """`solve` for every combination of settings and seeds. The options that are not listed here are `solve`'s.
 
@@ -52,6 +54,7 @@ def sweep(
         grid: Names of numeric settings of the method, its sampler or the problem, each with a list of values.
             Where two have one name, say whose it is: "sampler.theta". Each `batch_size` compiles anew.
         seeds: How many, or which. Seed s is `key=jax.random.key(s)`.
+        params: One start for all runs; or a function of a seed's key, which gives each seed its own.
         chunk_size: The most runs at once on a device. By default, as many as fit in a quarter of the memory.
         mesh: Share the runs out over its devices. Each holds all the data.
         checkpoint: A folder to save the progress in. The same call goes on from what it finds there.
@@ -62,7 +65,7 @@ def sweep(
     runs = math.prod(len(axis.values) for axis in axes) * len(seed_values)
     if runs > MAX_RUNS:
         raise ValueError(f"The grid has {runs:,} runs; the limit is {MAX_RUNS:,}.")
-    params = None if params is None else checked_params(problem, params)
+    starts = Starts.given(problem, params, seed_values)
     devices = None if mesh is None else Devices.of(mesh)
     if devices and problem.devices:
         raise ValueError("The problem's rows are already split over a mesh, so sweep cannot take a mesh too.")
@@ -74,7 +77,7 @@ def sweep(
         for path in settings:
             check_owner(changed, path)
         penalties.split(changed.problem.l1, changed.problem.l2, changed.problem.penalty)
-        return make_job(changed.problem, changed.method, max_passes, tol, trace, backend)
+        return make_job(changed.problem, changed.method, max_passes, tol, trace, backend, metric)
 
     for axis in axes:  # once traced, a value could no longer be refused
         for value in np.unique(axis.values).tolist():
@@ -86,17 +89,18 @@ def sweep(
         replace(job_at({axis.path: value for axis, value in zip(static, values, strict=True)}), may_be_batched=True)
         for values in itertools.product(*(axis.values.tolist() for axis in static))
     ]
-    if checks.is_traced((jobs, params, jax.device_put(0))):
+    if checks.is_traced((jobs, starts, jax.device_put(0))):
         raise TypeError("sweep runs on the host, and cannot be traced. Inside jit, use jax.vmap of solve.")
 
-    runner = Runner(swept, seed_values, params, devices)
+    runner = Runner(swept, seed_values, starts, devices)
     runner.plan(jobs, runs, chunk_size)
     if checkpoint is not None:
         described = {"grid": [[axis.name, axis.values.tolist()] for axis in axes], "seeds": seed_values.tolist()}
-        described |= {"max_passes": float(max_passes), "trace": bool(trace), "devices": runner.width}
-        runner.checkpoint = Checkpoint(checkpoint, identify(jobs[0], params, **described), runner.block_shape)
+        described |= {"max_passes": float(max_passes), "devices": runner.width}
+        runner.checkpoint = Checkpoint(checkpoint, identify(jobs[0], starts, **described), runner.block_shape)
         runner.block_shape = runner.checkpoint.block_shape
-    with progress_bar(method.name if progress else None, float(max_passes), len(jobs) * len(runner.rounds())) as show:
+    bar = progress_bar(method.name if progress else None, float(max_passes), len(jobs) * len(runner.rounds()))
+    with bar as show, jax.debug_nans(False):  # a grid is expected to have runs that diverge
         outcomes = [runner.run(job, number, show) for number, job in enumerate(jobs)]
 
     def arranged(*parts: np.ndarray) -> np.ndarray:
@@ -105,10 +109,10 @@ def sweep(
         return np.moveaxis(whole, range(len(axes)), places)
 
     outcome = jax.tree.map(arranged, *outcomes)
-    if trace:
+    if outcome.trace is not None:
         used = int(np.max(np.sum(~np.isnan(outcome.trace.passes), axis=-1)))
         outcome = replace(outcome, trace=jax.tree.map(lambda column: column[..., :used], outcome.trace))
-    return Sweep(jobs[0], axes, seed_values, outcome)
+    return Sweep(replace(jobs[0], metric=None), axes, seed_values, outcome)  # a lambda could not be pickled
 
 
 def _checked_seeds(seeds: Any) -> np.ndarray:

@@ -1,0 +1,113 @@
+"""Tells a model's parameters from its statistics and random streams, as the model's own library does."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from vrjax.core.frozen import Frozen
+from vrjax.core.trees import PyTree
+
+
+class Tied(Frozen):
+    """For an NNX model that has one variable in several places. As a pytree it would have a copy in each."""
+
+    firsts: tuple[int, ...] = eqx.field(static=True)  # for each place, the first with the same variable
+
+    def thaw(self, *parts: PyTree) -> PyTree:
+        return self.tie(super().thaw(*parts))
+
+    def tie(self, tree: PyTree) -> PyTree:
+        found = variables(tree)
+        firsts = iter(self.firsts)
+        return map_variables(lambda _: found[next(firsts)], tree)
+
+
+def split(model: PyTree) -> tuple[PyTree, Frozen]:
+    """What is trained, and the rest, whose `thaw` joins the two.
+
+    The first has a place for every floating-point array, as gradients and stored states do. An array that is no
+    parameter is zero there, and `thaw` takes it from the rest, so no gradient or penalty reaches it.
+    """
+    given, model = variables(model), _floats_as_arrays(model)
+    leaves, structure = jax.tree.flatten(model)
+    marks = list(zip(leaves, parameter_marks(model), strict=True))
+    trained = [(x if own else jnp.zeros_like(x)) if eqx.is_inexact_array(x) else None for x, own in marks]
+    others = [None if own and eqx.is_inexact_array(x) else x for x, own in marks]
+    trainable, rest = jax.tree.unflatten(structure, trained), Frozen.of(jax.tree.unflatten(structure, others))
+    places: dict[int, int] = {}
+    firsts = tuple(places.setdefault(id(variable), place) for place, variable in enumerate(given))
+    if len(places) == len(given):
+        return trainable, rest
+    is_first = iter(first == place for place, first in enumerate(firsts))
+    trainable = map_variables(lambda node: node if next(is_first) else jax.tree.map(jnp.zeros_like, node), trainable)
+    return trainable, Tied(rest.arrays, rest.others, rest.structure, firsts)
+
+
+def parameter_marks(model: PyTree) -> list[bool]:
+    """For each leaf, whether it may be trained."""
+    has_params = any(is_nnx(variable, "Param") for variable in variables(model))
+
+    def marks(node: Any, otherwise: bool) -> list[bool]:
+        if is_nnx(node, "Variable"):
+            is_trained = is_nnx(node, "Param") if has_params else not is_nnx(node, "BatchStat")
+            return [is_trained] * len(jax.tree.leaves(node))
+        if isinstance(node, eqx.nn.State | eqx.nn.StateIndex):
+            return [False] * len(jax.tree.leaves(node))
+        if node is None or jax.tree_util.all_leaves([node]):
+            return [] if node is None else [otherwise]
+        children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+        names = [getattr(path[0], "key", None) for path, _ in children]
+        otherwise = otherwise and not (has_params and is_nnx(node, "Module"))
+        is_statistic = ["params" in names and name == "batch_stats" for name in names]  # as Linen keeps them
+        return [
+            mark
+            for (_, child), is_fixed in zip(children, is_statistic, strict=True)
+            for mark in marks(child, otherwise and not is_fixed)
+        ]
+
+    return marks(model, True)
+
+
+def nnx() -> Any:
+    """Flax NNX, if the user has imported it."""
+    return sys.modules.get("flax.nnx")
+
+
+def is_nnx(node: Any, kind: str) -> bool:
+    return nnx() is not None and isinstance(node, getattr(nnx(), kind))
+
+
+def variables(model: PyTree) -> list[Any]:
+    """The NNX variables, in the order of the leaves."""
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: is_nnx(node, "Variable"))
+    return [node for node in nodes if is_nnx(node, "Variable")]
+
+
+def map_variables(change: Callable[[Any], Any], model: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda node: change(node) if is_nnx(node, "Variable") else node,
+        model,
+        is_leaf=lambda node: is_nnx(node, "Variable"),
+    )
+
+
+def call(function: Callable[..., Any], model: PyTree, *inputs: Any) -> tuple[Any, dict[int, Any]]:
+    """The function's output, and the new values of the NNX variables that it changed, by their places."""
+    held = variables(model)
+    before = [variable.get_value() for variable in held]
+    output = function(model, *inputs)
+    after = [variable.get_value() for variable in held]
+    return output, {place: new for place, new in enumerate(after) if new is not before[place]}
+
+
+def _floats_as_arrays(params: PyTree) -> PyTree:
+    """A bare Python float is a parameter. Inside a module it is a setting, such as a dropout rate."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float) if isinstance(leaf, float) else leaf,
+        params,
+        is_leaf=lambda node: isinstance(node, eqx.Module),
+    )

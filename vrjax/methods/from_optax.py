@@ -1,0 +1,193 @@
+"""Any optax optimiser as a method."""
+
+import contextlib
+import dataclasses
+import inspect
+import numbers
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax.core import checks, trees
+from vrjax.core.schedule import Schedule, number_or_schedule, value_at
+from vrjax.core.trees import PyTree
+from vrjax.methods.base import Info, StochasticMethod, StochasticState, fields_of
+from vrjax.problems.base import Problem
+from vrjax.problems.penalties import is_box
+from vrjax.samplers import Sampler
+
+
+class Constants(dict[str, Any]):
+    """Keywords that are part of the compiled program."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self))
+
+
+def _traced_setting(name: str, value: Any) -> Any:
+    return dataclasses.field(metadata={"converter": partial(_as_number, name)})
+
+
+def _constant_setting(name: str, value: Any) -> Any:
+    convert = partial(_as_integer, name) if isinstance(value, int) else float
+    return dataclasses.field(metadata={"converter": convert, "static": True})
+
+
+class OptaxState(StochasticState):
+    opt_state: Any
+
+
+class FromOptax(StochasticMethod):
+    optimiser: Any = eqx.field(static=True)
+    numbers: dict[str, Any] = eqx.field(metadata={"each": _traced_setting})
+    constants: Constants = eqx.field(static=True, metadata={"each": _constant_setting})
+
+    step_size: float = eqx.field(static=True, default=1.0, kw_only=True)  # its updates are taken as they are
+
+    @property
+    def name(self) -> str:
+        name = getattr(getattr(self.optimiser, "func", self.optimiser), "__name__", "optax")
+        return name if name.isidentifier() else "optax"
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.penalty is not None and not is_box(problem.penalty):
+            raise ValueError(
+                f"{self.name} has no step size for the prox of {type(problem.penalty).__name__}. Use sgd or svrg."
+            )
+
+    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
+        return jnp.ones((), problem.dtype)
+
+    def transformation(self, dtype: Any) -> optax.GradientTransformationExtraArgs:
+        if isinstance(self.optimiser, optax.GradientTransformation):
+            return optax.with_extra_args_support(self.optimiser)
+        numbers = {
+            name: value.function if isinstance(value, Schedule) else jnp.asarray(value, dtype)
+            for name, value in self.numbers.items()
+        }
+        built = self.optimiser(**numbers, **self.constants)
+        if not isinstance(built, optax.GradientTransformation):
+            raise TypeError(f"{self.name}(...) must return an optax optimiser, but returns {type(built).__name__}.")
+        return optax.with_extra_args_support(built)
+
+    def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> OptaxState:
+        start = self.start(problem, key, params)
+        state = OptaxState(*fields_of(start), self.transformation(problem.dtype).init(start.params))
+        # Some optimisers change their state's dtypes in the first update, which a compiled loop does not allow.
+        after = jax.eval_shape(lambda state: self.step(problem, state)[0].opt_state, state)
+        return replace(
+            state, opt_state=jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state.opt_state, after)
+        )
+
+    def step(self, problem: Problem, state: OptaxState) -> tuple[OptaxState, Info]:
+        draw, terms, weights = self.draw(problem, state)
+        derivatives = terms.derivatives(state.params) if self.sampler.adaptive else None
+        gradient = terms.gradient(state.params, weights) if derivatives is None else terms.combine(derivatives, weights)
+        signs = jax.tree.map(jnp.sign, problem.penalised(state.params))
+        slope = trees.add_scaled(problem.smooth_slope(state.params, gradient), problem.penalty_weights[0], signs)
+        gradient = problem.with_penalised(gradient, slope)
+
+        def value_fn(params: PyTree) -> Array:
+            return jnp.sum(weights * terms.values(params)) + problem.penalty_value(params)
+
+        updates, opt_state = self.transformation(problem.dtype).update(
+            gradient, state.opt_state, state.params, value=value_fn(state.params), grad=gradient, value_fn=value_fn
+        )
+        params = problem.without_fixed(optax.apply_updates(state.params, updates))
+        if problem.penalty is not None:
+            inside = problem.penalty.prox(problem.penalised(params), jnp.ones((), problem.dtype))
+            params = jax.tree.map(lambda x, like: x.astype(like.dtype), problem.with_penalised(params, inside), params)
+        rate = value_at(self.numbers.get("learning_rate", 1), state.clock.count, problem.dtype)
+        sampler, clock = self.learn(problem, state, draw, terms, derivatives), state.clock.tick(self.cost(draw))
+        after = replace(state, params=params, opt_state=opt_state, sampler=sampler, clock=clock)
+        return after, Info(rate, self.cost(draw), draw)
+
+
+def from_optax(
+    optimiser: Callable[..., optax.GradientTransformation] | optax.GradientTransformation,
+    *,
+    sampler: Sampler | None = None,
+    batch_size: int = 32,
+    **keywords: Any,
+) -> FromOptax:
+    """An optax optimiser as a method, to set Adam beside SVRG in `solve`, `sweep` and the plots::
+
+        x <- x + optimiser.update(mean over the batch of grad f_i(x) / (n p_i) + l2 x + l1 sign(x))
+
+    A box is kept by projection. A line search gets the batch's objective, and its trials are not counted in `passes`.
+
+    Args:
+        optimiser: A function that makes one, such as `optax.adam`; or one that is made, which has nothing to sweep.
+        sampler: Uniform by default.
+        batch_size: The number of terms a step.
+        keywords: That function's arguments. Each number among them can be an axis of a sweep's grid. If it needs a
+            `learning_rate` and none is given, it gets 1e-3.
+    """
+    if isinstance(optimiser, optax.GradientTransformation):
+        if keywords:
+            raise TypeError(
+                f"This optimiser is already made, so it cannot take {', '.join(keywords)}. Pass the function, as in "
+                "from_optax(optax.adam, learning_rate=1e-3)."
+            )
+        return FromOptax(sampler, batch_size, optimiser, {}, Constants())
+    if not callable(optimiser):
+        raise TypeError(f"optimiser must be an optax optimiser, such as optax.adam; got {optimiser!r}.")
+    signature = inspect.signature(optimiser)
+    defaults = {name: parameter.default for name, parameter in signature.parameters.items()}
+    if defaults.get("learning_rate") is inspect.Parameter.empty:
+        keywords.setdefault("learning_rate", 1e-3)
+    try:
+        signature.bind(**keywords)
+    except TypeError as error:
+        raise TypeError(f"from_optax calls the optimiser with its keywords ({', '.join(defaults)}): {error}.") from None
+    traced = {
+        name: _as_number(name, value)
+        for name, value in keywords.items()
+        if _is_continuous(name, value, defaults.get(name)) and _may_be_traced(optimiser, keywords, name)
+    }
+    constants = Constants({name: value for name, value in keywords.items() if name not in traced})
+    return FromOptax(sampler, batch_size, optimiser, traced, constants)
+
+
+def _as_number(name: str, value: Any) -> Any:
+    if name == "learning_rate":
+        return number_or_schedule(name, value)
+    return value if checks.is_traced(value) else float(value)
+
+
+def _as_integer(name: str, value: Any) -> int:
+    if value != int(value):
+        raise TypeError(f"{name} was given as an integer, so its grid must be of integers; got {value}.")
+    return int(value)
+
+
+def _is_continuous(name: str, value: Any, default: Any) -> bool:
+    if isinstance(value, numbers.Integral):
+        return not isinstance(value, bool) and (name == "learning_rate" or isinstance(default, float))
+    is_number = isinstance(value, numbers.Real) or (eqx.is_inexact_array(value) and value.ndim == 0)
+    return is_number or (name == "learning_rate" and callable(value))
+
+
+def _may_be_traced(optimiser: Callable[..., Any], keywords: dict[str, Any], name: str) -> bool:
+    """Some optimisers branch on a setting in Python. Each of its values then compiles anew."""
+    if callable(keywords[name]) or checks.is_traced(keywords):
+        return True
+
+    def use(value: Array) -> None:
+        built, params = optimiser(**keywords | {name: value}), jnp.ones((2, 2))
+        built.update(params, built.init(params), params)
+
+    with contextlib.suppress(Exception):  # any other fault will show on the real params
+        try:
+            jax.eval_shape(use, 0.5)
+        except jax.errors.ConcretizationTypeError:
+            return False
+    return True

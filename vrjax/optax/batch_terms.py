@@ -1,0 +1,121 @@
+"""A batch's losses, in each form that people write them: of one example or of all, with a key, with more outputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import models
+from vrjax.core.trees import PyTree
+from vrjax.problems.finite_sum import ExampleTerms
+
+
+class Outputs(NamedTuple):
+    values: Array
+    aux: Any
+    changes: dict[int, Array]  # of an NNX model's variables; for a loss of one example, the first one's
+
+
+@dataclass(frozen=True)
+class TracedOnce:
+    """A loss that is called once for each shape, and then replayed. An Equinox state in its closure allows one use."""
+
+    function: Callable[..., Any]
+    programs: dict[Any, Callable[..., Any]] = field(default_factory=dict, compare=False)
+
+    def __call__(self, *inputs: Any) -> Any:
+        leaves, structure = jax.tree.flatten(eqx.filter(inputs, eqx.is_array))
+        shapes = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+        if shapes not in self.programs:
+            self.programs[shapes] = eqx.filter_closure_convert(self.function, *inputs)
+        outputs = self.programs[shapes](*inputs)  # in which a constant array has become a Python number
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, int | float) else leaf, outputs)
+
+
+class BatchTerms(ExampleTerms):
+    """The same params always meet the same random numbers, so two gradients of a batch differ by the params alone."""
+
+    key: Array | None
+    salt: Array | None  # sets an NNX model's random streams apart from the training step's
+    has_aux: bool = eqx.field(static=True)
+    batched: bool = eqx.field(static=True)
+    name: str = eqx.field(static=True, default="loss_fn")
+
+    @property
+    def size(self) -> int:
+        return len(jax.tree.leaves(self.examples)[0])
+
+    def outputs(self, params: PyTree) -> Outputs:
+        if self.batched:
+            return self._call(params, self.examples, self.key, None)
+        found = jax.vmap(lambda *own: self._call(params, *own))(*self._each())
+        return found._replace(changes=jax.tree.map(lambda leaf: leaf[0], found.changes))
+
+    def values(self, params: PyTree) -> Array:
+        return self.outputs(params).values
+
+    def derivatives(self, params: PyTree) -> PyTree:
+        if self.batched:
+            return jax.jacrev(self.values)(params)
+        gradient = jax.grad(lambda *inputs: self._call(*inputs).values)
+        return jax.vmap(gradient, (None, 0, 0, 0))(params, *self._each())
+
+    def apart(self, number: Array, examples: PyTree) -> "BatchTerms":
+        """Other examples, with random numbers of their own for each `number`."""
+        salt = ~number.astype(jnp.uint32)  # streams and splits count up from 0
+        key = None if self.key is None else jax.random.fold_in(self.key, salt)
+        return replace(self, examples=examples, key=key, salt=salt)
+
+    def _each(self) -> tuple[PyTree, Array | None, Array]:
+        keys = None if self.key is None else jax.random.split(self.key, self.size)
+        return self.examples, keys, jnp.arange(self.size, dtype=jnp.uint32)
+
+    def _call(self, params: PyTree, examples: PyTree, key: Array | None, slot: Array | None) -> Outputs:
+        model = self.loss.untrained.thaw(params)
+        for stream in {id(x): x for x in models.variables(model) if models.is_nnx(x, "RngKey")}.values():
+            for salt in (salt for salt in (self.salt, slot) if salt is not None):
+                stream.set_value(_folded(stream.get_value(), salt))
+        inputs = (examples,) if key is None else (examples, key)
+        try:
+            output, changes = models.call(self.loss.function.thaw(), model, *inputs)
+        except Exception as error:
+            error.add_note(self._what_was_called(examples))
+            raise
+        return Outputs(*self._checked(output), changes)
+
+    def _what_was_called(self, examples: PyTree) -> str:
+        what, shapes = "batch" if self.batched else "example", jax.tree.map(jnp.shape, examples)
+        note = f"vrjax called {self.name}(params, {what}{', key' * (self.key is not None)}), with shapes {shapes}."
+        note += " For a loss of the whole batch, give weighted_grad batched=True." * (not self.batched)
+        return note + " For a loss that takes a key, give weighted_grad key=." * (self.key is None)
+
+    def _checked(self, output: Any) -> tuple[Array, Any]:
+        is_pair = isinstance(output, tuple | list) and len(output) == 2
+        if self.name == "loss_fn" and self.has_aux and not is_pair:
+            raise TypeError(f"With has_aux=True, loss_fn must return (loss, aux), but returns {type(output).__name__}.")
+        values, aux = output if self.has_aux and is_pair else (output, None)
+        if isinstance(values, tuple | list | dict):
+            raise TypeError(
+                f"{self.name} returns a {type(values).__name__}. For a loss that returns (loss, aux), "
+                "call weighted_grad(..., has_aux=True)."
+            )
+        if self.batched and jnp.shape(values) != (self.size,):
+            raise ValueError(
+                f"With batched=True, {self.name} must return one number for each of the {self.size} examples, but "
+                f"returns shape {jnp.shape(values)}. Leave out its mean over the batch: weighted_grad takes that."
+            )
+        if not self.batched and jnp.shape(values) != ():
+            raise ValueError(
+                f"{self.name} must return one number for one example, but returns shape {jnp.shape(values)}. "
+                "If it takes the whole batch, call weighted_grad(..., batched=True)."
+            )
+        return values, aux
+
+
+def _folded(keys: Array, salt: Array) -> Array:
+    """Stacked layers have a key each."""
+    return jax.vmap(jax.random.fold_in, (0, None))(keys.ravel(), salt).reshape(keys.shape)

@@ -1,0 +1,103 @@
+"""The gradient over all the data, a block at a time, for SVRG's snapshot."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vrjax.core import memory, trees
+from vrjax.core.randomness import shares_random_numbers
+from vrjax.core.trees import PyTree
+from vrjax.optax import host_data
+from vrjax.optax.batch_terms import BatchTerms
+from vrjax.optax.feedback import Feedback, Origin
+from vrjax.samplers.bits import threefry
+from vrjax.samplers.permutation import permute
+
+_EXAMPLES_AT_ONCE, _HOST_BYTES_AT_ONCE = 2**14, 2**23
+
+
+class _Source(NamedTuple):
+    n: int
+    take: Callable[[Array, bool], PyTree]  # of indices, and whether they are consecutive
+    is_on_host: bool
+    has_any_order: bool = True
+
+
+def full_gradient(feedback: Feedback, data: Any) -> PyTree:
+    """Each example has random numbers of its own. A batched loss sees random batches of the step's size."""
+    terms, params, _ = feedback.parts
+    source = _source(feedback, data)
+    n, most = source.n, terms.size if terms.batched else _EXAMPLES_AT_ONCE
+    if source.is_on_host and not terms.batched:
+        most = max(min(most, _HOST_BYTES_AT_ONCE * terms.size // memory.size_in_bytes(terms.examples)), 1)
+    blocks = -(-n // most)
+    size = min(most, n) if terms.batched else -(-n // blocks)
+    is_shuffled = terms.batched and source.has_any_order
+    order = threefry(jnp.asarray(feedback.draw.indices)[np.array([0, -1])].astype(jnp.uint32), 0)
+
+    def add_block(block: Array, total: PyTree) -> PyTree:
+        places = jnp.minimum(block * size, n - size) + jnp.arange(size, dtype=jnp.int32)  # the last block overlaps
+        examples = source.take(permute(places, n, order) if is_shuffled else places, not is_shuffled)
+        _check(terms, params, examples)
+        gradient = terms.apart(block, examples).gradient(params, (places >= block * size).astype(float))
+        return trees.add(total, trees.widened(gradient))
+
+    return trees.scale(1 / n, lax.fori_loop(jnp.int32(0), blocks, add_block, trees.zeros_like(trees.widened(params))))
+
+
+def _source(feedback: Feedback, data: Any) -> _Source:
+    if isinstance(data, Iterator):
+        raise TypeError("svrg's data= is read at each snapshot, so it must be a loader, not an iterator of one.")
+    like = feedback.parts.terms.examples
+    if not hasattr(data, "shape") and jax.tree_util.all_leaves([data]):
+        if not (callable(data) or isinstance(data, Iterable)):
+            raise TypeError(f"svrg's data= must be arrays, a function of indices or a loader; got {data!r}.")
+        if not isinstance(feedback.draw.memo, Origin):
+            raise ValueError(
+                "svrg cannot tell how many examples its data= has. Draw the batches with vrjax.optax.draw, from "
+                "importance_sampling(vrjax.samplers.uniform(), n, batch_size) or another sampler."
+            )
+        n = feedback.draw.memo.n
+        load = data if callable(data) else host_data.InOrder(data, n)
+        return _Source(n, lambda indices, _: host_data.fetch(load, indices, like), True, callable(data))
+    leaves = jax.tree.leaves(data)
+    if len(lengths := {len(leaf) for leaf in leaves}) != 1:
+        raise ValueError(f"The arrays in svrg's data= must have one length, but have {lengths}.")
+    feedback.require_examples("svrg's data=", len(leaves[0]))
+
+    def rows_of(leaf: Any, indices: Array, are_consecutive: bool) -> Array:
+        if isinstance(leaf, np.memmap):
+            one = jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
+            return host_data.fetch(leaf.__getitem__, indices, one)
+        leaf = jnp.asarray(leaf)
+        return lax.dynamic_slice_in_dim(leaf, indices[0], len(indices)) if are_consecutive else leaf[indices]
+
+    is_on_host = any(isinstance(leaf, np.memmap) for leaf in leaves)
+    return _Source(len(leaves[0]), lambda *which: jax.tree.map(lambda leaf: rows_of(leaf, *which), data), is_on_host)
+
+
+def _check(terms: BatchTerms, params: PyTree, examples: PyTree) -> None:
+    def values(own: tuple[Array, PyTree]) -> Array:
+        return terms.apart(*own).values(params)
+
+    try:
+        is_shared = shares_random_numbers(values, (jnp.int32(0), examples))
+    except Exception as error:
+        found, wanted = (len(jax.tree.leaves(tree)) for tree in (examples, terms.examples))
+        if found >= wanted:
+            raise
+        raise ValueError(
+            f"The batch has {wanted} arrays, but svrg's data= has {found}. If the batch holds random keys, take them "
+            "out, and call weighted_grad(..., key=key) with a loss_fn(params, example, key)."
+        ) from error
+    if is_shared:
+        warnings.warn(
+            "loss_fn draws the same random numbers for every example, so svrg's full gradient would have one dropout "
+            "mask, and be biased. Write it as loss_fn(params, example, key), and call weighted_grad(..., key=key).",
+            stacklevel=2,
+        )
