@@ -19,6 +19,7 @@ MEMBERS = {
     "Status": "message",
     "Sweep": "best score band to_frame to_csv",
     "Terms": "values derivatives gradient combine norms",
+    "optax.Batches": "follow",
     "samplers.Draw": "watched",
     "samplers.Sampler": "init sample update probabilities lowest_probabilities",
     "losses.Loss": "value curvature derivative second_derivative prox_derivative conjugate",
@@ -28,7 +29,7 @@ MEMBERS = {
     "sag": "stopping_estimate",
     "kmeans.minibatch": "init step",
 }
-NOT_CONSTRUCTED = set(MEMBERS) - {"samplers.Draw"}
+NOT_CONSTRUCTED = set(MEMBERS) - {"optax.Batches", "samplers.Draw"}
 
 
 def public(module: Any = vrjax, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -15,7 +15,9 @@ from commands import command
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 QUICK = ["svrg_nus", "point_saga", "srg", "vrb", "lecture", "adaptive_variance_reduction", "mlp_sampling"]
-COMMANDS = {name for page in PAGES for name in re.findall(r"-m experiments\.(\w+)", page.read_text(encoding="utf-8"))}
+COMMANDS = {
+    name for page in PAGES for name in re.findall(r"-m experiments\.([\w.]+)", page.read_text(encoding="utf-8"))
+}
 
 
 def code_of(path):
@@ -51,6 +53,8 @@ def as_a_new_user(tmp_path, monkeypatch):
     "path", [*filter(code_of, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda p: p.name
 )
 def test_the_code_runs(path, as_a_new_user):
+    for optional in re.findall(r"^(?:import|from) (flax|grain)\b", "\n".join(code_of(path)), re.MULTILINE):
+        pytest.importorskip(optional)
     names = {"__name__": "__main__", "run_command": run_command}
     for number, block in enumerate(code_of(path), 1):
         exec(compile(block, f"{path.name}, block {number}", "exec"), names)
@@ -69,8 +73,8 @@ def test_the_experiment_draws_its_figures(name, data_folder, as_a_new_user, monk
 @pytest.mark.parametrize("name", sorted(COMMANDS - set(QUICK)))
 def test_the_benchmark_imports(name):
     """Running one takes minutes, and a quiet machine."""
-    if name == "jax_peer":
-        pytest.importorskip("nemos")
+    if peer := {"jax_peer": "nemos", "benchmarks.any_model": "optimistix"}.get(name):
+        pytest.importorskip(peer)
     assert importlib.import_module(f"experiments.{name}").__doc__
 
 

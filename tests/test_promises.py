@@ -74,7 +74,7 @@ def test_the_public_names_signatures_and_flags_are_pinned():
 def test_the_documented_attributes_are_there(tmp_path):
     runs = saved_sweep(shutil.copytree(HERE / "fixtures/sweep", tmp_path / "sweep"))
     outcome = "params.coef params.intercept objective gap error passes status converged backend"
-    outcome += " trace.passes trace.objective trace.gap"
+    outcome += " trace.passes trace.objective trace.gap trace.metric"
     draw, clustering = vr.samplers.Draw(np.arange(20), np.ones(20)), vr.kmeans.minibatch(2, batch_size=4)
     attributes = [
         (runs, f"{outcome} axes"),
@@ -85,7 +85,7 @@ def test_the_documented_attributes_are_there(tmp_path):
         (jax.eval_shape(lambda: fresh("saga")), "params clock"),
         (jax.eval_shape(lambda: fresh("kmeans")), "centroids"),
         (jax.eval_shape(lambda: clustering.step(X, fresh("kmeans"))[1]), "cost draw"),
-        (jax.eval_shape(lambda: vr.optax.weighted_grad(jax.numpy.dot, X[0], X, draw)[1]), "loss norms"),
+        (jax.eval_shape(lambda: vr.optax.weighted_grad(jax.numpy.dot, X[0], X, draw)[1]), "loss norms aux value_fn"),
     ]
     for owner, names in attributes:
         attrgetter(*names.split())(owner)
