@@ -16,6 +16,7 @@ from vrjax.core.trees import PyTree
 from vrjax.driver import minimum
 from vrjax.driver.review import review
 from vrjax.methods.descent import DescentMethod
+from vrjax.methods.newton import Newton
 from vrjax.problems import remaining
 from vrjax.problems.base import Problem
 from vrjax.result import Result, Status
@@ -31,7 +32,8 @@ def run_to_minimum(is_tested: bool, job: loop.Job, *start: Any) -> Result:
 
 def _as_minimum(problem: Problem, result: Result, use_kernel: bool = False) -> Result:
     state = result.state
-    params, objective = minimum.as_minimum(use_kernel, problem, result.trained, result.objective, state.clock.stream)
+    means = minimum.Means(use_kernel, isinstance(result.method, Newton))
+    params, objective = minimum.as_minimum(means, problem, result.trained, result.objective, state.clock.stream)
     change = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(old), new - old, 0), params, result.trained)
     state = replace(state, params=trees.add(state.params, change))
     return replace(result, trained=params, objective=objective, state=state)

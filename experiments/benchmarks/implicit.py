@@ -62,7 +62,10 @@ def measure(name: str, penalty: str, problem: vr.Problem, held_out: vr.Problem) 
 
     outer = jax.grad(held_out.mean_loss)(solution(strength, problem))
     inputs, compiled = (jnp.asarray(strength), problem, outer), jax.jit(derivative, static_argnums=3)
-    times = timing.best_of({"solve": lambda: solution(strength, problem), "both": lambda: compiled(*inputs)})
+    jitted = jax.jit(solution)
+    calls = {"host": lambda: solution(strength, problem), "jit": lambda: jitted(*inputs[:2])}
+    times = timing.best_of(calls | {"both": lambda: compiled(*inputs)})
+    times = {"solve": min(times["host"], times["jit"]), "both": times["both"]}
     ends = [held_out.mean_loss(solution(strength * factor, problem, tol=1e-13)) for factor in (1.0001, 0.9999)]
     error = abs(compiled(*inputs) / ((ends[0] - ends[1]) / (2e-4 * strength)) - 1)
     scratch = [compiled.lower(*inputs, passes).compile().memory_analysis().temp_size_in_bytes for passes in (10, 10**5)]

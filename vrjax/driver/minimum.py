@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 from vrjax import native
 from vrjax.core import derivatives
 from vrjax.core.trees import PyTree
+from vrjax.methods.newton import damping_share
 from vrjax.problems import sketch
 from vrjax.problems.base import Problem
 from vrjax.problems.faces import Face, Kinks
@@ -18,8 +19,16 @@ from vrjax.problems.flat import Flat
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.local_model import LocalModel, conjugate_gradients
 from vrjax.problems.penalties import is_built_in
+from vrjax.problems.preconditioner import Dense
 
 _MOST_PRODUCTS = 5000
+
+
+class Means(NamedTuple):
+    """What the run has shown to be at hand."""
+
+    kernel: bool
+    hessian: bool  # the whole matrix
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -30,26 +39,27 @@ def obstacle(problem: Problem) -> str | None:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def as_minimum(use_kernel: bool, problem: Problem, params: PyTree, objective: Array, key: Array) -> Any:
+def as_minimum(means: Means, problem: Problem, params: PyTree, objective: Array, key: Array) -> Any:
     """`params` and their `objective`, with the derivatives of the problem's minimum in place of their own."""
     return params, objective
 
 
-def _as_minimum_jvp(use_kernel: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    params, objective = as_minimum(use_kernel, *primals)  # so that higher derivatives are right too
+def _as_minimum_jvp(means: Means, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    params, objective = as_minimum(means, *primals)  # so that higher derivatives are right too
     moving = derivatives.moving(tangents[:2])
-    return (params, objective), _tangents(primals[0], params, primals[3], moving, use_kernel=use_kernel)
+    return (params, objective), _tangents(primals[0], params, primals[3], moving, means=means)
 
 
 as_minimum.defjvp(_as_minimum_jvp, symbolic_zeros=True)
 
 
-@partial(jax.jit, static_argnames="use_kernel")
-def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Array], use_kernel: bool) -> Any:
+@partial(jax.jit, static_argnames="means")
+def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Array], means: Means) -> Any:
     """One Newton step on the params' own tangent, within the face of the penalty that they lie on."""
     constant, at = lax.stop_gradient((problem, params))
-    fixed = Flat(native.accelerate(constant) if use_kernel else constant, at)
-    preconditioner, kinks = sketch.approximate_hessian(fixed, key), Kinks.of(fixed)
+    fixed = Flat(native.accelerate(constant) if means.kernel else constant, at)
+    preconditioner: Any = _whole_hessian(fixed) if means.hessian else sketch.approximate_hessian(fixed, key)
+    kinks = Kinks.of(fixed)
     slope = fixed.slope(at, fixed.problem.mean_loss_and_gradient(at)[1])
     face = kinks.face(kinks.face(fixed.ravel(at)).snapped(slope, preconditioner.diagonal))
     face = face._replace(is_free=face.is_free & fixed.is_movable)
@@ -74,6 +84,11 @@ def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Ar
     model = LocalModel(fixed.hessian(jnp.zeros_like(slope)), preconditioner, kinks, face.point, slope)
     correction = lax.custom_linear_solve(hessian, pull, _solver(fixed, model, face), symmetric=True)
     return fixed.unravel(move - correction), rise
+
+
+def _whole_hessian(flat: Any) -> Dense:
+    hessian = flat.problem.hessian(flat.problem.survey(flat.params).scores, jnp.zeros((), flat.problem.dtype))
+    return Dense(hessian).plus(flat.l2 + damping_share(hessian.dtype) * jnp.diagonal(hessian) + 1e-30)
 
 
 def _solver(flat: Flat, model: LocalModel, face: Face) -> Callable[[Any, Array], Array]:

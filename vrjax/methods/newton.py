@@ -100,7 +100,7 @@ def _model(problem: LinearProblem, state: NewtonState) -> tuple[Quadratic, Array
     point, hessian = state.params.flat(), problem.hessian(state.survey.scores, state.floor)
     is_penalised = jnp.arange(len(point)) < state.params.coef.size
     l1, l2 = (jnp.where(is_penalised, weight, 0) for weight in problem.penalty_weights)
-    damping = _damping_share(point.dtype) * jnp.diagonal(hessian) + 1e-30
+    damping = damping_share(point.dtype) * jnp.diagonal(hessian) + 1e-30
     slope, box = state.survey.gradient.flat() + l2 * point, None
     if is_box(problem.penalty):
         (lower, upper), free = (
@@ -115,7 +115,7 @@ def _is_swamped(state: NewtonState, model: Quadratic, damping: Array, target: Ar
     """Whether the damping, and not the curvature, has set the step, and by more than the gradient's rounding would."""
     move, eps = target - model.point, jnp.finfo(target.dtype).eps
     damped = jnp.sum(damping * move**2)
-    is_clear = damped > eps**2 / (16 * _damping_share(target.dtype)) * jnp.abs(state.survey.loss)
+    is_clear = damped > eps**2 / (16 * damping_share(target.dtype)) * jnp.abs(state.survey.loss)
     return ~jnp.isfinite(promised) | (is_clear & (damped > 0.25 * promised))
 
 
@@ -138,7 +138,7 @@ def _refined(inputs: tuple[LinearProblem, NewtonState]) -> tuple[Array, Array]:
     return target, -jnp.sum(move * (model.slope + times(move) / 2)) - model.kinks.growth(model.point, move)
 
 
-def _damping_share(dtype: Any) -> float:
+def damping_share(dtype: Any) -> float:
     """Collinear columns leave the Hessian singular, and rounding may make it indefinite."""
     return 1e-11 if dtype == "float64" else 1e-5
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 
 def product(subscripts: str, *arrays: Array) -> Array:
@@ -73,6 +73,31 @@ class Preconditioner(NamedTuple):
         identity = jnp.broadcast_to(jnp.eye(rank, dtype=root.dtype), root.shape)
         triangle = jnp.linalg.qr(jnp.concatenate([root.mT, identity], axis=1), mode="r")
         return Inverse(scale, basis, solve_triangular(triangle, identity))
+
+
+class DenseInverse(NamedTuple):
+    triangle: Array
+    is_free: Array
+
+    def times(self, vector: Array) -> Array:
+        return jnp.where(self.is_free, cho_solve((self.triangle, True), vector), 0)
+
+
+class Dense(NamedTuple):
+    """A damped Hessian that is held whole, for a problem so narrow that this is quicker than a sketch."""
+
+    matrix: Array
+
+    @property
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
+    def plus(self, diagonal: Array) -> "Dense":
+        return Dense(self.matrix + jnp.diag(diagonal))
+
+    def inverse(self, is_free: Array) -> DenseInverse:
+        inside = jnp.where(is_free[:, None] & is_free[None, :], self.matrix, jnp.eye(len(is_free), dtype=bool))
+        return DenseInverse(jnp.linalg.cholesky(inside), is_free)
 
 
 def _in_blocks(vector: Array, blocks: int) -> Array:
