@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from vrjax import loop, native
-from vrjax.core import checks, memory
+from vrjax.core import checks, memory, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
 from vrjax.core.frozen import Frozen
+from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Method, StochasticMethod, refuse_optax
 from vrjax.methods.choose import choose_method, other_choices
@@ -74,8 +75,15 @@ def make_job(
 def _with_metric(job: loop.Job, metric: Callable[[PyTree], Any]) -> loop.Job:
     if not callable(metric):
         raise TypeError(f"metric must be a function of the params, got {type(metric).__name__}.")
+    problem = job.problem
+
+    def measure(params: PyTree) -> Any:
+        return jax.tree.map(lambda value: jnp.asarray(value, problem.dtype), metric(problem.model(params)))
+
     try:
-        found = _metric_at_start.eval_shape(job.problem, Frozen.of(metric))
+        like = _start.eval_shape(problem)
+        program = Program.of(measure, like, Frozen.of(metric).others)
+        found = jax.eval_shape(lambda: program(trees.blank(like)))
     except Exception as error:
         error.add_note(
             "metric(params) runs in the compiled loop, so it must be written with jax.numpy, on dense arrays or "
@@ -84,12 +92,12 @@ def _with_metric(job: loop.Job, metric: Callable[[PyTree], Any]) -> loop.Job:
         raise
     if not jax.tree.leaves(found) or any(leaf.shape != () for leaf in jax.tree.leaves(found)):
         raise ValueError(f"metric must return a number or a dict of numbers, but returns {found}.")
-    return replace(job, metric=Frozen.of(metric))
+    return replace(job, metric=program)
 
 
 @jax.jit
-def _metric_at_start(problem: Problem, metric: Frozen) -> Any:
-    return metric.thaw()(problem.model(problem.initial_params()))
+def _start(problem: Problem) -> PyTree:
+    return problem.initial_params()
 
 
 def checked_params(problem: Problem, params: PyTree) -> PyTree:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from vrjax import native
 from vrjax.core import control, trees
 from vrjax.core.count import Count
-from vrjax.core.frozen import Frozen
+from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver.watch import Watch
 from vrjax.methods.base import Method, State
@@ -40,7 +40,7 @@ class Job(eqx.Module):
     use_kernel: bool = eqx.field(static=True)
     may_be_batched: bool = eqx.field(static=True)
     may_decline: bool = eqx.field(static=True, default=False)  # whether the method is in its lean form
-    metric: Frozen | None = None
+    metric: Program | None = None
 
     @property
     def working_problem(self) -> Problem:
@@ -207,15 +207,14 @@ def pause(job: Job, carry: Carry) -> Carry:
 def _entry(job: Job, passes: Array, test: Assessment, params: PyTree, is_due: Array | bool) -> Trace | MetricTrace:
     if job.metric is None:
         return Trace(passes, test.objective, test.gap)
-    inputs = job.problem, job.metric, params
+    inputs = job.metric, params
     unknown = jax.tree.map(lambda like: jnp.full((), jnp.nan, like.dtype), jax.eval_shape(_metric, inputs))
     metric = unknown if is_due is False else control.when(is_due, _metric, inputs, unknown)
     return MetricTrace(passes, test.objective, test.gap, metric)
 
 
-def _metric(inputs: tuple[Problem, Frozen, PyTree]) -> Any:
-    problem, metric, params = inputs
-    return jax.tree.map(lambda value: jnp.asarray(value, problem.dtype), metric.thaw()(problem.model(params)))
+def _metric(inputs: tuple[Program, PyTree]) -> Any:
+    return inputs[0](inputs[1])
 
 
 def stopped(job: Job, carry: Carry, stops_now: Array) -> Any:

@@ -136,6 +136,20 @@ def test_it_leaves_the_solve_on_the_kernel_under_vmap_and_in_float32(rows, dtype
     assert np.all(natively == vr.solve(ridge(0.1)).ran_natively)
 
 
+def test_it_is_right_along_a_direction_that_the_default_tolerance_leaves_loose():
+    rows = np.column_stack([X[:, :3], np.eye(3)[CLASSES]])
+    centred = rows - rows.mean(axis=0)
+
+    def found(l2):
+        problem = vr.linear_problem(rows.astype(np.float32), Y, "squared", l2=l2, intercept=True)
+        return jnp.sum(vr.solve(problem, derivative="implicit").params.coef ** 2)
+
+    def expected(l2):
+        return jnp.sum(jnp.linalg.solve(centred.T @ centred / N + l2 * jnp.eye(6), centred.T @ Y / N) ** 2)
+
+    assert_allclose(jax.grad(found)(1e-5), jax.grad(expected)(1e-5), rtol=1e-2)
+
+
 def test_second_derivatives_are_right():
     def found(l2):
         return jnp.sum(vr.solve(ridge(l2), derivative="implicit").params.coef ** 3)

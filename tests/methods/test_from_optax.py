@@ -134,6 +134,26 @@ def test_the_metric_is_taken_at_each_entry_of_the_trace_and_drawn():
     assert plain.metric is None
 
 
+def test_a_metric_sees_what_its_closure_holds_now():
+    def first(params):
+        return fold @ params.coef
+
+    for fold in X[:2]:
+        result = vr.solve(problem(), vr.saga(), max_passes=3, tol=0, metric=first)
+        assert_allclose(result.trace.metric[-1], fold @ result.params.coef)
+
+
+def test_array_keywords_and_accumulated_steps():
+    for rates in np.full(D, 0.1), np.full(D, 0.2):
+        method = vr.from_optax(
+            lambda rates: optax.scale(-rates), rates=rates, sampler=vr.samplers.cyclic(), batch_size=N
+        )
+        task = vr.finite_sum(lambda w, e: (e[0] @ w - e[1]) ** 2 / 2, (X, Y), np.zeros(D))
+        assert_allclose(vr.solve(task, method, max_passes=1, tol=0).params, rates * (X.T @ Y) / N)
+    halves = vr.from_optax(optax.MultiSteps(optax.sgd(0.2), 2), sampler=vr.samplers.cyclic(), batch_size=N // 2)
+    assert_allclose(vr.solve(task, halves, max_passes=1, tol=0).params, 0.2 * X.T @ Y / N, rtol=1e-5)
+
+
 MISTAKES = {
     "pass it as metric=": lambda: vr.solve(problem(), trace=held_out),
     "metric must return a number": lambda: vr.solve(problem(), metric=lambda params: params.coef),

@@ -116,6 +116,9 @@ def test_what_would_freeze_an_nnx_models_state_warns():
         jax.jit(lambda: vr.optax.weighted_grad(losses, model, rows(draw), draw, batched=True)[1].loss)()
     with pytest.warns(UserWarning, match="not a copy"):
         vr.optax.weighted_grad(lambda model, e: losses(nnx.clone(model), e), Net(norm=False), rows(draw), draw)
+    graph, params, rest = nnx.split(Net(norm=False), nnx.Param, ...)
+    with pytest.warns(UserWarning, match="the whole model"):
+        vr.optax.weighted_grad(lambda p, e: losses(nnx.merge(graph, p, rest, copy=True), e), params, rows(draw), draw)
     with pytest.warns(UserWarning, match=r"one mask.*model.eval\(\)"):
         vr.finite_sum(losses, DATA, Net(norm=False))
     with pytest.warns(UserWarning, match=r"keeps no such update.*model.eval\(\)"):

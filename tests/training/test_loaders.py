@@ -76,6 +76,18 @@ def test_behind_grain_every_batch_is_new_and_the_gradient_is_unbiased():
     assert np.all(np.abs(np.mean(gradients, axis=0) - X.T @ (X @ W - Y) / N) < 4 * errors)
 
 
+def test_states_with_different_thetas_stack_and_share_a_compiled_draw_but_keep_their_own():
+    norms, key = np.arange(N) == 7, jax.random.key(0)
+    states = [learner(vr.samplers.srg(theta, initial_norms=1.0 * norms), 400)[0] for theta in (1.0, 0.1)]
+    compiled = jax.jit(lambda state: vr.optax.draw(state, key=key).indices)
+    stacked = jax.vmap(compiled)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *states))
+    fed = [vr.optax.Batches(load, state)[0][1].indices for state in states]
+    for indices in stacked, [compiled(state) for state in states], fed:
+        assert_allclose(np.mean(np.array(indices) == 7, axis=1), [0.02, 0.9], atol=0.05)
+    for replace in True, False:
+        assert (len(set(compiled(learner(vr.samplers.uniform(replace), N)[0]).tolist())) == N) != replace
+
+
 def test_batches_are_a_sequence_and_say_what_another_process_would_lose():
     batches = vr.optax.Batches(load, learner(SAMPLERS["srg"])[0], 5)
     assert len(list(batches)) == len(batches) == 5
@@ -106,12 +118,13 @@ class Loader:
 
 
 @pytest.mark.parametrize("batched", [False, True])
-@pytest.mark.parametrize("kind", ["memory map", "function", "loader", "grain"])
+@pytest.mark.parametrize("kind", ["memory map", "function", "loader", "list", "grain"])
 def test_svrg_takes_its_full_gradient_from_the_host(kind, batched, tmp_path):
     np.save(tmp_path / "X.npy", X)
     data = {
         "memory map": (np.load(tmp_path / "X.npy", mmap_mode="r"), Y),
         "function": load,
+        "list": list(Loader(20, 40, N)),
         "loader": Loader(3, 30, 31, N),
     }
     if kind == "grain":

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
 
+# Only the usual names, since a dict that has "params" need not be Linen's, and the rest of it may be parameters too.
+_LINEN_STATE = ("batch_stats", "cache", "constants", "consts", "intermediates", "perturbations", "spectral_stats")
+
 
 class Tied(Frozen):
     """For an NNX model that has one variable in several places. As a pytree it would have a copy in each."""
@@ -62,7 +65,7 @@ def parameter_marks(model: PyTree) -> list[bool]:
         children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
         names = [getattr(path[0], "key", None) for path, _ in children]
         otherwise = otherwise and not (has_params and is_nnx(node, "Module"))
-        is_statistic = ["params" in names and name == "batch_stats" for name in names]  # as Linen keeps them
+        is_statistic = ["params" in names and name in _LINEN_STATE for name in names]
         return [
             mark
             for (_, child), is_fixed in zip(children, is_statistic, strict=True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax import native
-from vrjax.core import derivatives
+from vrjax.core import derivatives, trees
 from vrjax.core.trees import PyTree
 from vrjax.methods.newton import damping_share
 from vrjax.problems import sketch
@@ -63,6 +63,8 @@ def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Ar
     slope = fixed.slope(at, fixed.problem.mean_loss_and_gradient(at)[1])
     face = kinks.face(kinks.face(fixed.ravel(at)).snapped(slope, preconditioner.diagonal))
     face = face._replace(is_free=face.is_free & fixed.is_movable)
+    at = fixed.unravel(_polished(fixed, face, slope, preconditioner))
+    params, fixed = trees.add(params, lax.stop_gradient(trees.subtract(at, params))), fixed._replace(params=at)
 
     def on_face(problem: Problem, point: Array) -> tuple[Array, Array, Array]:
         flat = Flat(problem, at)
@@ -84,6 +86,15 @@ def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Ar
     model = LocalModel(fixed.hessian(jnp.zeros_like(slope)), preconditioner, kinks, face.point, slope)
     correction = lax.custom_linear_solve(hessian, pull, _solver(fixed, model, face), symmetric=True)
     return fixed.unravel(move - correction), rise
+
+
+def _polished(flat: Flat, face: Face, slope: Array, preconditioner: Any) -> Array:
+    """A Newton step on. `tol` bounds the objective, which along a flat direction says little of the params."""
+    point = flat.ravel(flat.params)
+    model = LocalModel(flat.hessian(preconditioner.diagonal), preconditioner, face.kinks, point, slope)
+    after = face.moved(model.newton(face, slope, _MOST_PRODUCTS), 1.0)[0]
+    before, reached = (flat.problem.objective(flat.unravel(vector)) for vector in (point, after))
+    return jnp.where(reached <= before + flat.rounding(before, preconditioner.diagonal), after, point)
 
 
 def _whole_hessian(flat: Any) -> Dense:

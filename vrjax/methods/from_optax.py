@@ -12,6 +12,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -30,13 +31,17 @@ class Constants(dict[str, Any]):
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self))
 
+    def __eq__(self, other: Any) -> bool:
+        (ours, structure), (theirs, same) = jax.tree.flatten(dict(self)), jax.tree.flatten(dict(other))
+        return structure == same and all(map(np.array_equal, ours, theirs))
+
 
 def _traced_setting(name: str, value: Any) -> Any:
     return dataclasses.field(metadata={"converter": partial(_as_number, name)})
 
 
 def _constant_setting(name: str, value: Any) -> Any:
-    convert = partial(_as_integer, name) if isinstance(value, int) else float
+    convert = _whole_if_it_is if isinstance(value, int) else float
     return dataclasses.field(metadata={"converter": convert, "static": True})
 
 
@@ -74,6 +79,7 @@ class FromOptax(StochasticMethod):
             for name, value in self.numbers.items()
         }
         built = self.optimiser(**numbers, **self.constants)
+        built = built.gradient_transformation() if isinstance(built, optax.MultiSteps) else built
         if not isinstance(built, optax.GradientTransformation):
             raise TypeError(f"{self.name}(...) must return an optax optimiser, but returns {type(built).__name__}.")
         return optax.with_extra_args_support(built)
@@ -131,6 +137,8 @@ def from_optax(
         keywords: That function's arguments. Each number among them can be an axis of a sweep's grid. If it needs a
             `learning_rate` and none is given, it gets 1e-3.
     """
+    if isinstance(optimiser, optax.MultiSteps):
+        optimiser = optimiser.gradient_transformation()
     if isinstance(optimiser, optax.GradientTransformation):
         if keywords:
             raise TypeError(
@@ -163,10 +171,8 @@ def _as_number(name: str, value: Any) -> Any:
     return value if checks.is_traced(value) else float(value)
 
 
-def _as_integer(name: str, value: Any) -> int:
-    if value != int(value):
-        raise TypeError(f"{name} was given as an integer, so its grid must be of integers; got {value}.")
-    return int(value)
+def _whole_if_it_is(value: float) -> float:
+    return int(value) if value == int(value) else value
 
 
 def _is_continuous(name: str, value: Any, default: Any) -> bool:

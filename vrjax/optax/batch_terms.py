@@ -84,6 +84,8 @@ class BatchTerms(ExampleTerms):
             output, changes = models.call(self.loss.function.thaw(), model, *inputs)
         except Exception as error:
             error.add_note(self._what_was_called(examples))
+            if type(error).__name__ == "TraceContextError":
+                error.add_note("Keep the random streams and statistics in the params, or make streams from key=.")
             raise
         return Outputs(*self._checked(output), changes)
 

@@ -18,7 +18,7 @@ from vrjax.samplers import Draw
 _MOST_STEPS = 2**31 - 1
 _TERMS_COPIED_A_STEP = 2**16
 
-_copied = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
+_copies = jax.jit(lambda leaves: [jnp.copy(leaf) for leaf in leaves])
 
 
 class Batches:
@@ -78,3 +78,8 @@ class Batches:
 
     def _draw(self, step: int) -> Draw:
         return jax.device_get(draw(self._state, key=jax.random.fold_in(self._key, step)))
+
+
+def _copied(state: Any) -> Any:
+    leaves, structure = jax.tree.flatten(state)
+    return jax.tree.unflatten(structure, _copies(leaves))

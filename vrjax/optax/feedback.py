@@ -46,6 +46,10 @@ class Feedback(eqx.Module):
     def parts(self) -> Parts:
         return self.structure.unflatten(self.leaves)
 
+    terms = property(lambda self: self.parts.terms)
+    params = property(lambda self: self.parts.params)
+    gradient = property(lambda self: self.parts.gradient)
+
     @property
     def weights(self) -> Array:
         return self.draw.weights / len(self.draw.weights)

@@ -66,6 +66,9 @@ def _source(feedback: Feedback, data: Any) -> _Source:
         load = data if callable(data) else host_data.InOrder(data, n)
         return _Source(n, lambda indices, _: host_data.fetch(load, indices, like), True, callable(data))
     leaves = jax.tree.leaves(data)
+    n = getattr(feedback.draw.memo, "n", None)
+    if isinstance(data, list) and leaves and sum(len(jax.tree.leaves(part)[0]) for part in data) == n != len(leaves[0]):
+        return _source(feedback, host_data.Listed(data))
     if len(lengths := {len(leaf) for leaf in leaves}) != 1:
         raise ValueError(f"The arrays in svrg's data= must have one length, but have {lengths}.")
     feedback.require_examples("svrg's data=", len(leaves[0]))

@@ -99,12 +99,14 @@ def _keep_changes(model: PyTree, changes: dict[int, Array], terms: BatchTerms, p
     """Write into an NNX model what the loss did to its copy. Says what is lost, if anything."""
     held = models.variables(model)
     counts = {place: value for place, value in changes.items() if models.is_nnx(held[place], "RngCount")}
-    if not counts and any(models.is_nnx(variable, "RngCount") for variable in held):
+    has_streams = any(models.is_nnx(variable, "RngCount") for variable in held)
+    may_be_frozen = (has_streams and not terms.has_aux) if terms.batched else bool(held)  # aux may carry them out
+    if may_be_frozen and not counts:
         own = terms.examples, terms.key
         if shares_random_numbers(lambda own: replace(terms, examples=own[0], key=own[1]).values(params), own):
             return (
                 "loss_fn draws random numbers, but the model's streams did not move on, so dropout would keep its "
-                "masks. Let loss_fn call the model that it is given, not a copy; or give weighted_grad key=."
+                "masks. Give weighted_grad the whole model, and let loss_fn call it, not a copy; or pass key=."
             )
     if not changes:
         return None

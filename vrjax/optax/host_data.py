@@ -1,6 +1,6 @@
 """Reads blocks of examples from the host, from inside a compiled program."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core import checks
 from vrjax.core.trees import PyTree
 
 
@@ -26,6 +27,18 @@ def fetch(load: Callable[[np.ndarray], PyTree], indices: Array, like: PyTree) ->
         return [leaf.astype(like.dtype, copy=False) for leaf, like in zip(found, wanted, strict=True)]
 
     return jax.tree.unflatten(structure, jax.pure_callback(on_host, wanted, indices, vmap_method="sequential"))
+
+
+class Listed:
+    """A list of batches as a loader. As a list it would pass for a pytree of whole arrays."""
+
+    def __init__(self, batches: list[PyTree]) -> None:
+        if checks.is_traced(batches):
+            raise TypeError("svrg's data= is a list of batches, so the jitted step must close over it.")
+        self.batches = jax.device_get(batches)
+
+    def __iter__(self) -> Iterator[PyTree]:
+        return iter(self.batches)
 
 
 class InOrder:

@@ -1,6 +1,5 @@
 """Any sampler as a transformation, whose state holds the next batch's indices."""
 
-import pickle
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from vrjax.methods.clock import Clock
 from vrjax.optax.estimates import SvrgState, TableState
 from vrjax.optax.feedback import Origin, required
 from vrjax.optax.serialization import known_to_flax
+from vrjax.optax.signed_clock import sampler_of, signed
 from vrjax.samplers import Draw, Sampler, uniform
 from vrjax.samplers.bits import key_words
 
@@ -32,22 +32,6 @@ class SamplingState(NamedTuple):
     sampler: Any
     clock: Clock
     next_draw: Draw
-
-
-class _Size(int):
-    """A clock's static `n` that also names the sampler, for `draw`.
-
-    Anywhere else in the state, the sampler would change the leaves or the structure that checkpoints have.
-    """
-
-    sampler: Sampler | None = None
-
-    def __reduce__(self) -> Any:
-        try:
-            pickle.dumps(self.sampler)
-        except (pickle.PicklingError, AttributeError, TypeError):  # as a schedule's closure is refused
-            return int, (int(self),)
-        return _Size, (int(self),), {"sampler": self.sampler}
 
 
 def importance_sampling(
@@ -71,7 +55,8 @@ def importance_sampling(
 
     def init(params: PyTree) -> SamplingState:
         checked = None if smoothness is None else sampler.init(n, smoothness)  # jit would hide bad values
-        return known_to_flax(_signed(_start(sampler, checked, n, batch_size, key), sampler))
+        state = _start(sampler, checked, n, batch_size, key)
+        return known_to_flax(state._replace(clock=signed(state.clock, sampler, state.sampler)))
 
     def update(
         updates: PyTree, state: SamplingState, params: PyTree = None, *, feedback: Any = None, **others: Any
@@ -86,8 +71,8 @@ def importance_sampling(
         drawn, learnt = feedback.draw.memo.draw, state.sampler
         if drawn is not None:
             learnt = sampler.update(learnt, drawn, feedback.norms[-len(drawn.watched) :])
-        clock = replace(state.clock, n=n).tick(batch_size)
-        return updates, _signed(_with_draw(sampler, learnt, clock, batch_size), sampler)
+        clock = signed(replace(state.clock, n=n).tick(batch_size), sampler, learnt, state.clock.n)
+        return updates, _with_draw(sampler, learnt, clock, batch_size)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -107,13 +92,7 @@ def draw(opt_state: PyTree, *, key: Array | None = None) -> Draw:
         drawn = jax.tree.map(jnp.array, state.next_draw)  # copied, to outlive a donated state
         return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
     key_words(key)  # checks it
-    sampler = getattr(state.clock.n, "sampler", None)
-    if sampler is None:
-        raise ValueError(
-            "This state does not know its sampler, so it cannot draw with a key. Update it once with its optimiser. "
-            "The sampler's settings must be plain numbers, not traced ones."
-        )
-    return _fresh(sampler, state.sampler, key, n, state.next_draw.indices.shape[0])
+    return _fresh(sampler_of(state.clock), state.sampler, key, n, state.next_draw.indices.shape[0])
 
 
 def sampling_state(opt_state: PyTree) -> SamplingState:
@@ -131,12 +110,6 @@ def _fresh(sampler: Sampler, state: Any, key: Array, n: int, batch_size: int) ->
         return drawn._replace(memo=Origin(None, n))
     drawn = sampler.sample(state, key, batch_size)
     return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
-
-
-def _signed(state: SamplingState, sampler: Sampler) -> SamplingState:
-    n = _Size(state.clock.n)
-    n.sampler = None if checks.is_traced(sampler) else sampler
-    return state._replace(clock=replace(state.clock, n=n))
 
 
 @eqx.filter_jit  # `init` is usually called outside jit, where compiling one operation at a time takes seconds

@@ -120,7 +120,7 @@ def _losses(problem: Any, params: PyTree) -> jax.Array:
 
 def _metric_at(job: loop.Job, params: PyTree) -> list[Any]:
     assert job.metric is not None
-    found = jax.tree.leaves_with_path(job.metric.thaw()(job.problem.model(params)))
+    found = jax.tree.leaves_with_path(job.metric(params))
     return [[jax.tree_util.keystr(path), float(value)] for path, value in found]
 
 

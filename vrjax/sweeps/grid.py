@@ -88,6 +88,8 @@ def _axis(name: str, values: Any, settings: dict[Path, dataclasses.Field], metho
     matches = [path for path in settings if path[-len(parts) :] == parts]
     if not matches:
         known = ", ".join(dict.fromkeys(path[-1] for path in settings))
+        if any("numbers" in path for path in settings):
+            known += ", and any keyword that from_optax is given"
         raise ValueError(f"The grid names {name!r}, which {method_name} on this problem does not have. It has {known}.")
     if len(matches) > 1:
         raise ValueError(f"The grid name {name!r} is ambiguous. Write {' or '.join(map('.'.join, matches))}.")
