@@ -4,6 +4,7 @@ import os
 from dataclasses import replace
 
 import numpy as np
+import optax
 import zoo
 
 import vrjax as vr
@@ -28,6 +29,7 @@ SAMPLERS = {
 }
 
 METHODS: dict[str, vr.Method] = {name: entry() for name, entry in zoo.METHODS.items()}
+METHODS["adam"] = vr.from_optax(optax.adam, learning_rate=0.01, batch_size=3)
 PAIRS = {f"{host}+{name}": replace(METHODS[host], sampler=sampler) for name, (sampler, host, _) in SAMPLERS.items()}
 ALL = METHODS | PAIRS
 # The fewest cases that still have every method and every sampler.

@@ -94,9 +94,9 @@ def optimum(l1=0.0):
 def test_the_zoo_has_every_method():
     exported = (getattr(vr, name) for name in vr.__all__)
     factories = {f.__name__ for f in exported if inspect.isfunction(f) and f.__module__.startswith("vrjax.methods.")}
-    assert factories - {"catalyst"} <= set(METHODS)
+    assert factories - {"catalyst", "from_optax"} <= set(METHODS)
     assert "saga" in factories
-    assert all(getattr(vr, name)().name == name for name in factories - {"catalyst"})
+    assert all(getattr(vr, name)().name == name for name in factories - {"catalyst", "from_optax"})
 
 
 @over(name for name, entry in METHODS.items() if not entry.noisy)

@@ -159,7 +159,7 @@ def test_a_file_is_solved_in_float64_and_the_callers_jax_is_left_alone():
         ("--max-passes 1e12", "--max-passes: must be"),
         ("--seed 1.5", "--seed: must be a whole number"),
         ("--loss cubic", "cubic"),
-        ("--methods saga,adam", "unknown method 'adam'"),
+        ("--methods saga,adagrad", "unknown method 'adagrad'"),
         ("--loss hinge --l1 0.1", "Every method was skipped"),
         ("--plot absent/plot.png", "no folder absent"),
         ("--plot table.csv", "image format"),
@@ -201,7 +201,7 @@ runpy.run_module("vrjax", run_name="__main__")
 def test_every_method_has_a_name():
     exported = [getattr(vr, name) for name in vr.__all__]
     functions = {f.__name__ for f in exported if inspect.isfunction(f) and f.__module__.startswith("vrjax.methods.")}
-    for name in functions - {"catalyst"}:
+    for name in functions - {"catalyst", "from_optax"}:
         assert methods.BY_NAME[methods.name(name)] is getattr(vr, name)
     assert methods.BY_NAME[methods.name("catalyst_sdca")]().inner.name == "sdca"
     assert len(methods.names("all")) > len(functions)

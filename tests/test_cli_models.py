@@ -202,7 +202,7 @@ def test_a_damaged_model_is_refused(changes, cause):
         ("sweep --grid l2=1,2 --l2 3", "both set l2"),
         ("sweep --grid l1=1,2 --grid l2=1,2 --grid step_size=1,2 --plot a.png", "at most two"),
         ("sweep --seeds 0", "--seeds: must be"),
-        ("sweep --method adam", "unknown method"),
+        ("sweep --method adagrad", "unknown method"),
         ("sweep --loss hinge", "smooth"),
         ("sweep --label kind", "none was given"),
         ("sweep --checkpoint data.csv", "is a file"),
