@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 
+os.environ["TPU_SKIP_MDS_QUERY"] = "1"  # an installed libtpu may otherwise ask a cloud's metadata server
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The tests' programs are tiny, so their time goes into compiling. These settings more than halve it.

@@ -158,7 +158,7 @@ def test_a_huge_index_takes_no_memory(tmp_path):
 
 
 def test_an_archive_that_outgrows_memory_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "capacity", lambda: 2**27)
+    monkeypatch.setattr(memory, "host_capacity", lambda: 2**27)
     with pytest.raises(ValueError, match="GB of memory"):
         vr.datasets.load(written(tmp_path, gzip.compress(b"\n" * 2**20) * 1000))
 

@@ -13,7 +13,8 @@ import vrjax as vr
 KEY = jax.random.key(3)
 # A derivative holds a sampler's learnt probabilities fixed, which finite differences cannot.
 FIXED_DRAWS = [name for name in COVER if not (hasattr(ALL[name], "sampler") and ALL[name].sampler.adaptive)]
-FIXED_DRAWS = [name for name in FIXED_DRAWS if name not in ("lbfgs", "preconditioned_svrg")]  # so it does a sketch
+# It holds a preconditioner fixed too.
+FIXED_DRAWS = [name for name in FIXED_DRAWS if name not in ("lbfgs", "preconditioned_svrg")]
 
 
 def central_differences(function, point, h=1e-6):

@@ -259,7 +259,7 @@ def test_too_many_stored_entries_are_refused(monkeypatch):
 
 
 def test_a_copy_needs_room_beside_the_original(monkeypatch):
-    monkeypatch.setattr(memory, "capacity", lambda: 1e9)
+    monkeypatch.setattr(memory, "host_capacity", lambda: 1e9)
     monkeypatch.setattr(memory, "occupied", lambda: 0.9e9)
     with pytest.raises(ValueError, match=r"takes 0\.2 GB, and 0\.1 GB of memory are left"):
         vr.linear_problem(np.broadcast_to(1.0, (5000, 5000)), Y)

@@ -1,14 +1,19 @@
 """The sum tree, against a plain array."""
 
+from dataclasses import replace
 from functools import partial
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from frequencies import assert_follows
 
+import vrjax as vr
+from vrjax.methods.table import exchange
 from vrjax.samplers import bits
+from vrjax.samplers.alias import alias_table
 from vrjax.samplers.sum_tree import SumTree
 
 WORDS = np.array([1, 2], np.uint32)
@@ -106,3 +111,23 @@ def test_a_million_float32_updates_leave_no_drift():
         tree = write(tree, indices, leaves[indices], indices >= 0)
     assert_sums_are_fresh(tree)
     assert_follows(np.asarray(draw(tree, WORDS, SLOTS)), (leaves > 0) / np.count_nonzero(leaves))
+
+
+def test_the_forms_for_accelerators_draw_and_write_as_those_for_a_cpu(monkeypatch):
+    leaves = np.random.default_rng(0).integers(4, size=700).astype(float)
+
+    def outcome():
+        state = vr.samplers.srg(initial_norms=leaves).init(700)
+        tree = state.tree.set(jnp.array([3, 699, 3, 40]), jnp.array([9.0, 0.0, 9.0, 5.0]), jnp.arange(4) < 3)
+        draw = vr.samplers.srg().sample(replace(state, tree=tree), jax.random.key(0), 2000)
+        return (
+            tree.nodes,
+            (draw[:2], alias_table.__wrapped__(leaves)),
+            exchange(jnp.append(leaves, np.zeros(3)), np.array([5, 9, 5]), np.array([7.0, 8, 7])),
+        )
+
+    on_cpu = jax.jit(lambda: outcome())()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, default, **by: by.get("tpu", default)(*x))
+    elsewhere = jax.jit(lambda: outcome())()
+    chex.assert_trees_all_equal(on_cpu[:2], elsewhere[:2])
+    chex.assert_trees_all_equal(*((slots[:700], changes) for _, _, (slots, changes) in (on_cpu, elsewhere)))

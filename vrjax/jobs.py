@@ -1,7 +1,9 @@
 """Checks the arguments of `solve` and `sweep`, and makes the loop's job of them."""
 
 import contextlib
+import functools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
@@ -12,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from vrjax import loop, native
-from vrjax.core import checks, memory, trees
+from vrjax.core import checks, memory, platform, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
 from vrjax.core.frozen import Frozen
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Method, StochasticMethod, refuse_optax
+from vrjax.methods.base import Method, batch_size_of, refuse_optax
 from vrjax.methods.choose import choose_method, other_choices
 from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
 from vrjax.problems.base import Problem
@@ -136,13 +138,23 @@ def _use_kernel(problem: Problem, method: Method, backend: Backend) -> bool:
 
 def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
     method = method.drawer(problem) if isinstance(method, PreconditionedSvrg) else method
-    parts = jax.tree.leaves(method, is_leaf=lambda part: isinstance(part, StochasticMethod))
-    batch = max((part.batch_size for part in parts if isinstance(part, StochasticMethod)), default=1)
+    if batch_size_of(method) == 1 and platform.is_accelerator(problem):
+        _warn_of_single_terms()
+    batch = batch_size_of(method) or 1
     size = 32 * checks.whole_number("batch_size", batch, at_most=_MAX_BATCH)  # indices, weights and random bits
     if batch > 1 and not use_kernel:  # the kernel reads rows where they are
         size += memory.size_in_bytes(_terms.eval_shape(problem, jax.ShapeDtypeStruct((batch,), np.int32)))
         size += batch * problem.scores_per_term * problem.dtype.itemsize
     memory.require_room(f"A batch of {batch:,} terms", size, 2, "Lower batch_size.")
+
+
+@functools.cache
+def _warn_of_single_terms() -> None:
+    warnings.warn(
+        "This method takes one term a step, which leaves a GPU or TPU idle. Give it a batch_size of 256 or more, "
+        "name no method, or put the data on the CPU.",
+        stacklevel=5,
+    )
 
 
 @jax.jit

@@ -5,6 +5,7 @@ each keeps a copy of its state from the moment it stopped. That way runs that sh
 counters and draws, and no step has to select between two tables.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from vrjax.core import control, trees
 from vrjax.core.count import Count
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
+from vrjax.driver.blocks import Blocks
 from vrjax.driver.watch import Watch
 from vrjax.methods.base import Method, State
 from vrjax.problems.base import Assessment, Problem, Yardsticks
@@ -136,8 +138,24 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
             raise TypeError(f"{job.method.name}.step must return the pair (state, info), got {type(outcome).__name__}.")
         return outcome[0], jnp.where(outcome[1].evaluations > 0, loop[1] - 1, 0) if job.may_decline else loop[1] - 1
 
+    def one_by_one(goes_on: Callable[[Any], Array], loop: tuple[Any, Array]) -> tuple[Any, Array]:
+        with jax.named_scope("single_steps"):
+            return lax.while_loop(goes_on, step, loop)
+
     def in_jax() -> tuple[Any, Array]:
-        return lax.while_loop(on_the_way, step, (carry.state, fuel))
+        is_spare = job.use_kernel and jax.default_backend() == "cpu"  # this branch is traced, and never runs
+        blocks = None if is_spare else Blocks.of(problem, job.method)
+        if blocks is None:
+            return one_by_one(on_the_way, (carry.state, fuel))
+
+        def block_fits(loop: tuple[Any, Array]) -> Array:
+            return on_the_way(loop) & blocks.fit(loop[0], carry.target, carry.spent)
+
+        def blocks_then_steps(loop: tuple[Any, Array]) -> tuple[Any, Array]:
+            loop = lax.while_loop(block_fits, lambda loop: (blocks.take(loop[0]), loop[1] - blocks.length), loop)
+            return one_by_one(lambda loop: on_the_way(loop) & ~block_fits(loop), loop)
+
+        return lax.while_loop(on_the_way, blocks_then_steps, (carry.state, fuel))
 
     def in_kernel() -> tuple[Any, Array]:
         return native.advance(problem, job.method, carry.state, carry.target, running), fuel - 1

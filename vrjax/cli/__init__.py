@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import jax
 
 from vrjax.cli import compare, fit, predict, sweep
+from vrjax.core import platform
 
 __all__ = ["main"]
 
@@ -28,7 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"vrjax {args.command}: {text}", file=sys.stderr)
 
     try:
-        with jax.enable_x64(True), warnings.catch_warnings():
+        is_wide = platform.default_device().platform != "tpu"  # which has no float64 of its own
+        if not is_wide and getattr(args, "tol", None) == 1e-8:
+            args.tol = 1e-4
+        with jax.enable_x64(is_wide), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             status = _COMMANDS[args.command].run(args)
         sys.stdout.flush()

@@ -1,11 +1,15 @@
 """Refuses what cannot fit, before the allocation kills the process."""
 
+import contextlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
+from vrjax.core import platform
 from vrjax.core.trees import PyTree
 
 _ALWAYS_FITS = 2**26  # bytes
@@ -17,23 +21,45 @@ def size_in_bytes(tree: PyTree) -> int:
 
 
 def capacity() -> float:
-    """The bytes that this process's devices hold together, or infinity if that is unknown."""
-    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
-    if all(limits):
-        return sum(limits)
+    """The bytes of the device that new arrays go to, or infinity if that is unknown."""
+    return _own_capacity(platform.default_device()) or host_capacity()
+
+
+def capacity_of_each(over: Any) -> float:
+    """Those of each of a mesh's `Devices`. CPU devices share their host's."""
+    if over is None:
+        return capacity()
+    local = over.mesh.local_devices
+    return _own_capacity(local[0]) or capacity() / len(local)
+
+
+def host_capacity(root: Path = Path("/")) -> float:
     if not hasattr(os, "sysconf"):
         return math.inf
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        return min(installed, int(Path("/sys/fs/cgroup/memory.max").read_text()))  # a container's limit
-    except (OSError, ValueError):
-        return installed
+    return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), math.inf, *_container_limits(root))
+
+
+def _own_capacity(device: Any) -> int:
+    return 0 if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", 0)
+
+
+def _container_limits(root: Path) -> Iterator[int]:
+    """Of this process's control group and of each above it, in either version of Linux's."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for _, controllers, path in (
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ):
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
+        own = Path(groups[controller].lstrip("/"))
+        for folder in own, *own.parents:
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())
 
 
 def occupied() -> int:
-    """The bytes of `capacity` that this process has filled, as far as is known. Mapped files do not count."""
-    if jax.default_backend() != "cpu":
-        return 0
+    """The bytes of the host that this process has filled, as far as is known. Mapped files do not count."""
     try:
         resident, mapped = map(int, Path("/proc/self/statm").read_text().split()[1:3])
     except (OSError, ValueError):
@@ -42,16 +68,27 @@ def occupied() -> int:
 
 
 def require_room_to_copy(name: str, size: int, remedy: str) -> None:
-    """For data, whose original is usually in memory as well."""
-    if size > _ALWAYS_FITS and size > (free := max(capacity() - occupied(), 0)):
+    """For data. It is copied on the host, where its original usually is as well, and then put on the device."""
+    if size > _ALWAYS_FITS and size > (free := min(capacity(), max(host_capacity() - occupied(), 0))):
         raise ValueError(
             f"A copy of {name} takes {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory are left. {remedy}"
         )
 
 
-def require_room(what: str, size: int, copies: int, remedy: str) -> None:
-    if size > _ALWAYS_FITS and size * copies > capacity() * jax.process_count():
+def require_room(what: str, size: int, copies: int, remedy: str, over: Any = None) -> None:
+    """On the device, or split `over` some `Devices`."""
+    if size > _ALWAYS_FITS:
+        _require(what, size, copies, remedy, capacity_of_each(over) * (1 if over is None else over.count))
+
+
+def require_room_on_host(what: str, size: int, copies: int, remedy: str) -> None:
+    if size > _ALWAYS_FITS:
+        _require(what, size, copies, remedy, host_capacity())
+
+
+def _require(what: str, size: int, copies: int, remedy: str, room: float) -> None:
+    if size * copies > room:
         raise ValueError(
             f"{what} takes {size / 1e9:,.1f} GB, a run holds up to {copies} of them, and there are "
-            f"{capacity() * jax.process_count() / 1e9:,.1f} GB of memory. {remedy}"
+            f"{room / 1e9:,.1f} GB of memory. {remedy}"
         )

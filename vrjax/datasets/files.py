@@ -49,7 +49,7 @@ def is_zip(data: bytes) -> bool:
 
 
 def require_room(name: str, size: int) -> None:
-    memory.require_room(f"The content of {name}", size, 3, "Use a part of the file.")
+    memory.require_room_on_host(f"The content of {name}", size, 3, "Use a part of the file.")
 
 
 def damaged(name: str, error: Exception) -> ValueError:

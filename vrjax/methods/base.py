@@ -239,6 +239,12 @@ class StochasticMethod(Method):
         return jnp.where(result > 0, result, 1)
 
 
+def batch_size_of(method: Method) -> int | None:
+    """That of the stochastic method in it, if there is one."""
+    parts = jax.tree.leaves(method, is_leaf=lambda part: isinstance(part, StochasticMethod))
+    return max((part.batch_size for part in parts if isinstance(part, StochasticMethod)), default=None)
+
+
 def is_positive(weight: Scalar) -> bool:
     """Whether a penalty's weight is known to be positive. A traced one is not."""
     return not checks.is_traced(weight) and bool(weight > 0)

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from vrjax.core import checks
-from vrjax.methods.base import Method, is_positive
+from vrjax.core import checks, platform
+from vrjax.methods.base import Method, batch_size_of, is_positive
 from vrjax.methods.catalyst import catalyst
 from vrjax.methods.descent import may_have_kinks
 from vrjax.methods.lbfgs import Lbfgs
 from vrjax.methods.nesterov import nesterov
 from vrjax.methods.newton import Newton, can_take, newton
+from vrjax.methods.pegasos import pegasos
 from vrjax.methods.point_saga import point_saga
 from vrjax.methods.preconditioned_svrg import preconditioned_svrg
 from vrjax.methods.saga import saga
@@ -27,12 +28,13 @@ from vrjax.samplers import lipschitz, shuffled
 _MOST_NEWTON_COEFFICIENTS = 4096
 _FEWEST_PASSES, _MOST_PASSES = 15, 200  # that a stochastic method is expected to need
 _TERMS_A_PARAMETER = 200  # from which an epoch gains more than the passes that it costs
+_ACCELERATOR_BATCH = 256
 _EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
 _WIDE_ROWS = 100  # columns to each entry of a row, beyond which a full gradient beats steps that touch them all
 
 
 def choose_method(problem: Problem) -> Method:
-    method = choose_by_shape(problem)
+    method = plain_choice(problem)
     if not problem.is_smooth or isinstance(method, Newton):
         return method
     if isinstance(problem, LinearProblem) and _has_kernel_steps(problem) and columns.are_tidy(problem):
@@ -45,9 +47,25 @@ def choose_method(problem: Problem) -> Method:
     return Lbfgs()
 
 
+def plain_choice(problem: Problem) -> Method:
+    """Among the methods that take no preconditioner. On an accelerator, a step on one term would be all overhead."""
+    method = choose_by_shape(problem)
+    if batch_size_of(method) is None or not platform.is_accelerator(problem):
+        return method
+    return _in_batches(problem)
+
+
+def _in_batches(problem: Problem) -> Method:
+    if problem.is_smooth:
+        return saga(sampler=lipschitz(mix=0.5), batch_size=_ACCELERATOR_BATCH)
+    if is_positive(problem.l2) and not getattr(problem, "intercept", False):
+        return pegasos(batch_size=_ACCELERATOR_BATCH)
+    return sgd(batch_size=_ACCELERATOR_BATCH, average=True)
+
+
 def other_choices(problem: Problem) -> tuple[Method, ...]:
     """What else may have made a default run's state on this data."""
-    return choose_by_shape(problem), Lbfgs(), preconditioned_svrg()
+    return choose_by_shape(problem), Lbfgs(), preconditioned_svrg(), _in_batches(problem)
 
 
 def _exact_steps() -> Method:
@@ -56,7 +74,8 @@ def _exact_steps() -> Method:
 
 
 def _has_kernel_steps(problem: LinearProblem) -> bool:
-    return _has_quick_steps(problem) and defines(problem.loss, "prox_derivative")
+    is_known = _has_quick_steps(problem) and defines(problem.loss, "prox_derivative")
+    return is_known and not platform.is_accelerator(problem)
 
 
 def choose_by_shape(problem: Problem) -> Method:

@@ -31,7 +31,8 @@ class Clock(eqx.Module):
     @property
     def key(self) -> Array:
         """The key of the coming step. It depends on the count alone, so neither backend nor resuming changes it."""
-        return jax.random.wrap_key_data(self.stream + jnp.stack(self.steps).astype(jnp.uint32), impl="threefry2x32")
+        words = [self.stream[place] + jnp.asarray(count).astype(jnp.uint32) for place, count in enumerate(self.steps)]
+        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
     @property
     def count(self) -> Array:

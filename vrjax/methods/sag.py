@@ -54,7 +54,7 @@ class Sag(StochasticMethod):
     def step(self, problem: Problem, state: SagState) -> tuple[SagState, Info]:
         draw, terms, weights = self.draw(problem, state)
         derivatives = terms.derivatives(state.params)
-        table, _ = state.table.replace(terms, draw.indices, derivatives)
+        table, _ = state.table.replace(terms, draw.indices, derivatives, draw.memo)
         visited, new = count_first_visits(state.visited, draw.indices)
         seen = state.seen + new
         step_size, log_curvature = self.step_size_at(state, state.clock), None

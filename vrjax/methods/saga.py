@@ -33,7 +33,7 @@ class Saga(StochasticMethod):
     def step(self, problem: Problem, state: SagaState) -> tuple[SagaState, Info]:
         draw, terms, weights = self.draw(problem, state)
         step_size = self.step_size_at(state, state.clock)
-        table, changes = state.table.replace(terms, draw.indices, terms.derivatives(state.params))
+        table, changes = state.table.replace(terms, draw.indices, terms.derivatives(state.params), draw.memo)
         estimate = trees.add(terms.combine(changes, weights), state.table.mean)
         state = replace(
             state,

@@ -121,7 +121,11 @@ class SnapshotMethod(StochasticMethod):
 
     def step(self, problem: Problem, state: SnapshotState) -> tuple[SnapshotState, Info]:
         due = state.steps_left == 0
-        state = self.remember(self.begin_epoch(problem, state, due), 1)
+        state, info = self.step_within_epoch(problem, self.begin_epoch(problem, state, due))
+        return state, info._replace(evaluations=jnp.where(due, problem.n, 0).astype(jnp.int32) + info.evaluations)
+
+    def step_within_epoch(self, problem: Problem, state: SnapshotState) -> tuple[SnapshotState, Info]:
+        state = self.remember(state, 1)
         draw, terms, weights = self.draw(problem, state)
         step_size = self.step_size_at(state, state.clock)
         changes = self.noise(state, terms, draw.indices) if self.sampler.adaptive else None
@@ -140,7 +144,7 @@ class SnapshotMethod(StochasticMethod):
             sampler=self.learn(problem, state, draw, terms, changes),
             clock=state.clock.tick(evaluations),
         )
-        return state, Info(step_size, jnp.where(due, problem.n, 0).astype(jnp.int32) + evaluations, draw)
+        return state, Info(step_size, evaluations, draw)
 
 
 def steps_in_epoch(method: Any, problem: Problem, passes: int) -> Array:

@@ -1,14 +1,22 @@
 """The table of past derivatives, updated in place."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vrjax.core import memory, trees
 from vrjax.core.trees import PyTree
 from vrjax.methods.clock import Clock
 from vrjax.problems.base import Problem, Terms
+
+
+class Firsts(NamedTuple):
+    """A draw's memo, if its `first_occurrences` were found beforehand."""
+
+    flags: Array
 
 
 class Table(eqx.Module):
@@ -21,14 +29,14 @@ class Table(eqx.Module):
     @staticmethod
     def zeros(problem: Problem, params: PyTree, batch_size: int) -> "Table":
         one = jax.eval_shape(lambda: problem.terms(jnp.zeros(1, jnp.int32)).derivatives(params))
-        table = Table.like(one, params, problem.n, 0)
+        table = Table.like(one, params, problem.n, 0, problem.devices)
         return Table(jax.tree.map(lambda slots: problem.stored(slots, batch_size), table.slots), table.mean, problem.n)
 
     @staticmethod
-    def like(one: PyTree, params: PyTree, n: int, batch_size: int) -> "Table":
+    def like(one: PyTree, params: PyTree, n: int, batch_size: int, over: Any = None) -> "Table":
         """An empty table of n entries, each shaped as the one in `one`."""
         size = n * memory.size_in_bytes(one)
-        memory.require_room(f"A table of {n} gradients", size, 3, "Use svrg, which needs no table.")
+        memory.require_room(f"A table of {n} gradients", size, 3, "Use svrg, which needs no table.", over)
         slots = jax.tree.map(lambda leaf: jnp.zeros((n + batch_size, *leaf.shape[1:]), leaf.dtype), one)
         return Table(slots, trees.zeros_like(params), n)
 
@@ -50,14 +58,14 @@ class Table(eqx.Module):
     def at(self, indices: Array) -> PyTree:
         return jax.tree.map(lambda slots: slots[indices], self.slots)
 
-    def replace(self, terms: Terms, indices: Array, derivatives: PyTree) -> tuple["Table", PyTree]:
+    def replace(self, terms: Terms, indices: Array, derivatives: PyTree, memo: Any = None) -> tuple["Table", PyTree]:
         """The table with new entries at `indices`, and how much each has changed."""
         if all(len(slots) >= self.n + len(indices) for slots in jax.tree.leaves(self.slots)):
             slots, changes = exchange(self.slots, indices, derivatives)
         else:  # split over devices, where fetching the old entries is a step of its own
             slots = jax.tree.map(lambda slots, new: slots.at[indices].set(new), self.slots, derivatives)
             changes = trees.subtract(derivatives, self.at(indices))
-        shares = first_occurrences(indices) / self.n
+        shares = (memo.flags if isinstance(memo, Firsts) else first_occurrences(indices)) / self.n
         return Table(slots, trees.add(self.mean, terms.combine(changes, shares)), self.n), changes
 
 
@@ -66,7 +74,7 @@ def exchange(slots: PyTree, indices: Array, new: PyTree) -> tuple[PyTree, PyTree
 
     XLA fuses a read of the old array into its later users, and then has to copy the whole array to keep it
     alive past the write. So the old entries are parked in the spare slots at the end, and both they and the new
-    ones are read back from the written array.
+    ones are read back from the written array. An accelerator's compiler heeds a barrier, which saves it a kernel.
     """
     size = len(indices)
 
@@ -74,8 +82,16 @@ def exchange(slots: PyTree, indices: Array, new: PyTree) -> tuple[PyTree, PyTree
         array = array.at[-size:].set(array[indices])
         return array.at[indices].set(values)
 
-    slots = jax.tree.map(write, slots, new)
-    return slots, jax.tree.map(lambda array: array[indices] - array[-size:], slots)
+    def parked() -> tuple[PyTree, PyTree]:
+        written = jax.tree.map(write, slots, new)
+        return written, jax.tree.map(lambda array: array[indices] - array[-size:], written)
+
+    def read_first() -> tuple[PyTree, PyTree]:
+        old, kept = lax.optimization_barrier((jax.tree.map(lambda array: array[indices], slots), slots))
+        written = jax.tree.map(lambda array, values: array.at[indices].set(values), kept, new)
+        return written, jax.tree.map(lambda array, before: array[indices] - before, written, old)
+
+    return lax.platform_dependent(cpu=parked, default=read_first)
 
 
 def count_first_visits(visited: Array, indices: Array) -> tuple[Array, Array]:

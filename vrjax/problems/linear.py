@@ -107,6 +107,10 @@ class LinearProblem(Problem):
     def with_penalised(self, params: LinearParams, part: Array) -> LinearParams:
         return LinearParams(part, params.intercept)
 
+    def step_with_gain(self, params: LinearParams, gradient: Any, step_size: Array, gain: Array) -> LinearParams:
+        moved = super().step_with_gain(params, gradient, step_size, gain)
+        return moved if self.intercept else moved._replace(intercept=params.intercept)  # a kernel less on a GPU
+
     def without_fixed(self, params: LinearParams) -> LinearParams:
         return params if self.intercept else params._replace(intercept=jnp.zeros_like(params.intercept))
 

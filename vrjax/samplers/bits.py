@@ -18,7 +18,20 @@ def key_words(key: Array) -> Array:
     words = jax.random.key_data(key) if is_typed else key
     if getattr(words, "dtype", None) != np.uint32 or words.ndim != 1:
         raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
-    return words if len(words) == 2 else jax.random.bits(key, (2,), jnp.uint32)
+    return words if len(words) == 2 else _hashed(key)
+
+
+@jax.custom_batching.sequential_vmap  # mapped as they are, the rbg generators use the first key for all
+def _hashed(key: Array) -> Array:
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def words_of_seeds(seeds: np.ndarray) -> np.ndarray:
+    """`key_words(jax.random.key(seed))` for each."""
+    seeds = seeds.astype(np.uint32)
+    if jax.default_prng_impl.value == "threefry2x32":  # with nothing to compile
+        return np.stack([np.zeros_like(seeds), seeds], axis=1)
+    return np.asarray(jax.lax.map(lambda seed: key_words(jax.random.key(seed)), seeds))
 
 
 def fraction(word: Array) -> Array:

@@ -38,6 +38,10 @@ class TreeSampler(Sampler):
         explored, probes = self.explore(state, words, slots, uniform)
         indices = jnp.where(explores | (state.tree.total == 0), explored, state.tree.draw(words, slots))
         shares = self._shares(state, state.tree.at(indices), self.base_shares(state, indices))
+        # Or the read of the old tree would be fused into work that follows its update, and force a copy.
+        indices, shares = lax.platform_dependent(
+            indices, shares, cpu=lambda *x: x, default=lambda *x: lax.optimization_barrier(x)
+        )
         return Draw(indices, 1 / shares, explores, None if probes is None else jnp.where(explores, probes, indices))
 
     def explore(self, state: Any, key: Array, slots: Array, uniform: Array) -> tuple[Array, Array | None]:

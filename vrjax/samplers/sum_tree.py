@@ -1,5 +1,8 @@
 """A distribution that can be drawn from, and changed, in O(log n)."""
 
+import itertools
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import equinox as eqx
@@ -15,8 +18,11 @@ FAN_OUT = 16
 class SumTree(eqx.Module):
     """Non-negative leaves under levels of sums. Each row of `nodes` holds one node's children, the root's first.
 
-    A parent is always summed afresh from its children, so no number of updates can make it drift. The levels are
-    walked in a loop, which XLA cannot fuse across: a fused read of the old tree would force a copy of all of it.
+    A parent is always summed afresh from its children, so no number of updates can make it drift.
+
+    On a CPU the levels are walked in a loop, which XLA cannot fuse across: a fused read of the old tree would force a
+    copy of all of it. Elsewhere they are written out. A GPU would launch kernels for the loop itself, and the TPU
+    compiler of jax 0.12 does not finish such a loop inside another.
     """
 
     nodes: Array
@@ -32,7 +38,7 @@ class SumTree(eqx.Module):
 
     @property
     def total(self) -> Array:
-        return jnp.sum(self.nodes[0])
+        return lax.platform_dependent(self.nodes[0], cpu=jnp.sum, default=lambda row: reduce(lax.add, jnp.unstack(row)))
 
     @property
     def leaves(self) -> Array:
@@ -46,19 +52,23 @@ class SumTree(eqx.Module):
 
         Each level takes new random bits. One float32 fraction could tell only 2^24 leaves apart.
         """
-        depth, children = len(self._first_rows), np.arange(FAN_OUT, dtype=np.int32)
+        depth = len(self._first_rows)
         streams = bits.TREE_STREAM + np.arange((depth + 1) // 2)
-        words = jnp.stack(bits.threefry(key, slots[None, :], streams[:, None]), axis=1).reshape(-1, len(slots))
 
-        def descend(node: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
-            first_row, word = level
-            row = self.nodes[first_row + node]
-            before = jnp.sum(jnp.where((children[None, :] < children[:, None])[None], row[:, None, :], 0), axis=2)
-            target = (word.astype(row.dtype) + 0.5) * 2.0**-32 * (before[:, -1] + row[:, -1])
-            child = jnp.max(jnp.where((row > 0) & (before <= target[:, None]), children[None, :], 0), axis=1)
-            return node * FAN_OUT + child, None
+        def descend(choose: Callable, node: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
+            row = self.nodes[level[0] + node]
+            return node * FAN_OUT + choose(row, (level[1].astype(row.dtype) + 0.5) * 2.0**-32), None
 
-        return lax.scan(descend, jnp.zeros_like(slots), (self._first_rows, words[:depth]))[0]
+        def in_a_loop() -> Array:
+            words = jnp.stack(bits.threefry(key, slots[None, :], streams[:, None]), axis=1).reshape(-1, len(slots))
+            return lax.scan(partial(descend, _child), jnp.zeros_like(slots), (self._first_rows, words[:depth]))[0]
+
+        def written_out() -> Array:
+            words = (word for stream in streams for word in bits.threefry(key, slots, stream))
+            levels = zip(self._first_rows, words, strict=False)
+            return _written_out(partial(descend, _child_by_columns), jnp.zeros_like(slots), levels)
+
+        return lax.platform_dependent(cpu=in_a_loop, default=written_out)
 
     def set(self, indices: Array, values: Array, where: Array | bool = True) -> "SumTree":
         """The tree with new leaves. Of an index that is given twice, one value is kept."""
@@ -70,11 +80,40 @@ class SumTree(eqx.Module):
             return (nodes, node // FAN_OUT, jnp.sum(nodes[rows], axis=1)), None
 
         start = self.nodes, indices.astype(jnp.int32), _bounded(values.astype(self.nodes.dtype))
-        return SumTree(lax.scan(ascend, start, self._first_rows, reverse=True)[0][0], self.n)
+        levels = self._first_rows[::-1]
+        nodes = lax.platform_dependent(
+            cpu=lambda: lax.scan(ascend, start, levels)[0][0], default=lambda: _written_out(ascend, start, levels)[0]
+        )
+        return SumTree(nodes, self.n)
 
     @property
     def _first_rows(self) -> Any:
         return np.cumsum([0, *_level_sizes(self.n)[:-1]], dtype=np.int32)
+
+
+def _child(row: Array, fraction: Array) -> Array:
+    """For each row, the last child that is not empty and begins within that fraction of the row's sum."""
+    children = np.arange(FAN_OUT, dtype=np.int32)
+    before = jnp.sum(jnp.where((children[None, :] < children[:, None])[None], row[:, None, :], 0), axis=2)
+    target = fraction * (before[:, -1] + row[:, -1])
+    return jnp.max(jnp.where((row > 0) & (before <= target[:, None]), children[None, :], 0), axis=1)
+
+
+def _child_by_columns(row: Array, fraction: Array) -> Array:
+    """The same with no reduction, each of which is a kernel on a GPU."""
+    sizes, child = jnp.unstack(row, axis=1), jnp.zeros(len(row), jnp.int32)
+    ends = list(itertools.accumulate(sizes, lax.add))
+    target, zeros = fraction * ends[-1], jnp.zeros_like(fraction)
+    for number in range(1, FAN_OUT):
+        is_reached = lax.bitwise_and(lax.gt(sizes[number], zeros), lax.le(ends[number - 1], target))
+        child = lax.select(is_reached, lax.full_like(child, number), child)
+    return child
+
+
+def _written_out(visit: Callable[[Any, Any], tuple[Any, None]], carry: Any, levels: Any) -> Any:
+    for level in levels:
+        carry = visit(carry, level)[0]
+    return carry
 
 
 def _level_sizes(n: int) -> list[int]:

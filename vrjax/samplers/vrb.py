@@ -56,6 +56,9 @@ class Vrb(TreeSampler):
         due = _phase_number(state.drawn) > _phase_number(old)
         return rarely(due, lambda state: self._phase(state.totals, state.drawn), state)
 
+    def stays_in_phase(self, state: VrbState, draws: int) -> Array:
+        return _phase_number(state.drawn.plus(draws, state.tree.n)) == _phase_number(state.drawn)
+
     def _phase(self, totals: Array, drawn: Count) -> VrbState:
         n, phase = len(totals), _phase_number(drawn)
         theta = self._theta(n, phase)
@@ -71,6 +74,13 @@ class Vrb(TreeSampler):
             return jnp.asarray(self.theta, float)
         passes = jnp.exp2(phase.astype(float)) if self.horizon is None else jnp.asarray(self.horizon, float) / n
         return jnp.minimum(passes ** (-1 / 3), 1)
+
+
+class VrbWithinPhase(Vrb):
+    """For a block of steps that is known to begin no phase. Its draws are counted after it."""
+
+    def after(self, state: VrbState, draws: Array | int) -> VrbState:
+        return state
 
 
 def _phase_number(drawn: Count) -> Array:

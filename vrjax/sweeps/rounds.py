@@ -17,6 +17,7 @@ from vrjax.driver import compiling
 from vrjax.jobs import first_fuel
 from vrjax.problems.base import Problem
 from vrjax.result import Outcome
+from vrjax.samplers.bits import words_of_seeds
 from vrjax.slices import slices, to_host
 from vrjax.sweeps import blocks
 from vrjax.sweeps.blocks import Block
@@ -33,7 +34,7 @@ class Runner:
     def __init__(self, swept: list[Axis], seeds: np.ndarray, starts: Starts, devices: Devices | None) -> None:
         self.paths, self.starts, self.devices = tuple(axis.path for axis in swept), starts, devices
         self.values = [column.ravel() for column in np.meshgrid(*(axis.values for axis in swept), indexing="ij")]
-        self.keys = np.stack([np.zeros_like(seeds), seeds], axis=1).astype(np.uint32)
+        self.keys = words_of_seeds(seeds)
         self.shape = len(seeds), math.prod(len(axis.values) for axis in swept)
         self.width, self.block_shape = 1 if devices is None else devices.count, self.shape
         self.checkpoint: Checkpoint | None = None
@@ -41,10 +42,10 @@ class Runner:
     def plan(self, jobs: list[loop.Job], runs: int, chunk_size: int | None) -> None:
         carry = loop.begin.eval_shape(jobs[0], self.keys[0], self.starts.first, None)
         kept = runs * memory.size_in_bytes((carry.report, carry.trace))
-        memory.require_room(f"The table of {runs:,} runs' results", kept, 3, "Use a smaller grid, or no trace.")
+        memory.require_room_on_host(f"The table of {runs:,} runs' results", kept, 3, "Use a smaller grid, or no trace.")
         if chunk_size is None:  # a slice holds a carry, its successor and their temporaries
             needed = 3 * memory.size_in_bytes(carry) + _full_pass_bytes(jobs[0].problem)
-            fitting = memory.capacity() / 4 / jax.local_device_count() / needed
+            fitting = memory.capacity_of_each(self.devices or jobs[0].problem.devices) / 4 / needed
             chunk_size = int(np.clip(fitting, 1, _MOST_RUNS_AT_ONCE))
         room = min(checks.whole_number("chunk_size", chunk_size), -(-math.prod(self.shape) // self.width))
         # Cells first, since they share their rows. Blocks are evened out, so that little of the last is filling.

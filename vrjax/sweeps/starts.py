@@ -21,7 +21,7 @@ class Starts(NamedTuple):
         if not callable(params) or _is_model(params):
             return Starts(None if params is None else checked_params(problem, params), None)
         size = len(seeds) * problem.size * problem.dtype.itemsize
-        memory.require_room(f"A start for each of {len(seeds):,} seeds", size, 3, "Use fewer seeds.")
+        memory.require_room_on_host(f"A start for each of {len(seeds):,} seeds", size, 3, "Use fewer seeds.")
         each = [checked_params(problem, params(jax.random.key(seed))) for seed in seeds.astype(np.uint32)]
         return Starts(None, jax.tree.map(lambda *leaves: np.stack(leaves), *each))
 

@@ -18,7 +18,7 @@ from vrjax.core.devices import Devices
 from vrjax.core.trees import PyTree
 from vrjax.jobs import Backend, checked_method, make_job
 from vrjax.methods.base import Method
-from vrjax.methods.choose import choose_by_shape
+from vrjax.methods.choose import choose_by_shape, plain_choice
 from vrjax.problems import penalties
 from vrjax.problems.base import Problem
 from vrjax.slices import progress_bar
@@ -127,9 +127,11 @@ def _checked_seeds(seeds: Any) -> np.ndarray:
 def _chosen(problem: Any, grid: Any, checkpoint: str | os.PathLike[str] | None) -> Method:
     """`solve`'s choice. Where that tunes itself, a grid of step sizes or a folder may be for the plain method."""
     method = checked_method(problem, None)
-    plain = choose_by_shape(problem)
-    tunes_method = any(axis.path[0] == "method" for axis in axes_of(grid, problem, plain))
-    return plain if tunes_method or (checkpoint and stored_method(checkpoint) == type(plain).__name__) else method
+    by_shape = choose_by_shape(problem)
+    if checkpoint and stored_method(checkpoint) == (type(by_shape).__name__, getattr(by_shape, "batch_size", None)):
+        return by_shape
+    plain = plain_choice(problem)
+    return plain if any(axis.path[0] == "method" for axis in axes_of(grid, problem, plain)) else method
 
 
 def _hardest(problem: Any, grid: Any) -> Any:

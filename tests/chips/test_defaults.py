@@ -1,0 +1,109 @@
+"""Defaults, guards and keys that depend on the device, with stand-ins for the devices that are not here."""
+
+import warnings
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from commands import command
+
+import vrjax as vr
+from vrjax import jobs
+from vrjax.core import memory, platform
+from vrjax.methods.base import batch_size_of
+
+rng = np.random.default_rng(0)
+X, Y = scipy.sparse.random_array((300, 5000), density=0.01, rng=rng).tocsr(), rng.integers(2, size=300)
+
+
+def chip(kind, limit=2**30):
+    return SimpleNamespace(platform=kind, memory_stats=lambda: {"bytes_limit": limit})
+
+
+@pytest.fixture
+def on_accelerator(monkeypatch):
+    monkeypatch.setattr(platform, "is_accelerator", lambda tree: True)
+    jobs._warn_of_single_terms.cache_clear()
+
+
+@pytest.mark.parametrize(
+    ("loss", "options"),
+    [
+        ("logistic", {"l2": 0.01}),
+        ("squared", {"l1": 0.01}),
+        ("hinge", {"l2": 0.01}),
+        ("hinge", {"l1": 0.01, "intercept": True}),
+    ],
+    ids=str,
+)
+def test_no_default_takes_single_terms_on_an_accelerator(loss, options, monkeypatch):
+    problem = vr.linear_problem(X, Y, loss, **options)
+    assert batch_size_of(jobs.checked_method(problem, None)) == 1
+    monkeypatch.setattr(platform, "is_accelerator", lambda tree: True)
+    assert batch_size_of(jobs.checked_method(problem, None)) in (None, 256)
+
+
+def test_nor_does_a_sweep_of_step_sizes(on_accelerator):
+    runs = vr.sweep(vr.linear_problem(X, Y, l2=0.01), grid={"step_size": [0.1, 1.0]}, max_passes=2, tol=0)
+    assert runs.best().method.batch_size == 256
+
+
+def test_a_named_method_on_single_terms_says_once_what_to_change(on_accelerator):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for method in vr.saga(batch_size=8), vr.nesterov(), vr.saga(), vr.svrg():
+            jobs.make_job(vr.linear_problem(X, Y), method, 1, 0, False, "jax")
+            assert len(caught) == (batch_size_of(method) == 1)
+    assert "batch_size of 256" in str(caught[0].message)
+
+
+def test_the_commands_use_float32_on_a_tpu(monkeypatch, tmp_path):
+    monkeypatch.setattr(platform, "default_device", lambda: chip("tpu"))
+    output = command("compare", "--methods", "newton", "--plot", tmp_path / "plot.png").out
+    assert "tol=0.0001" in output
+    assert " converged " in output
+
+
+def test_a_guard_counts_the_one_device_or_the_mesh_or_the_host(monkeypatch):
+    monkeypatch.setattr(memory, "host_capacity", lambda: 2**34)
+    monkeypatch.setattr(memory, "occupied", lambda: 0)
+    mesh = SimpleNamespace(count=8, mesh=SimpleNamespace(local_devices=[chip("gpu")] * 4))
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [chip(backend or "gpu")] * 4)
+    with pytest.raises(ValueError, match=r"1\.1 GB of memory"):
+        memory.require_room("A table", 2**31, 1, "")
+    with pytest.raises(ValueError, match=r"1\.1 GB of memory"):
+        memory.require_room_to_copy("X", 2**31, "")
+    with pytest.raises(ValueError, match=r"8\.6 GB of memory"):
+        memory.require_room("A table", 2**32, 3, "", mesh)
+    memory.require_room("A table", 2**31, 3, "", mesh)
+    memory.require_room_on_host("A file", 2**32, 3, "")
+    with jax.default_device("cpu"):
+        memory.require_room_to_copy("X", 2**33, "")
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::/a/b", {"memory.max": "max", "a/memory.max": "1000", "a/b/memory.max": "2000"}),
+        ("0::/a/b", {"a/b/memory.max": "1000", "other/memory.max": "5"}),
+        ("4:cpu,memory:/a/b", {"memory/a/memory.limit_in_bytes": "1000"}),
+        ("4:memory:/hidden/by/the/container", {"memory/memory.limit_in_bytes": "1000"}),
+    ],
+)
+def test_the_least_limit_of_a_container_counts(line, files, tmp_path):
+    for name, text in {"proc/self/cgroup": line, **{f"sys/fs/cgroup/{k}": v for k, v in files.items()}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert memory.host_capacity(tmp_path) == 1000
+
+
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+def test_a_sweeps_seed_is_that_key_under_other_generators(generator):
+    problem, options = vr.linear_problem(X[:20, :300], Y[:20], l2=0.1), {"max_passes": 1, "tol": 0}
+    with jax.default_prng_impl(generator):
+        runs, keys = vr.sweep(problem, vr.saga(), seeds=[3, 8], **options), [jax.random.key(3), jax.random.key(8)]
+        singles = [vr.solve(problem, vr.saga(), key=key, **options).objective for key in keys]
+        mapped = jax.vmap(lambda key: vr.solve(problem, vr.saga(), key=key, **options).objective)(jax.numpy.stack(keys))
+    assert singles[0] != singles[1]
+    np.testing.assert_allclose([runs.objective, mapped], [singles] * 2, rtol=1e-12)

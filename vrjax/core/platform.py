@@ -1,0 +1,20 @@
+"""Where the work will run."""
+
+from typing import Any
+
+import jax
+
+from vrjax.core.trees import PyTree
+
+
+def default_device() -> Any:
+    """The one that new arrays go to, also under `jax.default_device`."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def is_accelerator(tree: PyTree) -> bool:
+    """Whether these arrays are on a GPU or a TPU. Traced ones are taken to be on the default device."""
+    placed = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)]
+    device = next(iter(max(placed, key=lambda array: array.size).devices())) if placed else default_device()
+    return device.platform != "cpu"
