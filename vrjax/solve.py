@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from vrjax import loop, traced
-from vrjax.core import checks
+from vrjax.core import checks, meshes, varying
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
 from vrjax.driver import compiling, minimum, nans
@@ -19,6 +20,7 @@ from vrjax.driver.review import review_one
 from vrjax.jobs import Backend, check_state, checked_params, first_fuel, make_job, method_of_state
 from vrjax.methods.base import Method
 from vrjax.problems.base import Problem
+from vrjax.problems.split import gathered
 from vrjax.result import Result, Status
 from vrjax.samplers.bits import key_words
 from vrjax.slices import has_moved, progress_bar, slices, to_host
@@ -26,6 +28,7 @@ from vrjax.slices import has_moved, progress_bar, slices, to_host
 _COMPILED: set[int] = set()
 
 
+@meshes.automatic("problem", "method", "key", "max_passes", "tol", "params", "state")
 def solve(
     problem: Problem,
     method: Method | None = None,
@@ -69,6 +72,7 @@ def solve(
             costs about one more solve whatever `max_passes` is, and is right if the run has converged. It is NaN
             where the minimum is not unique.
     """
+    problem = gathered(problem) if backend == "native" else problem
     if state is not None and method is None:
         method = method_of_state(problem, state)
     job = make_job(problem, method, max_passes, tol, trace, backend, metric)
@@ -85,13 +89,17 @@ def solve(
         if is_traced:
             is_tested = checks.is_traced(job.tol) or job.tol > 0
             if derivative == "implicit":
-                return traced.run_to_minimum(is_tested, job, key, params, state)
+                return varying.alone(partial(traced.run_to_minimum, is_tested), _loss, job, key, params, state)
             budget = None if checks.is_traced(max_passes) else float(max_passes)
-            return traced.run(budget, is_tested, job, key, params, state)
+            return varying.alone(partial(traced.run, budget, is_tested), _loss, job, key, params, state)
         result = _run_from_host(job, (key, params, state), float(max_passes), progress)
     if jax.debug_nans.value:
         nans.raise_at_first(job, (key, params, state), result)
     return result
+
+
+def _loss(job: loop.Job, *start: Any) -> Array:
+    return job.problem.mean_loss(job.problem.initial_params())
 
 
 def _check_derivative(derivative: str, problem: Problem) -> None:
@@ -114,7 +122,7 @@ def _run_from_host(job: loop.Job, start: tuple[Any, ...], max_passes: float, pro
     is_unmet = np.asarray(carry.status) in (Status.OUT_OF_BUDGET, Status.PRECISION_LIMIT)
     if problem.dtype == np.float32 and 0 < job.tol < 1e-6 and is_unmet:
         remedy = "Raise it, or use float64 data with jax.config.update('jax_enable_x64', True)."
-        warnings.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}", stacklevel=3)
+        warnings.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}", stacklevel=4)
     return _trimmed(loop.finish(job, carry))
 
 

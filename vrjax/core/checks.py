@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from vrjax.core import shards
+
 Scalar = float | jax.Array
 
 
@@ -74,6 +76,11 @@ def plain_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{_entry(name, np.argwhere(value.mask)[0])} is masked. Fill it in, or drop its row.")
     if hasattr(type(value), "nnz"):
         raise ValueError(f"{name} must be a dense array, but is a {type(value).__name__}.")
+    if shards.is_spread(value) and not value.is_fully_addressable:
+        raise ValueError(
+            f"{name} is spread over several processes, and cannot be read whole. A problem takes such arrays outside "
+            "jit, as its data, and with the data's rows split over a mesh."
+        )
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -128,6 +135,10 @@ def _entry(name: str, position: Any) -> str:
 def require_finite(name: str, array: Any) -> None:
     if is_traced(array):
         return
+    if shards.is_spread(array):
+        if found := shards.first_not_finite(array):
+            raise not_finite(name, *found)
+        return
     finite = np.isfinite(array)
     if not finite.all():
         position = tuple(int(i) for i in np.argwhere(~finite)[0])
@@ -139,6 +150,14 @@ def not_finite(name: str, position: tuple[int, ...], value: Any) -> ValueError:
     return ValueError(f"{name} must be finite, but {_entry(name, position)} is {what}.")
 
 
+def negative(name: str, position: int, value: Any) -> ValueError:
+    return ValueError(f"{name} must be non-negative, but {name}[{position}] is {value}.")
+
+
+def all_zero(name: str) -> ValueError:
+    return ValueError(f"{name} is all zero; at least one entry must be positive.")
+
+
 def weight_vector(name: str, value: Any) -> Any:
     """One finite, non-negative number an example, not all zero."""
     weights = real_array(name, value)
@@ -148,7 +167,7 @@ def weight_vector(name: str, value: Any) -> Any:
         require_finite(name, weights)
         if (weights < 0).any():
             first = int(np.argmax(weights < 0))
-            raise ValueError(f"{name} must be non-negative, but {name}[{first}] is {weights[first]}.")
+            raise negative(name, first, weights[first])
         if not weights.any():
-            raise ValueError(f"{name} is all zero; at least one entry must be positive.")
+            raise all_zero(name)
     return weights

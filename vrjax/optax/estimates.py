@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from vrjax.core import checks, models, trees
+from vrjax.core import checks, meshes, models, trees
 from vrjax.core.control import any_run
 from vrjax.core.trees import PyTree
 from vrjax.methods.snapshot import as_epoch_length
 from vrjax.methods.table import Table, count_first_visits
-from vrjax.optax.feedback import layout_of, required
+from vrjax.optax.feedback import Feedback, layout_of, required
 from vrjax.optax.full_gradient import full_gradient
 from vrjax.optax.layout import is_masked
 from vrjax.optax.serialization import known_to_flax
@@ -76,6 +76,15 @@ def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTra
             )
         if data is not None and full_grad_fn is not None:
             raise TypeError("vrjax.optax.svrg takes data= or full_grad_fn=, not both.")
+        scope = meshes.Scope(updates, state, found, data)
+        with scope.entered():
+            own_pass = None if full_grad_fn is None else scope.outside(full_grad_fn)
+            outputs = corrected(own_pass, *map(scope.inward, (updates, state, found, data)))
+        return scope.outward(outputs, (updates, state))
+
+    def corrected(
+        full_grad_fn: Callable | None, updates: PyTree, state: SvrgState, found: Feedback, data: PyTree
+    ) -> tuple[PyTree, SvrgState]:
         (terms, now, _), due = found.parts, state.steps_left == 0
         kept, passed = layout_of(state.snapshot, found), layout_of(updates, found)
 
@@ -124,6 +133,7 @@ def _from_table(name: str, n: int, batch_size: int) -> optax.GradientTransformat
             return TableState(table, None, None)
         return TableState(table, jnp.zeros(n + spare, jnp.int8), jnp.zeros((), jnp.int32))
 
+    @meshes.automatic("updates", "state", "feedback", like=("updates", "state"))
     def update(
         updates: PyTree, state: TableState, params: PyTree = None, *, feedback: Any = None, **others: Any
     ) -> tuple[PyTree, TableState]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vrjax.core import meshes
 from vrjax.core.trees import PyTree
 from vrjax.optax import layout
 from vrjax.optax.batch_terms import BatchTerms
@@ -60,11 +61,12 @@ class Feedback(eqx.Module):
         required("A line search", self, {}, with_loss=True)
 
         def value_fn(params: PyTree, feedback: Any = None, data: Any = None, full_grad_fn: Any = None) -> Array:
-            params = eqx.filter(params, eqx.is_inexact_array)
-            values = self.parts.terms.values(layout_of(params, self).to_model(params))
-            return jnp.sum(self.weights * values)
+            return meshes.run(Feedback._value, self, eqx.filter(params, eqx.is_inexact_array))
 
         return value_fn
+
+    def _value(self, params: PyTree) -> Array:
+        return jnp.sum(self.weights * self.parts.terms.values(layout_of(params, self).to_model(params)))
 
     def require_examples(self, what: str, n: int) -> None:
         if isinstance(self.draw.memo, Origin) and self.draw.memo.n != n:

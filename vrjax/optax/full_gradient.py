@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import memory, trees
+from vrjax.core import memory, meshes, trees
 from vrjax.core.randomness import shares_random_numbers
 from vrjax.core.trees import PyTree
 from vrjax.optax import host_data
@@ -78,6 +78,7 @@ def _source(feedback: Feedback, data: Any) -> _Source:
             one = jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
             return host_data.fetch(leaf.__getitem__, indices, one)
         leaf = jnp.asarray(leaf)
+        are_consecutive &= meshes.mesh_of(leaf) is None  # to slice split rows, XLA would gather them all
         return lax.dynamic_slice_in_dim(leaf, indices[0], len(indices)) if are_consecutive else leaf[indices]
 
     is_on_host = any(isinstance(leaf, np.memmap) for leaf in leaves)

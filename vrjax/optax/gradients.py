@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import models
+from vrjax.core import meshes, models
 from vrjax.core.frozen import Frozen
 from vrjax.core.randomness import shares_random_numbers
 from vrjax.core.trees import PyTree
@@ -68,6 +68,18 @@ def weighted_grad(
     if (batched or has_aux) and not models.variables(params) and jax.tree_util.all_leaves([loss_fn]):
         function = TracedOnce(loss_fn)
     terms = BatchTerms(ExampleLoss(Frozen.of(function), rest), batch, key, None, bool(has_aux), bool(batched))
+    scope = meshes.Scope(terms, trainable, draw, proxy)
+    with scope.entered():
+        gradient, others = _evaluated(proxy is loss_fn, *map(scope.inward, (terms, trainable, draw, proxy)))
+    gradient, (loss, norms, outputs) = scope.outward(gradient, trainable), scope.outward(others)
+    found = Feedback.of(loss, norms, draw, outputs.aux, Parts(terms, trainable, gradient))
+    if obstacle := _keep_changes(params, outputs.changes, terms, trainable):
+        warnings.warn(obstacle, stacklevel=2)
+    return rest.tie(gradient), found
+
+
+def _evaluated(is_loss: bool, terms: BatchTerms, trainable: PyTree, draw: Draw, proxy: Any) -> tuple[PyTree, Any]:
+    """The gradient; and the loss, the norms and the loss's outputs. `is_loss` says that the proxy is the loss."""
 
     def mean_loss(trainable: PyTree) -> tuple[Array, Outputs]:
         outputs = terms.outputs(trainable)
@@ -76,15 +88,14 @@ def weighted_grad(
     (loss, outputs), gradient = jax.value_and_grad(mean_loss, has_aux=True)(trainable)
     if proxy is None:
         norms = gradient_norms(terms, trainable, outputs.values, draw.indices)
-    elif proxy is loss_fn:
+    elif is_loss:
         norms = outputs.values
     else:
-        stand_in = ExampleLoss(Frozen.of(proxy), rest)
-        norms = replace(terms, loss=stand_in, key=key if _takes_key(proxy) else None, name="proxy").values(trainable)
-    found = Feedback.of(loss, norms, draw, outputs.aux, Parts(terms, trainable, gradient))
-    if obstacle := _keep_changes(params, outputs.changes, terms, trainable):
-        warnings.warn(obstacle, stacklevel=2)
-    return rest.tie(gradient), found
+        stand_in = ExampleLoss(Frozen.of(proxy), terms.loss.untrained)
+        norms = replace(terms, loss=stand_in, key=terms.key if _takes_key(proxy) else None, name="proxy").values(
+            trainable
+        )
+    return gradient, (loss, norms, outputs)
 
 
 def _takes_key(proxy: Callable[..., Any]) -> bool:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax.core import checks, models
+from vrjax.core import checks, meshes, models
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import as_sampler
 from vrjax.methods.clock import Clock
@@ -58,6 +58,7 @@ def importance_sampling(
         state = _start(sampler, checked, n, batch_size, key)
         return known_to_flax(state._replace(clock=signed(state.clock, sampler, state.sampler)))
 
+    @meshes.automatic("updates", "state", "feedback", like=("updates", "state"))
     def update(
         updates: PyTree, state: SamplingState, params: PyTree = None, *, feedback: Any = None, **others: Any
     ) -> tuple[PyTree, SamplingState]:
@@ -92,7 +93,7 @@ def draw(opt_state: PyTree, *, key: Array | None = None) -> Draw:
         drawn = jax.tree.map(jnp.array, state.next_draw)  # copied, to outlive a donated state
         return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
     key_words(key)  # checks it
-    return _fresh(sampler_of(state.clock), state.sampler, key, n, state.next_draw.indices.shape[0])
+    return meshes.run(_fresh, sampler_of(state.clock), state.sampler, key, n, state.next_draw.indices.shape[0])
 
 
 def sampling_state(opt_state: PyTree) -> SamplingState:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import trees
+from vrjax.core import meshes, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
@@ -161,6 +161,11 @@ class Problem(eqx.Module):
         """Those that the terms are split over."""
         return None
 
+    @property
+    def given_mesh(self) -> jax.sharding.Mesh | None:
+        """That of the user's arrays, if they came split."""
+        return None if self.devices is None else self.devices.given
+
     def stored(self, array: Array, spare: int = 0) -> Array:
         """An array with an entry for each term, laid out to be kept: beside the terms, or else with spare entries."""
         if self.devices is not None:
@@ -207,6 +212,7 @@ class Problem(eqx.Module):
             value += jnp.asarray(self.penalty.value(part), self.dtype)
         return value if self.tilt is None else value + trees.dot(self.tilt, part)
 
+    @meshes.automatic("self", "params")
     def objective(self, params: PyTree) -> Array:
         """F(params)."""
         params = self.initial_params(params)

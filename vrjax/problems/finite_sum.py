@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import checks, memory, models, trees
+from vrjax.core import checks, memory, meshes, models, trees
 from vrjax.core.checks import Scalar
+from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
+from vrjax.core.modules import recast
 from vrjax.core.randomness import shares_random_numbers
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs, penalties
@@ -149,6 +151,40 @@ class FiniteSum(Problem):
         return trees.scale(1 / self.n, total)
 
 
+class SplitFiniteSum(FiniteSum):
+    """The data is filled up with copies of the first example."""
+
+    over: Devices = eqx.field(static=True, kw_only=True)
+    length: int = eqx.field(static=True, kw_only=True)
+
+    @property
+    def devices(self) -> Devices:
+        return self.over
+
+    @property
+    def n(self) -> int:
+        return self.length
+
+    def terms(self, indices: Array) -> ExampleTerms:
+        return ExampleTerms(self.loss, jax.tree.map(lambda leaf: self.over.spread(leaf[indices]), self.data))
+
+    def _each(self, function: Callable[[PyTree], Array]) -> Array:
+        return self.over.each(lambda data: self._part(data)._each(function), self._stacked()).reshape(-1)[: self.n]
+
+    def _mean(self, sum_over: Callable[[ExampleTerms], PyTree]) -> PyTree:
+        stored = len(jax.tree.leaves(self.data)[0])
+        means = self.over.sum(lambda data: self._part(data)._mean(sum_over), self._stacked())
+        filling = sum_over(FiniteSum.terms(self, jnp.zeros(1, jnp.int32)))
+        return trees.add_scaled(trees.scale(stored / self.over.count / self.n, means), 1 - stored / self.n, filling)
+
+    def _part(self, data: PyTree) -> FiniteSum:
+        return FiniteSum(self.loss, data, self.params, None, 0.0, 0.0, None)
+
+    def _stacked(self) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.reshape(self.over.count, -1, *leaf.shape[1:]), self.data)
+
+
+@meshes.unset()
 def finite_sum(
     loss_fn: Callable[[PyTree, PyTree], Array],
     data: PyTree,
@@ -162,7 +198,8 @@ def finite_sum(
 
     Args:
         loss_fn: The loss of one example, a scalar. A new function compiles anew, so define it once.
-        data: An array, or a pytree of arrays, with the examples along the leading axis.
+        data: An array, or a pytree of arrays, with the examples along the leading axis. If they are split
+            over a mesh, even over several processes, they stay so, as in a problem from `shard_rows`.
         params: The starting point: any pytree, such as an Equinox model. Its floating-point arrays are trained,
             except those that Flax or Equinox holds as state.
             `result.params` is the whole pytree; for a state's params, `problem.model(params)` is.
@@ -179,11 +216,12 @@ def finite_sum(
     if not jax.tree.leaves(trainable):
         raise ValueError("params has no floating-point array to train.")
     for leaf in jax.tree.leaves(trainable):
-        checks.require_finite("params", checks.real_array("params", leaf))
+        checks.real_array("params", np.empty(0, leaf.dtype))
+        checks.require_finite("params", leaf)
     trainable = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), trainable)  # not weakly typed
     loss = ExampleLoss(Frozen.of(loss_fn), untrained)
     try:
-        value, changes = jax.eval_shape(lambda: models.call(loss_fn, untrained.thaw(trainable), _first(data)))
+        value, changes = jax.eval_shape(lambda one: models.call(loss_fn, untrained.thaw(trainable), one), _one(data))
     except Exception as error:
         shapes = jax.tree.map(jnp.shape, trainable), jax.tree.map(lambda leaf: leaf.shape[1:], data)
         error.add_note(
@@ -201,6 +239,9 @@ def finite_sum(
     _warn_if_not_pure(loss, trainable, data, changes)
     loss = replace(loss, function=Frozen.of(_opened(loss_fn, untrained.thaw(trainable), data)))
     problem = FiniteSum(loss, data, trainable, None, *penalties.split(l1, l2, penalty))
+    if devices := Devices.holding(*jax.tree.leaves(data)):
+        data, problem = jax.tree.map(devices.split, data), meshes.with_automatic_axes(problem)
+        problem = recast(problem, SplitFiniteSum, data=data, over=devices, length=problem.n)
     if smoothness is None:
         return problem
     if np.shape(smoothness) not in ((), (problem.n,)):
@@ -210,13 +251,16 @@ def finite_sum(
     return replace(problem, given_smoothness=smoothness)
 
 
-def _first(data: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[0], data)
+def _one(data: PyTree) -> PyTree:
+    """The shapes of an example."""
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type), data
+    )
 
 
 def _opened(loss_fn: Callable[..., Array], model: PyTree, data: PyTree) -> Callable[..., Array]:
     """With any traced values in its closure as its leaves, so that derivatives and `vmap` can follow them."""
-    example = jax.eval_shape(_first, data)
+    example = _one(data)
     arrays, others = eqx.partition((loss_fn, model), eqx.is_array)
 
     def call(arrays: PyTree, example: PyTree) -> Array:
@@ -235,14 +279,14 @@ def _warn_if_not_pure(loss: ExampleLoss, params: PyTree, data: PyTree, changes: 
         warnings.warn(
             "loss_fn updates the model's state, as BatchNorm does in training, and finite_sum keeps no such update. "
             "Call model.eval() first, or train in an optax loop with vrjax.optax.weighted_grad(..., batched=True).",
-            stacklevel=3,
+            stacklevel=4,
         )
-    if shares_random_numbers(partial(loss, params), jax.eval_shape(_first, data)):
+    if shares_random_numbers(partial(loss, params), _one(data)):
         warnings.warn(
             "loss_fn draws the same random numbers for every example and step, so dropout would keep one mask. Turn "
             "dropout off, as with model.eval(); or put a key for each example in data; or, for a new mask at each "
             "step, train in an optax loop with vrjax.optax.weighted_grad.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -37,10 +37,10 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | Non
     """The targets in the loss's own coding, and for a multiclass loss the number of classes."""
     if loss.targets == "real":
         with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its position
-            y = _one_per_row("y", checks.real_array("y", y), n).astype(dtype)
+            y = one_per_row("y", checks.real_array("y", y), n).astype(dtype)
         checks.require_finite("y", y)
         return jnp.asarray(y), None
-    y = _one_per_row("y", y, n) if isinstance(y, jax.core.Tracer) else _labels(y, n)
+    y = one_per_row("y", y, n) if isinstance(y, jax.core.Tracer) else _labels(y, n)
     if loss.targets == "binary":
         return jnp.asarray(_signs(y, dtype)), None
     if checks.is_traced(y):
@@ -53,7 +53,7 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | Non
 
 def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:
     """Sample weights, scaled to a mean of 1."""
-    weights = _one_per_row("sample_weight", checks.real_array("sample_weight", sample_weight), n)
+    weights = one_per_row("sample_weight", checks.real_array("sample_weight", sample_weight), n)
     weights = checks.weight_vector("sample_weight", weights)
     weights = weights.astype(dtype if checks.is_traced(weights) else np.float64)  # narrow floats cannot hold a sum
     weights = weights / weights.max()
@@ -70,7 +70,7 @@ def require_room_for_model(shape: tuple[int, int], classes: int | None, dtype: A
     memory.require_room(what, d * size, 13, "Drop the empty columns, or hash them into fewer.")
 
 
-def _one_per_row(name: str, array: Any, n: int) -> Any:
+def one_per_row(name: str, array: Any, n: int) -> Any:
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
@@ -85,7 +85,7 @@ def _labels(y: Any, n: int) -> np.ndarray:
     labels = checks.plain_array("y", y)
     if labels.dtype.kind == "T" or (labels.dtype.kind in "SU" and not isinstance(y, np.ndarray)):
         labels = np.asarray(y, object)  # in a list of text, NumPy turns NaN into the label "nan"
-    labels = _one_per_row("y", labels, n)
+    labels = one_per_row("y", labels, n)
     if labels.dtype.kind in "Mm":
         labels = labels.astype(object)
     if labels.dtype.kind == "O":
@@ -131,13 +131,13 @@ def _signs(y: Any, dtype: Any) -> Any:
     return 2 * positive.astype(dtype) - 1
 
 
-def _working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: Any) -> np.dtype:
     """float32 for float32 and narrower floats; otherwise the widest float that JAX is set to."""
     is_narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
     return np.dtype(np.float32) if is_narrow else jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def _check_shape(shape: tuple[int, ...]) -> None:
+def check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         raise ValueError(f"X must be two-dimensional (rows by columns), but has shape {shape}.")
     for size, what, limit in zip(shape, ("rows", "columns"), (MAX_ROWS, MAX_COLUMNS), strict=True):
@@ -149,13 +149,16 @@ def _check_shape(shape: tuple[int, ...]) -> None:
 
 def _check_norms(squared_norms: np.ndarray) -> None:
     if not np.isfinite(squared_norms).all():
-        row = int(np.argmin(np.isfinite(squared_norms)))
-        raise ValueError(f"The squared norm of row {row} of X overflows {squared_norms.dtype}. Rescale the data.")
+        raise norm_overflows(int(np.argmin(np.isfinite(squared_norms))), squared_norms.dtype)
+
+
+def norm_overflows(row: int, dtype: Any) -> ValueError:
+    return ValueError(f"The squared norm of row {row} of X overflows {dtype}. Rescale the data.")
 
 
 def _dense_rows(X: Any) -> tuple[Rows, Array]:
-    _check_shape(X.shape)
-    dtype = _working_dtype(X.dtype)
+    check_shape(X.shape)
+    dtype = working_dtype(X.dtype)
     if checks.is_traced(X):
         X = X.astype(dtype)
         return DenseRows(X), jnp.sum(X * X, axis=1)
@@ -173,7 +176,7 @@ def _jax_to_scipy(X: Any) -> Any:
 
     if checks.is_traced(X):
         raise TypeError("A sparse X is checked on the host, so build the problem outside jit and pass it in.")
-    _check_shape(X.shape)
+    check_shape(X.shape)
     if isinstance(X, sparse.BCSR):
         X = X.to_bcoo()
     if not isinstance(X, sparse.BCOO):
@@ -184,7 +187,7 @@ def _jax_to_scipy(X: Any) -> Any:
     positions, values = positions[~is_padding], values[~is_padding]
     _check_indices("row", positions[:, 0], X.shape[0])
     _check_indices("column", positions[:, 1], X.shape[1])
-    return scipy.sparse.coo_array((values.astype(_working_dtype(values.dtype)), tuple(positions.T)), shape=X.shape)
+    return scipy.sparse.coo_array((values.astype(working_dtype(values.dtype)), tuple(positions.T)), shape=X.shape)
 
 
 def _check_indices(axis: str, indices: np.ndarray, size: int) -> None:
@@ -215,11 +218,11 @@ def _round_up(count: int, significant_bits: int) -> int:
 
 
 def _csr_rows(X: Any) -> tuple[Rows, Array]:
-    _check_shape(X.shape)
+    check_shape(X.shape)
     checks.real_array("X", np.empty(0, X.dtype))
     if X.nnz > MAX_NONZEROS:
         raise ValueError(f"X has {X.nnz:,} stored entries; the limit is {MAX_NONZEROS:,}.")
-    dtype = _working_dtype(X.dtype)
+    dtype = working_dtype(X.dtype)
     size = (int(X.nnz) + X.shape[0]) * (dtype.itemsize + 4)
     memory.require_room_to_copy("X", size if X.format == "csr" else 2 * size, "Use fewer rows, or float32 CSR.")
     _check_structure(X)

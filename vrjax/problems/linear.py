@@ -1,6 +1,7 @@
 """Linear models as problems."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -10,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import checks, trees
+from vrjax.core import checks, meshes, trees
 from vrjax.core.checks import Scalar
-from vrjax.problems import duality, inputs, penalties, quadratic
+from vrjax.core.devices import Devices
+from vrjax.problems import duality, inputs, penalties, placed, quadratic
 from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio, relative_excess
 from vrjax.problems.curvature import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
@@ -169,6 +171,7 @@ class LinearProblem(Problem):
     def gradient_norms(self, params: LinearParams) -> Array:
         return self.terms().norms(self.survey(params).derivatives)
 
+    @meshes.automatic("self", "params")
     def duality_gap(self, params: Any) -> Array:
         """An upper bound on `objective(params) - min F`; NaN unless there is a penalty, and it is built in."""
         with jax.debug_nans(False):  # a yardstick that is not needed is NaN
@@ -231,6 +234,12 @@ class LinearProblem(Problem):
         return jnp.logical_or(self.l1 > 0, self.l2 > 0) | (self.penalty is not None)
 
 
+class SplitLinearProblem(LinearProblem):
+    @property
+    def devices(self) -> Devices:
+        return self.rows.devices  # type: ignore[attr-defined]
+
+
 def linear_problem(
     X: Any,
     y: Any,
@@ -246,6 +255,8 @@ def linear_problem(
 
     Args:
         X: The rows a_i: a NumPy, JAX, SciPy-sparse or JAX-sparse matrix. It is copied once, and sets the dtype.
+            One that is committed to a device stays there. A JAX array whose rows are split over a mesh, even over
+            several processes, is neither gathered nor copied, and gives a problem like those of `shard_rows`.
         y: One target a row. A binary loss takes the larger of two labels as +1.
         loss: The name of a loss in `vrjax.losses`, or a `Loss`.
         l1: The weight of the L1 penalty.
@@ -256,9 +267,23 @@ def linear_problem(
         penalty: One of `vrjax.penalties`, on `coef`, added to the other two.
     """
     loss, (l1, l2, penalty) = as_loss(loss), penalties.split(l1, l2, penalty)
-    rows, squared_norms = inputs.as_rows(X)
-    n, dtype = rows.shape[0], squared_norms.dtype
-    targets, classes = inputs.as_targets(y, loss, n, dtype)
+    others = loss, l1, l2, penalty, bool(intercept)
+    with meshes.unset():
+        if devices := Devices.holding(X):
+            return _on_mesh(X, y, sample_weight, devices, *meshes.with_automatic_axes(others))
+        with nullcontext() if (device := placed.home(X)) is None else jax.default_device(device):
+            rows, squared_norms = inputs.as_rows(X)
+            n, dtype = rows.shape[0], squared_norms.dtype
+            targets, classes = inputs.as_targets(y, loss, n, dtype)
+            inputs.require_room_for_model(rows.shape, classes, dtype)
+            weights = None if sample_weight is None else inputs.as_weights(sample_weight, n, dtype)
+        return placed.committed(LinearProblem(rows, targets, weights, squared_norms, *others, classes), device)
+
+
+def _on_mesh(X: Array, y: Any, sample_weight: Any, devices: Devices, loss: Loss, *others: Any) -> LinearProblem:
+    rows, squared_norms = placed.as_rows(X, devices)
+    n, dtype = rows.n, squared_norms.dtype
+    targets, classes = placed.as_targets(y, loss, n, dtype, devices)
     inputs.require_room_for_model(rows.shape, classes, dtype)
-    weights = None if sample_weight is None else inputs.as_weights(sample_weight, n, dtype)
-    return LinearProblem(rows, targets, weights, squared_norms, loss, l1, l2, penalty, bool(intercept), classes)
+    weights = None if sample_weight is None else placed.as_weights(sample_weight, n, dtype, devices)
+    return SplitLinearProblem(rows, targets, weights, squared_norms, loss, *(*others, classes))

@@ -1,116 +1,38 @@
 """A problem whose rows are split over devices. It has the same terms, so every method makes the same iterates."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from vrjax.core import checks, trees
+from vrjax.core import checks, meshes
 from vrjax.core.devices import Devices
 from vrjax.core.modules import recast
-from vrjax.core.trees import PyTree
 from vrjax.problems.base import Problem
-from vrjax.problems.finite_sum import ExampleTerms, FiniteSum
-from vrjax.problems.linear import LinearProblem
-from vrjax.problems.rows import CsrRows, DenseRows, Matrix, Rows
+from vrjax.problems.finite_sum import FiniteSum, SplitFiniteSum
+from vrjax.problems.linear import LinearProblem, SplitLinearProblem
+from vrjax.problems.rows import CsrRows, DenseRows, Rows
+from vrjax.problems.split_rows import SplitRows
 
 
-class SplitRows(Rows):
-    """Each device holds `share` rows as a matrix of its own. The last ones are filled up with empty rows."""
-
-    parts: Any  # their arrays, stacked
-    devices: Devices = eqx.field(static=True)
-    n: int = eqx.field(static=True)
-    d: int = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.n, self.d
-
-    def times(self, coef: Array) -> Array:
-        scores = self.devices.each(lambda part, coef: part.times(coef), self.parts, coef)
-        return scores.reshape(-1, *coef.shape[1:])[: self.n]
-
-    def transpose_times(self, factors: Array) -> Array:
-        factors = self.devices.padded(factors).reshape(self.devices.count, -1, *factors.shape[1:])
-        return self.devices.sum(lambda own: own[0].transpose_times(own[1]), (self.parts, factors))
-
-    def gram(self, weights: Array) -> Array:
-        weights = self.devices.padded(weights).reshape(self.devices.count, -1)
-        return self.devices.sum(lambda own: own[0].gram(own[1]), (self.parts, weights))
-
-    def scatter(self, weights: Array, centre: Array) -> Array:
-        weights = self.devices.padded(weights).reshape(self.devices.count, -1)
-        return self.devices.sum(lambda own, centre: own[0].scatter(own[1], centre), (self.parts, weights), centre)
-
-    def take(self, indices: Array) -> Matrix:
-        return SplitBatch(self, indices)
+def gathered(problem: Problem) -> Problem:
+    """On one device, if it was made from split arrays that this process holds all of. Any other is left as it is."""
+    if (
+        not isinstance(problem, Problem)
+        or problem.given_mesh is None
+        or jax.process_count() > 1
+        or checks.is_traced(problem)
+    ):
+        return problem
+    whole = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)) if isinstance(leaf, jax.Array) else leaf, problem)
+    if isinstance(whole, SplitFiniteSum):
+        return recast(whole, FiniteSum)
+    return recast(whole, LinearProblem, rows=whole.rows.parts)
 
 
-class SplitBatch(Matrix):
-    """Drawn rows stay where they are. Only their scores, and the gradient, cross between devices."""
-
-    rows: SplitRows
-    indices: Array
-
-    def times(self, coef: Array) -> Array:
-        return self._sum(lambda batch, owned, coef: trees.scale_rows(owned, batch.times(coef)), coef)
-
-    def transpose_times(self, factors: Array) -> Array:
-        return self._sum(lambda batch, owned, factors: batch.transpose_times(trees.scale_rows(owned, factors)), factors)
-
-    def _sum(self, product: Callable[[Matrix, Array, Array], Array], vector: Array) -> Array:
-        def of_part(part: Rows, indices: Array, vector: Array) -> Array:
-            owners, places = jnp.divmod(indices, part.shape[0])
-            return product(part.take(places), owners == self.rows.devices.own_number(), vector)
-
-        return self.rows.devices.sum(of_part, self.rows.parts, self.indices, vector)
-
-
-class SplitLinearProblem(LinearProblem):
-    @property
-    def devices(self) -> Devices:
-        return self.rows.devices  # type: ignore[attr-defined]
-
-
-class SplitFiniteSum(FiniteSum):
-    """The data is filled up with copies of the first example."""
-
-    over: Devices = eqx.field(static=True, kw_only=True)
-    length: int = eqx.field(static=True, kw_only=True)
-
-    @property
-    def devices(self) -> Devices:
-        return self.over
-
-    @property
-    def n(self) -> int:
-        return self.length
-
-    def terms(self, indices: Array) -> ExampleTerms:
-        return ExampleTerms(self.loss, jax.tree.map(lambda leaf: self.over.spread(leaf[indices]), self.data))
-
-    def _each(self, function: Callable[[PyTree], Array]) -> Array:
-        return self.over.each(lambda data: self._part(data)._each(function), self._stacked()).reshape(-1)[: self.n]
-
-    def _mean(self, sum_over: Callable[[ExampleTerms], PyTree]) -> PyTree:
-        stored = len(jax.tree.leaves(self.data)[0])
-        means = self.over.sum(lambda data: self._part(data)._mean(sum_over), self._stacked())
-        filling = sum_over(FiniteSum.terms(self, jnp.zeros(1, jnp.int32)))
-        return trees.add_scaled(trees.scale(stored / self.over.count / self.n, means), 1 - stored / self.n, filling)
-
-    def _part(self, data: PyTree) -> FiniteSum:
-        return FiniteSum(self.loss, data, self.params, None, 0.0, 0.0, None)
-
-    def _stacked(self) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf.reshape(self.over.count, -1, *leaf.shape[1:]), self.data)
-
-
+@meshes.unset()
 def shard_rows(problem: Problem, mesh: jax.sharding.Mesh) -> Problem:
     """The same problem, with its rows split over all the devices of a mesh.
 
@@ -121,6 +43,10 @@ def shard_rows(problem: Problem, mesh: jax.sharding.Mesh) -> Problem:
         problem: From `linear_problem` or `finite_sum`. The devices need not divide its rows evenly.
         mesh: Such as `jax.make_mesh((jax.device_count(),), ("rows",))`.
     """
+    given = getattr(problem, "given_mesh", None)
+    if given is not None and problem.devices == replace(Devices.of(mesh), given=given):
+        return problem
+    problem = gathered(problem)
     if type(problem) not in (LinearProblem, FiniteSum):
         raise TypeError(f"problem must come straight from linear_problem or finite_sum, got {type(problem).__name__}.")
     if checks.is_traced(problem):

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from vrjax import loop
-from vrjax.core import checks
+from vrjax.core import checks, meshes
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.trees import PyTree
@@ -21,6 +21,7 @@ from vrjax.methods.base import Method
 from vrjax.methods.choose import choose_by_shape
 from vrjax.problems import penalties
 from vrjax.problems.base import Problem
+from vrjax.problems.split import gathered
 from vrjax.slices import progress_bar
 from vrjax.sweeps.checkpoint import Checkpoint, identify, stored_method
 from vrjax.sweeps.grid import axes_of, check_owner, values_of, with_settings
@@ -31,6 +32,7 @@ from vrjax.sweeps.starts import Starts
 MAX_RUNS = 10**6
 
 
+@meshes.unset()
 def sweep(
     problem: Problem,
     method: Method | None = None,
@@ -59,6 +61,8 @@ def sweep(
         mesh: Share the runs out over its devices. Each holds all the data.
         checkpoint: A folder to save the progress in. The same call goes on from what it finds there.
     """
+    problem, method, params = map(meshes.with_automatic_axes, (problem, method, params))
+    problem = gathered(problem) if mesh is not None or backend == "native" else problem
     grid, seed_values = {} if grid is None else grid, _checked_seeds(seeds)
     method = _chosen(_hardest(problem, grid), grid, checkpoint) if method is None else checked_method(problem, method)
     axes = axes_of(grid, problem, method)
