@@ -33,7 +33,7 @@ def join(port, rank):
     import jax
     from jaxlib import _jax
 
-    # Gloo would listen on the address of the machine's name, and JAX has no setting for that.
+    # Gloo would listen on the address of the machine's name, and JAX has no public setting for that.
     _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
     address = f"127.0.0.1:{port}"
     os.environ["no_grpc_proxy"] = "127.0.0.1"  # noqa: SIM112
