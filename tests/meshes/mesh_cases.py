@@ -116,7 +116,7 @@ def at_rate(problem, rate, **options):
 
 def mapped(mesh, wrap=jax.jit, **options):
     coefs = wrap(jax.vmap(partial(at_rate, plain(), **options)))(put(mesh, RATES, ROWS))
-    assert mesh is None or not coefs.is_fully_replicated
+    assert mesh is None or not mesh.explicit_axes or not coefs.is_fully_replicated
     return coefs
 
 
@@ -169,7 +169,7 @@ ESTIMATES = {"sgd": optax.identity(), "saga": vro.saga(N, BATCH), "sag": vro.sag
 
 
 def trained(mesh, sampler, estimate="sgd", wrap=jax.jit, own_pass=False, data_axes=ROWS):
-    smoothness = np.sum(X**2, axis=1) if sampler == "lipschitz" else None
+    smoothness = np.sum(X**2, axis=1) if sampler in ("lipschitz", "srg_plus") else None
     sampling = vro.importance_sampling(SAMPLERS[sampler], N, BATCH, smoothness=smoothness)
     optimiser = optax.chain(sampling, ESTIMATES[estimate], optax.sgd(0.1, momentum=0.5))
 

@@ -286,4 +286,5 @@ def _on_mesh(X: Array, y: Any, sample_weight: Any, devices: Devices, loss: Loss,
     targets, classes = placed.as_targets(y, loss, n, dtype, devices)
     inputs.require_room_for_model(rows.shape, classes, dtype)
     weights = None if sample_weight is None else placed.as_weights(sample_weight, n, dtype, devices)
-    return SplitLinearProblem(rows, targets, weights, squared_norms, loss, *(*others, classes))
+    fields: Any = rows, targets, weights, squared_norms, loss, *others, classes
+    return SplitLinearProblem(*fields)
