@@ -153,7 +153,7 @@ def _warn_of_single_terms() -> None:
     warnings.warn(
         "This method takes one term a step, which leaves a GPU or TPU idle. Give it a batch_size of 256 or more, "
         "name no method, or put the data on the CPU.",
-        stacklevel=5,
+        stacklevel=6,
     )
 
 

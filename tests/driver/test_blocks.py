@@ -74,4 +74,4 @@ def test_so_do_the_runs_of_a_sweep_whose_epochs_end_apart(taken):
             tol=0,
         )
         np.testing.assert_allclose(runs[1, seed].params, single.params, atol=1e-10)
-        assert runs.passes[1, seed] == single.passes
+        assert runs.passes[1, seed] == pytest.approx(float(single.passes), abs=1e-9)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -64,6 +65,12 @@ def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 def all_finite(tree: PyTree) -> Array:
     return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+
+
+def are_equal(a: PyTree, b: PyTree) -> bool:
+    """Compared on the host, so that it gives a plain answer under `jit` too."""
+    structures = {jax.tree.structure(tree) for tree in (a, b)}
+    return len(structures) == 1 and all(map(np.array_equal, jax.tree.leaves(a), jax.tree.leaves(b)))
 
 
 def scale_rows(factors: Array, array: Array) -> Array:

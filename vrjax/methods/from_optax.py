@@ -12,7 +12,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
@@ -32,8 +31,7 @@ class Constants(dict[str, Any]):
         return hash(tuple(self))
 
     def __eq__(self, other: Any) -> bool:
-        (ours, structure), (theirs, same) = jax.tree.flatten(dict(self)), jax.tree.flatten(dict(other))
-        return structure == same and all(map(np.array_equal, ours, theirs))
+        return trees.are_equal(dict(self), dict(other))
 
 
 def _traced_setting(name: str, value: Any) -> Any:

@@ -66,7 +66,7 @@ def _source(feedback: Feedback, data: Any) -> _Source:
         load = data if callable(data) else host_data.InOrder(data, n)
         return _Source(n, lambda indices, _: host_data.fetch(load, indices, like), True, callable(data))
     leaves = jax.tree.leaves(data)
-    n = getattr(feedback.draw.memo, "n", None)
+    n = getattr(feedback.draw.memo, "n", -1)
     if isinstance(data, list) and leaves and sum(len(jax.tree.leaves(part)[0]) for part in data) == n != len(leaves[0]):
         return _source(feedback, host_data.Listed(data))
     if len(lengths := {len(leaf) for leaf in leaves}) != 1:

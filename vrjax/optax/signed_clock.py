@@ -11,10 +11,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from vrjax.core import checks
+from vrjax.core import checks, trees
 from vrjax.core.modules import with_field
 from vrjax.methods.clock import Clock
 from vrjax.samplers import Sampler
@@ -79,7 +78,6 @@ def _is_built_in(sampler: Sampler) -> bool:
 def _draw_alike(first: Sampler, second: Sampler) -> bool:
     if first is second or type(first) is not type(second):
         return first is second
-    (ours, structure), (theirs, other) = jax.tree.flatten(first), jax.tree.flatten(second)
     if _is_built_in(first):
         return getattr(first, "replace", None) == getattr(second, "replace", None)
-    return structure == other and all(map(np.array_equal, ours, theirs))
+    return trees.are_equal(first, second)
