@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import zlib
 from pathlib import Path
 
@@ -22,6 +23,10 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if zlib.crc32(item.nodeid.encode()) % config.getoption("share") == 0]
+    slow = re.compile("|".join(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:]))
+    for item in items:
+        if slow.search(item.nodeid) and not os.environ.get("VRJAX_FULL"):
+            item.add_marker(pytest.mark.skip(reason="slow: set VRJAX_FULL=1"))
 
 
 @pytest.fixture(autouse=True, scope="module")
