@@ -1,4 +1,4 @@
-"""The programs that are compiled, by names such as "solve saga+vrb 256" or "solve saga+uniform 256 d=20"."""
+"""The programs that are compiled, by names such as "solve saga+vrb 256" or "solve saga+uniform 256 n=2e7 d=20"."""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -10,6 +10,10 @@ import numpy as np
 import optax
 
 import vrjax as vr
+from vrjax.jobs import make_job
+from vrjax.sweeps import blocks
+
+Program = tuple[Callable[..., Any], Any]  # a function, and the shapes of its arguments
 
 N, D, CELLS, BATCHES = 200_000, 100, 64, (1, 32, 256)
 METHODS: dict[str, Callable[..., vr.Method]] = {
@@ -43,31 +47,37 @@ def names() -> Iterator[str]:
         if name != "oracle":
             yield f"optax adam+{name} 256"
     yield from (f"solve saga+uniform 256 d={d}" for d in (20, 128))
+    yield from (f"solve saga+uniform 256 n=2e7 d={d}" for d in (20, 100, 128))
 
 
-def build(name: str) -> tuple[Callable[..., Any], Any, int]:
-    """A function, the shapes of its arguments, and the bytes of its data."""
-    kind, pair, batch, *width = name.split()
-    (method, sampler), d = pair.split("+"), int(width[0][2:]) if width else D
-    X, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((N, d), (N,)))
+def build(name: str) -> tuple[list[Program], int]:
+    """The case's programs, the one that steps first, and the bytes of its data."""
+    kind, pair, batch, *sizes = name.split()
+    (method, sampler), size = pair.split("+"), {"n": N, "d": D} | {each[0]: int(float(each[2:])) for each in sizes}
+    X, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((size["n"], size["d"]), (size["n"],)))
     if kind == "optax":
-        return *_optax_step(SAMPLERS[sampler](), int(batch), X, y), 4 * N * d
+        return [_optax_step(SAMPLERS[sampler](), int(batch), X, y)], 4 * X.size
     settings = {"sampler": SAMPLERS[sampler](), "batch_size": int(batch)}
     taken = inspect.signature(METHODS[method]).parameters
     made = METHODS[method](**{key: value for key, value in settings.items() if key in taken})
     problem = jax.eval_shape(lambda X, y: vr.linear_problem(X, y, l2=1e-4), X, y)
-
-    def solve(problem: vr.Problem, method: vr.Method) -> Any:
-        return vr.solve(problem, method, backend="jax").params
-
-    def sweep(problem: vr.Problem, method: vr.Method, l2: jax.Array) -> Any:
-        return jax.vmap(lambda l2: solve(replace(problem, l2=l2), method))(l2)
-
-    cells = jax.ShapeDtypeStruct((CELLS,), np.float32)
-    return (solve, (problem, made), 4 * N * d) if kind == "solve" else (sweep, (problem, made, cells), 4 * N * d)
+    if kind == "sweep":
+        return _sweep(problem, made), 4 * X.size
+    return [(lambda problem, method: vr.solve(problem, method, backend="jax").params, (problem, made))], 4 * X.size
 
 
-def _optax_step(sampler: Any, batch: int, X: Any, y: Any) -> tuple[Callable[..., Any], Any]:
+def _sweep(problem: Any, method: vr.Method) -> list[Program]:
+    """What `sweep` compiles for a grid of penalties."""
+    job = jax.eval_shape(lambda *given: make_job(*given, 1000, None, False, "jax"), problem, method)
+    job = replace(job, may_be_batched=True)
+    block: Any = np.zeros((1, 2), np.uint32), np.arange(CELLS, dtype=np.uint32), (np.ones(CELLS, np.float32),)
+    block = blocks.Block(*block)
+    own = blocks.programs(job, None, (("problem", "l2"),), block, None)
+    runs = block, jax.eval_shape(own.begin, block, job, None)
+    return [(own.proceed, (runs, job, 1)), (own.begin, (block, job, None)), (own.finish, (runs, job))]
+
+
+def _optax_step(sampler: Any, batch: int, X: Any, y: Any) -> Program:
     optimiser = optax.chain(vr.optax.importance_sampling(sampler, N, batch, smoothness=np.ones(N)), optax.adam(0.1))
 
     def step(w: jax.Array, state: Any, X: jax.Array, y: jax.Array) -> Any:

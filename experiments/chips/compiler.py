@@ -54,21 +54,21 @@ def _compile(chip: str, case: str) -> dict[str, Any]:
             platform="cuda", topology="1x1x1", target_config=Path(os.environ[SPEC]).read_text()
         )
         options = {"xla_gpu_autotune_level": 0}
-    function, arguments, data_bytes = cases.build(case)
     place = jax.sharding.NamedSharding(jax.sharding.Mesh(topology.devices[:1], "chip"), jax.P())
-    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda *given: given, *arguments))
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place, weak_type=x.weak_type) for x in leaves]
 
-    def of_leaves(*leaves: Any) -> Any:
-        return function(*jax.tree.unflatten(structure, leaves))
+    def lower(function: Any, arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(jax.eval_shape(lambda *given: given, *arguments))
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place, weak_type=x.weak_type) for x in leaves]
+        donated = tuple(range(len(jax.tree.leaves(arguments[:2])))) if case.startswith("optax") else ()
+        return jax.jit(lambda *x: function(*jax.tree.unflatten(structure, x)), donate_argnums=donated).lower(*shapes)
 
-    donated = range(len(jax.tree.leaves(arguments[:2]))) if case.startswith("optax") else ()
-    lowered, began = jax.jit(of_leaves, donate_argnums=tuple(donated)).lower(*shapes), time.perf_counter()
-    compiled = lowered.compile(options)
-    seconds, text = time.perf_counter() - began, compiled.as_text()
+    built, data_bytes = cases.build(case)
+    lowered, began = [lower(*program) for program in built], time.perf_counter()
+    compiled = [program.compile(options) for program in lowered]
+    seconds, text = time.perf_counter() - began, compiled[0].as_text()
     if path := os.environ.get("VRJAX_PROGRAM_TEXT"):
         Path(path).write_text(text)
-    scratch = compiled.memory_analysis().temp_size_in_bytes / data_bytes
+    scratch = max(program.memory_analysis().temp_size_in_bytes for program in compiled) / data_bytes
     return {"seconds": seconds, "scratch": scratch, **programs.step(text)._asdict()}
 
 

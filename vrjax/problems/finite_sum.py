@@ -18,6 +18,7 @@ from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast
 from vrjax.core.randomness import shares_random_numbers
+from vrjax.core.gathers import rows_at
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs, penalties
 from vrjax.problems.base import Problem, Terms
@@ -113,7 +114,7 @@ class FiniteSum(Problem):
         return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), trainable, self.params)
 
     def terms(self, indices: Array) -> ExampleTerms:
-        return ExampleTerms(self.loss, jax.tree.map(lambda leaf: leaf[indices], self.data))
+        return ExampleTerms(self.loss, jax.tree.map(lambda leaf: rows_at(leaf, indices), self.data))
 
     def mean_loss(self, params: PyTree) -> Array:
         return self._mean(lambda terms: jnp.sum(terms.values(params).astype(self.dtype)))

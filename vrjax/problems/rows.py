@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vrjax.core.gathers import rows_at
 from vrjax.core.trees import scale_rows
 
 # Accelerators would otherwise round float32 operands to 10 bits or fewer, which stalls convergence.
@@ -76,14 +77,14 @@ class DenseRows(Rows):
         return jnp.tensordot(self.values, factors, axes=(0, 0), precision=_PRECISION)
 
     def take(self, indices: Array) -> Matrix:
-        return DenseRows(self.values[indices])
+        return DenseRows(rows_at(self.values, indices))
 
     def scatter(self, weights: Array, centre: Array) -> Array:
         (n, d), size = self.shape, min(max(2**18 // self.shape[1], 1), self.shape[0])
 
         def add_block(total: Array, first: Array) -> tuple[Array, None]:
             indices = first + jnp.arange(size, dtype=jnp.int32)
-            squares = (self.values[jnp.minimum(indices, n - 1)] - centre[None, :]) ** 2
+            squares = (rows_at(self.values, jnp.minimum(indices, n - 1)) - centre[None, :]) ** 2
             block_weights = weights.at[indices].get(mode="fill", fill_value=0)
             return total + jnp.matmul(block_weights, squares, precision=_PRECISION), None
 

@@ -1,0 +1,21 @@
+"""Draws rows from an array with no second copy of it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_WIDEST_BY_COLUMNS = 120
+
+
+def rows_at(array: Array, indices: Array) -> Array:
+    """`array[indices]`.
+
+    A TPU keeps a narrow matrix by columns. Asked for whole rows, its compiler first copies all of the matrix, padded to
+    128 columns. Single entries it reads where they are.
+    """
+    if array.ndim != 2 or not 1 < array.shape[1] <= _WIDEST_BY_COLUMNS:
+        return array[indices]
+    return lax.platform_dependent(array, indices, tpu=entry_by_entry, default=lambda array, indices: array[indices])
+
+
+def entry_by_entry(matrix: Array, indices: Array) -> Array:
+    return matrix[indices[..., None], jnp.expand_dims(jnp.arange(matrix.shape[1]), range(indices.ndim))]
