@@ -11,6 +11,7 @@ import pytest
 from frequencies import assert_follows
 
 import vrjax as vr
+from vrjax.core.gathers import rows_at
 from vrjax.methods.table import exchange
 from vrjax.samplers import bits
 from vrjax.samplers.alias import alias_table
@@ -113,16 +114,21 @@ def test_a_million_float32_updates_leave_no_drift():
     assert_follows(np.asarray(draw(tree, WORDS, SLOTS)), (leaves > 0) / np.count_nonzero(leaves))
 
 
-def test_the_forms_for_accelerators_draw_and_write_as_those_for_a_cpu(monkeypatch):
-    leaves = np.random.default_rng(0).integers(4, size=700).astype(float)
+@pytest.mark.parametrize("n", [700, 5000])
+def test_the_forms_for_accelerators_draw_and_write_as_those_for_a_cpu(monkeypatch, n):
+    leaves = np.random.default_rng(0).integers(4, size=n).astype(float)
 
     def outcome():
-        state = vr.samplers.srg(initial_norms=leaves).init(700)
+        state = vr.samplers.srg(initial_norms=leaves).init(n)
         tree = state.tree.set(jnp.array([3, 699, 3, 40]), jnp.array([9.0, 0.0, 9.0, 5.0]), jnp.arange(4) < 3)
         draw = vr.samplers.srg().sample(replace(state, tree=tree), jax.random.key(0), 2000)
         return (
             tree.nodes,
-            (draw[:2], alias_table.__wrapped__(leaves)),
+            (
+                draw[:2],
+                alias_table.__wrapped__(leaves),
+                rows_at(jnp.reshape(jnp.asarray(leaves), (-1, 5)), draw.indices % 99),
+            ),
             exchange(jnp.append(leaves, np.zeros(3)), np.array([5, 9, 5]), np.array([7.0, 8, 7])),
         )
 
@@ -130,4 +136,4 @@ def test_the_forms_for_accelerators_draw_and_write_as_those_for_a_cpu(monkeypatc
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, default, **by: by.get("tpu", default)(*x))
     elsewhere = jax.jit(lambda: outcome())()
     chex.assert_trees_all_equal(on_cpu[:2], elsewhere[:2])
-    chex.assert_trees_all_equal(*((slots[:700], changes) for _, _, (slots, changes) in (on_cpu, elsewhere)))
+    chex.assert_trees_all_equal(*((slots[:n], changes) for _, _, (slots, changes) in (on_cpu, elsewhere)))

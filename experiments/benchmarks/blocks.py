@@ -17,7 +17,6 @@ METHODS = {
     "`saga`, batches of 32": vr.saga(0.1, batch_size=32),
     "`svrg`": vr.svrg(0.01),
     "`point_saga`, shuffled": vr.point_saga(0.01, vr.samplers.shuffled()),
-    "`sgd` with `vrb()`, batches of 32": vr.sgd(0.1, vr.samplers.vrb(), 32),
 }
 
 

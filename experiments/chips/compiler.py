@@ -45,7 +45,9 @@ def _compile(chip: str, case: str) -> dict[str, Any]:
     from jax.experimental.topologies import get_topology_desc
 
     from experiments.chips import cases, programs
+    from vrjax.core import platform
 
+    platform.name = lambda: chip  # as where the chip is the default device
     jax.devices()
     if chip == "tpu":
         topology, options = get_topology_desc(platform="tpu", topology_name="v5e:2x2"), {}

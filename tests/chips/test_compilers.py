@@ -41,6 +41,6 @@ def test_a_gpu_step_is_a_few_kernels_in_a_loop_of_known_length(case, most):
 
 
 @pytest.mark.skipif(not find_spec("libtpu"), reason="it needs the chips extra")
-@pytest.mark.parametrize("case", ["solve sgd+vrb 32 d=128", "solve saga+lipschitz 256 d=128"])
+@pytest.mark.parametrize("case", ["solve sgd+vrb 32 d=128", "solve saga+lipschitz 256 d=100"])
 def test_the_tpu_compiler_finishes_and_keeps_one_copy_of_the_data(case):
     assert compile_apart("tpu", case, seconds=240)["scratch"] < 0.25

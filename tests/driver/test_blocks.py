@@ -9,6 +9,7 @@ from pairings import FULL
 
 import vrjax as vr
 from vrjax import samplers
+from vrjax.core import platform
 from vrjax.driver import blocks
 
 N, D = 403, 3
@@ -34,9 +35,9 @@ if FULL:
 
 @pytest.fixture
 def taken(monkeypatch):
-    """Turns blocks on for small problems, and lists those that are traced."""
+    """Shapes programs as for a GPU, and lists the blocks that are traced."""
     lengths, take = [], blocks.Blocks.take
-    monkeypatch.setattr(blocks, "_FEWEST_TERMS_ON_A_CPU", N)
+    monkeypatch.setattr(platform, "name", lambda: "gpu")
     monkeypatch.setattr(blocks.Blocks, "take", lambda self, state: lengths.append(self.length) or take(self, state))
     return lengths
 
@@ -75,3 +76,12 @@ def test_so_do_the_runs_of_a_sweep_whose_epochs_end_apart(taken):
         )
         np.testing.assert_allclose(runs[1, seed].params, single.params, atol=1e-10)
         assert runs.passes[1, seed] == pytest.approx(float(single.passes), abs=1e-9)
+
+
+def test_runs_that_step_in_turn_as_on_a_tpu_equal_their_steps(monkeypatch):
+    monkeypatch.setattr(platform, "name", lambda: "tpu")
+    method, problems = METHODS["vrb"], [vr.linear_problem(X[:50], Y[:50], l2=l2) for l2 in (0.1, 1.0)]
+    runs = vr.sweep(problems[0], method, {"l2": [0.1, 1.0]}, 2, max_passes=4, tol=0, backend="jax")
+    for cell, seed in np.ndindex(2, 2):
+        expected = method.solution(problems[cell], stepped(problems[cell], method, jax.random.key(seed), 100))
+        np.testing.assert_allclose(runs[cell, seed].params.coef, expected.coef, atol=1e-10)

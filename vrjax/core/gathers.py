@@ -1,5 +1,6 @@
 """Draws rows from an array with no second copy of it."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,4 +19,5 @@ def rows_at(array: Array, indices: Array) -> Array:
 
 
 def entry_by_entry(matrix: Array, indices: Array) -> Array:
-    return matrix[indices[..., None], jnp.expand_dims(jnp.arange(matrix.shape[1]), range(indices.ndim))]
+    # Column by column: with the columns last, the compiler takes ten times as long over a sweep.
+    return jax.vmap(lambda column: matrix[indices, column], out_axes=-1)(jnp.arange(matrix.shape[1]))

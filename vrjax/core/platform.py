@@ -13,6 +13,11 @@ def default_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
+def name() -> str:
+    """ "cpu", "gpu" or "tpu": what to shape a program for. Every shape gives the same results everywhere."""
+    return default_device().platform
+
+
 def is_accelerator(tree: PyTree) -> bool:
     """Whether these arrays are on a GPU or a TPU. Traced ones are taken to be on the default device."""
     placed = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core import control
+from vrjax.core import control, platform
 from vrjax.core.count import Count
 from vrjax.core.modules import recast, with_field
 from vrjax.methods.from_optax import FromOptax
@@ -53,7 +53,9 @@ class Blocks(NamedTuple):
     def of(problem: Problem, method: Any) -> "Blocks | None":
         if type(method) not in _METHODS or type(method.sampler) not in _INDEPENDENT + _ORDERS + _LEARNING:
             return None
-        if problem.n < _FEWEST_TERMS_ON_A_CPU and jax.default_backend() == "cpu":
+        if problem.n < _FEWEST_TERMS_ON_A_CPU and platform.name() == "cpu":
+            return None
+        if type(method.sampler) in _LEARNING and platform.name() != "gpu":  # only the known length is gained
             return None
         length = min(problem.n // method.batch_size // 16, _MOST_DRAWS // method.batch_size, _MOST_STEPS)
         return Blocks(problem, method, length) if length >= _FEWEST_STEPS else None

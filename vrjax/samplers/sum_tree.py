@@ -13,6 +13,7 @@ from jax import Array, lax
 from vrjax.samplers import bits
 
 FAN_OUT = 16
+_ROWS_A_SCATTERED_ENTRY = 64
 
 
 class SumTree(eqx.Module):
@@ -30,11 +31,7 @@ class SumTree(eqx.Module):
 
     @staticmethod
     def of(leaves: Array) -> "SumTree":
-        levels, values = [], _bounded(leaves)
-        for rows in _level_sizes(len(leaves))[::-1]:
-            levels.append(jnp.pad(values, (0, rows * FAN_OUT - len(values))).reshape(rows, FAN_OUT))
-            values = jnp.sum(levels[-1], axis=1)
-        return SumTree(jnp.concatenate(levels[::-1]), len(leaves))
+        return SumTree(_nodes_over(_bounded(leaves)), len(leaves))
 
     @property
     def total(self) -> Array:
@@ -81,14 +78,31 @@ class SumTree(eqx.Module):
 
         start = self.nodes, indices.astype(jnp.int32), _bounded(values.astype(self.nodes.dtype))
         levels = self._first_rows[::-1]
-        nodes = lax.platform_dependent(
-            cpu=lambda: lax.scan(ascend, start, levels)[0][0], default=lambda: _written_out(ascend, start, levels)[0]
-        )
+
+        def written_out() -> Array:
+            """A level that is small beside the batch is summed whole, since a TPU sorts for each scatter."""
+            sizes = _level_sizes(self.n)[::-1]
+            last = sum(rows > _ROWS_A_SCATTERED_ENTRY * len(indices) for rows in sizes)
+            nodes = _written_out(ascend, start, levels[: last + 1])[0]
+            if sizes[last] == 1:
+                return nodes
+            sums = jnp.sum(nodes[levels[last] : levels[last] + sizes[last]], axis=1)
+            return lax.dynamic_update_slice_in_dim(nodes, _nodes_over(sums), 0, axis=0)
+
+        nodes = lax.platform_dependent(cpu=lambda: lax.scan(ascend, start, levels)[0][0], default=written_out)
         return SumTree(nodes, self.n)
 
     @property
     def _first_rows(self) -> Any:
         return np.cumsum([0, *_level_sizes(self.n)[:-1]], dtype=np.int32)
+
+
+def _nodes_over(values: Array) -> Array:
+    levels = []
+    for rows in _level_sizes(len(values))[::-1]:
+        levels.append(jnp.pad(values, (0, rows * FAN_OUT - len(values))).reshape(rows, FAN_OUT))
+        values = jnp.sum(levels[-1], axis=1)
+    return jnp.concatenate(levels[::-1])
 
 
 def _child(row: Array, fraction: Array) -> Array:
