@@ -19,14 +19,14 @@ def alone(function: Callable[..., PyTree], users_part: Callable[..., PyTree], *i
 
     If `users_part(*inputs)` itself deals with other devices, its derivatives need the true types, so they are kept.
     """
-    axes = tuple(sorted({axis for leaf in jax.tree.leaves(inputs) for axis in _axes(leaf)}))
+    axes = _all_axes(inputs)
     if not axes:
         return function(*inputs)
 
     def inward(leaf: Any) -> Any:
         if not isinstance(leaf, jax.core.Tracer):
             return leaf
-        return _hide(axes, lax.pcast(leaf, tuple(axis for axis in axes if axis not in _axes(leaf)), to="varying"))
+        return _hide(axes, _along(axes, leaf))
 
     hidden = jax.tree.map(inward, inputs)
     try:
@@ -36,6 +36,20 @@ def alone(function: Callable[..., PyTree], users_part: Callable[..., PyTree], *i
         error.add_note("Inside shard_map, a loss must take what differs between devices as data, not from its closure.")
         raise
     return jax.tree.map(partial(_show, axes), function(*hidden))
+
+
+def like(*inputs: PyTree) -> Callable[[PyTree], PyTree]:
+    """Makes a tree vary along every mesh axis that one of these does."""
+    axes = _all_axes(inputs)
+    return partial(jax.tree.map, partial(_along, axes)) if axes else lambda tree: tree
+
+
+def _all_axes(tree: PyTree) -> tuple[str, ...]:
+    return tuple(sorted({axis for leaf in jax.tree.leaves(tree) for axis in _axes(leaf)}))
+
+
+def _along(axes: tuple[str, ...], leaf: Array) -> Array:
+    return lax.pcast(leaf, tuple(axis for axis in axes if axis not in _axes(leaf)), to="varying")
 
 
 def _has_varying_value(program: Any) -> bool:

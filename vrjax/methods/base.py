@@ -203,6 +203,18 @@ class StochasticMethod(Method):
 
     def learn(self, problem: Problem, state: StochasticState, draw: Draw, terms: Terms, noise: PyTree) -> Any:
         """The sampler's next state, given the drawn terms' `noise`."""
+        return self._learnt(problem, state, draw, lambda: terms.norms(noise))
+
+    def sampled_gradient(self, problem: Problem, state: StochasticState) -> tuple[Draw, Terms, Array, PyTree, Any]:
+        """What `draw` gives, then the weighted gradient, and the sampler's state once it has learnt from that."""
+        draw, terms, weights = self.draw(problem, state)
+        if self.sampler.adaptive:
+            gradient, norms = terms.gradient_and_norms(state.params, weights)
+        else:
+            gradient, norms = terms.gradient(state.params, weights), None
+        return draw, terms, weights, gradient, self._learnt(problem, state, draw, lambda: norms)
+
+    def _learnt(self, problem: Problem, state: StochasticState, draw: Draw, drawn_norms: Callable[[], Any]) -> Any:
         if self.sampler.looks_ahead:
             return state.sampler
         if not self.sampler.adaptive:
@@ -210,7 +222,7 @@ class StochasticMethod(Method):
         probe = partial(self._norms, problem, state, draw.watched)
         if self.sampler.sees_all:
             return self.sampler.update(state.sampler, draw, probe())
-        norms = terms.norms(noise)
+        norms = drawn_norms()
         if draw.probes is not None:
             norms = lax.cond(jnp.any(draw.probes != draw.indices), probe, lambda: norms)
         return self.sampler.update(state.sampler, draw, norms)

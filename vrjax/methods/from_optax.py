@@ -92,9 +92,7 @@ class FromOptax(StochasticMethod):
         )
 
     def step(self, problem: Problem, state: OptaxState) -> tuple[OptaxState, Info]:
-        draw, terms, weights = self.draw(problem, state)
-        derivatives = terms.derivatives(state.params) if self.sampler.adaptive else None
-        gradient = terms.gradient(state.params, weights) if derivatives is None else terms.combine(derivatives, weights)
+        draw, terms, weights, gradient, sampler = self.sampled_gradient(problem, state)
         signs = jax.tree.map(jnp.sign, problem.penalised(state.params))
         slope = trees.add_scaled(problem.smooth_slope(state.params, gradient), problem.penalty_weights[0], signs)
         gradient = problem.with_penalised(gradient, slope)
@@ -110,7 +108,7 @@ class FromOptax(StochasticMethod):
             inside = problem.penalty.prox(problem.penalised(params), jnp.ones((), problem.dtype))
             params = jax.tree.map(lambda x, like: x.astype(like.dtype), problem.with_penalised(params, inside), params)
         rate = value_at(self.numbers.get("learning_rate", 1), state.clock.count, problem.dtype)
-        sampler, clock = self.learn(problem, state, draw, terms, derivatives), state.clock.tick(self.cost(draw))
+        clock = state.clock.tick(self.cost(draw))
         after = replace(state, params=params, opt_state=opt_state, sampler=sampler, clock=clock)
         return after, Info(rate, self.cost(draw), draw)
 

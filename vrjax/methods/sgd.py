@@ -31,17 +31,15 @@ class PlainStepMethod(StochasticMethod):
         return SgdState(*fields_of(start), Average.of(start.params) if self.average else None)
 
     def step(self, problem: Problem, state: SgdState) -> tuple[SgdState, Info]:
-        draw, terms, weights = self.draw(problem, state)
+        draw, _, _, gradient, sampler = self.sampled_gradient(problem, state)
         step_size = self.step_size_at(state, state.clock)
-        derivatives = terms.derivatives(state.params) if self.sampler.adaptive else None
-        gradient = terms.gradient(state.params, weights) if derivatives is None else terms.combine(derivatives, weights)
         params = problem.step_with_gain(state.params, gradient, step_size, self.gain(problem, step_size))
         clock = state.clock.tick(self.cost(draw))
         state = replace(
             state,
             params=params,
             average=state.average and state.average.include(params, 1 / clock.steps_as(problem.dtype)),
-            sampler=self.learn(problem, state, draw, terms, derivatives),
+            sampler=sampler,
             clock=clock,
         )
         return state, Info(step_size, self.cost(draw), draw)

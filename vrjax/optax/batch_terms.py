@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vrjax import norms
 from vrjax.core import models
 from vrjax.core.trees import PyTree
 from vrjax.problems.finite_sum import ExampleTerms
@@ -52,8 +53,7 @@ class BatchTerms(ExampleTerms):
     def outputs(self, params: PyTree) -> Outputs:
         if self.batched:
             return self._call(params, self.examples, self.key, None)
-        found = jax.vmap(lambda *own: self._call(params, *own))(*self._each())
-        return found._replace(changes=jax.tree.map(lambda leaf: leaf[0], found.changes))
+        return _with_first_changes(jax.vmap(lambda *own: self._call(params, *own))(*self._each()))
 
     def values(self, params: PyTree) -> Array:
         return self.outputs(params).values
@@ -63,6 +63,17 @@ class BatchTerms(ExampleTerms):
             return jax.jacrev(self.values)(params)
         gradient = jax.grad(lambda *inputs: self._call(*inputs).values)
         return jax.vmap(gradient, (None, 0, 0, 0))(params, *self._each())
+
+    def measured(self, params: PyTree, weights: Array, are_positive: bool) -> norms.Measured:
+        """Its `aux` is the whole `Outputs`."""
+
+        def loss(params: PyTree, own: Any) -> tuple[Array, Outputs]:
+            found = self._call(params, own, self.key, None) if self.batched else self._call(params, *own)
+            return found.values, found
+
+        own = self.examples if self.batched else self._each()
+        found = norms.gradient_and_norms(loss, params, own, weights, batched=self.batched, are_positive=are_positive)
+        return found if self.batched else found._replace(aux=_with_first_changes(found.aux))
 
     def apart(self, number: Array, examples: PyTree) -> "BatchTerms":
         """Other examples, with random numbers of their own for each `number`."""
@@ -116,6 +127,10 @@ class BatchTerms(ExampleTerms):
                 "If it takes the whole batch, call weighted_grad(..., batched=True)."
             )
         return values, aux
+
+
+def _with_first_changes(outputs: Outputs) -> Outputs:
+    return outputs._replace(changes=jax.tree.map(lambda leaf: leaf[0], outputs.changes))
 
 
 def _folded(keys: Array, salt: Array) -> Array:

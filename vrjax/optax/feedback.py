@@ -38,10 +38,13 @@ class Feedback(eqx.Module):
     # The `parts`, flattened: nnx.Optimizer strips the variables from any model that it finds in an argument.
     leaves: list[Array]
     structure: Any = eqx.field(static=True)
+    mixer: str | None = eqx.field(static=True, default=None)  # the operation that makes the norms slow
 
     @staticmethod
-    def of(loss: Array | None, norms: Array, draw: Draw, aux: Any, parts: Parts | None) -> "Feedback":
-        return Feedback(loss, norms, draw, aux, *jax.tree.flatten(parts))
+    def of(
+        loss: Array | None, norms: Array, draw: Draw, aux: Any, parts: Parts | None, mixer: str | None = None
+    ) -> "Feedback":
+        return Feedback(loss, norms, draw, aux, *jax.tree.flatten(parts), mixer)
 
     @property
     def parts(self) -> Parts:

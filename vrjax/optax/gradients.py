@@ -15,8 +15,8 @@ from vrjax.core.frozen import Frozen
 from vrjax.core.randomness import shares_random_numbers
 from vrjax.core.trees import PyTree
 from vrjax.optax.batch_terms import BatchTerms, Outputs, TracedOnce
-from vrjax.optax.feedback import Feedback, Parts, require_draw
-from vrjax.optax.norms import gradient_norms
+from vrjax.optax.feedback import Feedback, Origin, Parts, require_draw
+from vrjax.norms import Measured
 from vrjax.problems.finite_sum import ExampleLoss
 from vrjax.samplers import Draw
 from vrjax.samplers.bits import key_words
@@ -30,6 +30,7 @@ def weighted_grad(
     *,
     proxy: Callable[..., Array] | None = None,
     has_aux: bool = False,
+    score: Callable[[Any], Array] | None = None,
     key: Array | None = None,
     batched: bool = False,
 ) -> tuple[PyTree, Feedback]:
@@ -44,22 +45,28 @@ def weighted_grad(
             is zero for those that its library holds as state.
         batch: The examples at `draw.indices`, along the leading axis.
         draw: From `draw(opt_state)`. For a uniform batch of your own, `samplers.Draw(indices, jnp.ones(size))`.
-        proxy: A cheap stand-in for an example's gradient norm, such as its loss, called as `loss_fn` is. It
-            spares the per-example gradients. A poor one costs variance, never bias.
+        proxy: A stand-in for an example's gradient norm, called as `loss_fn` is. Any but `loss_fn` itself takes a
+            forward pass of its own, so prefer `score`.
         has_aux: `loss_fn` returns `(loss, aux)`. `feedback.aux` holds it, with a leading axis unless `batched`.
+        score: `score(feedback.aux)` gives each example a stand-in for its gradient norm, from the training pass
+            itself. The norm of the error at the output is a good one. A poor one costs variance, never bias.
         key: `loss_fn` takes a key as its third argument: one of `jax.random.split(key, batch_size)` for each example,
             or this key for the whole batch.
         batched: `loss_fn(params, batch)` returns one loss for each example, so batch statistics work.
 
     Returns:
         The gradient, and the `feedback=` for the optimiser's `update`. `feedback.loss` estimates the mean loss,
-        `feedback.norms` has one entry an example, and `feedback.value_fn` is for optax's line searches.
+        `feedback.norms` has each example's exact gradient norm or its stand-in, and `feedback.value_fn` is for optax's line searches.
     """
     require_draw(draw)
     lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}
     if lengths != {draw.indices.shape}:
         raise ValueError(
             f"batch must hold the {len(draw.indices)} drawn examples, but its arrays' lengths are {lengths}."
+        )
+    if score is not None and (proxy is not None or not has_aux or not callable(score)):
+        raise TypeError(
+            "score is a function of what loss_fn returns beside the loss. It needs has_aux=True, and no proxy."
         )
     if key is not None:
         key_words(key)  # checks it
@@ -70,32 +77,48 @@ def weighted_grad(
     terms = BatchTerms(ExampleLoss(Frozen.of(function), rest), batch, key, None, bool(has_aux), bool(batched))
     scope = meshes.Scope(terms, trainable, draw, proxy)
     with scope.entered():
-        gradient, others = _evaluated(proxy is loss_fn, *map(scope.inward, (terms, trainable, draw, proxy)))
-    gradient, (loss, norms, outputs) = scope.outward(gradient, trainable), scope.outward(others)
-    found = Feedback.of(loss, norms, draw, outputs.aux, Parts(terms, trainable, gradient))
+        inputs = map(scope.inward, (terms, trainable, draw.weights / len(draw.weights), proxy))
+        measured = _measured(*inputs, proxy is loss_fn, score, _has_positive_weights(draw))  # type: ignore[call-arg]
+        loss = jnp.sum(scope.inward(draw.weights) / len(draw.weights) * measured.values)
+    gradient = scope.outward(measured.gradient, trainable)
+    loss, norms, outputs = scope.outward((loss, measured.norms, measured.aux))
+    found = Feedback.of(loss, norms, draw, outputs.aux, Parts(terms, trainable, gradient), measured.mixer)
     if obstacle := _keep_changes(params, outputs.changes, terms, trainable):
         warnings.warn(obstacle, stacklevel=2)
     return rest.tie(gradient), found
 
 
-def _evaluated(is_loss: bool, terms: BatchTerms, trainable: PyTree, draw: Draw, proxy: Any) -> tuple[PyTree, Any]:
-    """The gradient; and the loss, the norms and the loss's outputs. `is_loss` says that the proxy is the loss."""
+def _measured(
+    terms: BatchTerms, trainable: PyTree, weights: Array, proxy: Any, is_loss: bool, score: Any, are_positive: bool
+) -> Measured:
+    """`is_loss` says that the proxy is the loss."""
+    if proxy is None and score is None:
+        return terms.measured(trainable, weights, are_positive)
 
-    def mean_loss(trainable: PyTree) -> tuple[Array, Outputs]:
+    def total(trainable: PyTree) -> tuple[Array, Outputs]:
         outputs = terms.outputs(trainable)
-        return jnp.sum(draw.weights / len(draw.weights) * outputs.values), outputs
+        return jnp.sum(weights * outputs.values), outputs
 
-    (loss, outputs), gradient = jax.value_and_grad(mean_loss, has_aux=True)(trainable)
-    if proxy is None:
-        norms = gradient_norms(terms, trainable, outputs.values, draw.indices)
+    gradient, outputs = jax.grad(total, has_aux=True)(trainable)
+    if score is not None:
+        norms = score(outputs.aux)
+        if getattr(norms, "shape", None) != weights.shape:
+            raise ValueError(
+                f"score must turn feedback.aux into one number for each of the {len(weights)} examples, "
+                f"but returns {jax.tree.map(jnp.shape, norms)}."
+            )
     elif is_loss:
         norms = outputs.values
     else:
         stand_in = ExampleLoss(Frozen.of(proxy), terms.loss.untrained)
-        norms = replace(terms, loss=stand_in, key=terms.key if _takes_key(proxy) else None, name="proxy").values(
-            trainable
-        )
-    return gradient, (loss, norms, outputs)
+        key = terms.key if _takes_key(proxy) else None
+        norms = replace(terms, loss=stand_in, key=key, name="proxy").values(trainable)
+    return Measured(outputs.values, outputs, gradient, norms)
+
+
+def _has_positive_weights(draw: Draw) -> bool:
+    """A batch of the user's own may be padded, and one that watches other examples gives those no weight."""
+    return isinstance(draw.memo, Origin) and (draw.memo.draw is None or draw.memo.draw.probes is None)
 
 
 def _takes_key(proxy: Callable[..., Any]) -> bool:

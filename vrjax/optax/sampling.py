@@ -1,5 +1,6 @@
 """Any sampler as a transformation, whose state holds the next batch's indices."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from vrjax.optax.signed_clock import sampler_of, signed
 from vrjax.samplers import Draw, Sampler, uniform
 from vrjax.samplers.bits import key_words
 
+_FEW_BACKWARD_PASSES = 16
 _HOLDING_WRAPPERS = {
     optax.MultiStepsState: "optax.MultiSteps",
     optax.ApplyIfFiniteState: "optax.apply_if_finite",
@@ -69,6 +71,13 @@ def importance_sampling(
                 "Give weighted_grad the whole Draw that vrjax.optax.draw(opt_state) returned."
             )
         feedback.require_examples("This importance_sampling", n)
+        if sampler.adaptive and feedback.mixer and batch_size > _FEW_BACKWARD_PASSES:
+            warnings.warn(
+                f"The examples of this batched loss interact, or cannot be followed, in its {feedback.mixer}, as "
+                "with BatchNorm. So each one's exact norm takes a backward pass of the whole batch. Give "
+                "weighted_grad a score=, or proxy=loss_fn; or, if they do not interact, a loss of one example.",
+                stacklevel=2,
+            )
         drawn, learnt = feedback.draw.memo.draw, state.sampler
         if drawn is not None:
             learnt = sampler.update(learnt, drawn, feedback.norms[-len(drawn.watched) :])

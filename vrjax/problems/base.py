@@ -61,6 +61,11 @@ class Terms(eqx.Module):
         """The weighted sum of the terms' gradients at `params`. For a draw, pass `draw.weights / batch_size`."""
         return self.combine(self.derivatives(params), weights)
 
+    def gradient_and_norms(self, params: PyTree, weights: Array) -> tuple[PyTree, Array]:
+        """`gradient`, and the norm of each term's own."""
+        derivatives = self.derivatives(params)
+        return self.combine(derivatives, weights), self.norms(derivatives)
+
     def hessian_product(self, params: PyTree, weights: Array, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
         """Products with the Hessian of the terms' weighted sum. `floor` is for a linear problem."""
         return linearised(lambda params: self.gradient(params, weights), params)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vrjax import norms
 from vrjax.core import checks, memory, meshes, models, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
@@ -26,7 +27,7 @@ from vrjax.problems.curvature import largest_eigenvalue
 from vrjax.problems.penalties import Penalty
 
 _EXAMPLES_AT_ONCE = 2**14  # bounds the activations of a full pass
-_GRADIENT_BYTES_AT_ONCE = 2**22
+_GRADIENT_BYTES_AT_ONCE, _LEAST_NORMS_AT_ONCE = 2**22, 16
 
 
 class ExampleLoss(eqx.Module):
@@ -51,6 +52,10 @@ class ExampleTerms(Terms):
 
     def gradient(self, params: PyTree, weights: Array) -> PyTree:
         return jax.grad(lambda params: jnp.sum(weights * self.values(params)))(params)
+
+    def gradient_and_norms(self, params: PyTree, weights: Array) -> tuple[PyTree, Array]:
+        found = norms.gradient_and_norms(lambda *inputs: (self.loss(*inputs), None), params, self.examples, weights)
+        return found.gradient, found.norms
 
     def combine(self, derivatives: PyTree, weights: Array) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.sum(trees.scale_rows(weights, leaf), axis=0), derivatives)
@@ -97,7 +102,7 @@ class FiniteSum(Problem):
         def estimate(example: PyTree) -> Array:
             return self._curvature(jax.grad(lambda params: self.loss(params, example)))
 
-        return self._each(estimate)
+        return self._each(jax.vmap(estimate))
 
     def mean_smoothness(self) -> Array:
         if self.given_smoothness is None:
@@ -130,12 +135,22 @@ class FiniteSum(Problem):
         return derivatives, jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), derivatives)
 
     def gradient_norms(self, params: PyTree) -> Array:
-        return self._each(lambda example: trees.norm(jax.grad(self.loss)(params, example)))
+        def of_block(examples: PyTree) -> Array:
+            ones = jnp.ones(len(jax.tree.leaves(examples)[0]), self.dtype)
+            return ExampleTerms(self.loss, examples).gradient_and_norms(params, ones)[1]
 
-    def _each(self, function: Callable[[PyTree], Array]) -> Array:
-        """A function of one example that needs a gradient's worth of memory."""
-        at_once = max(_GRADIENT_BYTES_AT_ONCE // memory.size_in_bytes(self.params), 1)
-        return lax.map(function, self.data, batch_size=min(at_once, self.n))
+        return self._each(of_block, least=_LEAST_NORMS_AT_ONCE)
+
+    def _each(self, of_block: Callable[[PyTree], Array], least: int = 1) -> Array:
+        """A number for each example, which may need a gradient's worth of memory."""
+        size = min(max(_GRADIENT_BYTES_AT_ONCE // memory.size_in_bytes(self.params), least), self.n)
+        starts = np.minimum(np.arange(0, self.n, size), self.n - size)  # the last block overlaps the one before
+
+        def at(start: Array) -> Array:
+            return of_block(jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), self.data))
+
+        found = lax.map(at, starts)
+        return jnp.concatenate([found[:-1].ravel()[: self.n - size], found[-1]])
 
     def _curvature(self, gradient: Callable[[PyTree], PyTree]) -> Array:
         return largest_eigenvalue(jax.linearize(gradient, self.params)[1], self.params).astype(self.dtype)
@@ -169,8 +184,9 @@ class SplitFiniteSum(FiniteSum):
     def terms(self, indices: Array) -> ExampleTerms:
         return ExampleTerms(self.loss, jax.tree.map(lambda leaf: self.over.spread(leaf[indices]), self.data))
 
-    def _each(self, function: Callable[[PyTree], Array]) -> Array:
-        return self.over.each(lambda data: self._part(data)._each(function), self._stacked()).reshape(-1)[: self.n]
+    def _each(self, of_block: Callable[[PyTree], Array], least: int = 1) -> Array:
+        found = self.over.each(lambda data: self._part(data)._each(of_block, least), self._stacked())
+        return found.reshape(-1)[: self.n]
 
     def _mean(self, sum_over: Callable[[ExampleTerms], PyTree]) -> PyTree:
         stored = len(jax.tree.leaves(self.data)[0])

@@ -1,0 +1,125 @@
+"""A weighted gradient and its examples' norms, by the quickest way that is exact."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+
+from vrjax.core import trees, varying
+from vrjax.core.trees import PyTree
+from vrjax.norms import coverage, flow
+from vrjax.norms.graph import ALONE, Kind
+from vrjax.norms.taps import Replay, Value
+
+Loss = Callable[[PyTree, PyTree], tuple[Array, Any]]
+
+_LEAST_WEIGHT = 2.0**-60  # of the largest: it adds nothing that rounding would keep, but has a cotangent to measure
+
+
+class Measured(NamedTuple):
+    values: Array
+    aux: Any
+    gradient: PyTree
+    norms: Array
+    mixer: str | None = None  # the operation that made the norms take a backward pass each
+
+
+def gradient_and_norms(
+    loss: Loss, params: PyTree, examples: PyTree, weights: Array, *, batched: bool = False, are_positive: bool = True
+) -> Measured:
+    """The gradient of `sum(weights * losses)`, and the norm of each loss's own.
+
+    Args:
+        loss: From the params and one example, or all if `batched`, to its loss and any other outputs.
+        params: A pytree of floating-point arrays.
+        examples: Along the leading axis.
+        weights: One for each example.
+        batched: Whether the loss takes all the examples at once.
+        are_positive: If the weights may be 0, the norms take a second backward pass, unless they go unused.
+    """
+    if batched and len(weights) == 1:
+        return _one_by_one(loss, params, examples, weights, batched)
+    try:
+        tapped = _Tapped(loss, params, examples, weights, batched)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError):
+        return _one_by_one(loss, params, examples, weights, batched)  # outside jit, it may branch on the params
+    if tapped.mixer:
+        return _one_by_one(tapped.replayed, params, examples, weights, batched)._replace(mixer=tapped.mixer)
+    if are_positive and tapped.is_linear:
+        least = jnp.maximum(_LEAST_WEIGHT * jnp.max(jnp.abs(weights)), _LEAST_WEIGHT**1.5)
+        return tapped.measure(params, jnp.where(weights == 0, lax.stop_gradient(least), weights))
+    return tapped.measure(params, weights)._replace(norms=tapped.measure(params, jnp.ones_like(weights)).norms)
+
+
+class _Tapped:
+    def __init__(self, loss: Loss, params: PyTree, examples: PyTree, weights: Array, batched: bool) -> None:
+        self.batched, self.alike = batched, varying.like(params, examples, weights)
+        self.examples = self.alike(examples)
+        given = self.examples if batched else jax.tree.map(lambda leaf: leaf[0], self.examples)
+
+        def as_arrays(*inputs: PyTree) -> Any:
+            return jax.tree.map(
+                lambda leaf: jnp.asarray(leaf) if isinstance(leaf, int | float) else leaf, loss(*inputs)
+            )
+
+        traced, self.shapes, self.statics = eqx.filter_make_jaxpr(as_arrays)(self.alike(params), given)
+        own = Kind(axis=0 if batched else ALONE)
+        kinds = [Kind(True)] * len(jax.tree.leaves(params)) + [own] * len(jax.tree.leaves(given))
+        self.traced, self.graph = traced, flow.read(traced, kinds, len(weights) if batched else None, [own])
+        last = self.graph.outputs[0].kind
+        self.mixer = last.mixer if last.is_trained else None
+        # A rule of the user's may clip its cotangent, and then a weight cannot be divided out.
+        self.is_linear = not _has_custom_vjp(traced)
+        if not self.mixer:
+            coverage.mark(self.graph)
+
+    def replayed(self, params: PyTree, examples: PyTree) -> Any:
+        """The loss, without calling it again: an Equinox state in its closure allows one use."""
+        inputs = jax.tree.leaves(self.alike((params, examples)))
+        return eqx.combine(self._unflattened(jaxpr_as_fun(self.traced)(*inputs)), self.statics)
+
+    def measure(self, params: PyTree, weights: Array) -> Measured:
+        dtype = jax.eval_shape(trees.norm, params).dtype
+        scale = self.alike(1 / jnp.where(weights == 0, 1, jnp.abs(lax.stop_gradient(weights))).astype(dtype))
+        replay = Replay(0 * scale, scale)
+        nodes = self.graph.inputs[: len(jax.tree.leaves(params))]
+        shadows = [replay.new_shadow(node) if node.has_shadow else None for node in nodes]
+
+        def run(params: PyTree, replay: Replay, shadows: list[Any], examples: PyTree) -> Any:
+            inputs = [*map(Value, jax.tree.leaves(params), shadows), *map(Value, jax.tree.leaves(examples))]
+            return self._unflattened([jnp.asarray(value.array) for value in replay.run(self.graph, inputs)])
+
+        def total(params: PyTree, squares: Array, shadows: list[Any]) -> tuple[Array, Any]:
+            of_all = run if self.batched else jax.vmap(run, (None, 0, 0, 0))
+            outputs = of_all(self.alike(params), Replay(squares, scale), shadows, self.examples)
+            return jnp.sum(weights * outputs[0]), outputs
+
+        (gradient, squares, parts), outputs = jax.grad(total, (0, 1, 2), has_aux=True)(params, replay.squares, shadows)
+        for part in trees.widened(jax.tree.leaves(parts)):
+            squares += jnp.sum(jnp.abs(trees.scale_rows(scale, part)).reshape(len(scale), -1) ** 2, axis=1)
+        return Measured(*eqx.combine(outputs, self.statics), gradient, jnp.sqrt(squares))
+
+    def _unflattened(self, outputs: list[Any]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+
+
+def _one_by_one(loss: Loss, params: PyTree, examples: PyTree, weights: Array, batched: bool) -> Measured:
+    of_all = loss if batched else jax.vmap(loss, (None, 0))
+    values, backward, aux = jax.vjp(lambda params: of_all(params, examples), params, has_aux=True)
+
+    def norm(example: Array) -> Array:
+        return trees.norm(trees.widened(backward(jnp.zeros_like(values).at[example].set(1))))
+
+    (gradient,) = backward(jnp.zeros_like(values) + weights.astype(values.dtype))
+    return Measured(values, aux, gradient, lax.map(norm, jnp.arange(len(values))))
+
+
+def _has_custom_vjp(jaxpr: Any) -> bool:
+    return any(
+        "custom_vjp" in equation.primitive.name or any(map(_has_custom_vjp, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
