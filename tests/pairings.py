@@ -24,6 +24,7 @@ SAMPLERS = {
     "srg_plus": (samplers.srg_plus(), "srg_plus", {"theta": [0.3, 0.8]}),
     "vrb": (samplers.vrb(), "saga", {"theta": [0.3, 0.8]}),
     "mabs": (samplers.mabs(bound=4.0, horizon=50), "svrg", {"theta": [0.3, 0.8]}),
+    "systematic": (samplers.systematic(least_gain=0), "sgd", {"theta": [0.3, 0.8]}),
     "aw_sgd": (samplers.aw_sgd(), "loopless_svrg", {"learning_rate": [0.01, 0.1]}),
     "namkoong": (samplers.namkoong(bound=2.0), "sgd", {"floor": [0.1, 0.5]}),
 }

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vrjax.core import checks
+from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
 from vrjax.problems.base import Problem
+from vrjax.samplers.systematic import relative, second_moment_gain
 
-__all__ = ["regret", "smoothness_ratio", "variance_ratio"]
+__all__ = ["regret", "sampling_gain", "smoothness_ratio", "variance_ratio"]
 
 
 def variance_ratio(problem: Problem, params: PyTree | None = None) -> Array:
@@ -25,6 +28,28 @@ def _variance_ratio(problem: Problem, params: PyTree) -> Array:
     norms = problem.gradient_norms(params)
     norms = jnp.where(jnp.max(norms) == 0, 1, norms / jnp.max(norms))
     return jnp.mean(norms**2) / jnp.mean(norms) ** 2
+
+
+def sampling_gain(norms: Any, weights: Any = None, *, theta: Scalar = 0.3) -> Array:
+    """From a short stretch of your own loop: how many times `samplers.systematic` could lower the gradient's noise.
+
+    That is the most that it can be worth, as a factor on the batch size, since it takes the norms to stand still.
+
+    Args:
+        norms: The `feedback.norms` of some steps in a row, in any shape. They must cover enough examples to meet the
+            rare ones, and so few steps that the norms have not drifted far: 100 batches or so.
+        weights: Those steps' `draw.weights`, unless the batches were uniform.
+        theta: The sampler's.
+    """
+    norms, theta = checks.real_array("norms", norms), checks.number("theta", theta, positive=True, at_most=1)
+    weights = jnp.ones(norms.shape) if weights is None else checks.real_array("weights", weights)
+    if weights.shape != norms.shape or norms.size < 2:
+        raise ValueError(
+            f"norms must hold two numbers or more, and weights as many; their shapes are {norms.shape} and {weights.shape}."
+        )
+    checks.require_finite("norms", norms)
+    weights = jnp.asarray(checks.weight_vector("weights", weights.reshape(-1)), float)
+    return second_moment_gain(relative(jnp.abs(jnp.asarray(norms, float)).ravel(), weights), theta, weights)
 
 
 def smoothness_ratio(problem: Problem) -> Array:

@@ -104,7 +104,9 @@ def call(function: Callable[..., Any], model: PyTree, *inputs: Any) -> tuple[Any
     before = [variable.get_value() for variable in held]
     output = function(model, *inputs)
     after = [variable.get_value() for variable in held]
-    return output, {place: new for place, new in enumerate(after) if new is not before[place]}
+    # nnx.scan and nnx.remat write every parameter back as it was.
+    changed = (place for place, new in enumerate(after) if new is not before[place])
+    return output, {place: after[place] for place in changed if not is_nnx(held[place], "Param")}
 
 
 def _floats_as_arrays(params: PyTree) -> PyTree:

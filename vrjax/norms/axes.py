@@ -43,7 +43,7 @@ def _candidates(step: Step, params: dict[str, Any]) -> list[Match]:
     def kept(rank: int, others: Any = ()) -> Match:
         return {axis: axis for axis in range(rank) if axis not in np.atleast_1d(others)}
 
-    if name in _ELEMENTWISE or name in ("slice", "dynamic_slice"):
+    if name in _ELEMENTWISE or name in ("slice", "dynamic_slice", "tile"):
         return [kept(rank) for rank in ranks]
     if name == "dynamic_update_slice":
         return [kept(ranks[0], np.flatnonzero(np.subtract(*(node.aval.shape for node in step.inputs[:2]))))] * 2

@@ -12,7 +12,7 @@ from jax import Array
 
 from vrjax.core import checks
 from vrjax.core.trees import PyTree
-from vrjax.optax.sampling import draw, sampling_state
+from vrjax.optax.sampling import draw_ahead, sampling_state
 from vrjax.samplers import Draw
 
 _MOST_STEPS = 2**31 - 1
@@ -77,7 +77,7 @@ class Batches:
         return vars(self)
 
     def _draw(self, step: int) -> Draw:
-        return jax.device_get(draw(self._state, key=jax.random.fold_in(self._key, step)))
+        return jax.device_get(draw_ahead(self._state, self._key, step))
 
 
 def _copied(state: Any) -> Any:

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from vrjax.core import checks, meshes, models
+from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import as_sampler
 from vrjax.methods.clock import Clock
@@ -20,6 +22,7 @@ from vrjax.optax.serialization import known_to_flax
 from vrjax.optax.signed_clock import sampler_of, signed
 from vrjax.samplers import Draw, Sampler, uniform
 from vrjax.samplers.bits import key_words
+from vrjax.samplers.systematic import Systematic
 
 _FEW_BACKWARD_PASSES = 16
 _HOLDING_WRAPPERS = {
@@ -101,8 +104,15 @@ def draw(opt_state: PyTree, *, key: Array | None = None) -> Draw:
     if key is None:
         drawn = jax.tree.map(jnp.array, state.next_draw)  # copied, to outlive a donated state
         return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
+    return draw_ahead(state, key, 0)
+
+
+def draw_ahead(state: SamplingState, key: Array, number: int) -> Draw:
+    """Of the sequence of batches that this key makes from the present distribution, the one with this number."""
     key_words(key)  # checks it
-    return meshes.run(_fresh, sampler_of(state.clock), state.sampler, key, n, state.next_draw.indices.shape[0])
+    n, batch_size = int(state.clock.n), state.next_draw.indices.shape[0]
+    before = Count(*np.int32(divmod(number * batch_size % (n << 31), n)))
+    return meshes.run(_fresh, sampler_of(state.clock), state.sampler, key, before, n, batch_size)
 
 
 def sampling_state(opt_state: PyTree) -> SamplingState:
@@ -114,11 +124,15 @@ def sampling_state(opt_state: PyTree) -> SamplingState:
 
 
 @eqx.filter_jit
-def _fresh(sampler: Sampler, state: Any, key: Array, n: int, batch_size: int) -> Draw:
-    if not sampler.unbiased:
-        drawn = uniform(replace=batch_size > n).sample(uniform().init(n), key, batch_size)
+def _fresh(sampler: Sampler, state: Any, key: Array, before: Count, n: int, batch_size: int) -> Draw:
+    own_key = jax.random.fold_in(jax.random.fold_in(key, before.laps), before.rest)
+    if isinstance(sampler, Systematic):
+        drawn = sampler.sample_ahead(state, key, before, batch_size)
+    elif sampler.unbiased:
+        drawn = sampler.sample(state, own_key, batch_size)
+    else:
+        drawn = uniform(replace=batch_size > n).sample(uniform().init(n), own_key, batch_size)
         return drawn._replace(memo=Origin(None, n))
-    drawn = sampler.sample(state, key, batch_size)
     return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
 
 

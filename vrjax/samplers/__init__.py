@@ -10,6 +10,7 @@ from vrjax.samplers.mabs import mabs
 from vrjax.samplers.namkoong import namkoong
 from vrjax.samplers.shuffled import shuffled
 from vrjax.samplers.srg import srg, srg_plus
+from vrjax.samplers.systematic import systematic
 from vrjax.samplers.uniform import uniform
 from vrjax.samplers.vrb import vrb
 
@@ -26,6 +27,7 @@ __all__ = [
     "shuffled",
     "srg",
     "srg_plus",
+    "systematic",
     "uniform",
     "vrb",
 ]

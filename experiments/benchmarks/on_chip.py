@@ -1,0 +1,84 @@
+"""The sweep and race tables for JAX's default device. The data is synthetic and float32, so nothing is downloaded.
+
+The race is the time from arrays on the device to relative suboptimality 1e-4, warm, with the least budget that
+suffices. The peer is `optax.lbfgs` on the same device, as one compiled loop.
+"""
+
+import argparse
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+import vrjax as vr
+from experiments import sweep_speed, timing
+from experiments.race import qualify
+
+L2, TARGET, MOST_SECONDS = 1e-5, 1e-4, 10.0
+SHAPES = (1_000_000, 128), (200_000, 1024)
+METHODS = {
+    "`solve(problem)`": None,
+    "`saga`, batches of 256": vr.saga(batch_size=256),
+    "`svrg`, batches of 256": vr.svrg(batch_size=256),
+    "`preconditioned_svrg`": vr.preconditioned_svrg(),
+}
+
+
+@jax.jit
+def objective(coef: Array, X: Array, y: Array) -> Array:
+    return jnp.mean(jax.nn.softplus(-y * jnp.matmul(X, coef, precision="highest"))) + L2 / 2 * jnp.sum(coef**2)
+
+
+@jax.jit
+def lbfgs(X: Array, y: Array, iterations: int) -> Array:
+    optimiser, function, start = optax.lbfgs(), partial(objective, X=X, y=y), jnp.zeros(X.shape[1], X.dtype)
+
+    def step(_: Array, run: Any) -> Any:
+        value, gradient = optax.value_and_grad_from_state(function)(run[0], state=run[1])
+        updates, state = optimiser.update(gradient, run[1], run[0], value=value, grad=gradient, value_fn=function)
+        return run[0] + updates, state
+
+    return lax.fori_loop(0, iterations, step, (start, optimiser.init(start)))[0]
+
+
+def ours(method: vr.Method | None, X: Array, y: Array, passes: int) -> Array:
+    return vr.solve(vr.linear_problem(X, y, l2=L2), method, max_passes=passes, tol=0).params.coef
+
+
+def race(n: int, d: int) -> None:
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, d), np.float32) * np.geomspace(0.03, 1, d, dtype=np.float32)
+    X, y = jax.device_put((X, np.sign(X @ rng.normal(size=d) * 6 / d**0.5 + rng.logistic(size=n)).astype(np.float32)))
+    best = float(objective(lbfgs(X, y, 200), X, y))
+    goal, limit, peer = best + TARGET * (np.log(2) - best), MOST_SECONDS, None
+    solvers = {"`optax.lbfgs`": lbfgs} | {name: partial(ours, method) for name, method in METHODS.items()}
+    for name, solver in solvers.items():
+        run = partial(solver, X, y)
+        found = qualify(
+            lambda budget, run=run: run(budget).block_until_ready(), lambda coef: objective(coef, X, y) <= goal, limit
+        )
+        seconds = timing.best_of({name: partial(run, found[1])}, 3)[name] if found else np.inf
+        peer = peer or seconds
+        shown = f"{1e3 * seconds:.0f} | {peer / seconds:.1f}" if found else f"over {1e3 * limit:.0f} |"
+        print(f"| {n:,} x {d} | {name} | {shown} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--share", type=float, default=1, help="of the rows; a small one shows that it runs")
+    share = parser.parse_args().share
+    print(
+        f"{jax.devices()[0].device_kind}, jax {jax.__version__}\n\n| sweep | ms | against, ms | ratio |\n|---|---|---|--:|"
+    )
+    sweep_speed.on_accelerator(round(100_000 * share))
+    print("\n| logistic regression | solver | ms | L-BFGS's time over it |\n|---|---|--:|--:|")
+    for n, d in SHAPES:
+        race(round(n * share), d)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""What a whole training step costs with importance sampling, in plain Adam steps, and in their peak memory."""
+
+import argparse
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import vrjax as vr
+from experiments import timing
+from experiments.benchmarks import networks
+from experiments.benchmarks.networks import Loop, Network
+
+N, BATCH_SIZE = 10_000, 128
+LOOPS = {
+    "plain": Loop(),
+    "`vrb()`, exact norms": Loop(vr.samplers.vrb(), has_exact_norms=True),
+    "`systematic()`, exact norms": Loop(vr.samplers.systematic(), has_exact_norms=True),
+    "`systematic()`, free score": Loop(vr.samplers.systematic()),
+}
+
+
+def report(name: str, network: Network, examples: Any, steps: int) -> None:
+    """`steps` are timed at once. They are a pass or more, or else the sampler's rare work is too little to see."""
+    examples, params = jax.device_put(examples), network.start(0)
+    schedule = np.random.default_rng(0).integers(N, size=(steps, BATCH_SIZE)), np.full(steps, 1e-4, np.float32)
+    runs, peaks = {}, {}
+    for label, loop in LOOPS.items():
+        runs[label] = params, loop.optimiser(N, BATCH_SIZE).init(params)
+        program = jax.jit(partial(loop.steps, network)).lower(runs[label], examples, *schedule).compile()
+        memory, runs[label] = program.memory_analysis(), [program, runs[label]]
+        peaks[label] = memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+    def advance(run: list[Any]) -> Any:
+        run[1] = run[0](run[1], examples, *schedule)
+        return run[1]
+
+    times = timing.best_of({label: partial(advance, run) for label, run in runs.items()}, repeats=9)
+    cells = [name, f"{sum(leaf.size for leaf in jax.tree.leaves(params)):,}"]
+    cells += [f"{1e3 * times['plain'] / steps:.2f} ms, {peaks['plain'] / 1e6:.0f} MB"]
+    cells += [f"{times[label] / times['plain']:.2f}, {peaks[label] / peaks['plain']:.2f}" for label in list(LOOPS)[1:]]
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="only the models whose names start so")
+    starts, rng = tuple(parser.parse_args().names) or "", np.random.default_rng(0)
+    images, text = (rng.random((N, 784), np.float32), rng.integers(10, size=N)), rng.integers(1000, size=(N, 65))
+    print(f"| jax {jax.__version__} | parameters | {' | '.join(LOOPS)} |\n|---{'|--:' * (len(LOOPS) + 1)}|")
+    for name, *case in (
+        ("MLP", networks.mlp(784, 256, 256, 10), images, 100),
+        ("CNN", networks.cnn(32, 64, 128, 10), images, 20),
+        ("transformer", networks.transformer(1000, 64, 128, 2), (text[:, :-1], text[:, 1:]), 2),
+    ):
+        if name.startswith(starts):
+            report(name, *case)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""Reshuffling in which a term comes round as often as its last norm deserves."""
+
+from dataclasses import replace
+from functools import partial
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import checks
+from vrjax.core.checks import Scalar
+from vrjax.core.count import MAX_BASE, Count
+from vrjax.samplers import bits
+from vrjax.samplers.base import Draw, Sampler, batch_slots, term_count
+from vrjax.samplers.mixture import rarely, usable_norms
+from vrjax.samplers.shuffled import Shuffled, ShuffledState
+
+_UNSEEN = -1.0
+
+
+class SystematicState(eqx.Module):
+    """Term i holds the tickets from `edges[i]` to `edges[i + 1]`. Whole numbers keep the weights exact at any n."""
+
+    order: ShuffledState
+    scores: Array
+    edges: Array
+
+    @property
+    def tickets_a_draw(self) -> int:
+        return MAX_BASE // self.order.n
+
+
+class Systematic(Sampler):
+    theta: Scalar = eqx.field(converter=partial(checks.number, "theta", positive=True, at_most=1))
+    least_gain: Scalar = eqx.field(converter=partial(checks.number, "least_gain"))
+    refreshes: int = eqx.field(static=True, converter=partial(checks.whole_number, "refreshes"))
+
+    uses_smoothness = False
+    unbiased = False
+
+    def init(self, n: int, smoothness: Array | None = None) -> SystematicState:
+        edges = jnp.arange(term_count(n) + 1, dtype=jnp.int32) * (MAX_BASE // n)
+        return SystematicState(Shuffled().init(n), jnp.full(n, _UNSEEN, float), edges)
+
+    def sample(self, state: SystematicState, key: Array, batch_size: int = 1) -> Draw:
+        places, _, order_key, _ = Shuffled().sample(state.order, key, batch_size)
+        laps, stride = state.order.drawn.plus(batch_slots(batch_size), state.order.n).laps, state.tickets_a_draw
+        tickets = places * stride + bits.scale_to(stride, *bits.threefry(order_key, laps, bits.COIN_STREAM))[0]
+        indices = jnp.searchsorted(state.edges, tickets, side="right").astype(jnp.int32) - 1
+        held = state.edges[indices + 1] - state.edges[indices]
+        return Draw(indices, stride / held.astype(state.scores.dtype), order_key)
+
+    def sample_ahead(self, state: SystematicState, key: Array, drawn: Count, batch_size: int) -> Draw:
+        return self.sample(
+            replace(state, order=ShuffledState(drawn, bits.key_words(key), state.order.n)), key, batch_size
+        )
+
+    def update(self, state: SystematicState, draw: Draw, norms: Array | None = None) -> SystematicState:
+        norms, usable = usable_norms(norms, len(draw.indices), state.scores.dtype)
+        scores = state.scores.at[jnp.where(usable, draw.indices, state.order.n)].set(norms, mode="drop")
+        old, order = state.order.drawn, Shuffled().update(state.order, draw)
+        period = -(-order.n // self.refreshes)
+        is_due = (order.drawn.laps > old.laps) | ((old.laps > 0) & (order.drawn.rest // period > old.rest // period))
+        return SystematicState(order, scores, rarely(is_due, lambda _: self._edges(scores), state.edges))
+
+    def probabilities(self, state: SystematicState) -> Array:
+        return jnp.diff(state.edges).astype(state.scores.dtype) / (state.tickets_a_draw * state.order.n)
+
+    def lowest_probabilities(self, state: SystematicState) -> Array:
+        return jnp.full(state.order.n, self.theta / state.order.n, float)
+
+    def _edges(self, scores: Array) -> Array:
+        n, stride, is_seen = len(scores), MAX_BASE // len(scores), scores != _UNSEEN
+        scores = relative(jnp.where(is_seen, scores, 0), is_seen)
+        scores = jnp.where(is_seen, scores, 1)
+        floor = jnp.minimum(jnp.ceil(self.theta * stride * (1 + 1e-6)).astype(jnp.int32), stride)
+        # A little is held back, so that rounding cannot give out more than there is. What is left is shared evenly.
+        earned = ((stride - floor) * 0.999 * scores).astype(jnp.int32)
+        earned = jnp.where(second_moment_gain(scores, self.theta) >= self.least_gain, earned, 0)
+        each, odd = jnp.divmod(n * stride - jnp.sum(earned, dtype=jnp.int32), n)
+        return jnp.pad(jnp.cumsum(earned + each + (jnp.arange(n) < odd), dtype=jnp.int32), (1, 0))
+
+
+def relative(norms: Array, weights: Array) -> Array:
+    """The norms over their weighted mean; 1 if they are all 0."""
+    norms = jnp.where(jnp.max(norms) > 0, norms / jnp.where(jnp.max(norms) > 0, jnp.max(norms), 1), 1)
+    mean = jnp.sum(weights * norms) / jnp.maximum(jnp.sum(weights), jnp.finfo(norms.dtype).tiny)
+    return norms / jnp.where(mean > 0, mean, 1)
+
+
+def second_moment_gain(norms: Array, theta: Scalar, weights: Array | float = 1) -> Array:
+    """A gradient's second moment under uniform sampling, over that under this one's. The norms are `relative`."""
+    return jnp.sum(weights * norms**2) / jnp.sum(weights * norms**2 / (theta + (1 - theta) * norms))
+
+
+def systematic(theta: Scalar = 0.3, *, least_gain: Scalar = 1.2, refreshes: int = 4) -> Systematic:
+    """The sampler for neural networks, whose norms drift. It remembers only each term's last norm g_i::
+
+        p_i = (1 - theta) g_i / sum(g) + theta / n
+
+    A pass's n draws are made at once, by systematic sampling (Madow, 1949): n evenly spaced points with one random
+    offset are laid on the cumulative p, and visited in a random order. So each draw is term i with probability p_i,
+    and while p stands, a pass holds term i within 1 of n p_i times. With an even p that is `shuffled`, as it is for
+    the first pass.
+
+    Args:
+        theta: The share that is spread evenly. No weight is above 1 / theta, which keeps Adam stable.
+        least_gain: p stays even unless the norms say that it would lower the gradient's second moment this many times.
+        refreshes: How many times a pass p is made anew, at a cost of O(n).
+    """
+    return Systematic(theta, least_gain, refreshes)
