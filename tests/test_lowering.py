@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from pairings import ALL, COVER, FULL, SAMPLERS
+from pairings import ALL, COVER, FULL, METHODS, SAMPLERS
 
 import vrjax as vr
 
@@ -82,3 +82,13 @@ def grid(problem, steps):
 def test_a_finite_sum_lowers():
     problem = vr.finite_sum(lambda params, row: jax.nn.softplus((row * params).sum()), X, np.zeros(COLUMNS, np.float32))
     assert_runs_on_the_device(lowered(lambda problem: vr.solve(problem, vr.saga(batch_size=8)), problem))
+
+
+@pytest.mark.parametrize("name", METHODS if FULL else ["preconditioned_svrg", "srg_plus"])
+def test_no_run_of_a_grid_gets_its_own_copy_of_the_data(name):
+    def run(problem, l2):
+        return vr.solve(replace(problem, l2=l2), METHODS[name], backend="jax")
+
+    text = str(jax.make_jaxpr(jax.vmap(run, (None, 0)))(DENSE, np.ones(13, np.float32)))
+    assert f"[{ROWS},{COLUMNS}]" in text
+    assert not re.search(rf"\[13,{ROWS},{COLUMNS}\] = (stop_gradient|select_n)", text)  # as a batched cond leaves

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from vrjax.core import trees
 from vrjax.core.trees import PyTree
 
 
@@ -21,6 +22,11 @@ def any_run(flag: Array) -> Array:
 @any_run.def_vmap
 def _any_run_batched(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_run(jnp.any(flags)), False
+
+
+def only_if(due: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`compute()` if `due`. Under `vmap` all runs compute if any must; a `cond` would give each a copy of the data."""
+    return lax.cond(any_run(due), lambda: trees.select(due, compute(), otherwise), lambda: otherwise)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

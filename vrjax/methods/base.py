@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import checks
+from vrjax.core import checks, control
 from vrjax.core.checks import Scalar
 from vrjax.core.schedule import Schedule, number_or_schedule, value_at
 from vrjax.core.trees import PyTree
 from vrjax.methods.clock import Clock
 from vrjax.problems.base import Assessment, Problem, Terms, Yardsticks
 from vrjax.samplers import Draw, Sampler, uniform
+
+_NORMS_AT_ONCE = 2**12  # a sampler may want all n, whose rows would be a second copy of the data
 
 
 class State(eqx.Module):
@@ -174,7 +176,7 @@ class StochasticMethod(Method):
             return self.theory_step_size(problem, state.sampler).astype(problem.dtype)
 
         kept = state.default_step_size
-        return replace(state, default_step_size=lax.cond(jnp.isfinite(kept), lambda: kept, default))
+        return replace(state, default_step_size=control.only_if(~jnp.isfinite(kept), default, kept))
 
     def start_sampler(self, problem: Problem) -> Any:
         return self.sampler.init(problem.n, problem.smoothness if self.sampler.uses_smoothness else None)
@@ -224,7 +226,7 @@ class StochasticMethod(Method):
             return self.sampler.update(state.sampler, draw, probe())
         norms = drawn_norms()
         if draw.probes is not None:
-            norms = lax.cond(jnp.any(draw.probes != draw.indices), probe, lambda: norms)
+            norms = control.only_if(jnp.any(draw.probes != draw.indices), probe, norms)
         return self.sampler.update(state.sampler, draw, norms)
 
     def least_evaluations(self, problem: Problem) -> int:
@@ -235,8 +237,14 @@ class StochasticMethod(Method):
         return jnp.asarray(self.batch_size + self.sampler.extra_evaluations(draw), jnp.int32)
 
     def _norms(self, problem: Problem, state: StochasticState, indices: Array) -> Array:
-        terms = problem.terms(indices)
-        return terms.norms(self.noise(state, terms, indices))
+        def of_block(indices: Array) -> Array:
+            terms = problem.terms(indices)
+            return terms.norms(self.noise(state, terms, indices))
+
+        if len(indices) <= _NORMS_AT_ONCE:
+            return of_block(indices)
+        blocks = jnp.pad(indices, (0, -len(indices) % _NORMS_AT_ONCE)).reshape(-1, _NORMS_AT_ONCE)
+        return lax.map(of_block, blocks).ravel()[: len(indices)]
 
     def batch_smoothness(self, problem: Problem, sampler_state: Any) -> Array:
         """The expected smoothness of the weighted batch mean, which takes L_max's place in the papers' steps.

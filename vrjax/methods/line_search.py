@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core import trees
+from vrjax.core import control, trees
 from vrjax.core.schedule import Schedule, value_at
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Method, State, StepSize, as_step_size, require_smooth
@@ -40,7 +40,7 @@ class SearchingMethod(Method):
     def resumed(self, problem: Problem, state: Any) -> Any:
         # A search goes on from its last step. A schedule has left none.
         keeps = self.searches & jnp.isfinite(state.trial)
-        return replace(state, trial=lax.cond(keeps, lambda: state.trial, lambda: self.first_trial(problem)))
+        return replace(state, trial=control.only_if(~keeps, lambda: self.first_trial(problem), state.trial))
 
     def first_trial(self, problem: Problem) -> Array:
         self.check(problem)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from vrjax.core import checks, meshes, models, trees
-from vrjax.core.control import any_run
+from vrjax.core.control import only_if
 from vrjax.core.trees import PyTree
 from vrjax.methods.snapshot import as_epoch_length
 from vrjax.methods.table import Table, count_first_visits
@@ -95,10 +95,9 @@ def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTra
                 gradient = full_grad_fn(terms.loss.untrained.thaw(now))
                 gradient = kept.from_model(layout_of(gradient, found).to_model(gradient))
             gradient = jax.tree.map(lambda like, leaf: leaf.astype(like.dtype), state.gradient, gradient)
-            started = SvrgState(kept.from_model(now), gradient, jnp.asarray(length).astype(jnp.int32))
-            return trees.select(due, started, state)
+            return SvrgState(kept.from_model(now), gradient, jnp.asarray(length).astype(jnp.int32))
 
-        state = lax.cond(any_run(due), new_epoch, lambda: state)
+        state = only_if(due, new_epoch, state)
         at_snapshot = trees.widened(terms.gradient(kept.to_model(state.snapshot), found.weights))
         correction = passed.from_model(trees.subtract(kept.to_model(state.gradient), at_snapshot))
         return _corrected(updates, correction), state._replace(steps_left=state.steps_left - 1)

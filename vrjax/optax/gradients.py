@@ -14,9 +14,9 @@ from vrjax.core import meshes, models
 from vrjax.core.frozen import Frozen
 from vrjax.core.randomness import shares_random_numbers
 from vrjax.core.trees import PyTree
+from vrjax.norms import Measured
 from vrjax.optax.batch_terms import BatchTerms, Outputs, TracedOnce
 from vrjax.optax.feedback import Feedback, Origin, Parts, require_draw
-from vrjax.norms import Measured
 from vrjax.problems.finite_sum import ExampleLoss
 from vrjax.samplers import Draw
 from vrjax.samplers.bits import key_words

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from vrjax.core import trees
+from vrjax.core import control, trees
 from vrjax.problems.linear_terms import LinearTerms, Survey
 from vrjax.problems.penalties import GroupLasso, is_box, soft_threshold
 
@@ -90,7 +90,7 @@ def gap(
     if is_guessed or terms.intercept:
         of_losses = loss_gap()
     else:  # at the derivatives themselves the losses' terms vanish
-        of_losses = lax.cond(shrink < 1, loss_gap, lambda: jnp.zeros_like(shrink))
+        of_losses = control.only_if(shrink < 1, loss_gap, jnp.zeros_like(shrink))
     return of_losses + penalty.gap(coef, shrink * gradient.coef)
 
 

@@ -17,9 +17,9 @@ from vrjax.core import checks, memory, meshes, models, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
+from vrjax.core.gathers import rows_at
 from vrjax.core.modules import recast
 from vrjax.core.randomness import shares_random_numbers
-from vrjax.core.gathers import rows_at
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs, penalties
 from vrjax.problems.base import Problem, Terms

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import checks, meshes, trees
+from vrjax.core import checks, control, meshes, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.problems import duality, inputs, penalties, placed, quadratic
@@ -186,10 +186,10 @@ class LinearProblem(Problem):
             return super().yardsticks()
         params = self.initial_params()
         scores = jnp.broadcast_to(params.intercept, (self.n, *params.intercept.shape))
-        gradient_norm = lax.cond(
-            self._is_penalised(),
-            lambda: jnp.full((), jnp.nan, self.dtype),
+        gradient_norm = control.only_if(
+            jnp.logical_not(self._is_penalised()),
             lambda: trees.norm(self.survey(params).gradient),
+            jnp.full((), jnp.nan, self.dtype),
         )
         return Yardsticks(self.loss_at(scores), gradient_norm)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vrjax.core import control
 from vrjax.core.trees import PyTree
 from vrjax.problems import sketch
 from vrjax.problems.base import Problem
@@ -61,7 +62,7 @@ def _over_faces(
     """
     snapped = kinks.face(point).snapped(slope, preconditioner.diagonal)
     move = snapped - point
-    pushed = lax.cond(jnp.any(move != 0), times, jnp.zeros_like, move)
+    pushed = control.only_if(jnp.any(move != 0), lambda: times(move), jnp.zeros_like(move))
     first_gain, slope = -jnp.sum(move * (slope + pushed / 2)) - kinks.growth(point, move), slope + pushed
 
     def widen(loop: Any) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import memory, trees
+from vrjax.core import control, memory, trees
 from vrjax.core.threefry import scale_to, threefry
 from vrjax.problems.base import Problem, Terms
 from vrjax.problems.flat import Flat
@@ -149,7 +149,7 @@ def _whole(flat: Flat, key: Array, times: Callable[[Array], Array]) -> Precondit
     start = identity, identity, jnp.zeros(size, dtype), jnp.zeros((), dtype), jnp.int32(0), jnp.bool(True)
     _, root, diagonal, negative, _, _ = lax.while_loop(lambda loop: loop[5], refine, start)
     is_unseen = (diagonal == 0) & flat.is_movable
-    guess = lax.cond(jnp.any(is_unseen), lambda: _guessed_diagonal(flat, key, diagonal), lambda: diagonal)
+    guess = control.only_if(jnp.any(is_unseen), lambda: _guessed_diagonal(flat, key, diagonal), diagonal)
     floor = jnp.where(diagonal > 0, (64 * eps**2 + negative) * diagonal, guess)
     return Preconditioner(_positive(floor, flat), root.T[None])
 
