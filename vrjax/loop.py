@@ -14,14 +14,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
 from vrjax import native
-from vrjax.core import control, platform, trees
+from vrjax.core import control, trees
 from vrjax.core.count import Count
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver.blocks import Blocks
+from vrjax.driver.turns import stepper
 from vrjax.driver.watch import Watch
 from vrjax.methods.base import Method, State
 from vrjax.problems.base import Assessment, Problem, Yardsticks
@@ -134,7 +134,7 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
         return ~control.any_run(arrived) & (loop[1] > 0)
 
     def step(loop: tuple[Any, Array]) -> tuple[Any, Array]:
-        outcome = _stepper(job.method)(job.method, problem, loop[0])
+        outcome = stepper(job.method)(job.method, problem, loop[0])
         if not isinstance(outcome, tuple):
             raise TypeError(f"{job.method.name}.step must return the pair (state, info), got {type(outcome).__name__}.")
         return outcome[0], jnp.where(outcome[1].evaluations > 0, loop[1] - 1, 0) if job.may_decline else loop[1] - 1
@@ -164,16 +164,6 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
     if job.use_kernel and native.has_loop(job.method):
         return lax.platform_dependent(cpu=in_kernel, default=in_jax)
     return in_jax()
-
-
-def _stepper(method: Method) -> Callable[[Method, Problem, Any], Any]:
-    """On a TPU, runs whose samplers learn take a step in turn.
-
-    They share no rows, and to scatter into all their trees at once it would sort the indices and relay every tree.
-    """
-    sampler = getattr(getattr(method, "inner", method), "sampler", None)
-    in_turn = platform.name() == "tpu" and sampler is not None and sampler.adaptive
-    return sequential_vmap(type(method).step) if in_turn else type(method).step
 
 
 def pause(job: Job, carry: Carry) -> Carry:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.samplers import bits
+from vrjax.samplers.running import running
 
 
 class AliasTable(NamedTuple):
@@ -64,28 +65,15 @@ def match_slots(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, Arr
     crossing = _search(deficits, excesses, after_ties=False)
     overdraft = deficits[1][jnp.minimum(crossing, n - 1)] - excesses[1]
     is_cut = (crossing < n) & (overdraft > 0) & (slots < last_heavy) & ((excesses[0] > 0) | (excesses[1] > 0))
-    next_heavy = jnp.roll(_running(lax.min, jnp.where(heavy, slots, last_heavy)[::-1], n)[::-1], -1)
+    next_heavy = jnp.roll(running(lax.min, jnp.where(heavy, slots, last_heavy)[::-1], n)[::-1], -1)
     keep = jnp.where(heavy, jnp.where(is_cut, -overdraft, 0), fraction)
     return keep, jnp.where(heavy, jnp.where(is_cut, next_heavy, slots), donors)
 
 
 def _running_total(whole: Array, fraction: Array) -> tuple[Array, Array]:
     """Exact prefix sums of 32.32-bit fixed-point numbers. In float32 they would be off by whole slots."""
-    low = _running(lax.add, fraction, 0)
-    return _running(lax.add, whole.astype(jnp.uint32) + (low < fraction).astype(jnp.uint32), 0), low
-
-
-def _running(join: Callable[[Array, Array], Array], values: Array, neutral: int) -> Array:
-    """A cumulative sum or minimum of integers. The TPU compiler takes many seconds over one long `cumsum`."""
-
-    def doubling() -> Array:
-        def widen(level: Array, totals: Array) -> Array:
-            earlier = jnp.concatenate([jnp.full_like(totals, neutral), totals])
-            return join(totals, lax.dynamic_slice_in_dim(earlier, len(totals) - (1 << level), len(totals)))
-
-        return lax.fori_loop(jnp.int32(0), (len(values) - 1).bit_length(), widen, values)
-
-    return lax.platform_dependent(tpu=doubling, default=lambda: (lax.cumsum if join is lax.add else lax.cummin)(values))
+    low = running(lax.add, fraction, 0)
+    return running(lax.add, whole.astype(jnp.uint32) + (low < fraction).astype(jnp.uint32), 0), low
 
 
 def _search(totals: tuple[Array, Array], queries: tuple[Array, Array], after_ties: bool) -> Array:

@@ -5,7 +5,7 @@ from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
@@ -13,6 +13,7 @@ from vrjax.core.count import MAX_BASE, Count
 from vrjax.samplers import bits
 from vrjax.samplers.base import Draw, Sampler, batch_slots, term_count
 from vrjax.samplers.mixture import rarely, usable_norms
+from vrjax.samplers.running import running
 from vrjax.samplers.shuffled import Shuffled, ShuffledState
 
 _UNSEEN = -1.0
@@ -78,7 +79,7 @@ class Systematic(Sampler):
         earned = ((stride - floor) * 0.999 * scores).astype(jnp.int32)
         earned = jnp.where(second_moment_gain(scores, self.theta) >= self.least_gain, earned, 0)
         each, odd = jnp.divmod(n * stride - jnp.sum(earned, dtype=jnp.int32), n)
-        return jnp.pad(jnp.cumsum(earned + each + (jnp.arange(n) < odd), dtype=jnp.int32), (1, 0))
+        return jnp.pad(running(lax.add, earned + each + (jnp.arange(n) < odd), 0), (1, 0))
 
 
 def relative(norms: Array, weights: Array) -> Array:
