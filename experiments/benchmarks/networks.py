@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ import vrjax as vr
 class Network(NamedTuple):
     shapes: Any  # of the params
     logits: Callable[[Any, Array], Array]  # of a batch
+    is_quicker_in_a_scan: bool = True  # XLA's convolutions are far slower inside a loop on a CPU
 
     def start(self, seed: int) -> Any:
         rng = np.random.default_rng(seed)
@@ -57,7 +59,7 @@ def cnn(first: int, second: int, hidden: int, classes: int) -> Network:
             x = jax.nn.relu(x + bias[None, None, None])
         return head.logits(params[1], x.reshape(len(x), -1))
 
-    return Network([[[(3, 3, 1, first), (first,)], [(3, 3, first, second), (second,)]], head.shapes], logits)
+    return Network([[[(3, 3, 1, first), (first,)], [(3, 3, first, second), (second,)]], head.shapes], logits, False)
 
 
 def transformer(words: int, length: int, width: int, depth: int) -> Network:
@@ -87,21 +89,30 @@ class Loop(NamedTuple):
         sampling = vr.optax.importance_sampling(self.sampler, n, batch_size, jax.random.key(seed))
         return optax.chain(sampling, optax.scale_by_adam())
 
-    def steps(self, network: Network, run: Any, examples: Any, batches: Array, rates: Array) -> Any:
-        """A step for each rate. `run` is the params and the optimiser's state. Only plain Adam reads `batches`."""
-        optimiser = self.optimiser(len(examples[0]), batches.shape[1])
+    def step(self, network: Network, run: Any, examples: Any, indices: Array, rate: Array) -> Any:
+        """`run` is the params and the optimiser's state. Only plain Adam reads `indices`."""
+        (params, state), optimiser = run, self.optimiser(len(examples[0]), len(indices))
+        if self.sampler is None:
+            batch = [part[indices] for part in examples]
+            grads = jax.grad(lambda params: network.losses(params, batch)[0].mean())(params)
+            updates, state = optimiser.update(grads, state)
+        else:
+            draw, score = vr.optax.draw(state), None if self.has_exact_norms else lambda errors: errors
+            batch, options = [part[draw.indices] for part in examples], {"batched": True, "has_aux": True}
+            grads, feedback = vr.optax.weighted_grad(network.losses, params, batch, draw, score=score, **options)
+            updates, state = optimiser.update(grads, state, feedback=feedback)
+        return jax.tree.map(lambda param, update: param - rate * update, params, updates), state
 
-        def step(run: Any, own: tuple[Array, Array]) -> tuple[Any, None]:
-            (params, state), (indices, rate) = run, own
-            if self.sampler is None:
-                batch = [part[indices] for part in examples]
-                grads = jax.grad(lambda params: network.losses(params, batch)[0].mean())(params)
-                updates, state = optimiser.update(grads, state)
-            else:
-                draw, score = vr.optax.draw(state), None if self.has_exact_norms else lambda errors: errors
-                batch, options = [part[draw.indices] for part in examples], {"batched": True, "has_aux": True}
-                grads, feedback = vr.optax.weighted_grad(network.losses, params, batch, draw, score=score, **options)
-                updates, state = optimiser.update(grads, state, feedback=feedback)
-            return (jax.tree.map(lambda param, update: param - rate * update, params, updates), state), None
+    def trainer(self, network: Network) -> Callable[[Any, Any, Any, Any], Any]:
+        """From a run, the examples, and some steps' batches and rates, to the run after them. It donates the run."""
+        step = jax.jit(partial(self.step, network), donate_argnums=0)
 
-        return lax.scan(step, run, (batches, rates))[0]
+        def one_by_one(run: Any, examples: Any, batches: Any, rates: Any) -> Any:
+            for own in zip(batches, rates, strict=True):
+                run = step(run, examples, *own)
+            return run
+
+        def scanned(run: Any, examples: Any, *each: Any) -> Any:
+            return lax.scan(lambda run, own: (step(run, examples, *own), None), run, each)[0]
+
+        return jax.jit(scanned, donate_argnums=0) if network.is_quicker_in_a_scan else one_by_one

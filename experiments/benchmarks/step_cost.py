@@ -22,21 +22,21 @@ LOOPS = {
 
 
 def report(name: str, network: Network, examples: Any, steps: int) -> None:
-    """`steps` are timed at once. They are a pass or more, or else the sampler's rare work is too little to see."""
+    """`steps` are timed at once."""
     examples, params = jax.device_put(examples), network.start(0)
     schedule = np.random.default_rng(0).integers(N, size=(steps, BATCH_SIZE)), np.full(steps, 1e-4, np.float32)
     runs, peaks = {}, {}
     for label, loop in LOOPS.items():
-        runs[label] = params, loop.optimiser(N, BATCH_SIZE).init(params)
-        program = jax.jit(partial(loop.steps, network)).lower(runs[label], examples, *schedule).compile()
-        memory, runs[label] = program.memory_analysis(), [program, runs[label]]
+        run = network.start(0), loop.optimiser(N, BATCH_SIZE).init(params)
+        step = jax.jit(partial(loop.step, network), donate_argnums=0).lower(run, examples, *(x[0] for x in schedule))
+        memory, runs[label] = step.compile().memory_analysis(), [loop.trainer(network), run]
         peaks[label] = memory.temp_size_in_bytes + memory.output_size_in_bytes
 
     def advance(run: list[Any]) -> Any:
         run[1] = run[0](run[1], examples, *schedule)
         return run[1]
 
-    times = timing.best_of({label: partial(advance, run) for label, run in runs.items()}, repeats=9)
+    times = timing.best_of({label: partial(advance, run) for label, run in runs.items()}, repeats=7)
     cells = [name, f"{sum(leaf.size for leaf in jax.tree.leaves(params)):,}"]
     cells += [f"{1e3 * times['plain'] / steps:.2f} ms, {peaks['plain'] / 1e6:.0f} MB"]
     cells += [f"{times[label] / times['plain']:.2f}, {peaks[label] / peaks['plain']:.2f}" for label in list(LOOPS)[1:]]
@@ -51,8 +51,8 @@ def main() -> None:
     print(f"| jax {jax.__version__} | parameters | {' | '.join(LOOPS)} |\n|---{'|--:' * (len(LOOPS) + 1)}|")
     for name, *case in (
         ("MLP", networks.mlp(784, 256, 256, 10), images, 100),
-        ("CNN", networks.cnn(32, 64, 128, 10), images, 20),
-        ("transformer", networks.transformer(1000, 64, 128, 2), (text[:, :-1], text[:, 1:]), 2),
+        ("CNN", networks.cnn(32, 64, 128, 10), images, 10),
+        ("transformer", networks.transformer(1000, 64, 128, 2), (text[:, :-1], text[:, 1:]), 1),
     ):
         if name.startswith(starts):
             report(name, *case)

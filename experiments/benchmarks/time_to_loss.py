@@ -85,7 +85,7 @@ class Record(NamedTuple):
 
 class Trainer:
     def __init__(self, task: Task, loop: Loop) -> None:
-        self.task, self.loop, self.advance = task, loop, jax.jit(partial(loop.steps, task.network))
+        self.task, self.loop, self.advance = task, loop, loop.trainer(task.network)
         self.loss = jax.jit(lambda params, examples: task.network.losses(params, examples)[0].mean())
 
     def records(self, rate: float, horizon: float, seed: int) -> Iterator[Record]:
@@ -102,7 +102,7 @@ class Trainer:
             run = jax.block_until_ready(self.advance(run, task.training, batches[number], rates[number]))
             seconds += time.perf_counter() - began
             loss = float(self.loss(run[0], task.training))
-            yield Record((number + 1) * rates.shape[1], seconds, loss, run[0])
+            yield Record((number + 1) * rates.shape[1], seconds, loss, jax.tree.map(np.array, run[0]))
             if loss <= task.target:
                 return
 

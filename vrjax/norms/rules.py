@@ -20,7 +20,7 @@ def rule_for(step: Step, place: int) -> Rule | None:
         return None
     params = step.equation.params
     if step.name == "conv_general_dilated":
-        return _convolution if place == 1 and params["batch_group_count"] == 1 else None
+        return _convolution if place == 1 and params["batch_group_count"] == 1 and params["padding"] else None
     if step.name == "gather":
         numbers = params["dimension_numbers"]
         picks_rows = all(params["slice_sizes"][axis] == 1 for axis in numbers.start_index_map)
@@ -57,12 +57,18 @@ def _convolution(params: dict[str, Any], place: int, inputs: Sequence[Array], co
     def by_group(array: Array) -> Array:
         return array.reshape(-1, groups, array.shape[-1] // groups).swapaxes(0, 1)
 
-    def window(offset: tuple[int, ...]) -> Array:
-        start = np.array([0, *np.multiply(offset, params["rhs_dilation"]), 0])
-        return by_group(lax.slice(image, start.tolist(), (start + reach).tolist(), strides.tolist()))
+    starts = [
+        gap * np.arange(kernel.shape[axis]) for axis, gap in zip(of_kernel[2:], params["rhs_dilation"], strict=True)
+    ]
 
-    offsets = itertools.product(*(range(kernel.shape[axis]) for axis in of_kernel[2:]))
-    return _outer_products(jnp.concatenate(list(map(window, offsets)), -1), by_group(cotangent), params["precision"])
+    def of_row(start: Array) -> Array:
+        """All the patches at once would be many times as large as the image."""
+        band = lax.dynamic_slice_in_dim(image, start, int(reach[1]), axis=1)
+        corners = (np.array([0, 0, *others, 0]) for others in itertools.product(*starts[1:]))
+        windows = [by_group(lax.slice(band, *(x.tolist() for x in (at, at + reach, strides)))) for at in corners]
+        return _outer_products(jnp.concatenate(windows, axis=2), by_group(cotangent), params["precision"])
+
+    return jnp.sum(lax.map(of_row, starts[0]))
 
 
 def _embedding(params: dict[str, Any], place: int, inputs: Sequence[Array], cotangent: Array) -> Array:
