@@ -97,15 +97,24 @@ def silhouettes(classes: int) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(X[part], Y[:, part]) for part in parts]
 
 
+def imbalanced(name: str) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The same parts of a set with few positives: its standardised columns and a 1, and one row of labels."""
+    X, y = data.binary_task(name)
+    parts = np.split(np.random.default_rng(0).permutation(len(y)), [len(y) * 3 // 10, len(y) // 2])
+    X = X.toarray()
+    X = np.column_stack([(X - X.mean(axis=0)) / np.where(X.any(axis=0), X.std(axis=0), 1), np.ones(len(X))])
+    return [(X[part], (y[None, part] > 0).astype(float)) for part in parts]
+
+
 def first_reaching(level: float, x: np.ndarray, scores: np.ndarray) -> float:
     """Where the mean over seeds first gets to `level`, by interpolation."""
     best = np.maximum.accumulate(scores.mean(axis=0))
     return float(np.exp(np.interp(level, best, np.log(x), right=np.inf)))
 
 
-def classify(path: Path, quick: bool) -> None:
-    classes, seeds, steps = (2, 2, 100) if quick else (20, 5, 10_000)
-    training, validation, test = silhouettes(classes)
+def classify(title: str, parts: Any, steps: int, path: Path, quick: bool = False) -> None:
+    seeds, (training, validation, test) = 2 if quick else 5, parts
+    print(title)
     X, Y = jax.device_put(training)
     marks = np.geomspace(steps / 100, steps, 13).round().astype(int)
     true_bound = float(np.max(np.sum(training[0] ** 2, axis=1)))
@@ -172,7 +181,7 @@ def classify(path: Path, quick: bool) -> None:
     by_steps.set(title="Tuned samplers", xlabel="steps", xscale="log", ylabel="test mean average precision")
     by_seconds.set(title="The same, against time", xlabel=SECONDS, xscale="log")
     by_bound.set(title="Other bounds L, θ = 0.4", xlabel="steps", xscale="log")
-    figure.suptitle("Caltech 101 Silhouettes, a stand-in for VOC 2007")
+    figure.suptitle(title)
     figures.save(figure, path)
 
 
@@ -231,7 +240,14 @@ def cluster(
 def main() -> None:
     args = figures.options(__doc__)
     jax.config.update("jax_disable_most_optimizations", args.quick)  # a quick run is nearly all compilation
-    classify(args.out / "vrb_images.png", args.quick)
+    title, (classes, steps) = (
+        "Caltech 101 Silhouettes, a stand-in for VOC 2007",
+        (2, 100) if args.quick else (20, 10_000),
+    )
+    classify(title, silhouettes(classes), steps, args.out / "vrb_images.png", args.quick)
+    if not args.quick:
+        classify("KDD Cup 2004, 0.9% positive", imbalanced("kdd04_bio_train"), 100_000, args.out / "vrb_kdd.png")
+        classify("w8a, 3% positive", imbalanced("w8a"), 100_000, args.out / "vrb_w8a.png")
     figure, axes = figures.panels(1 if args.quick else 2, 2)
     if args.quick:
         cluster(axes[0], "MNIST, 5,000 images, whitened", whitened_mnist(("mnist_5k",)), ("VRB",), 2, 2, 100)

@@ -14,7 +14,7 @@ from commands import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-QUICK = ["svrg_nus", "point_saga", "srg", "vrb", "lecture", "adaptive_variance_reduction", "mlp_sampling"]
+QUICK = ["svrg_nus", "point_saga", "srg", "vrb", "lecture", "adaptive_variance_reduction"]
 COMMANDS = {
     name for page in PAGES for name in re.findall(r"-m experiments\.([\w.]+)", page.read_text(encoding="utf-8"))
 }

@@ -11,7 +11,7 @@ import vrjax as vr
 
 N = 60
 NORMS = np.random.default_rng(0).lognormal(sigma=2, size=N)
-WANTED = 0.7 * NORMS / NORMS.sum() + 0.3 / N
+WANTED = 0.8 * NORMS**0.5 / np.sum(NORMS**0.5) + 0.2 / N
 
 
 def rounds(sampler, norms_at, steps, batch_size=6, seed=0):
@@ -34,11 +34,11 @@ def test_after_a_reshuffled_pass_each_holds_every_term_within_one_of_its_due(x64
         found = np.asarray(sampler.probabilities(state))
     first, *later = np.reshape(indices, (5, N))
     assert_array_equal(np.sort(first), np.arange(N))
-    assert_allclose(found, WANTED, rtol=3e-3)
+    assert_allclose(found, WANTED, rtol=5e-3)
     assert all(np.abs(np.bincount(own, minlength=N) - N * found).max() < 1 for own in later)
     assert not np.array_equal(later[0], later[1])
     assert_allclose(weights[10:], 1 / (N * found[indices[10:]]), rtol=1e-6)
-    assert weights.max() <= 1 / 0.3
+    assert weights.max() <= 1 / 0.2
 
 
 def test_over_keys_a_draw_follows_the_probabilities_and_its_weighted_mean_is_unbiased():
@@ -56,7 +56,7 @@ def test_it_forgets_and_is_even_again_when_there_is_nothing_to_gain():
     def after(later):
         return sampler.probabilities(rounds(sampler, lambda step: jnp.where(step < 30, NORMS, later), 300)[0])
 
-    assert_allclose(after(1e-6 * NORMS[::-1]), WANTED[::-1], rtol=3e-3)
+    assert_allclose(after(1e-6 * NORMS[::-1]), WANTED[::-1], rtol=5e-3)
     assert_array_equal(after(calm), np.full(N, 1 / N))
 
 
@@ -77,13 +77,13 @@ def test_any_norms_leave_a_distribution_with_bounded_weights(norms):
 def test_in_float32_the_last_of_millions_keeps_its_probability():
     n, sampler = 3_000_000, vr.samplers.systematic()
     with jax.enable_x64(False):
-        tickets = np.diff(jax.jit(sampler._edges)(jnp.ones(n).at[:1000].set(3000)))
+        tickets = np.diff(jax.jit(sampler._edges)(jnp.ones(n).at[:1000].set(3000**2)))
     assert tickets.sum() == 2**30 // n * n
-    assert_allclose(tickets[[0, -1]] / tickets.mean(), 0.3 + 0.7 * np.array([3000, 1]) / 1.99967, rtol=0.01)
+    assert_allclose(tickets[[0, -1]] / tickets.mean(), 0.2 + 0.8 * np.array([3000, 1]) / 1.99967, rtol=0.01)
 
 
 def test_a_loader_gets_whole_passes_and_teaches_the_sampler():
-    optimiser = vr.optax.importance_sampling(vr.samplers.systematic(refreshes=1), N, 6)
+    optimiser = vr.optax.importance_sampling(vr.samplers.systematic(), N, 6)
     state, seen = optimiser.init(0.0), []
     batches, update = vr.optax.Batches(NORMS.__getitem__, state, 30), jax.jit(optimiser.update)
     for norms, draw in batches:

@@ -10,7 +10,7 @@ from vrjax.core import checks
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
 from vrjax.problems.base import Problem
-from vrjax.samplers.systematic import relative, second_moment_gain
+from vrjax.samplers.systematic import relative_roots, second_moment_gain
 
 __all__ = ["regret", "sampling_gain", "smoothness_ratio", "variance_ratio"]
 
@@ -30,7 +30,7 @@ def _variance_ratio(problem: Problem, params: PyTree) -> Array:
     return jnp.mean(norms**2) / jnp.mean(norms) ** 2
 
 
-def sampling_gain(norms: Any, weights: Any = None, *, theta: Scalar = 0.3) -> Array:
+def sampling_gain(norms: Any, weights: Any = None, *, theta: Scalar = 0.2) -> Array:
     """From a short stretch of your own loop: how many times `samplers.systematic` could lower the gradient's noise.
 
     That is the most that it can be worth, as a factor on the batch size, since it takes the norms to stand still.
@@ -49,7 +49,7 @@ def sampling_gain(norms: Any, weights: Any = None, *, theta: Scalar = 0.3) -> Ar
         )
     checks.require_finite("norms", norms)
     weights = jnp.asarray(checks.weight_vector("weights", weights.reshape(-1)), float)
-    return second_moment_gain(relative(jnp.abs(jnp.asarray(norms, float)).ravel(), weights), theta, weights)
+    return second_moment_gain(relative_roots(jnp.abs(jnp.asarray(norms, float)).ravel(), weights), theta, weights)
 
 
 def smoothness_ratio(problem: Problem) -> Array:

@@ -9,11 +9,13 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import vrjax as vr
@@ -22,13 +24,12 @@ from experiments.benchmarks import networks
 from experiments.benchmarks.networks import Loop, Network
 
 BATCH_SIZE, SEEDS, TUNING_SEEDS, RECORDS = 64, range(5), (100, 101), 100
-RATES = 1e-2, 3e-3, 1e-3
-# A cosine falls to a tenth over this share of the task's most steps. The last is a constant rate.
-HORIZONS = 0.07, 0.1, 0.15, 0.22, 0.33, 0.5, math.inf
+RATES = 5e-3, 1e-2, 2.5e-3, 2e-2, 1e-3  # the likelier ones first, so that the others are dropped early
+# A cosine falls to a tenth over this share of the task's most steps. An infinite one is a constant rate.
+HORIZONS = 0.33, 0.22, 0.5, 0.15, 0.1, math.inf
 LOOPS = {
     "reshuffled": Loop(),
     "systematic, free score": Loop(vr.samplers.systematic()),
-    "systematic, exact norms": Loop(vr.samplers.systematic(), has_exact_norms=True),
     "VRB, exact norms": Loop(vr.samplers.vrb(), has_exact_norms=True),
 }
 
@@ -51,15 +52,15 @@ def _images(*names: str) -> list[np.ndarray]:
     return [np.concatenate([file[part] for file in files]) for part in "Xy"]
 
 
-def mnist(share_of_rare_digits: float) -> Task:
+def mnist(share_of_rare_digits: float, most_steps: int) -> Task:
     X, y = _images("mnist_test_10k", "mnist_5k")
     is_kept = (y < 5) | (np.random.default_rng(0).random(len(y)) < share_of_rare_digits)
-    return Task.of(networks.mlp(784, 128, 128, 10), X[is_kept] / 255, y[is_kept], 0.003, 4000)
+    return Task.of(networks.mlp(784, 128, 128, 10), X[is_kept] / 255, y[is_kept], 0.003, most_steps)
 
 
 def silhouettes() -> Task:
     X, y = _images("caltech101_silhouettes")
-    return Task.of(networks.cnn(8, 16, 128, 101), X, y - 1, 0.05, 4000)
+    return Task.of(networks.cnn(8, 16, 128, 101), X, y - 1, 0.1, 4000)
 
 
 def kdd() -> Task:
@@ -69,8 +70,8 @@ def kdd() -> Task:
 
 
 TASKS: dict[str, Callable[[], Task]] = {
-    "MNIST": partial(mnist, 1),
-    "imbalanced MNIST": partial(mnist, 0.03),
+    "MNIST": partial(mnist, 1, 4000),
+    "imbalanced MNIST": partial(mnist, 0.03, 2000),
     "silhouettes, CNN": silhouettes,
     "kdd04": kdd,
 }
@@ -87,9 +88,10 @@ class Trainer:
     def __init__(self, task: Task, loop: Loop) -> None:
         self.task, self.loop, self.advance = task, loop, loop.trainer(task.network)
         self.loss = jax.jit(lambda params, examples: task.network.losses(params, examples)[0].mean())
+        self.parts = list(zip(*(jnp.array_split(part, 16) for part in task.training), strict=True))
 
-    def records(self, rate: float, horizon: float, seed: int) -> Iterator[Record]:
-        """Up to the first that reaches the target."""
+    def records(self, rate: float, horizon: float, seed: int, is_trial: bool = False) -> Iterator[Record]:
+        """Up to the first that reaches the target. A trial keeps no params, and knows only whether it has."""
         task, rng, n = self.task, np.random.default_rng(seed), len(self.task.training[0])
         order = np.concatenate([rng.permutation(n) for _ in range(task.most_steps * BATCH_SIZE // n + 1)])
         batches = order[: task.most_steps * BATCH_SIZE].astype("int32").reshape(RECORDS, -1, BATCH_SIZE)
@@ -101,20 +103,31 @@ class Trainer:
             began = time.perf_counter()
             run = jax.block_until_ready(self.advance(run, task.training, batches[number], rates[number]))
             seconds += time.perf_counter() - began
-            loss = float(self.loss(run[0], task.training))
-            yield Record((number + 1) * rates.shape[1], seconds, loss, jax.tree.map(np.array, run[0]))
+            loss = self.least_loss(run[0]) if is_trial else float(self.loss(run[0], task.training))
+            yield Record(
+                (number + 1) * rates.shape[1], seconds, loss, None if is_trial else jax.tree.map(np.array, run[0])
+            )
             if loss <= task.target:
                 return
+
+    def least_loss(self, params: Any) -> float:
+        """A lower bound, which is the loss itself unless it is above the target."""
+        n, total = len(self.task.training[0]), 0.0
+        for part in self.parts:
+            total += float(self.loss(params, part)) * len(part[0]) / n
+            if not total <= self.task.target:
+                break
+        return total
 
     def tuned(self) -> tuple[float, float]:
         """The rate and horizon that take the fewest steps. A trial is dropped once it cannot win."""
         best, fewest = (RATES[0], HORIZONS[-1]), math.inf
-        for setting in ((rate, horizon) for horizon in HORIZONS[::-1] for rate in RATES[::-1]):
+        for setting in ((rate, horizon) for horizon in HORIZONS for rate in RATES):
             steps = 0.0
             for done, seed in enumerate(TUNING_SEEDS, 1):
                 limit = fewest * done / len(TUNING_SEEDS) - steps
                 within = itertools.takewhile(
-                    lambda record, limit=limit: record.steps <= limit, self.records(*setting, seed)
+                    lambda record, limit=limit: record.steps <= limit, self.records(*setting, seed, True)
                 )
                 steps += next((record.steps for record in within if record.loss <= self.task.target), math.inf)
                 if steps == math.inf:
@@ -129,7 +142,8 @@ class Trainer:
 
 def race(name: str, task: Task, panel: Any) -> None:
     trainers = {label: Trainer(task, loop) for label, loop in LOOPS.items()}
-    settings = {label: trainer.tuned() for label, trainer in trainers.items()}
+    with ThreadPoolExecutor(2) as pool:  # tuning counts steps, so it may share the cores
+        settings = dict(zip(trainers, pool.map(Trainer.tuned, trainers.values()), strict=True))
     runs: dict[str, list[list[Record]]] = {label: [] for label in trainers}
     for seed in SEEDS:  # record by record in turns, so that a slow spell hits them all
         turns = list(itertools.zip_longest(*(each.records(*settings[label], seed) for label, each in trainers.items())))

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -52,18 +52,18 @@ class SumTree(eqx.Module):
         depth = len(self._first_rows)
         streams = bits.TREE_STREAM + np.arange((depth + 1) // 2)
 
-        def descend(choose: Callable, node: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
+        def descend(node: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
             row = self.nodes[level[0] + node]
-            return node * FAN_OUT + choose(row, (level[1].astype(row.dtype) + 0.5) * 2.0**-32), None
+            return node * FAN_OUT + _child(row, (level[1].astype(row.dtype) + 0.5) * 2.0**-32), None
 
         def in_a_loop() -> Array:
             words = jnp.stack(bits.threefry(key, slots[None, :], streams[:, None]), axis=1).reshape(-1, len(slots))
-            return lax.scan(partial(descend, _child), jnp.zeros_like(slots), (self._first_rows, words[:depth]))[0]
+            return lax.scan(descend, jnp.zeros_like(slots), (self._first_rows, words[:depth]))[0]
 
         def written_out() -> Array:
             words = (word for stream in streams for word in bits.threefry(key, slots, stream))
             levels = zip(self._first_rows, words, strict=False)
-            return _written_out(partial(descend, _child_by_columns), jnp.zeros_like(slots), levels)
+            return _written_out(descend, jnp.zeros_like(slots), levels)
 
         return lax.platform_dependent(cpu=in_a_loop, default=written_out)
 
@@ -106,15 +106,10 @@ def _nodes_over(values: Array) -> Array:
 
 
 def _child(row: Array, fraction: Array) -> Array:
-    """For each row, the last child that is not empty and begins within that fraction of the row's sum."""
-    children = np.arange(FAN_OUT, dtype=np.int32)
-    before = jnp.sum(jnp.where((children[None, :] < children[:, None])[None], row[:, None, :], 0), axis=2)
-    target = fraction * (before[:, -1] + row[:, -1])
-    return jnp.max(jnp.where((row > 0) & (before <= target[:, None]), children[None, :], 0), axis=1)
+    """For each row, the last child that is not empty and begins within that fraction of the row's sum.
 
-
-def _child_by_columns(row: Array, fraction: Array) -> Array:
-    """The same with no reduction, each of which is a kernel on a GPU."""
+    Column by column, it is one fused loop. A reduction would be a kernel on a GPU, and ten times as slow on a CPU.
+    """
     sizes, child = jnp.unstack(row, axis=1), jnp.zeros(len(row), jnp.int32)
     ends = list(itertools.accumulate(sizes, lax.add))
     target, zeros = fraction * ends[-1], jnp.zeros_like(fraction)

@@ -16,7 +16,7 @@ from vrjax.samplers.mixture import rarely, usable_norms
 from vrjax.samplers.running import running
 from vrjax.samplers.shuffled import Shuffled, ShuffledState
 
-_UNSEEN = -1.0
+_UNSEEN, _REFRESHES_A_PASS = -1.0, 4
 
 
 class SystematicState(eqx.Module):
@@ -34,7 +34,6 @@ class SystematicState(eqx.Module):
 class Systematic(Sampler):
     theta: Scalar = eqx.field(converter=partial(checks.number, "theta", positive=True, at_most=1))
     least_gain: Scalar = eqx.field(converter=partial(checks.number, "least_gain"))
-    refreshes: int = eqx.field(static=True, converter=partial(checks.whole_number, "refreshes"))
 
     uses_smoothness = False
     unbiased = False
@@ -60,7 +59,7 @@ class Systematic(Sampler):
         norms, usable = usable_norms(norms, len(draw.indices), state.scores.dtype)
         scores = state.scores.at[jnp.where(usable, draw.indices, state.order.n)].set(norms, mode="drop")
         old, order = state.order.drawn, Shuffled().update(state.order, draw)
-        period = -(-order.n // self.refreshes)
+        period = -(-order.n // _REFRESHES_A_PASS)
         is_due = (order.drawn.laps > old.laps) | ((old.laps > 0) & (order.drawn.rest // period > old.rest // period))
         return SystematicState(order, scores, rarely(is_due, lambda _: self._edges(scores), state.edges))
 
@@ -72,41 +71,43 @@ class Systematic(Sampler):
 
     def _edges(self, scores: Array) -> Array:
         n, stride, is_seen = len(scores), MAX_BASE // len(scores), scores != _UNSEEN
-        scores = relative(jnp.where(is_seen, scores, 0), is_seen)
-        scores = jnp.where(is_seen, scores, 1)
+        roots = relative_roots(jnp.where(is_seen, scores, 0), is_seen)
+        roots = jnp.where(is_seen, roots, 1)
         floor = jnp.minimum(jnp.ceil(self.theta * stride * (1 + 1e-6)).astype(jnp.int32), stride)
         # A little is held back, so that rounding cannot give out more than there is. What is left is shared evenly.
-        earned = ((stride - floor) * 0.999 * scores).astype(jnp.int32)
-        earned = jnp.where(second_moment_gain(scores, self.theta) >= self.least_gain, earned, 0)
+        earned = ((stride - floor) * 0.999 * roots).astype(jnp.int32)
+        earned = jnp.where(second_moment_gain(roots, self.theta) >= self.least_gain, earned, 0)
         each, odd = jnp.divmod(n * stride - jnp.sum(earned, dtype=jnp.int32), n)
         return jnp.pad(running(lax.add, earned + each + (jnp.arange(n) < odd), 0), (1, 0))
 
 
-def relative(norms: Array, weights: Array) -> Array:
-    """The norms over their weighted mean; 1 if they are all 0."""
-    norms = jnp.where(jnp.max(norms) > 0, norms / jnp.where(jnp.max(norms) > 0, jnp.max(norms), 1), 1)
-    mean = jnp.sum(weights * norms) / jnp.maximum(jnp.sum(weights), jnp.finfo(norms.dtype).tiny)
-    return norms / jnp.where(mean > 0, mean, 1)
+def relative_roots(norms: Array, weights: Array) -> Array:
+    """The norms' square roots, over their weighted mean; 1 if they are all 0."""
+    roots = jnp.sqrt(norms)
+    mean = jnp.sum(weights * roots) / jnp.maximum(jnp.sum(weights), jnp.finfo(roots.dtype).tiny)
+    return jnp.where(mean > 0, roots / jnp.where(mean > 0, mean, 1), 1)
 
 
-def second_moment_gain(norms: Array, theta: Scalar, weights: Array | float = 1) -> Array:
-    """A gradient's second moment under uniform sampling, over that under this one's. The norms are `relative`."""
-    return jnp.sum(weights * norms**2) / jnp.sum(weights * norms**2 / (theta + (1 - theta) * norms))
+def second_moment_gain(roots: Array, theta: Scalar, weights: Array | float = 1) -> Array:
+    """A gradient's second moment under uniform sampling, over that under this one's."""
+    squares = weights * (roots / jnp.max(roots)) ** 4
+    return jnp.sum(squares) / jnp.sum(squares / (theta + (1 - theta) * roots))
 
 
-def systematic(theta: Scalar = 0.3, *, least_gain: Scalar = 1.2, refreshes: int = 4) -> Systematic:
+def systematic(theta: Scalar = 0.2, *, least_gain: Scalar = 1.2) -> Systematic:
     """The sampler for neural networks, whose norms drift. It remembers only each term's last norm g_i::
 
-        p_i = (1 - theta) g_i / sum(g) + theta / n
+        p_i = (1 - theta) sqrt(g_i) / sum(sqrt(g)) + theta / n
 
-    A pass's n draws are made at once, by systematic sampling (Madow, 1949): n evenly spaced points with one random
-    offset are laid on the cumulative p, and visited in a random order. So each draw is term i with probability p_i,
-    and while p stands, a pass holds term i within 1 of n p_i times. With an even p that is `shuffled`, as it is for
-    the first pass.
+    The root hedges, since a norm is old by the time it is used: a hard example has been learnt, and an easy one may
+    have been forgotten. p is made anew four times a pass, at a cost of O(n).
+
+    A pass's n draws are fixed at once, by systematic sampling: n evenly spaced points with one random offset are laid
+    on the cumulative p, and visited in a random order. So each draw is term i with probability p_i, and while p
+    stands, a pass holds term i within 1 of n p_i times. With an even p that is `shuffled`, as the first pass is.
 
     Args:
         theta: The share that is spread evenly. No weight is above 1 / theta, which keeps Adam stable.
         least_gain: p stays even unless the norms say that it would lower the gradient's second moment this many times.
-        refreshes: How many times a pass p is made anew, at a cost of O(n).
     """
-    return Systematic(theta, least_gain, refreshes)
+    return Systematic(theta, least_gain)
