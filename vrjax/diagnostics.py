@@ -45,7 +45,7 @@ def sampling_gain(norms: Any, weights: Any = None, *, theta: Scalar = 0.2) -> Ar
     weights = jnp.ones(norms.shape) if weights is None else checks.real_array("weights", weights)
     if weights.shape != norms.shape or norms.size < 2:
         raise ValueError(
-            f"norms must hold two numbers or more, and weights as many; their shapes are {norms.shape} and {weights.shape}."
+            f"norms must hold two numbers or more, and weights as many; got shapes {norms.shape} and {weights.shape}."
         )
     checks.require_finite("norms", norms)
     weights = jnp.asarray(checks.weight_vector("weights", weights.reshape(-1)), float)

@@ -72,7 +72,8 @@ def main() -> None:
     parser.add_argument("--share", type=float, default=1, help="of the rows; a small one shows that it runs")
     share = parser.parse_args().share
     print(
-        f"{jax.devices()[0].device_kind}, jax {jax.__version__}\n\n| sweep | ms | against, ms | ratio |\n|---|---|---|--:|"
+        f"{jax.devices()[0].device_kind}, jax {jax.__version__}\n\n"
+        "| sweep | ms | against, ms | ratio |\n|---|---|---|--:|"
     )
     sweep_speed.on_accelerator(round(100_000 * share))
     print("\n| logistic regression | solver | ms | L-BFGS's time over it |\n|---|---|--:|--:|")

@@ -21,8 +21,8 @@ LOOPS = {
 }
 
 
-def report(name: str, network: Network, examples: Any, steps: int) -> None:
-    """`steps` are timed at once."""
+def report(name: str, network: Network, examples: Any, steps: int, rounds: int) -> None:
+    """In each round, every loop takes these steps. The median of the rounds' ratios holds up on a noisy machine."""
     examples, params = jax.device_put(examples), network.start(0)
     schedule = np.random.default_rng(0).integers(N, size=(steps, BATCH_SIZE)), np.full(steps, 1e-4, np.float32)
     runs, peaks = {}, {}
@@ -36,10 +36,13 @@ def report(name: str, network: Network, examples: Any, steps: int) -> None:
         run[1] = run[0](run[1], examples, *schedule)
         return run[1]
 
-    times = timing.best_of({label: partial(advance, run) for label, run in runs.items()}, repeats=7)
+    seconds = np.array([[timing.seconds(partial(advance, run)) for run in runs.values()] for _ in range(rounds + 1)])[
+        1:
+    ]
+    ratios = dict(zip(LOOPS, np.median(seconds / seconds[:, :1], axis=0), strict=True))
     cells = [name, f"{sum(leaf.size for leaf in jax.tree.leaves(params)):,}"]
-    cells += [f"{1e3 * times['plain'] / steps:.2f} ms, {peaks['plain'] / 1e6:.0f} MB"]
-    cells += [f"{times[label] / times['plain']:.2f}, {peaks[label] / peaks['plain']:.2f}" for label in list(LOOPS)[1:]]
+    cells += [f"{1e3 * np.median(seconds[:, 0]) / steps:.2f} ms, {peaks['plain'] / 1e6:.0f} MB"]
+    cells += [f"{ratios[label]:.2f}, {peaks[label] / peaks['plain']:.2f}" for label in list(LOOPS)[1:]]
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
@@ -50,9 +53,9 @@ def main() -> None:
     images, text = (rng.random((N, 784), np.float32), rng.integers(10, size=N)), rng.integers(1000, size=(N, 65))
     print(f"| jax {jax.__version__} | parameters | {' | '.join(LOOPS)} |\n|---{'|--:' * (len(LOOPS) + 1)}|")
     for name, *case in (
-        ("MLP", networks.mlp(784, 256, 256, 10), images, 100),
-        ("CNN", networks.cnn(32, 64, 128, 10), images, 10),
-        ("transformer", networks.transformer(1000, 64, 128, 2), (text[:, :-1], text[:, 1:]), 1),
+        ("MLP", networks.mlp(784, 256, 256, 10), images, 40, 61),
+        ("CNN", networks.cnn(32, 64, 128, 10), images, 3, 61),
+        ("transformer", networks.transformer(1000, 64, 128, 2), (text[:, :-1], text[:, 1:]), 1, 11),
     ):
         if name.startswith(starts):
             report(name, *case)

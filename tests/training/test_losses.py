@@ -58,18 +58,10 @@ def test_a_batched_loss_of_independent_examples_has_exact_norms(size, dtype):
     assert_allclose(feedback.norms, np.linalg.norm(each, axis=1), rtol=1e-4)
 
 
-def test_interacting_examples_have_exact_norms_in_a_small_batch_and_unbiased_squares_in_a_large_one():
-    def exact(size):
-        rows = X[:size] - X[:size].mean(axis=0)
-        return np.linalg.norm((rows @ W - Y[:size])[:, None] * rows, axis=1)
-
-    def norms(size, shift):
-        draw, batch = drawn(size)
-        return vr.optax.weighted_grad(centred, W, batch, draw._replace(indices=draw.indices + shift), batched=True)[1]
-
-    assert_allclose(norms(16, 0).norms, exact(16))
-    estimates = jax.jit(jax.vmap(lambda shift: norms(64, shift).norms))(np.arange(1000))
-    assert_allclose(np.mean(estimates**2, axis=0), exact(64) ** 2, rtol=0.06)
+def test_interacting_examples_have_exact_norms():
+    (draw, batch), rows = drawn(64), X[:64] - X[:64].mean(axis=0)
+    feedback = vr.optax.weighted_grad(centred, W, batch, draw, batched=True)[1]
+    assert_allclose(feedback.norms, np.linalg.norm((rows @ W - Y[:64])[:, None] * rows, axis=1))
 
 
 def test_a_proxy_is_called_as_the_loss_is_and_may_leave_out_the_key():

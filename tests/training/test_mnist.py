@@ -42,7 +42,7 @@ accuracy = np.mean(model(X[n:]).argmax(axis=1) == y[n:])
 CHANGES = {
     "(model, adam,": "(model, optax.chain(vr.optax.importance_sampling(vr.samplers.vrb(), n, 64), adam),",
     "grads = nnx.grad(lambda model: losses(model, batch).mean())(model)": (
-        "grads, feedback = vr.optax.weighted_grad(losses, model, *batch, batched=True)"
+        "grads, feedback = vr.optax.weighted_grad(losses, model, *batch, batched=True, proxy=losses)"
     ),
     "update(model, grads)": "update(model, grads, feedback=feedback)",
     "grain.MapDataset.range(n).shuffle(seed).repeat(9).batch(64)[:steps]": (

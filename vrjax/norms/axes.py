@@ -15,8 +15,8 @@ _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp complex conj
     convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor fma ge gt imag integer_pow
     is_finite le lgamma log log1p log2 logistic lt max min mul name ne neg not one_minus_square or pow pvary real
-    reduce_precision rem reshard round rsqrt select_n sharding_constraint sign sin sinh sqrt square stop_gradient sub tan
-    tanh xor""".split()  # noqa: SIM905
+    reduce_precision rem reshard round rsqrt select_n sharding_constraint sign sin sinh sqrt square stop_gradient sub
+    tan tanh xor""".split()  # noqa: SIM905
 )
 # The parameter that names the axes along which they work. The first kind removes those.
 _REDUCING = dict.fromkeys(("reduce_" + what for what in ("sum", "max", "min", "prod", "and", "or")), "axes")

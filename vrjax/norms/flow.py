@@ -84,7 +84,7 @@ class _Reader:
         return kind
 
     def _custom_rule(self, step: Step) -> list[Kind]:
-        """Its derivative is taken to keep the examples as far apart as the function does, but may flow where that stops."""
+        """Its derivative is taken to keep the examples apart if the function does. It may flow where that stops."""
         kinds = [node.kind for node in step.inputs]
         body = read(step.equation.params["call_jaxpr"], kinds, self.batch_size)
         is_trained = any(kind.is_trained for kind in kinds)

@@ -61,7 +61,7 @@ class Graph(NamedTuple):
 
 
 def scan_parts(equation: Any) -> tuple[slice, slice, slice]:
-    """A scan's constant, carried and scanned inputs. Told by their ranks, since JAX's releases record them differently."""
+    """A scan's constant, carried and scanned inputs. By their ranks, since JAX's releases record them variously."""
     body = equation.params["jaxpr"]
     carried = sum(whole.aval.ndim == one.aval.ndim for whole, one in zip(equation.outvars, body.outvars, strict=True))
     scanned = sum(whole.aval.ndim > one.aval.ndim for whole, one in zip(equation.invars, body.invars, strict=True))

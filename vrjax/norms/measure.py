@@ -101,7 +101,8 @@ class _Tapped:
         (gradient, squares, parts), outputs = jax.grad(total, (0, 1, 2), has_aux=True)(params, replay.squares, shadows)
         for part in trees.widened(jax.tree.leaves(parts)):
             squares += jnp.sum(jnp.abs(trees.scale_rows(scale, part)).reshape(len(scale), -1) ** 2, axis=1)
-        return Measured(*eqx.combine(outputs, self.statics), gradient, jnp.sqrt(squares))
+        values, aux = eqx.combine(outputs, self.statics)
+        return Measured(values, aux, gradient, jnp.sqrt(squares))
 
     def _unflattened(self, outputs: list[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)

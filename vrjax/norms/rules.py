@@ -1,4 +1,4 @@
-"""The squared norm of one example's gradient of a layer's weights, from the layer's input and its output's cotangent."""
+"""The squared norm of one example's gradient of a layer's weights, from its input and its output's cotangent."""
 
 import itertools
 import math

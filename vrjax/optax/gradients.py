@@ -56,7 +56,8 @@ def weighted_grad(
 
     Returns:
         The gradient, and the `feedback=` for the optimiser's `update`. `feedback.loss` estimates the mean loss,
-        `feedback.norms` has each example's exact gradient norm or its stand-in, and `feedback.value_fn` is for optax's line searches.
+        `feedback.norms` has each example's exact gradient norm or its stand-in, and `feedback.value_fn` is for
+        optax's line searches.
     """
     require_draw(draw)
     lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}

@@ -111,7 +111,7 @@ def draw_ahead(state: SamplingState, key: Array, number: int) -> Draw:
     """Of the sequence of batches that this key makes from the present distribution, the one with this number."""
     key_words(key)  # checks it
     n, batch_size = int(state.clock.n), state.next_draw.indices.shape[0]
-    before = Count(*np.int32(divmod(number * batch_size % (n << 31), n)))
+    before = Count(*np.array(divmod(number * batch_size % (n << 31), n), np.int32))
     return meshes.run(_fresh, sampler_of(state.clock), state.sampler, key, before, n, batch_size)
 
 
