@@ -10,6 +10,7 @@ from pairings import FULL
 from random_programs import LAYERS, D, T, program
 
 from vrjax import norms
+from vrjax.norms import measure
 
 B = 6  # as long as another axis, which must not be mistaken for it
 rng = np.random.default_rng(0)
@@ -40,7 +41,9 @@ def expected(loss, params, examples, batched, weights=WEIGHTS):
 
 
 @pytest.mark.parametrize("seed", range(120 if FULL else 7))
-def test_random_programs(seed):
+def test_random_programs(seed, monkeypatch):
+    slow, asked = measure._one_by_one, []
+    monkeypatch.setattr(measure, "_one_by_one", lambda *inputs: asked.append(inputs[-1]) or slow(*inputs))
     rng = np.random.default_rng(seed)
     names = (
         list(LAYERS)[seed::7] if seed < 7 else rng.choice(list(LAYERS), rng.integers(1, 5)).tolist()
@@ -50,7 +53,8 @@ def test_random_programs(seed):
     for batched in (False, True):
         found = measured(loss, params, H, batched)
         chex.assert_trees_all_close((found.gradient, found.norms), wanted, rtol=1e-9, atol=1e-10)
-        assert (found.mixer is not None) == (batched and bool({"branch", "fourier"} & set(names)))
+        assert (found.mixer is not None) == (batched and bool({"branch", "fourier", "clip_backward"} & set(names)))
+    assert all(asked)  # a loss of one example was never given up on
 
 
 MIXING = {
@@ -112,7 +116,32 @@ def test_the_norms_can_be_mapped_and_differentiated():
 
 def test_outside_jit_a_loss_may_branch_on_its_params():
     def loss(w, x):
-        return (jnp.sin(x @ w) if w[0] > 0 else x @ w), None
+        return (jnp.sin(x @ w[w > 0]) if w[0] > 0 else x @ w), None
 
     found = norms.gradient_and_norms(loss, jnp.ones(D), H[:, 0], WEIGHTS)
     np.testing.assert_allclose(found.norms, abs(np.cos(H[:, 0].sum(1))) * np.linalg.norm(H[:, 0], axis=1))
+
+
+def through_a_ref(w, x):
+    held = jax.new_ref(jnp.zeros_like(x))
+    held[...] = x @ w
+    return jnp.sum(held[...] ** 2)
+
+
+def after_a_search(w, x):
+    h, size = lax.cond(x[0] > 0, lambda: (x @ w, abs(x[1])), lambda: (x @ w.T, abs(x[2])))
+    return jnp.sum(h**2) * lax.while_loop(lambda size: size < 1, lambda size: 2 * size, size)
+
+
+@pytest.mark.parametrize("loss", [through_a_ref, after_a_search, lambda w, x: jnp.sum(jnp.linalg.solve(w, x) ** 2)])
+def test_a_program_that_cannot_be_tapped_is_still_right(loss):
+    found = measured(loss, H[:, :2].reshape(-1, D)[:D], H[:, 0], False)
+    chex.assert_trees_all_close(found[2:4], expected(loss, H[:, :2].reshape(-1, D)[:D], H[:, 0], False), rtol=1e-8)
+
+
+def test_the_positions_of_a_near_equal_pair_do_not_cancel_in_float32():
+    rng = np.random.default_rng(0)
+    w, pairs = rng.normal(size=(32, 32)), rng.normal(size=(B, 1, 32)) + 1e-3 * rng.normal(size=(B, 2, 32))
+    apart = pairs[:, 0] - pairs[:, 1]
+    found = measured(lambda w, x: jnp.sum(jnp.diff(x @ w, axis=0) ** 2), w.astype("f"), pairs.astype("f"), False)
+    np.testing.assert_allclose(found.norms, 2 * np.linalg.norm(apart, axis=1) * np.linalg.norm(apart @ w, axis=1), 1e-3)

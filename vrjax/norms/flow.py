@@ -9,8 +9,6 @@ from jax.extend.core import Literal, primitives
 from vrjax.norms.axes import matching_axes
 from vrjax.norms.graph import ALONE, Graph, Kind, Node, Step, scan_parts
 
-_CUSTOM_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
-
 
 def read(jaxpr: Any, kinds: Sequence[Kind], batch_size: int | None, wanted: Sequence[Kind] = ()) -> Graph:
     """`batch_size` is None for a loss of one example. The first outputs are made each example's own if `wanted` are."""
@@ -57,7 +55,7 @@ class _Reader:
             found = [node.kind for node in step.body.outputs]
         elif self.batch_size is None or not has_examples:
             found = [_joined(kinds, step.name)] * len(equation.outvars)
-        elif equation.primitive in _CUSTOM_RULES and not any(kind.is_shared for kind in kinds):
+        elif equation.primitive is primitives.custom_jvp_call_p and not any(kind.is_shared for kind in kinds):
             found = self._custom_rule(step)
         else:
             found = [self._in_a_batch(step, self.batch_size)] * len(equation.outvars)
@@ -84,7 +82,7 @@ class _Reader:
         return kind
 
     def _custom_rule(self, step: Step) -> list[Kind]:
-        """Its derivative is taken to keep the examples apart if the function does. It may flow where that stops."""
+        """A custom JVP keeps the examples apart if its function does. A custom VJP need not: it may clip a whole batch."""
         kinds = [node.kind for node in step.inputs]
         body = read(step.equation.params["call_jaxpr"], kinds, self.batch_size)
         is_trained = any(kind.is_trained for kind in kinds)

@@ -1,6 +1,7 @@
 """A weighted gradient and its examples' norms, by the quickest way that is exact."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from vrjax.norms.taps import Replay, Value
 Loss = Callable[[PyTree, PyTree], tuple[Array, Any]]
 
 _LEAST_WEIGHT = 2.0**-60  # of the largest: it adds nothing that rounding would keep, but has a cotangent to measure
+_WRITES = {"swap", "addupdate", "new_ref"}  # the graph cannot follow a value through a mutable array
 
 
 class Measured(NamedTuple):
@@ -41,18 +43,16 @@ def gradient_and_norms(
         batched: Whether the loss takes all the examples at once.
         are_positive: If the weights may be 0, the norms take a second backward pass, unless they go unused.
     """
-    if batched and len(weights) == 1:
-        return _one_by_one(loss, params, examples, weights, batched)
-    try:
-        tapped = _Tapped(loss, params, examples, weights, batched)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError):
-        return _one_by_one(loss, params, examples, weights, batched)  # outside jit, it may branch on the params
-    if tapped.mixer:
-        return _one_by_one(tapped.replayed, params, examples, weights, batched)._replace(mixer=tapped.mixer)
-    if are_positive and tapped.is_linear:
-        least = jnp.maximum(_LEAST_WEIGHT * jnp.max(jnp.abs(weights)), _LEAST_WEIGHT**1.5)
-        return tapped.measure(params, jnp.where(weights == 0, lax.stop_gradient(least), weights))
-    return tapped.measure(params, weights)._replace(norms=tapped.measure(params, jnp.ones_like(weights)).norms)
+    mixer = None
+    # What cannot be traced or tapped may still be differentiated. If it cannot, the slow way raises the loss's own error.
+    with contextlib.suppress(Exception):
+        if not batched or len(weights) > 1:
+            tapped = _Tapped(loss, params, examples, weights, batched)
+            loss, mixer = tapped.replayed, tapped.mixer
+            if not mixer:
+                mixer = "backward pass"
+                return tapped.measure_at_any_weights(params, weights, are_positive)
+    return _one_by_one(loss, params, examples, weights, batched)._replace(mixer=mixer if batched else None)
 
 
 class _Tapped:
@@ -71,9 +71,10 @@ class _Tapped:
         kinds = [Kind(True)] * len(jax.tree.leaves(params)) + [own] * len(jax.tree.leaves(given))
         self.traced, self.graph = traced, flow.read(traced, kinds, len(weights) if batched else None, [own])
         last = self.graph.outputs[0].kind
-        self.mixer = last.mixer if last.is_trained else None
+        names = set(_operations(traced))
+        self.mixer = min(names & _WRITES, default=last.mixer if last.is_trained else None)
         # A rule of the user's may clip its cotangent, and then a weight cannot be divided out.
-        self.is_linear = not _has_custom_vjp(traced)
+        self.is_linear = not any("custom_vjp" in name for name in names)
         if not self.mixer:
             coverage.mark(self.graph)
 
@@ -81,6 +82,12 @@ class _Tapped:
         """The loss, without calling it again: an Equinox state in its closure allows one use."""
         inputs = jax.tree.leaves(self.alike((params, examples)))
         return eqx.combine(self._unflattened(jaxpr_as_fun(self.traced)(*inputs)), self.statics)
+
+    def measure_at_any_weights(self, params: PyTree, weights: Array, are_positive: bool) -> Measured:
+        if are_positive and self.is_linear:
+            least = jnp.maximum(_LEAST_WEIGHT * jnp.max(jnp.abs(weights)), _LEAST_WEIGHT**1.5)
+            return self.measure(params, jnp.where(weights == 0, lax.stop_gradient(least), weights))
+        return self.measure(params, weights)._replace(norms=self.measure(params, jnp.ones_like(weights)).norms)
 
     def measure(self, params: PyTree, weights: Array) -> Measured:
         dtype = jax.eval_shape(trees.norm, params).dtype
@@ -111,16 +118,20 @@ class _Tapped:
 def _one_by_one(loss: Loss, params: PyTree, examples: PyTree, weights: Array, batched: bool) -> Measured:
     of_all = loss if batched else jax.vmap(loss, (None, 0))
     values, backward, aux = jax.vjp(lambda params: of_all(params, examples), params, has_aux=True)
-
-    def norm(example: Array) -> Array:
-        return trees.norm(trees.widened(backward(jnp.zeros_like(values).at[example].set(1))))
-
     (gradient,) = backward(jnp.zeros_like(values) + weights.astype(values.dtype))
-    return Measured(values, aux, gradient, lax.map(norm, jnp.arange(len(values))))
+
+    def in_the_batch(place: Array) -> Array:
+        return trees.norm(trees.widened(backward(jnp.zeros_like(values).at[place].set(1))))
+
+    def alone(example: PyTree) -> Array:
+        return trees.norm(trees.widened(jax.grad(lambda params: loss(params, example)[0])(params)))
+
+    norms = lax.map(in_the_batch, jnp.arange(len(values))) if batched else jax.vmap(alone)(examples)
+    return Measured(values, aux, gradient, norms)
 
 
-def _has_custom_vjp(jaxpr: Any) -> bool:
-    return any(
-        "custom_vjp" in equation.primitive.name or any(map(_has_custom_vjp, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def _operations(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _operations(inner)

@@ -101,8 +101,16 @@ def _outer_products(inputs: Array, cotangents: Array, precision: Any) -> Array:
         return jnp.sum(jnp.sum(inputs**2, axis=2) * jnp.sum(cotangents**2, axis=2))
     if positions * (fan_in + fan_out) >= fan_in * fan_out:
         return jnp.sum(jnp.einsum("gpi,gpo->gio", inputs, cotangents, precision=precision) ** 2)
-    grams = [jnp.einsum("gpi,gqi->gpq", side, side, precision=precision) for side in (inputs, cotangents)]
+    grams = [
+        jnp.einsum("gpi,gqi->gpq", side, side, precision=precision) for side in map(_centred, (inputs, cotangents))
+    ]
     return jnp.maximum(jnp.sum(grams[0] * grams[1]), 0)
+
+
+def _centred(rows: Array) -> Array:
+    """With the mean as one more row, which keeps the outer products' sum. Squared, rows that are alike would cancel."""
+    mean = jnp.mean(rows, axis=1, keepdims=True)
+    return jnp.concatenate([rows - mean, rows.shape[1] ** 0.5 * mean], axis=1)
 
 
 def _grouped(array: Array, *groups: Any) -> Array:

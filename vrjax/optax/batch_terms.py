@@ -32,7 +32,10 @@ class TracedOnce:
         leaves, structure = jax.tree.flatten(eqx.filter(inputs, eqx.is_array))
         shapes = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
         if shapes not in self.programs:
-            self.programs[shapes] = eqx.filter_closure_convert(self.function, *inputs)
+            try:
+                self.programs[shapes] = eqx.filter_closure_convert(self.function, *inputs)
+            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # outside jit, it may need concrete values
+                return self.function(*inputs)
         outputs = self.programs[shapes](*inputs)  # in which a constant array has become a Python number
         return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, int | float) else leaf, outputs)
 

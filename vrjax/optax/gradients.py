@@ -78,9 +78,10 @@ def weighted_grad(
     terms = BatchTerms(ExampleLoss(Frozen.of(function), rest), batch, key, None, bool(has_aux), bool(batched))
     scope = meshes.Scope(terms, trainable, draw, proxy)
     with scope.entered():
-        inputs = map(scope.inward, (terms, trainable, draw.weights / len(draw.weights), proxy))
-        measured = _measured(*inputs, proxy is loss_fn, score, _has_positive_weights(draw))  # type: ignore[call-arg]
-        loss = jnp.sum(scope.inward(draw.weights) / len(draw.weights) * measured.values)
+        weights = scope.inward(draw.weights) / len(draw.weights)
+        inputs = scope.inward(terms), scope.inward(trainable), weights, scope.inward(proxy)
+        measured = _measured(*inputs, proxy is loss_fn, score, _has_positive_weights(draw))
+        loss = jnp.sum(weights * measured.values)
     gradient = scope.outward(measured.gradient, trainable)
     loss, norms, outputs = scope.outward((loss, measured.norms, measured.aux))
     found = Feedback.of(loss, norms, draw, outputs.aux, Parts(terms, trainable, gradient), measured.mixer)
