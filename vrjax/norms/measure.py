@@ -98,7 +98,7 @@ class _Tapped:
 
         def run(params: PyTree, replay: Replay, shadows: list[Any], examples: PyTree) -> Any:
             inputs = [*map(Value, jax.tree.leaves(params), shadows), *map(Value, jax.tree.leaves(examples))]
-            return self._unflattened([jnp.asarray(value.array) for value in replay.run(self.graph, inputs)])
+            return self._unflattened([value.array for value in replay.run(self.graph, inputs)])
 
         def total(params: PyTree, squares: Array, shadows: list[Any]) -> tuple[Array, Any]:
             of_all = run if self.batched else jax.vmap(run, (None, 0, 0, 0))
@@ -112,7 +112,7 @@ class _Tapped:
         return Measured(values, aux, gradient, jnp.sqrt(squares))
 
     def _unflattened(self, outputs: list[Any]) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), map(jnp.asarray, outputs))  # literals too
 
 
 def _one_by_one(loss: Loss, params: PyTree, examples: PyTree, weights: Array, batched: bool) -> Measured:

@@ -25,7 +25,8 @@ class Batches:
     """A sequence of `(load(indices), draw)`, for Grain's `MapDataset.source`, another loader, or a plain `for`.
 
     Each item is drawn when it is asked for, from the distribution that `follow` last saw, and its `draw` has the
-    weights of that distribution. So the gradient is unbiased however far ahead the loader runs.
+    weights of that distribution. So the gradient is unbiased however far ahead the loader runs. With
+    `samplers.systematic` the items go through its passes in order, and are unbiased as a reshuffled pass is.
 
     Args:
         load: From a NumPy array of indices to those examples. It runs in the loader's threads.
