@@ -53,7 +53,10 @@ def test_a_networks_norms_are_exact_for_a_loss_of_one_example_or_of_a_batch(libr
     for dtype in ("float32", "float64") if FULL or kind == "mlp" else ("float32",):
         with jax.enable_x64(dtype == "float64"):
             given = case(library, kind, dtype)
-            wanted, loose = by_vmap(*given), dtype == "float32" or (library, kind) == ("plain", "transformer")
+            wanted, loose = (
+                by_vmap(*given),
+                dtype == "float32" or (kind == "transformer" and library in ("plain", "nnx")),
+            )
             for batched in (False, True):  # JAX's own attention has a float32 softmax
                 assert_allclose(by_taps(*given, drawn(), batched), wanted, rtol=2e-4 if loose else 1e-9)
 
