@@ -82,7 +82,7 @@ class _Reader:
         return kind
 
     def _custom_rule(self, step: Step) -> list[Kind]:
-        """A custom JVP keeps the examples apart if its function does. A custom VJP need not: it may clip a whole batch."""
+        """A custom JVP keeps the examples apart if its function does. A custom VJP may clip a whole batch."""
         kinds = [node.kind for node in step.inputs]
         body = read(step.equation.params["call_jaxpr"], kinds, self.batch_size)
         is_trained = any(kind.is_trained for kind in kinds)

@@ -44,7 +44,7 @@ def gradient_and_norms(
         are_positive: If the weights may be 0, the norms take a second backward pass, unless they go unused.
     """
     mixer = None
-    # What cannot be traced or tapped may still be differentiated. If it cannot, the slow way raises the loss's own error.
+    # What cannot be tapped may still be differentiated. If not, the slow way raises the loss's own error.
     with contextlib.suppress(Exception):
         if not batched or len(weights) > 1:
             tapped = _Tapped(loss, params, examples, weights, batched)
