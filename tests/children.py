@@ -1,6 +1,7 @@
 """Runs Python in a process of its own, with the tests' modules and JAX settings."""
 
 import os
+import socket
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -24,6 +25,20 @@ def child(code, devices=1):
 def wait_for(process, exit_code=0):
     output = process.communicate(timeout=600)[0]
     assert process.returncode == exit_code, output
+
+
+def in_two_processes(code_of):
+    """Runs `code_of(rank)` in each of two joined processes, with two devices each."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+
+    def start(rank):
+        return child(f"import children; children.join({port}, {rank}); {code_of(rank)}", devices=2)
+
+    with start(0) as first, start(1) as second:
+        wait_for(first)
+        wait_for(second)
 
 
 def join(port, rank):

@@ -3,7 +3,6 @@
 import math
 import pickle
 import re
-import socket
 import traceback
 from functools import cache
 from pathlib import Path
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from children import child, wait_for
+from children import child, in_two_processes, wait_for
 from pairings import FULL
 
 import vrjax as vr
@@ -194,17 +193,7 @@ def test_a_mesh_that_does_not_fit_is_named(four):
 
 
 def test_two_processes_equal_one(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-
-    def start(rank):
-        work = f"import test_devices; test_devices.in_one_of_two_processes({str(tmp_path)!r})"
-        return child(f"import children; children.join({port}, {rank}); {work}", devices=2)
-
-    with start(0) as first, start(1) as second:
-        wait_for(first)
-        wait_for(second)
+    in_two_processes(lambda _: f"import test_devices; test_devices.in_one_of_two_processes({str(tmp_path)!r})")
     for rank in range(2):
         found = reader(tmp_path / f"found{rank}")
         assert found("devices") == (2, 4)

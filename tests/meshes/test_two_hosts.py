@@ -1,14 +1,13 @@
 """Two processes on the loopback interface, each of which loads half the rows."""
 
 import re
-import socket
 import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from children import child, wait_for
+from children import in_two_processes
 from mesh_cases import logistic
 from pairings import FULL
 from test_devices import assert_same, reader, report
@@ -65,18 +64,8 @@ def in_one_of_two(path):
 
 
 def test_two_processes_equal_one_and_neither_holds_the_whole_matrix(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-
-    def start(rank):
-        setup = f"import sys, children; sys.path.append({str(Path(__file__).parent)!r}); children.join({port}, {rank})"
-        work = f"import test_two_hosts; test_two_hosts.in_one_of_two({str(tmp_path / str(rank))!r})"
-        return child(f"{setup}; {work}", devices=2)
-
-    with start(0) as first, start(1) as second:
-        wait_for(first)
-        wait_for(second)
+    setup = f"import sys; sys.path.append({str(Path(__file__).parent)!r}); import test_two_hosts"
+    in_two_processes(lambda rank: f"{setup}; test_two_hosts.in_one_of_two({str(tmp_path / str(rank))!r})")
     expected = solved(np.concatenate([block(number) for number in range(BLOCKS)]), labels())
     for rank in range(2):
         found = reader(tmp_path / str(rank))

@@ -60,13 +60,8 @@ class _Tapped:
         self.batched, self.alike = batched, varying.like(params, examples, weights)
         self.examples = self.alike(examples)
         given = self.examples if batched else jax.tree.map(lambda leaf: leaf[0], self.examples)
-
-        def as_arrays(*inputs: PyTree) -> Any:
-            return jax.tree.map(
-                lambda leaf: jnp.asarray(leaf) if isinstance(leaf, int | float) else leaf, loss(*inputs)
-            )
-
-        traced, self.shapes, self.statics = eqx.filter_make_jaxpr(as_arrays)(self.alike(params), given)
+        trace = eqx.filter_make_jaxpr(lambda *inputs: trees.numbers_as_arrays(loss(*inputs)))
+        traced, self.shapes, self.statics = trace(self.alike(params), given)
         own = Kind(axis=0 if batched else ALONE)
         kinds = [Kind(True)] * len(jax.tree.leaves(params)) + [own] * len(jax.tree.leaves(given))
         self.traced, self.graph = traced, flow.read(traced, kinds, len(weights) if batched else None, [own])

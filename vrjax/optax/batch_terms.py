@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax import norms
-from vrjax.core import models
+from vrjax.core import models, trees
 from vrjax.core.trees import PyTree
 from vrjax.problems.finite_sum import ExampleTerms
 
@@ -37,7 +37,7 @@ class TracedOnce:
             except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # outside jit, it may need concrete values
                 return self.function(*inputs)
         outputs = self.programs[shapes](*inputs)  # in which a constant array has become a Python number
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, int | float) else leaf, outputs)
+        return trees.numbers_as_arrays(outputs)
 
 
 class BatchTerms(ExampleTerms):
