@@ -1,7 +1,7 @@
-"""The time from arrays to coefficients at relative suboptimality 1e-8: `solve(problem)` against other libraries.
+"""The time from arrays to coefficients at a small relative suboptimality: `solve(problem)` against other libraries.
 
 Each solver gets the least budget that reaches it, and whichever of sparse and dense input suits it better. A peer is
-dropped once it has taken twice the time of the best of its kind. The finalists then take turns.
+dropped once it has taken twice the time of the best so far. The finalists then take turns.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import os
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,44 +19,40 @@ import numpy as np
 import scipy.sparse
 
 import vrjax as vr
-from experiments import data, peers, timing
-from experiments.data import Optimum
+from experiments import peers, race_tasks, timing
 from experiments.peers import Solver
+from experiments.race_tasks import Task
 
-TASKS = [
-    ("a9a", "logistic", "l2"),
-    ("w8a", "logistic", "l2"),
-    ("w8a", "logistic", "l1"),
-    ("w8a", "squared", "l1"),
-    ("ijcnn1", "logistic", "l1"),
-    ("ijcnn1", "squared", "l1"),
-    ("skin_nonskin", "logistic", "l1"),
-    ("mushrooms", "logistic", "l2"),
-    ("news20_multiclass", "logistic", "l2"),
-    ("covtype_binary_scale", "logistic", "l2"),
-]
-TARGET, MOST_SECONDS = 1e-8, 3.0
 PINNED = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+
+
+class Course(NamedTuple):
+    tasks: list[Task]
+    target: float  # of relative suboptimality
+    most_seconds: float
+
+
+COURSES = {"narrow": Course(race_tasks.NARROW, 1e-8, 3.0), "wide": Course(race_tasks.WIDE, 1e-6, 10.0)}
 
 
 class Entry(NamedTuple):
     seconds: float
     name: str
-    run: Callable[[], Any]
+    run: Any
 
 
-def ours(task: Optimum, X: Any, y: np.ndarray, budget: int | None) -> np.ndarray:
-    """With no budget, it stops by itself at the default tolerance."""
-    problem = vr.linear_problem(X, y, task.loss, l1=task.l1, l2=task.l2)
-    result = vr.solve(problem) if budget is None else vr.solve(problem, max_passes=budget, tol=0)
+def ours(task: Task, X: Any, y: np.ndarray, budget: int | None, target: float = 0) -> list[np.ndarray]:
+    """With no budget, it stops by itself, once it has proved that it is at the target."""
+    problem = task.problem(X, y)
+    result = vr.solve(problem, tol=target) if budget is None else vr.solve(problem, max_passes=budget, tol=0)
     assert budget is not None or result.converged
-    return np.asarray(result.params.coef)
+    return [np.asarray(part) for part in result.params]
 
 
 def inputs(solver: Solver, X: Any) -> Iterator[tuple[str, Any]]:
-    if not solver.is_dense_only:
+    if "sparse" in solver.takes:
         yield solver.name, scipy.sparse.csr_matrix(X).asformat(solver.sparse_format)
-    if solver.is_dense_only or X.nnz > 0.1 * math.prod(X.shape):
+    if "dense" in solver.takes and ("sparse" not in solver.takes or X.nnz > 0.1 * math.prod(X.shape)):
         yield f"{solver.name} (dense)", X.toarray(order=solver.dense_order)
 
 
@@ -73,75 +69,86 @@ def qualify(run: Callable[[int], Any], is_solved: Callable[[Any], bool], limit: 
     while not (outcome := attempt(high))[0]:
         if outcome[1] > limit or high > 10**5:
             return None
-        low, high = high, 2 * high
+        low, high = high, 2 * high if high < 8 else high + high // 4  # a tolerance far too tight may take hours
     while high - low > max(1, high // 20):
         middle = (low + high) // 2
         low, high, outcome = (low, middle, trial) if (trial := attempt(middle))[0] else (middle, high, outcome)
     return min(outcome[1], attempt(high)[1]), high
 
 
-def heats(task: Optimum, X: Any, y: np.ndarray, solvers: Iterator[Solver], verbose: bool) -> dict[bool, list[Entry]]:
-    """The entries that finish, the quickest first, by whether they are stochastic."""
-    entries: dict[bool, list[Entry]] = {True: [], False: []}
+def heats(
+    X: Any, y: np.ndarray, solvers: Iterable[Solver], is_solved: Callable[[Any], bool], limit: float, verbose: bool
+) -> list[Entry]:
+    """The entries that finish, the quickest first."""
+    entries: list[Entry] = []
     for solver in solvers:
         for name, matrix in inputs(solver, X):
-            rivals = entries[True] + ([] if solver.is_stochastic else entries[False])
-            limit, run = min([MOST_SECONDS] + [2 * entry.seconds for entry in rivals]), partial(solver.fit, matrix, y)
+            run = partial(solver.fit, matrix, y)
             try:
-                found = qualify(run, lambda coef: task.relative(task.objective(X, y, np.ravel(coef))) <= TARGET, limit)
+                found = qualify(run, is_solved, limit)
             except Exception as error:
                 print(f"  {name} does not run: {error!r:.100}", file=sys.stderr)
                 continue
-            if found:
-                entries[solver.is_stochastic].append(Entry(found[0], name, partial(run, found[1])))
             if verbose:
                 outcome = f"{1e3 * found[0]:.1f} ms, budget {found[1]}" if found else f"over {1e3 * limit:.0f} ms"
                 print(f"  {name}: {outcome}", file=sys.stderr, flush=True)
-    return {kind: sorted(found, key=lambda entry: entry.seconds) for kind, found in entries.items()}
+            if found:
+                entries.append(Entry(found[0], name, partial(run, found[1])))
+                limit = min(limit, 2 * found[0])
+    return sorted(entries, key=lambda entry: entry.seconds)
 
 
-def race(task: Optimum, verbose: bool) -> tuple[float, float]:
-    """Prints the task's row, and returns the ratios to the best stochastic peer and to the best of all."""
-    X, y = data.binary_task(task.data)
+def race(task: Task, course: Course, verbose: bool) -> float:
+    """Prints the task's row, and returns the best peer's time over ours."""
+    X, y = task.arrays()
+    at_zero, least = task.ends(X, y)
+
+    def is_solved(params: Any) -> bool:
+        excess = (task.objective(X, y, params) - least) / (at_zero - least)
+        if excess < -1e-11:
+            raise SystemExit(f"{task}: a solver is below what was taken for the minimum.")
+        return excess <= course.target
+
     jax.clear_caches()
-    first = timing.seconds(partial(ours, task, X, y, None))
-    own = heats(task, X, y, iter([Solver("vrjax", True, partial(ours, task))]), verbose)[True]
-    others = heats(task, X, y, peers.solvers(task, *X.shape), verbose)
-    groups = own, others[True][:2], others[True][:2] + others[False][:2]
-    finalists = {entry.name: entry.run for group in groups for entry in group}
-    times = timing.best_of(
-        finalists | {"by itself": partial(ours, task, own[0].run.args[1], y, None)}, repeats=3, rest=0.15
-    )
-    best = [min(((times[e.name], e.name) for e in group), default=(MOST_SECONDS, "or more")) for group in groups]
-    cells = [f"{task.data.split('_')[0]}, {task.loss}, {'l1' if task.l1 else 'l2'}={task.l1 + task.l2:g}"]
-    cells += [vr.solve(vr.linear_problem(own[0].run.args[1], y, task.loss, task.l1, task.l2), max_passes=0).method.name]
-    cells += [f"{1e3 * best[0][0]:.1f}", f"{1e3 * times['by itself']:.1f}", f"{1e3 * first:.0f}"]
-    cells += [
-        cell for seconds, name in best[1:] for cell in (f"{1e3 * seconds:.1f} {name}", f"{seconds / best[0][0]:.1f}")
-    ]
-    print(f"| {' | '.join(cells)} |", flush=True)
-    return best[1][0] / best[0][0], best[2][0] / best[0][0]
+    first = timing.seconds(partial(ours, task, X, y, None, course.target))
+    own = heats(X, y, [Solver("vrjax", partial(ours, task))], is_solved, course.most_seconds, verbose)
+    others = heats(X, y, peers.solvers(task, *X.shape), is_solved, course.most_seconds, verbose)[:2]
+    matrix = own[0].run.args[1]
+    calls = {entry.name: entry.run for entry in own + others}
+    times = timing.best_of(calls | {"by itself": partial(ours, task, matrix, y, None, course.target)}, 3, rest=0.15)
+    seconds = min(times[entry.name] for entry in own)
+    theirs, name = min(((times[entry.name], entry.name) for entry in others), default=(course.most_seconds, "or more"))
+    cells = [str(task), vr.solve(task.problem(matrix, y), max_passes=0).method.name]
+    cells += [f"{1e3 * seconds:.1f}", f"{1e3 * times['by itself']:.1f}", f"{1e3 * first:.0f}"]
+    print(f"| {' | '.join(cells)} | {1e3 * theirs:.1f} {name} | {theirs / seconds:.2f} |", flush=True)
+    return theirs / seconds
+
+
+def free_the_blas(module: str) -> None:
+    """Start again without the settings that would keep the peers from the best BLAS kernel."""
+    if any(name in os.environ for name in PINNED):
+        free = {name: value for name, value in os.environ.items() if name not in PINNED}
+        sys.exit(subprocess.call([sys.executable, "-m", module, *sys.argv[1:]], env=free))
 
 
 def main() -> None:
-    if any(name in os.environ for name in PINNED):  # they would keep the peers from the best BLAS kernel
-        free = {name: value for name, value in os.environ.items() if name not in PINNED}
-        sys.exit(subprocess.call([sys.executable, "-m", __spec__.name, *sys.argv[1:]], env=free))
+    free_the_blas(__spec__.name)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", nargs="*", help="only the sets whose names start so")
+    parser.add_argument("data", nargs="*", help="only the problems whose names start so")
+    parser.add_argument("--course", choices=list(COURSES), help="only these problems")
     parser.add_argument("--verbose", action="store_true", help="show every solver's time")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    known = {(row.data, row.loss, "l1" if row.l1 else "l2"): row for row in data.optima()}
-    tasks = [known[task] for task in TASKS if task[0].startswith(tuple(args.data) or "")]
-    print("| problem | chosen | warm, ms | to `tol` | first call | best stochastic peer | ratio | best peer | ratio |")
-    print("|---|---|--:|--:|--:|---|--:|---|--:|")
-    stochastic, any_kind = np.transpose([race(task, args.verbose) for task in tasks])
-    print(f"\nAgainst stochastic peers, the least ratio is {stochastic.min():.1f}.")
-    print(
-        f"Against all, the least is {any_kind.min():.1f}, and the geometric mean {np.exp(np.log(any_kind).mean()):.1f}."
-    )
+    starts = tuple(args.data) or ""
+    for name, course in COURSES.items():
+        tasks = [task for task in course.tasks if str(task).startswith(starts) or task.data.startswith(starts)]
+        if tasks and args.course in (None, name):
+            print(f"\nThe {name} problems, to {course.target:g}:\n")
+            print("| problem | chosen | warm, ms | proved | first call | best peer | ratio |")
+            print("|---|---|--:|--:|--:|---|--:|")
+            ratios = np.array([race(task, course, args.verbose) for task in tasks])
+            print(f"\nThe least ratio is {ratios.min():.2f}, and the geometric mean {np.exp(np.log(ratios).mean()):.2f}.")
 
 
 if __name__ == "__main__":

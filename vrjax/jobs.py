@@ -33,10 +33,10 @@ _MAX_TRACED_PASSES = 10**7
 _MAX_BATCH = 2**27  # a step's evaluations, a few for each draw, are counted in int32
 
 
-def checked_method(problem: Problem, method: Method | None) -> Method:
+def checked_method(problem: Problem, method: Method | None, must_unroll: bool = False) -> Method:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must come from linear_problem or finite_sum, got {type(problem).__name__}.")
-    method = choose_method(problem) if method is None else method
+    method = choose_method(problem, must_unroll) if method is None else method
     if not isinstance(method, Method):
         refuse_optax("method", method)
         raise TypeError(f"method must be a Method, such as vrjax.saga(); got {method!r}.")

@@ -17,7 +17,7 @@ from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
 from vrjax.driver import compiling, minimum, nans
 from vrjax.driver.review import review_one
-from vrjax.jobs import Backend, check_state, checked_params, first_fuel, make_job, method_of_state
+from vrjax.jobs import Backend, check_state, checked_method, checked_params, first_fuel, make_job, method_of_state
 from vrjax.methods.base import Method
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
@@ -73,8 +73,11 @@ def solve(
             where the minimum is not unique.
     """
     problem = gathered(problem) if backend == "native" else problem
-    if state is not None and method is None:
-        method = method_of_state(problem, state)
+    # Inside an enclosing jit even concrete arguments give traced results.
+    is_traced = checks.is_traced((problem, method, key, max_passes, tol, params, state, jax.device_put(0)))
+    if method is None:
+        must_unroll = is_traced and derivative == "unrolled"
+        method = checked_method(problem, None, must_unroll) if state is None else method_of_state(problem, state)
     job = make_job(problem, method, max_passes, tol, trace, backend, metric)
     _check_derivative(derivative, problem)
     if state is not None:
@@ -83,10 +86,8 @@ def solve(
         key = np.zeros(2, np.uint32) if key is None else key_words(key)  # type: ignore[assignment]
         params = None if params is None else checked_params(problem, params)
 
-    # Inside an enclosing jit even concrete arguments give traced results.
-    is_traced = checks.is_traced((job, key, params, state, jax.device_put(0)))
     with jax.debug_nans(False):  # the loop holds NaN for what it does not know yet
-        if is_traced:
+        if is_traced or checks.is_traced(job.metric):
             is_tested = checks.is_traced(job.tol) or job.tol > 0
             if derivative == "implicit":
                 return varying.alone(partial(traced.run_to_minimum, is_tested), _loss, job, key, params, state)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from vrjax.core import checks, platform
+from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.base import Method, batch_size_of, is_positive
 from vrjax.methods.catalyst import catalyst
 from vrjax.methods.descent import may_have_kinks
@@ -17,23 +18,28 @@ from vrjax.methods.preconditioned_svrg import preconditioned_svrg
 from vrjax.methods.saga import saga
 from vrjax.methods.sdca import sdca
 from vrjax.methods.sgd import sgd
+from vrjax.methods.shrinking_sdca import ShrinkingSdca
+from vrjax.methods.working_set import WorkingSet
 from vrjax.problems import columns
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
-from vrjax.problems.losses import defines
+from vrjax.problems.losses import BY_NAME, Poisson, SmoothHinge, Squared, SquaredHinge, defines
 from vrjax.problems.penalties import is_built_in
 from vrjax.problems.sketch import MOST_AT_FULL_RANK
 from vrjax.samplers import lipschitz, shuffled
 
 _MOST_NEWTON_COEFFICIENTS = 4096
-_FEWEST_PASSES, _MOST_PASSES = 15, 200  # that a stochastic method is expected to need
+_FEWEST_PASSES, _FEW_PASSES, _MOST_HINGE_PASSES, _MOST_PASSES = 15, 45, 60, 200  # that a stochastic method may need
 _TERMS_A_PARAMETER = 200  # from which an epoch gains more than the passes that it costs
 _ACCELERATOR_BATCH = 256
 _EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
 _WIDE_ROWS = 100  # columns to each entry of a row, beyond which a full gradient beats steps that touch them all
 
 
-def choose_method(problem: Problem) -> Method:
+def choose_method(problem: Problem, must_unroll: bool = False) -> Method:
+    """With `must_unroll`, it is one whose steps can be differentiated."""
+    if isinstance(problem, LinearProblem) and (method := _linear_choice(problem, must_unroll)):
+        return method
     method = plain_choice(problem)
     if not problem.is_smooth or isinstance(method, Newton):
         return method
@@ -45,6 +51,60 @@ def choose_method(problem: Problem) -> Method:
     if not is_built_in(problem.penalty) or (is_small and may_have_kinks(problem)):
         return _exact_steps() if is_small else preconditioned_svrg()
     return Lbfgs()
+
+
+def _linear_choice(problem: LinearProblem, must_unroll: bool) -> Method | None:
+    """The methods for the built-in losses, where they beat the general rules."""
+    if type(problem.loss) not in BY_NAME.values() or not can_take(problem):
+        return None
+    is_sequential = not (problem.devices or platform.is_accelerator(problem))  # one thing at a time is cheap
+    if problem.class_count:
+        return _many_classes(problem) if is_sequential else None
+    by_coordinates = is_sequential and not must_unroll
+    if not problem.is_smooth:
+        return _hinge(problem, by_coordinates)
+    return _wide(problem) if by_coordinates else None
+
+
+def _hinge(problem: LinearProblem, by_coordinates: bool) -> Method | None:
+    is_narrow = problem.size <= MOST_AT_FULL_RANK
+    if by_coordinates and _suits_the_dual(problem, _MOST_HINGE_PASSES if is_narrow else math.inf):
+        return ShrinkingSdca()
+    if is_narrow:
+        return AugmentedLagrangian(Newton())
+    return AugmentedLagrangian(WorkingSet()) if by_coordinates else None
+
+
+def _wide(problem: LinearProblem) -> Method | None:
+    """For a smooth loss, where Newton's Hessian is dear."""
+    has_kinks, cost = _may_have_l1(problem) or problem.penalty is not None, _newton_cost(problem)
+    if cost <= (_FEWEST_PASSES if has_kinks else _FEW_PASSES):
+        return None
+    if has_kinks or isinstance(problem.loss, Poisson):
+        return WorkingSet()
+    if isinstance(problem.loss, Squared) and _newton_pays(problem):  # in one step
+        return None
+    if isinstance(problem.loss, SquaredHinge | SmoothHinge) and _suits_the_dual(problem, _FEW_PASSES):
+        return ShrinkingSdca()
+    return None if _expected_passes(problem) <= _FEW_PASSES else WorkingSet()
+
+
+def _many_classes(problem: LinearProblem) -> Method | None:
+    passes, smoothness = _expected_passes(problem), _smoothness(problem)
+    if smoothness is None or problem.penalty is not None or _newton_pays(problem):
+        return None
+    if not ((passes <= _FEW_PASSES or _is_wide(problem)) and smoothness.any() and columns.are_tidy(problem)):
+        return None
+    is_even = smoothness.max() <= _EVEN_ROWS * smoothness.mean()
+    largest = smoothness.max() if is_even else 2 / (1 / smoothness.max() + 1 / smoothness.mean())
+    # SAGA is stable up to a step of 1 / L, even were every row's curvature at its bound, which few are.
+    method = saga(0.8 / float(largest), shuffled() if is_even else lipschitz(mix=0.5))
+    return method if passes <= _FEW_PASSES else catalyst(method)
+
+
+def _suits_the_dual(problem: LinearProblem, most_passes: float) -> bool:
+    has_only_l2 = is_positive(problem.l2) and not _may_have_l1(problem) and problem.penalty is None
+    return has_only_l2 and _expected_passes(problem) <= most_passes and columns.are_tidy(problem)
 
 
 def plain_choice(problem: Problem) -> Method:
@@ -65,7 +125,11 @@ def _in_batches(problem: Problem) -> Method:
 
 def other_choices(problem: Problem) -> tuple[Method, ...]:
     """What else may have made a default run's state on this data."""
-    return choose_by_shape(problem), Lbfgs(), preconditioned_svrg(), _in_batches(problem)
+    others: list[Method] = [choose_by_shape(problem), Lbfgs(), preconditioned_svrg(), _in_batches(problem)]
+    others += Newton(), WorkingSet(), ShrinkingSdca(), AugmentedLagrangian(Newton()), AugmentedLagrangian(WorkingSet())
+    for sampler in (shuffled(), lipschitz(mix=0.5)):
+        others += saga(sampler=sampler), catalyst(saga(sampler=sampler))
+    return tuple(others)
 
 
 def _exact_steps() -> Method:
@@ -75,6 +139,7 @@ def _exact_steps() -> Method:
 
 def _has_kernel_steps(problem: LinearProblem) -> bool:
     is_known = _has_quick_steps(problem) and defines(problem.loss, "prox_derivative")
+    is_known &= not isinstance(problem.loss, Poisson)  # no step size is safe for it
     return is_known and not platform.is_accelerator(problem)
 
 
@@ -89,8 +154,7 @@ def choose_by_shape(problem: Problem) -> Method:
     if problem.is_smooth and can_take(problem) and _newton_pays(problem):
         return newton()
     if not _has_quick_steps(problem):
-        is_wide = problem.rows.shape[1] > _WIDE_ROWS * problem.rows.entries / problem.n
-        return nesterov() if is_wide and problem.is_smooth else general
+        return nesterov() if _is_wide(problem) and problem.is_smooth else general
     if not defines(problem.loss, "prox_derivative"):
         return general
     may_have_l1 = _may_have_l1(problem)
@@ -115,23 +179,35 @@ def _has_quick_steps(problem: LinearProblem) -> bool:
     return problem.class_count is None and problem.penalty is None
 
 
+def _is_wide(problem: LinearProblem) -> bool:
+    return problem.rows.shape[1] > _WIDE_ROWS * problem.rows.entries / problem.n
+
+
 def _newton_pays(problem: LinearProblem) -> bool:
-    """Whether a Newton step costs at most a quarter of a whole stochastic run. Costs are in about nanoseconds."""
+    cost = _newton_cost(problem)
+    return cost <= _FEWEST_PASSES or cost <= min(_expected_passes(problem), _MOST_PASSES)
+
+
+def _newton_cost(problem: LinearProblem) -> float:
+    """That of four steps, in stochastic passes. The terms are in about nanoseconds."""
     (n, d), entries = problem.rows.shape, problem.rows.entries / problem.n
     size, solves = d * problem.scores_per_term, 4 if _may_have_l1(problem) or problem.penalty is not None else 1
     hessian = n * (min(entries**2, d**2 / 16) / 5 if problem.class_count is None else size**2 / 10)
     one_pass = n * (60 + 2 * entries if _has_quick_steps(problem) else 1000 + 3 * size)
-    break_even = 4 * (hessian + solves * size**3 / 60) / one_pass
-    if size > _MOST_NEWTON_COEFFICIENTS or break_even > _MOST_PASSES:
-        return False
-    if break_even <= _FEWEST_PASSES or not is_positive(problem.l2) or (smoothness := _smoothness(problem)) is None:
-        return True
-    return break_even <= _FEWEST_PASSES * math.sqrt(1 + smoothness.mean() / (problem.l2 * n))
+    return math.inf if size > _MOST_NEWTON_COEFFICIENTS else 4 * (hessian + solves * size**3 / 60) / one_pass
+
+
+def _expected_passes(problem: LinearProblem) -> float:
+    """Of an accelerated stochastic method; infinite if that cannot be told."""
+    if not is_positive(problem.l2) or (smoothness := _smoothness(problem)) is None:
+        return math.inf
+    return _FEWEST_PASSES * math.sqrt(1 + smoothness.mean() / (problem.l2 * problem.n))
 
 
 def _smoothness(problem: LinearProblem) -> np.ndarray | None:
     """The L_i, in NumPy so that nothing is compiled for them; None if they are not at hand."""
-    if checks.is_traced((problem.squared_norms, problem.weights, problem.loss)) or problem.devices:
+    is_unknown = checks.is_traced((problem.squared_norms, problem.weights, problem.loss)) or problem.devices
+    if is_unknown or isinstance(problem.loss, Poisson):
         return None
     curvature = problem.loss.curvature if problem.is_smooth else 1
     sizes = curvature * (np.asarray(problem.squared_norms) + problem.intercept)

@@ -31,7 +31,29 @@ class NewtonState(State):
     floor: Array  # the least curvature that a term is given, as a share of the loss's largest
 
 
-class Newton(Method):
+class NewtonMethod(Method):
+    """What the methods share that minimise a quadratic model, and then search along the line to its minimum."""
+
+    def least_evaluations(self, problem: Problem) -> int:
+        return problem.n
+
+    def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> NewtonState:
+        self.check(problem)
+        params = _feasible(problem, problem.initial_params(params))
+        clock = Clock.start(problem.n, key).tick(problem.n, 0)
+        return NewtonState(params, clock, _survey((problem, params)), jnp.asarray(1e-2, problem.dtype))
+
+    def assess(
+        self, problem: LinearProblem, state: NewtonState, solution: PyTree, yardsticks: Yardsticks
+    ) -> Assessment:
+        return problem.assess(solution, yardsticks, known=state.survey)
+
+    def resumed(self, problem: LinearProblem, state: NewtonState) -> NewtonState:
+        params = _feasible(problem, state.params)
+        return replace(state, params=params, survey=problem.survey(params))
+
+
+class Newton(NewtonMethod):
     refines: bool = eqx.field(static=True, default=True, repr=False)  # if not, it declines the steps that need it
 
     def lean(self, problem: Problem) -> "Newton":
@@ -44,15 +66,6 @@ class Newton(Method):
         size = problem.rows.shape[1] * problem.scores_per_term
         memory.require_room(f"The Hessian of {size:,} coefficients", 8 * size**2, 6, "Use saga.")
 
-    def least_evaluations(self, problem: Problem) -> int:
-        return problem.n
-
-    def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> NewtonState:
-        self.check(problem)
-        params = _feasible(problem, problem.initial_params(params))
-        clock = Clock.start(problem.n, key).tick(problem.n, 0)
-        return NewtonState(params, clock, _survey((problem, params)), jnp.asarray(1e-2, problem.dtype))
-
     def step(self, problem: LinearProblem, state: NewtonState) -> tuple[NewtonState, Info]:
         model, damping = _model(problem, state)
         target = problem.minimise(model)
@@ -60,27 +73,23 @@ class Newton(Method):
         is_swamped = _is_swamped(state, model, damping, target, promised)
         if self.refines:
             target, promised = control.when(is_swamped, _refined, (problem, state), (target, promised))
-        whole = LinearParams.from_flat(target, problem.class_count)
-        ahead = _survey((problem, whole))
-        step_size = _search(problem, state, whole, ahead, promised, jnp.diagonal(model.hessian))
-        is_whole = step_size == 1
-        params = _feasible(problem, trees.add_scaled(whole, step_size - 1, trees.subtract(whole, state.params)))
-        survey = control.when(~is_whole, _survey, (problem, params), ahead)
-        lowest = jnp.clip(1e-6 * survey.loss, 1e-30, 1e-14)  # on separable data the curvature vanishes with the loss
-        floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
-        again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
-        clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
-        taken = NewtonState(params, clock, survey, floor), Info(step_size, 2 * problem.n + again)
-        return taken if self.refines else trees.select(is_swamped, (state, Info(step_size, 0 * again)), taken)
+        taken = searched(problem, state, target, promised, jnp.diagonal(model.hessian))
+        return taken if self.refines else trees.select(is_swamped, (state, taken[1]._replace(evaluations=jnp.int32(0))), taken)
 
-    def assess(
-        self, problem: LinearProblem, state: NewtonState, solution: PyTree, yardsticks: Yardsticks
-    ) -> Assessment:
-        return problem.assess(solution, yardsticks, known=state.survey)
 
-    def resumed(self, problem: LinearProblem, state: NewtonState) -> NewtonState:
-        params = _feasible(problem, state.params)
-        return replace(state, params=params, survey=problem.survey(params))
+def searched(problem: LinearProblem, state: Any, target: Array, promised: Array, diagonal: Array) -> tuple[Any, Info]:
+    """The step towards the model's minimum `target`, where the objective should be lower by `promised`."""
+    whole = LinearParams.from_flat(target, problem.class_count)
+    ahead = _survey((problem, whole))
+    step_size = _search(problem, state, whole, ahead, promised, diagonal)
+    is_whole = step_size == 1
+    params = _feasible(problem, trees.add_scaled(whole, step_size - 1, trees.subtract(whole, state.params)))
+    survey = control.when(~is_whole, _survey, (problem, params), ahead)
+    lowest = jnp.clip(1e-6 * survey.loss, 1e-30, 1e-14)  # on separable data the curvature vanishes with the loss
+    floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
+    again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
+    clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
+    return replace(state, params=params, clock=clock, survey=survey, floor=floor), Info(step_size, 2 * problem.n + again)
 
 
 def can_take(problem: Problem) -> bool:
@@ -101,14 +110,16 @@ def _model(problem: LinearProblem, state: NewtonState) -> tuple[Quadratic, Array
     is_penalised = jnp.arange(len(point)) < state.params.coef.size
     l1, l2 = (jnp.where(is_penalised, weight, 0) for weight in problem.penalty_weights)
     damping = damping_share(point.dtype) * jnp.diagonal(hessian) + 1e-30
-    slope, box = state.survey.gradient.flat() + l2 * point, None
-    if is_box(problem.penalty):
-        (lower, upper), free = (
-            problem.penalty.bounds_of(state.params.coef),
-            jnp.full_like(state.params.intercept, jnp.inf),
-        )
-        box = LinearParams(lower, -free).flat(), LinearParams(upper, free).flat()
+    slope, box = state.survey.gradient.flat() + l2 * point, flat_box(problem, state.params)
     return Quadratic(hessian + jnp.diag(l2 + damping), slope, point, l1, box), damping
+
+
+def flat_box(problem: LinearProblem, params: LinearParams) -> tuple[Array, Array] | None:
+    """The lowest and the highest flat params."""
+    if not is_box(problem.penalty):
+        return None
+    (lower, upper), free = problem.penalty.bounds_of(params.coef), jnp.full_like(params.intercept, jnp.inf)
+    return LinearParams(lower, -free).flat(), LinearParams(upper, free).flat()
 
 
 def _is_swamped(state: NewtonState, model: Quadratic, damping: Array, target: Array, promised: Array) -> Array:

@@ -6,14 +6,18 @@ import jax
 from jax import Array
 
 from vrjax.core.count import Count
+from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.base import Method
 from vrjax.methods.catalyst import Catalyst
 from vrjax.methods.gradient_descent import GradientDescent
 from vrjax.methods.lbfgs import Lbfgs
 from vrjax.methods.nesterov import Nesterov
 from vrjax.methods.newton import Newton
+from vrjax.methods.pegasos import Pegasos
 from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
 from vrjax.methods.sag import Sag
+from vrjax.methods.shrinking_sdca import ShrinkingSdca
+from vrjax.methods.working_set import WorkingSet
 from vrjax.native import draws, library, products, steps
 from vrjax.native.draws import accelerate_samplers
 from vrjax.native.products import accelerate
@@ -23,7 +27,7 @@ from vrjax.problems.linear import LinearProblem
 __all__ = ["accelerate", "accelerate_samplers", "advance", "has_loop", "obstacle"]
 
 # These spend their time in full passes, which an accelerated problem makes in the kernel.
-_FULL_PASS_METHODS = (GradientDescent, Lbfgs, Nesterov, Newton, PreconditionedSvrg)
+_FULL_PASS_METHODS = (GradientDescent, Lbfgs, Nesterov, Newton, PreconditionedSvrg, WorkingSet, ShrinkingSdca, AugmentedLagrangian)
 
 
 def obstacle(problem: Problem, method: Any) -> str | None:
@@ -51,6 +55,8 @@ def _loop_obstacle(problem: LinearProblem, method: Any) -> str | None:
         return f"the kernel does not know the penalty {type(problem.penalty).__name__}"
     if type(method.sampler) not in draws.KINDS:
         return f"the kernel does not know the sampler {type(method.sampler).__name__}"
+    if problem.class_count and (isinstance(method, Sag | Pegasos) or method.sampler.adaptive):
+        return "with the multinomial loss, the kernel has neither sag, pegasos nor a sampler that learns"
     if isinstance(method, Sag) and method.line_search and method.batch_size > 1:
         return "the kernel has sag's line search only for batch_size=1"
     return None

@@ -6,18 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vrjax.core.modules import recast
 from vrjax.native import library
-from vrjax.problems import losses
+from vrjax.problems import lines, losses
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
 from vrjax.problems.quadratic import Quadratic
 from vrjax.problems.rows import CsrRows, DenseRows, Rows
 
 # By exact type: a subclass may have changed the formula.
-LOSSES = set(losses.BY_NAME.values()) - {losses.Multinomial}
+LOSSES = {*losses.BY_NAME.values(), losses.MovedHinge}
 
 
 def row_arrays(rows: Any) -> dict[str, Array]:
@@ -27,12 +28,13 @@ def row_arrays(rows: Any) -> dict[str, Array]:
 def call_on(problem: LinearProblem, task: str, inputs: dict[str, Any], outputs: dict[str, Any], **options: Any) -> Any:
     """`library.call`, with the problem's data and loss."""
     inputs = inputs | row_arrays(problem.rows) | {"targets": problem.targets, "weights": problem.weights}
-    loss = "logistic"
+    loss = type(problem.loss).__name__.lower()
     if isinstance(problem.loss, losses.ClippedQuadratic):
         loss = "margin" if problem.loss.targets == "binary" else "regression"
         inputs["width_and_cap"] = jnp.asarray(problem.loss.width_and_cap, problem.dtype)
     n, d = problem.rows.shape
-    return library.call(task, inputs, outputs, loss=loss, n=n, d=d, intercept=problem.intercept, **options)
+    options |= {"loss": loss, "intercept": problem.intercept, "classes": problem.scores_per_term}
+    return library.call(task, inputs, outputs, n=n, d=d, **options)
 
 
 def _on_cpu(in_kernel: Callable, elsewhere: Callable, *inputs: Any) -> Any:
@@ -41,11 +43,11 @@ def _on_cpu(in_kernel: Callable, elsewhere: Callable, *inputs: Any) -> Any:
 
 
 def _product(task: str, rows: Rows, vector: Array, size: int) -> Array:
-    if vector.ndim == 2:
-        return jax.vmap(lambda column: _product(task, rows, column, size), in_axes=1, out_axes=1)(vector)
-    outputs = {"product": jax.ShapeDtypeStruct((size,), vector.dtype)}
-    n, d = rows.shape
-    return library.call(task, row_arrays(rows) | {"vector": vector}, outputs, n=n, d=d)["product"]
+    outputs = {"product": jax.ShapeDtypeStruct((size, *vector.shape[1:]), vector.dtype)}
+    (n, d), inputs = rows.shape, row_arrays(rows) | {"vector": vector}
+    if vector.ndim == 1:
+        return library.call(task, inputs, outputs, n=n, d=d)["product"]
+    return library.call(f"{task}_classes", inputs, outputs, n=n, d=d, classes=vector.shape[1])["product"]
 
 
 class _KernelProducts(Rows):
@@ -59,14 +61,29 @@ class _KernelProducts(Rows):
 
 
 class _KernelCsrRows(_KernelProducts, CsrRows):
-    pass
+    def scatter(self, weights: Array, centre: Array) -> Array:
+        def in_kernel(weights: Array, centre: Array) -> Array:
+            inputs, (n, d) = row_arrays(self) | {"weights": weights, "centre": centre}, self.shape
+            return library.call("scatter", inputs, {"scatter": centre}, n=n, d=d)["scatter"]
+
+        return _on_cpu(in_kernel, super().scatter, weights, centre)
 
 
 class _KernelDenseRows(_KernelProducts, DenseRows):
     pass
 
 
-class _KernelProblem(LinearProblem):
+class _KernelClasses(LinearProblem):
+    """With several scores a row, the loss itself stays in JAX."""
+
+    def minimise(self, model: Quadratic) -> Array:
+        def in_kernel(model: Quadratic) -> Array:
+            return library.call("minimise", model._asdict(), {"minimum": model.point})["minimum"]
+
+        return _on_cpu(in_kernel, super().minimise, model) if model.box is None else super().minimise(model)
+
+
+class _KernelProblem(_KernelClasses):
     def survey(self, params: LinearParams, guess: tuple[Array, Array] | None = None) -> Survey:
         def in_kernel() -> Survey:
             inputs = {"coef": params.coef, "offset": params.intercept}
@@ -89,15 +106,22 @@ class _KernelProblem(LinearProblem):
     def hessian(self, scores: Array, floor: Array) -> Array:
         def in_kernel(scores: Array, floor: Array) -> Array:
             outputs = {"hessian": jax.ShapeDtypeStruct((self.rows.shape[1] + 1,) * 2, self.dtype)}
-            return call_on(self, "hessian", {"scores": scores, "floor": floor * self._curvature()}, outputs)["hessian"]
+            inputs = {"scores": scores, "floor": floor * self.terms().usual_curvature()}
+            return call_on(self, "hessian", inputs, outputs)["hessian"]
 
         return _on_cpu(in_kernel, super().hessian, scores, floor)
 
-    def minimise(self, model: Quadratic) -> Array:
-        def in_kernel(model: Quadratic) -> Array:
-            return library.call("minimise", model._asdict(), {"minimum": model.point})["minimum"]
+    def minimise_over_columns(self, model: lines.ColumnModel) -> lines.ColumnMinimum:
+        like = lines.ColumnMinimum(model.point, model.l1, model.point)
+        return _on_cpu(partial(self._minimise_over, "columns", like), super().minimise_over_columns, model)
 
-        return _on_cpu(in_kernel, super().minimise, model) if model.box is None else super().minimise(model)
+    def minimise_over_rows(self, model: lines.RowModel) -> lines.RowMinimum:
+        like = lines.RowMinimum(model.point, jax.ShapeDtypeStruct(self.rows.shape[1:], self.dtype), np.int32(0))
+        return _on_cpu(partial(self._minimise_over, "rows", like), super().minimise_over_rows, model)
+
+    def _minimise_over(self, axis: str, like: Any, model: Any) -> Any:
+        inputs = model._replace(effort=None)._asdict() | model.effort._asdict()
+        return type(like)(**call_on(self, f"over_{axis}", inputs, like._asdict()))
 
     def _loss_and_gap(self, scores: Array, duals: Array | None) -> tuple[Array, ...]:
         outputs = dict.fromkeys(("loss", "gap"), jax.ShapeDtypeStruct((), self.dtype))
@@ -106,5 +130,8 @@ class _KernelProblem(LinearProblem):
 
 def accelerate(problem: Any) -> LinearProblem:
     """The same linear problem, with its full passes in the kernel."""
-    rows = recast(problem.rows, _KernelCsrRows if isinstance(problem.rows, CsrRows) else _KernelDenseRows)
-    return recast(problem, _KernelProblem, rows=rows)
+    if isinstance(problem.rows, CsrRows):
+        rows = recast(problem.rows, _KernelCsrRows)
+    else:  # with classes it is a product of two matrices, which XLA does better
+        rows = problem.rows if problem.class_count else recast(problem.rows, _KernelDenseRows)
+    return recast(problem, _KernelClasses if problem.class_count else _KernelProblem, rows=rows)

@@ -79,10 +79,12 @@ def _run(
     outputs = written | {"mean": None if getattr(state, "average", None) is None else written["params"]}
     inputs = settings | sampler.read | read | written
     results = call_on(problem, "steps", inputs, outputs, rule=rule, batch_size=method.batch_size, **sampler.options)
+    for name in results.keys() & {"params", "drift", "mean"}:
+        results[name] = LinearParams.from_flat(results[name], problem.class_count)
     count, probes = results.get("made", (count, 0))
     state = replace(
         state,
-        params=LinearParams.from_flat(results["params"]),
+        params=results["params"],
         clock=state.clock.tick(count * method.batch_size + probes, count),
         sampler=draws.after(method.sampler, state.sampler, sampler.read | results, count, method.batch_size),
     )
@@ -93,11 +95,9 @@ def _averaged(state: Any, results: dict[str, Array], count: Array, total: Array 
     """The state with the kernel's `count` iterates in its average, which make `total`, or all steps, in all."""
     if "mean" not in results:
         return state
-    dtype = results["mean"].dtype
+    dtype = state.params.coef.dtype
     total = state.clock.steps_as(dtype) if total is None else total.astype(dtype)
-    included = state.average.include(
-        LinearParams.from_flat(results["mean"]), count.astype(dtype) / jnp.maximum(total, 1)
-    )
+    included = state.average.include(results["mean"], count.astype(dtype) / jnp.maximum(total, 1))
     return replace(state, average=trees.select(count > 0, included, state.average))
 
 
@@ -111,7 +111,7 @@ def _table_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
     extras = ("visited", "seen", "log_curvature") if isinstance(leg.method, Sag) else ()
     written = {"table": state.table.slots, "drift": state.table.mean.flat()} | {e: getattr(state, e) for e in extras}
     state, results, count = _run(leg, leg.method.name, state, leg.steps_to_target(state), {}, written)
-    table = replace(state.table, slots=results["table"], mean=LinearParams.from_flat(results["drift"]))
+    table = replace(state.table, slots=results["table"], mean=results["drift"])
     state = replace(state, table=table, **{name: results.get(name) for name in extras})
     return _averaged(state, results, count), count
 
@@ -124,7 +124,7 @@ def _snapshot_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
     count = jnp.clip(leg.steps_to_target(state), due.astype(jnp.int32), room)
     state = leg.method.remember(state, count)
     read, written = {"table": state.snapshot.derivatives}, {"drift": state.snapshot.gradient.flat()}
-    state, results, count = _run(leg, "snapshot", state, count, read, written)
+    state, results, count = _run(leg, "sgd", state, count, read, written)
     state = replace(state, steps_left=state.steps_left - count)
     return _averaged(state, results, count, state.epoch_length - state.steps_left), count
 

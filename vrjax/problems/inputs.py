@@ -11,7 +11,7 @@ from jax import Array
 from vrjax.core import checks, memory
 from vrjax.core.count import MAX_BASE
 from vrjax.problems import copying
-from vrjax.problems.losses import Loss
+from vrjax.problems.losses import Loss, Poisson
 from vrjax.problems.rows import CsrRows, DenseRows, Rows
 
 MAX_ROWS = MAX_BASE - 1
@@ -39,6 +39,8 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | Non
         with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its position
             y = one_per_row("y", checks.real_array("y", y), n).astype(dtype)
         checks.require_finite("y", y)
+        if isinstance(loss, Poisson) and not checks.is_traced(y) and np.any(y < 0):
+            raise negative_count(row := int(np.argmax(y < 0)), y[row])
         return jnp.asarray(y), None
     y = one_per_row("y", y, n) if isinstance(y, jax.core.Tracer) else _labels(y, n)
     if loss.targets == "binary":
@@ -49,6 +51,10 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | Non
     if len(classes) < 2:
         raise ValueError(f"A multiclass loss needs at least 2 classes, but every label is {classes[0]}.")
     return jnp.asarray(numbers.astype(np.int32)), len(classes)
+
+
+def negative_count(row: int, value: Any) -> ValueError:
+    return ValueError(f"The Poisson loss needs counts or rates, but y[{row}] is {float(value):g}.")
 
 
 def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:

@@ -14,11 +14,11 @@ from jax import Array, lax
 from vrjax.core import checks, control, meshes, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
-from vrjax.problems import duality, inputs, penalties, placed, quadratic
+from vrjax.problems import duality, inputs, lines, penalties, placed, quadratic
 from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio, relative_excess
 from vrjax.problems.curvature import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
-from vrjax.problems.losses import Huber, Loss, Squared, as_loss, defines
+from vrjax.problems.losses import Huber, Loss, Poisson, Squared, as_loss, defines
 from vrjax.problems.penalties import Penalty
 from vrjax.problems.rows import Rows
 
@@ -64,17 +64,18 @@ class LinearProblem(Problem):
     def smoothness(self) -> Array:
         """The L_i. A non-smooth loss has none: its curvature counts as 1, which still says how to sample."""
         terms = self.terms()
-        sizes = self._curvature() * (terms.squared_norms + int(self.intercept))
+        sizes = self._curvature_bounds() * (terms.squared_norms + int(self.intercept))
         return sizes if terms.weights is None else terms.weights * sizes
 
     def mean_smoothness(self) -> Array:
-        terms = self.terms()
+        terms, bounds = self.terms(), self._curvature_bounds()
+        largest = jnp.max(bounds)
 
         def bound_on_hessian(direction: LinearParams) -> LinearParams:
-            return terms.mean(terms.weighted(lambda score, _: score, terms.scores(direction)))
+            return terms.mean(bounds / largest * terms.weighted(lambda score, _: score, terms.scores(direction)))
 
         like = LinearParams(jnp.zeros(self.rows.shape[1], self.dtype), jnp.zeros((), self.dtype))
-        return jnp.minimum(self._curvature() * largest_eigenvalue(bound_on_hessian, like), jnp.mean(self.smoothness))
+        return jnp.minimum(largest * largest_eigenvalue(bound_on_hessian, like), jnp.mean(self.smoothness))
 
     def initial_params(self, params: Any = None) -> LinearParams:
         outputs = () if self.class_count is None else (self.class_count,)
@@ -161,6 +162,12 @@ class LinearProblem(Problem):
     def minimise(self, model: quadratic.Quadratic) -> Array:
         return quadratic.minimise(model)
 
+    def minimise_over_columns(self, model: lines.ColumnModel) -> lines.ColumnMinimum:
+        return lines.over_columns(self.rows, self.intercept, model)
+
+    def minimise_over_rows(self, model: lines.RowModel) -> lines.RowMinimum:
+        return lines.over_rows(self.rows, model)
+
     def mean_loss(self, params: LinearParams) -> Array:
         return self.survey(params).loss
 
@@ -185,7 +192,8 @@ class LinearProblem(Problem):
         if not self._has_dual() or self.penalty is not None:
             return super().yardsticks()
         params = self.initial_params()
-        scores = jnp.broadcast_to(params.intercept, (self.n, *params.intercept.shape))
+        # Behind a barrier, or the compiler would work out all n losses itself, slowly.
+        scores = jnp.broadcast_to(lax.optimization_barrier(params.intercept), (self.n, *params.intercept.shape))
         gradient_norm = control.only_if(
             jnp.logical_not(self._is_penalised()),
             lambda: trees.norm(self.survey(params).gradient),
@@ -212,12 +220,17 @@ class LinearProblem(Problem):
         return Assessment(objective, jnp.where(penalised, gap, jnp.nan), error)
 
     def least_descent(self, first_objective: Array) -> Array:
+        if isinstance(self.loss, Poisson):  # measured from a perfect fit, whose loss is far from 0 with large counts
+            perfect = -jnp.mean(self.terms().weighted(self.loss.conjugate, jnp.zeros(self.n, self.dtype)))
+            return super().least_descent(first_objective - perfect)
         # One outlier can make Huber's objective as large as it likes, and must not loosen the test.
         most = self.loss.delta**2 if isinstance(self.loss, Huber) else jnp.inf
         return super().least_descent(jnp.minimum(jnp.abs(first_objective), most).astype(self.dtype))
 
     def _first_intercept(self) -> Scalar:
         """For a loss of the residual, a central target, so that a shift of y changes neither the run nor tol."""
+        if self.intercept and isinstance(self.loss, Poisson):  # the same for a change of y's unit
+            return jnp.log(self.terms().usual_curvature())
         if not (self.intercept and isinstance(self.loss, Squared | Huber)):
             return 0.0
         terms = self.terms()
@@ -228,8 +241,13 @@ class LinearProblem(Problem):
         shares = (jnp.arange(_MEDIAN_SAMPLE, dtype=self.dtype) + 0.5) / _MEDIAN_SAMPLE
         return jnp.median(terms.targets[jnp.searchsorted(totals, shares * totals[-1])])
 
-    def _curvature(self) -> Array:
-        return jnp.asarray(self.loss.curvature if self.loss.smooth else 1, self.dtype)
+    def _curvature_bounds(self) -> Array:
+        """One for all rows. For Poisson's loss it is an estimate for each, of its rate from the start to the end."""
+        terms = self.terms()
+        usual = terms.usual_curvature()
+        if not isinstance(self.loss, Poisson):
+            return usual
+        return 2 * jnp.maximum(terms.targets, usual if self.intercept else jnp.maximum(usual, 1))
 
     def _has_dual(self) -> bool:
         return defines(self.loss, "conjugate") and penalties.is_built_in(self.penalty) and self.tilt is None
@@ -266,7 +284,7 @@ def linear_problem(
         l1: The weight of the L1 penalty.
         l2: The weight of the L2 penalty.
         intercept: Whether to fit an intercept. It is never penalised. It starts at 0, or at the mean of y for the
-            squared loss and about its median for Huber's.
+            squared loss, about its median for Huber's, and at the log of its mean for Poisson's.
         sample_weight: The non-negative s_i; all 1 by default.
         penalty: One of `vrjax.penalties`, on `coef`, added to the other two.
     """

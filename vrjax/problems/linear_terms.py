@@ -12,7 +12,7 @@ from jax import Array
 
 from vrjax.core import trees
 from vrjax.problems.base import Terms
-from vrjax.problems.losses import Loss
+from vrjax.problems.losses import Loss, Poisson
 from vrjax.problems.rows import Matrix
 
 
@@ -64,6 +64,13 @@ class LinearTerms(Terms):
     def derivatives(self, params: LinearParams) -> Array:
         return self.weighted(self.loss.derivative, self.scores(params))
 
+    def usual_curvature(self) -> Array:
+        """The loss's bound. Poisson's has none, and gives the mean rate; a loss that is not smooth gives 1."""
+        if isinstance(self.loss, Poisson):
+            rate = jnp.mean(self.weighted(lambda _, y: y, self.squared_norms))
+            return jnp.where(rate > 0, rate, 1)
+        return jnp.asarray(self.loss.curvature if self.loss.smooth else 1, self.squared_norms.dtype)
+
     def curvatures(self, scores: Array, floor: Array | float = 0) -> Callable[[Array], Array]:
         """Each term's Hessian in its scores, times a change of them, with at least the share `floor` of the largest.
 
@@ -71,7 +78,7 @@ class LinearTerms(Terms):
         """
         if not self.loss.smooth:
             return lambda changes: self.weighted(lambda change, _: change, changes)
-        least = floor * self.loss.curvature
+        least = floor * self.usual_curvature()
         if scores.ndim == 1:
             bends = self.weighted(lambda z, y: jnp.maximum(self.loss.second_derivative(z, y), least), scores)
             return lambda changes: bends * changes

@@ -140,6 +140,16 @@ class SmoothHinge(ClippedQuadratic):
         return self.width, 1.0
 
 
+class MovedHinge(SmoothHinge):
+    """The same with a margin for each example: the sign of `y` is the label, and its size the margin."""
+
+    def second_derivative(self, z: Array, y: Array) -> Array:
+        return super().second_derivative(z - y + jnp.sign(y), jnp.sign(y))
+
+    def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
+        return super().prox_derivative(z - y + jnp.sign(y), jnp.sign(y), step)
+
+
 class SquaredHinge(ClippedQuadratic):
     """`max(0, 1 - y z)^2`."""
 
@@ -189,6 +199,43 @@ class Logistic(Loss):
         return xlogy(share, share) + xlog1py(1 - share, -share)
 
 
+class Poisson(Loss):
+    """`exp(z) - y z`, for counts or rates `y >= 0`. The predicted mean is `exp(z)`.
+
+    Its curvature has no bound. `solve(problem)` needs none. A named method's default step takes a row's to be twice
+    the larger of its `y` and the rate at the start, which is an estimate and no guarantee.
+    """
+
+    @property
+    def curvature(self) -> float:
+        return math.inf
+
+    def value(self, z: Array, y: Array) -> Array:
+        return jnp.exp(z) - y * z
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        return jnp.exp(z) - y
+
+    def second_derivative(self, z: Array, y: Array) -> Array:
+        return jnp.exp(z)
+
+    def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
+        # The new score t solves t + step * exp(t) = reach. From an upper bound, Newton's method falls to it.
+        reach, log_step = z + step * y, jnp.log(jnp.maximum(step, jnp.finfo(z.dtype).tiny))
+        excess = reach + log_step
+
+        def newton(_: int, t: Array) -> Array:
+            push = step * jnp.exp(t)
+            return t - (t + push - reach) / (1 + push)
+
+        start = jnp.where(excess > 1, jnp.log(jnp.maximum(excess, 1)) - log_step, reach)
+        return jnp.exp(lax.fori_loop(0, 8, newton, start)) - y
+
+    def conjugate(self, c: Array, y: Array) -> Array:
+        rate = jnp.maximum(c + y, 0)
+        return xlogy(rate, rate) - rate
+
+
 class Multinomial(Loss):
     """`log(sum_k exp(z_k)) - z_y`. The columns of `coef` are the labels in sorted order."""
 
@@ -217,6 +264,7 @@ BY_NAME: dict[str, type[Loss]] = {
     "squared_hinge": SquaredHinge,
     "huber": Huber,
     "multinomial": Multinomial,
+    "poisson": Poisson,
 }
 
 

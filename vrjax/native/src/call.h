@@ -13,6 +13,7 @@
 #include <thread>
 #include <vector>
 
+#include "inlining.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace vrjax {
@@ -36,7 +37,7 @@ class Operand {
 
   // Null if the call has no such array.
   template <class T>
-  T* at(int64_t run) const {
+  VR_APART T* at(int64_t run) const {
     if (data_ && sizeof(T) != item_bytes_) throw std::invalid_argument("an array has the wrong dtype");
     return reinterpret_cast<T*>(address(run));
   }
@@ -81,18 +82,19 @@ class Call {
   }
 
   int64_t runs() const { return runs_; }
-  const Operand& in(std::string_view name) const { return find(inputs_, name); }
-  const Operand& out(std::string_view name) const { return find(outputs_, name); }
-  std::string_view text(std::string_view name) const { return option<std::string_view>(name); }
-  int64_t integer(std::string_view name) const { return option<int64_t>(name); }
+  VR_APART const Operand& in(std::string_view name) const { return find(inputs_, name); }
+  VR_APART const Operand& out(std::string_view name) const { return find(outputs_, name); }
+  VR_APART std::string_view text(std::string_view name) const { return option<std::string_view>(name); }
+  VR_APART int64_t integer(std::string_view name) const { return option<int64_t>(name); }
 
   // Each output starts as the input of the same name, or as zeros.
-  void initialise_outputs(int64_t run) const {
+  VR_APART void initialise_outputs(int64_t run) const {
     for (const auto& [name, output] : outputs_) in(name) ? output.copy_from(in(name), run) : output.clear(run);
   }
 
   // Runs work(0), ..., work(tasks - 1). The caller takes tasks too, and so never waits for a thread that has not started.
-  void in_parallel(int64_t tasks, std::function<void(int64_t)> work) const {
+  VR_APART void in_parallel(int64_t tasks, std::function<void(int64_t)> work) const {
+    if (tasks == 1) return work(0);
     struct Queue {
       std::function<void(int64_t)> work;
       std::atomic<int64_t> next{0}, done{0};
@@ -110,9 +112,7 @@ class Call {
         }
       }
     };
-    if (tasks > 1) {
-      for (int64_t helpers = std::min(tasks, pool_.num_threads()) - 1; helpers > 0; --helpers) pool_.Schedule(std::function<void()>(drain));
-    }
+    for (int64_t helpers = std::min(tasks, pool_.num_threads()) - 1; helpers > 0; --helpers) pool_.Schedule(std::function<void()>(drain));
     drain();
     while (queue->done < tasks) std::this_thread::yield();
     if (queue->failed) std::rethrow_exception(queue->failure);
@@ -151,7 +151,7 @@ class Call {
 
 // The position of an option's value among `names`, as an enum.
 template <class Enum>
-Enum choice(const Call& call, std::string_view option, std::initializer_list<std::string_view> names) {
+VR_APART Enum choice(const Call& call, std::string_view option, std::initializer_list<std::string_view> names) {
   const auto found = std::find(names.begin(), names.end(), call.text(option));
   if (found == names.end()) throw std::invalid_argument("unknown " + std::string(option));
   return static_cast<Enum>(found - names.begin());

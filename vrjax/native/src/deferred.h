@@ -18,7 +18,7 @@ struct Time {
 };
 
 template <class V>
-struct Pair {
+struct alignas(2 * sizeof(V)) Pair {
   V u, g;
   VR_INLINE Pair& operator+=(const Pair& other) { return u += other.u, g += other.g, *this; }
   VR_INLINE friend Pair operator+(Pair a, const Pair& b) { return a += b; }
@@ -36,13 +36,13 @@ VR_INLINE Lanes second(const Pair<Lanes>& pair) { return pair.g; }
 template <class V>
 class LinearIterate {
  public:
-  explicit LinearIterate(const IterateSetup<V>& setup)
+  VR_APART explicit LinearIterate(const IterateSetup<V>& setup)
       : cells_(setup.d), offsets_(setup.sums ? setup.d : 0), period_(setup.period()), sums_(setup.sums) {}
 
   void set(int64_t k, V x, V g) { cells_[k] = Cell{x, g}; }
   Coordinate<V> get(int64_t k) const { return {first(cells_[k]), second(cells_[k]), sums_ ? offsets_[k] : V{}}; }
 
-  void settle(V keep = splat<V>(1)) {
+  VR_APART void settle(V keep = splat<V>(1)) {
     const Time<V> time = time_;
     for (size_t k = 0; k < cells_.size(); ++k) {
       const V u = first(cells_[k]), g = second(cells_[k]);
@@ -90,7 +90,7 @@ class LinearIterate {
   template <class Row>
   VR_INLINE Cell sums(const Row& row) const { return row.dot([cells = cells_.data()](int64_t k) { return cells[k]; }); }
 
-  std::vector<Cell> cells_;
+  PagedVector<Cell> cells_;
   std::vector<V> offsets_;
   Time<V> time_;
   V duration_{};
@@ -102,13 +102,13 @@ class LinearIterate {
 template <class V>
 class LazyIterate {
  public:
-  explicit LazyIterate(const IterateSetup<V>& setup)
+  VR_APART explicit LazyIterate(const IterateSetup<V>& setup)
       : cells_(setup.d), sums_(setup.sums ? setup.d : 0), history_(setup.period() + 1), l1_(setup.l1) {}
 
   void set(int64_t k, V x, V g) { cells_[k] = {x, g, 0}; }
   Coordinate<V> get(int64_t k) const { return {cells_[k].u, cells_[k].g, sums_.empty() ? V{} : sums_[k]}; }
 
-  void settle(V keep = splat<V>(1)) {
+  VR_APART void settle(V keep = splat<V>(1)) {
     for (size_t k = 0; k < cells_.size(); ++k) {
       cells_[k].u = keep * time_.scale * (sums_.empty() ? catch_up<false>(k) : catch_up<true>(k));
       cells_[k].step = 0;
@@ -120,7 +120,7 @@ class LazyIterate {
   VR_INLINE void prefetch(const Row& row) const { prefetch_coordinates(row, cells_); }
 
   template <class Row>
-  VR_INLINE V dot(const Row& row) {
+  VR_APART V dot(const Row& row) {
     if (sums_.empty()) return time_.scale * row.dot([this](int64_t k) { return catch_up<false>(k); });
     return time_.scale * row.dot([this](int64_t k) { return catch_up<true>(k); });
   }
@@ -166,7 +166,7 @@ class LazyIterate {
   }
 
   // The exact path of one lane's coordinate: a line, the step that meets zero, and so on at most twice more.
-  __attribute__((noinline)) double replay(int64_t k, int l) {
+  VR_APART double replay(int64_t k, int l) {
     const double g = lane(cells_[k].g, l), l1 = lane(l1_, l);
     const auto time = [&](int64_t t) { return lane(history_[t].time, l); };
     const auto scales = [&](int64_t from, int64_t to) { return lane(history_[to].scales - history_[from].scales, l); };
@@ -192,7 +192,7 @@ class LazyIterate {
     return u;
   }
 
-  std::vector<Cell> cells_;
+  PagedVector<Cell> cells_;
   std::vector<V> sums_;
   std::vector<Moment> history_;
   V l1_, duration_{};

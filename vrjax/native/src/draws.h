@@ -90,7 +90,7 @@ class Stream {
   }
 
   // The bits of all slots of the next steps.
-  void fill(int32_t steps, int32_t batch, uint32_t second, uint32_t* high, uint32_t* low) const {
+  VR_APART void fill(int32_t steps, int32_t batch, uint32_t second, uint32_t* high, uint32_t* low) const {
     const Stream stream = *this;
     if (batch == 1) {
 #pragma omp simd
@@ -118,7 +118,7 @@ enum class SamplerKind { kUniform, kSubset, kCyclic, kShuffled, kAlias };
 template <class T>
 class Draws {
  public:
-  Draws(const Call& call, int64_t run)
+  VR_APART Draws(const Call& call, int64_t run)
       : kind_(choice<SamplerKind>(call, "sampler", {"uniform", "subset", "cyclic", "shuffled", "alias"})),
         n_(call.integer("n")),
         batch_(call.integer("batch_size")),
@@ -135,7 +135,7 @@ class Draws {
   int64_t block_steps() const { return std::max<int64_t>(512 / batch_, 1); }
 
   // Fills `indices` and `weights` for the next steps, of which there are at most block_steps().
-  void next(int64_t steps) {
+  VR_APART void next(int64_t steps) {
     switch (kind_) {
       case SamplerKind::kUniform:
       case SamplerKind::kAlias: independent(steps); break;

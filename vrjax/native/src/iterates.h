@@ -7,7 +7,8 @@
 
 #include <vector>
 
-#include "lanes.h"
+#include "pages.h"
+#include "rows.h"
 
 namespace vrjax {
 
@@ -25,7 +26,7 @@ struct IterateSetup {
 };
 
 template <class Row, class Cell>
-VR_INLINE void prefetch_coordinates(const Row& row, const std::vector<Cell>& cells) {
+VR_INLINE void prefetch_coordinates(const Row& row, const PagedVector<Cell>& cells) {
   constexpr size_t kCachedBytes = 1 << 18;  // beyond this, coordinates are unlikely to be in the nearest caches
   if constexpr (requires { row.columns; }) {
     // A plain loop: GCC finds that a function which only prefetches has no effect, and drops the call.
@@ -39,8 +40,8 @@ VR_INLINE void prefetch_coordinates(const Row& row, const std::vector<Cell>& cel
 template <class V>
 class EagerIterate {
  public:
-  explicit EagerIterate(const IterateSetup<V>& setup)
-      : l1_(setup.l1), d_((setup.d + kBlock - 1) / kBlock * kBlock), sums_(setup.sums), storage_(3 * d_ / kBlock) {
+  VR_APART explicit EagerIterate(const IterateSetup<V>& setup)
+      : l1_(setup.l1), d_((setup.d + kBlock - 1) / kBlock * kBlock), sums_(setup.sums), has_l1_(any(l1_ > 0)), storage_(3 * d_ / kBlock) {
     x_ = reinterpret_cast<V*>(storage_.data()), g_ = x_ + d_, sum_ = g_ + d_;
   }
 
@@ -81,20 +82,37 @@ class EagerIterate {
   VR_INLINE void end() {
     const Lanes keep = keep_ - Lanes{}, gain = gain_ - Lanes{}, threshold = gain_ * l1_ - Lanes{};
     const int64_t blocks = d_ / kBlock;
-    Block *x = storage_.data(), *g = x + blocks, *sum = g + blocks;
+    Block *x = storage_.data(), *g = x + blocks;
     for (int64_t k = 0; k < blocks; ++k) x[k].v = soft_threshold(keep * x[k].v - gain * g[k].v, threshold);
-    if (sums_) {
-      for (int64_t k = 0; k < blocks; ++k) sum[k].v += x[k].v;
-    }
+    add_to_sums();
+  }
+
+  // All three in one sweep, for a batch of one dense row.
+  template <class T>
+  VR_INLINE void step(V keep, V gain, const DenseRow<T>& row, V push, V shift, bool shifts) {
+    const V move = gain * (push + shift), threshold = gain * l1_;
+    const auto sweep = [&](auto prox) __attribute__((always_inline)) {
+      row.each([=, x = x_, g = g_](int64_t k, double a) {
+        x[k] = prox((keep * x[k] - gain * g[k]) - move * a);
+        if (shifts) g[k] += shift * a;
+      });
+    };
+    // Plain selects, which the compiler can vectorise.
+    if (has_l1_) sweep([=](V x) { return x - at_most<V>(at_least<V>(x, -threshold), threshold); }); else sweep([](V x) { return x; });
+    add_to_sums();
   }
 
  private:
+  VR_INLINE void add_to_sums() {
+    for (int64_t k = 0, count = sums_ ? d_ : 0; k < count; ++k) sum_[k] += x_[k];
+  }
+
   static constexpr int kBlock = kLanes / kWidth<V>;  // coordinates in one vector
 
   V l1_, keep_{}, gain_{}, reach_{};
   int64_t d_;
-  bool sums_;
-  std::vector<Block> storage_;
+  bool sums_, has_l1_;
+  PagedVector<Block> storage_;
   V *x_, *g_, *sum_;
 };
 
@@ -126,7 +144,7 @@ class DualIterate {
   }
 
  private:
-  std::vector<V> g_;
+  PagedVector<V> g_;
   V l1_, scale_;
   bool has_l1_;
 };

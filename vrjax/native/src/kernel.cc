@@ -1,26 +1,33 @@
 // The library's entry points: one XLA handler, whose "task" option says what to do, and a look at the CPU.
 #include "alias.h"
 #include "hessian.h"
+#include "lines.h"
+#include "loops.h"
 #include "quadratic.h"
-#include "steps.h"
 
 namespace vrjax {
 namespace {
 
-enum class Task { kSteps, kTimes, kTransposeTimes, kSurvey, kLossAndGap, kMatch, kHessian, kMinimise };
-
 void dispatch(const Call& call) {
-  const Task task = choice<Task>(call, "task", {"steps", "times", "transpose_times", "survey", "loss_and_gap", "match", "hessian", "minimise"});
+  const std::string_view task = call.text("task");
   if (call.runs() == 0) return;
-  if (task == Task::kSteps) return take_steps(call);
-  if (task == Task::kMatch) return match_slots(call);
-  if (task == Task::kLossAndGap) return call.in("scores").is_double() ? loss_and_gap<double>(call) : loss_and_gap<float>(call);
-  if (task == Task::kMinimise) return call.in("point").is_double() ? minimise<double>(call) : minimise<float>(call);
+  if (task == "steps") return take_steps(call);
+  if (task == "match") return match_slots(call);
+  if (task == "loss_and_gap") return call.in("scores").is_double() ? loss_and_gap<double>(call) : loss_and_gap<float>(call);
+  if (task == "minimise") return call.in("point").is_double() ? minimise<double>(call) : minimise<float>(call);
   with_row_type(call, [&]<class Rows>(std::type_identity<Rows>) {
-    if (task == Task::kTimes) times<Rows>(call);
-    if (task == Task::kTransposeTimes) transpose_times<Rows>(call);
-    if (task == Task::kSurvey) survey<Rows>(call);
-    for (int64_t run = 0; task == Task::kHessian && run < call.runs(); ++run) hessian_of_run<Rows>(call, run);
+    if (task == "times") return times<Rows>(call);
+    if (task == "transpose_times") return transpose_times<Rows>(call);
+    if (task == "survey") return survey<Rows>(call);
+    if (task == "over_rows") return call.in_parallel(call.runs(), [&](int64_t run) { over_rows<Rows>(call, run); });
+    if (task == "over_columns") return call.in_parallel(call.runs(), [&](int64_t run) { over_columns<Rows>(call, run); });
+    for (int64_t run = 0; run < call.runs(); ++run) {
+      if (task == "hessian") hessian_of_run<Rows>(call, run);
+      else if (task == "scatter") scatter<Rows>(call, run);
+      else if (task == "times_classes") times_classes<Rows>(call, run);
+      else if (task == "transpose_times_classes") transpose_times_classes<Rows>(call, run);
+      else throw std::invalid_argument("unknown task");
+    }
   });
 }
 

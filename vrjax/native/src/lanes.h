@@ -10,7 +10,7 @@
 #include <immintrin.h>
 #endif
 
-#define VR_INLINE inline __attribute__((always_inline))
+#include "inlining.h"
 
 namespace vrjax {
 
@@ -44,6 +44,13 @@ VR_INLINE V per_lane(F f) {
 #pragma GCC unroll 8
   for (int l = 0; l < kWidth<V>; ++l) set_lane(v, l, f(l));
   return v;
+}
+
+// Lane l is values[first + l]. Past `count` it is `otherwise`.
+template <class T>
+VR_INLINE Lanes load_lanes(const T* values, int64_t first, int64_t count, double otherwise = 0) {
+  if (count >= kLanes) return per_lane<Lanes>([&](int l) { return values[first + l]; });
+  return per_lane<Lanes>([&](int l) { return l < count ? values[first + l] : otherwise; });
 }
 
 VR_INLINE bool any(bool flag) { return flag; }
@@ -133,9 +140,12 @@ VR_INLINE V log_one_plus(V x) {
 }
 
 VR_INLINE double total(Lanes v) {
-  double sum = 0;
-  for (int l = 0; l < kLanes; ++l) sum += v[l];
-  return sum;
+#pragma GCC unroll 3
+  for (int half = kLanes / 2; half > 0; half /= 2) {
+#pragma GCC unroll 4
+    for (int l = 0; l < half; ++l) v[l] += v[l + half];
+  }
+  return v[0];
 }
 
 }  // namespace vrjax

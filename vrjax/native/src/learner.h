@@ -12,7 +12,7 @@ class Learner {
  public:
   struct Pick { int64_t index, probe; bool explores; };
 
-  Learner(const Call& call, int64_t run, int64_t block_size)
+  VR_APART Learner(const Call& call, int64_t run, int64_t block_size)
       : call_(call),
         run_(run),
         kind_(choice<Kind>(call, "learner", {"srg", "srg_always", "vrb", "mabs"})),
@@ -31,9 +31,11 @@ class Learner {
         alias_(call.in("alias").at<int32_t>(run)),
         words_((kTreeRow + tree_.depth() + 1) * size_) {}
 
+  VR_APART ~Learner() {}
+
   // Makes the random words of the next block of steps, and turns its uniform indices into a guess at its draws.
   // A block of updates changes few draws, so their rows can be fetched in time.
-  void prepare(int64_t first, int32_t steps, std::vector<uint32_t>& indices) {
+  VR_APART void prepare(int64_t first, int32_t steps, std::vector<uint32_t>& indices) {
     for (int row = 0; row < kTreeRow + tree_.depth(); row += 2) {
       if (row != kAliasRow || keep_) stream_.fill(steps, batch_, 2 + row / 2, &words_[row * size_], &words_[(row + 1) * size_]);
     }
@@ -87,7 +89,7 @@ class Learner {
     tree_.set(i, stored(std::min(leaf, largest_ * 0x1p-32)));
   }
 
-  void store() const {
+  VR_APART void store() const {
     write("leaves", tree_);
     if (!totals_.empty()) write("totals", totals_);
   }

@@ -5,15 +5,15 @@
 
 namespace vrjax {
 
-enum class LossKind { kLogistic, kRegression, kMargin };  // the last two are ClippedQuadratic
+enum class LossKind { kLogistic, kPoisson, kRegression, kMargin };  // the last two are ClippedQuadratic
 
 // A target Y is a double, or one for each lane.
 template <class V>
 struct Loss {
   template <class T>
-  static Loss of(const Call& call, const Runs& runs) {
+  VR_APART static Loss of(const Call& call, const Runs& runs) {
     const Column<V, T> shape(call.in("width_and_cap"), runs);
-    const auto kind = choice<LossKind>(call, "loss", {"logistic", "regression", "margin"});
+    const auto kind = choice<LossKind>(call, "loss", {"logistic", "poisson", "regression", "margin"});
     return shape ? Loss{kind, shape[0], shape[1], 1 / at_least(shape[0], splat<V>(kTiny))} : Loss{kind};
   }
 
@@ -22,7 +22,8 @@ struct Loss {
 
   template <class Y>
   VR_INLINE V derivative(V z, Y y) const {
-    return kind == LossKind::kLogistic ? -y / (1 + exponential(y * z)) : clipped((z - y) * curvature, y);
+    if (kind == LossKind::kLogistic) return -y / (1 + exponential(y * z));
+    return kind == LossKind::kPoisson ? rate(z) - y : clipped((z - y) * curvature, y);
   }
 
   VR_INLINE V second_derivative(V z, V y) const {
@@ -30,6 +31,7 @@ struct Loss {
       const V tail = exponential(-magnitude(z));
       return tail / ((1 + tail) * (1 + tail));
     }
+    if (kind == LossKind::kPoisson) return rate(z);
     const V c = (z - y) * curvature;
     return clipped(c, y) == c ? curvature : V{};
   }
@@ -37,20 +39,24 @@ struct Loss {
   template <class Y>
   VR_INLINE V value(V z, Y y) const {
     if (kind == LossKind::kLogistic) return at_least(-y * z, V{}) + log_one_plus(exponential(-magnitude(z)));
+    if (kind == LossKind::kPoisson) return rate(z) - y * z;
     const V c = derivative(z, y);
     return c * (z - y - width / 2 * c);
   }
 
   template <class Y>
   VR_INLINE V conjugate(V c, Y y) const {
+    const V tiny = splat<V>(kTiny);
+    if (kind == LossKind::kPoisson) return at_least(c + y, V{}) * (logarithm(at_least(c + y, tiny)) - 1);
     if (kind != LossKind::kLogistic) return c * (width / 2 * c + y);
-    const V share = clip(-y * c, V{}, splat<V>(1)), tiny = splat<V>(kTiny);
+    const V share = clip(-y * c, V{}, splat<V>(1));
     return share * logarithm(at_least(share, tiny)) + (1 - share) * logarithm(at_least(1 - share, tiny));
   }
 
   // The c that solves c = derivative(z - step * c). `guess` is one at z - step * c.
   VR_INLINE V prox_derivative(V z, double y, V step, V guess) const {
     if (kind == LossKind::kLogistic) return -y * logistic_share(y * z, step, y * guess);
+    if (kind == LossKind::kPoisson) return poisson_rate(z + step * y, step) - y;
     return clipped((z - y) / at_least(width + step, splat<V>(kTiny)), y);
   }
 
@@ -59,7 +65,22 @@ struct Loss {
 
   template <class Y>
   VR_INLINE V clipped(V c, Y y) const {
-    return kind == LossKind::kMargin ? -y * clip(-y * c, V{}, cap) : clip(c, -cap, cap);
+    const Y sign = y < 0 ? splat<Y>(-1) : splat<Y>(1);  // the size of y is the margin
+    return kind == LossKind::kMargin ? -sign * clip(-sign * c, V{}, cap) : clip(c, -cap, cap);
+  }
+
+  VR_APART static V rate(V z) { return exponential(z); }
+
+  // exp(t) at the root of t + step * exp(t) = reach, as in Poisson.prox_derivative.
+  VR_APART static V poisson_rate(V reach, V step) {
+    const V log_step = logarithm(at_least(step, splat<V>(kTiny))), excess = reach + log_step;
+    V t = excess > 1 ? logarithm(at_least(excess, splat<V>(1))) - log_step : reach;
+    for (int iteration = 0; iteration < 8; ++iteration) {
+      const V push = step * exponential(t), move = (t + push - reach) / (1 + push);
+      t -= move;
+      if (!any(move * move > 1e-16)) break;
+    }
+    return exponential(t);
   }
 
   // sigmoid(-t) at the root of t = margin + step * sigmoid(-t). It has the bounds of Logistic.prox_derivative,

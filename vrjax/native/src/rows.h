@@ -34,22 +34,21 @@ struct DenseRow {
   template <class F>
   VR_INLINE auto dot(F at) const {
     using V = decltype(at(0));
-    constexpr int kChains = kWidth<V> == 1 ? 4 * kLanes : 4;  // enough sums in flight to hide an addition's latency
-    V total{};
+    constexpr int kStride = kLanes / kWidth<V>;  // entries to a vector
+    const auto product = [&](int64_t k) __attribute__((always_inline)) {
+      if constexpr (kStride == 1) return double(values[k]) * at(k);
+      else return per_lane<Lanes>([&](int l) { return values[k + l]; }) * per_lane<Lanes>([&](int l) { return at(k + l); });
+    };
+    Lanes a{}, b{}, c{}, d{};  // enough sums in flight to hide an addition's latency
     int64_t k = 0;
-    if (size >= kChains) {
-      V chains[kChains] = {};
-      for (; k + kChains <= size; k += kChains) {
-#pragma omp simd
-        for (int c = 0; c < kChains; ++c) chains[c] += double(values[k + c]) * at(k + c);
-      }
-      for (int half = kChains / 2; half > 0; half /= 2) {
-        for (int c = 0; c < half; ++c) chains[c] += chains[c + half];
-      }
-      total = chains[0];
+    for (; k + 4 * kStride <= size; k += 4 * kStride) {
+      a += product(k), b += product(k + kStride), c += product(k + 2 * kStride), d += product(k + 3 * kStride);
     }
-    for (; k < size; ++k) total += double(values[k]) * at(k);
-    return total;
+    if (k + 2 * kStride <= size) a += product(k), b += product(k + kStride), k += 2 * kStride;
+    if (k + kStride <= size) c += product(k), k += kStride;
+    V rest{};
+    for (; k < size; ++k) rest += double(values[k]) * at(k);
+    if constexpr (kStride == 1) return (a + b) + (c + d); else return total((a + b) + (c + d)) + rest;
   }
 };
 
@@ -83,13 +82,35 @@ struct SparseRow {
   }
 };
 
+// A column's worth of entries, which is long enough to be worth unrolling.
+struct LongRow : SparseRow<double> {
+  template <class F>
+  VR_INLINE void each(F visit) const {
+    const auto [entries, places, count] = static_cast<const SparseRow<double>&>(*this);
+#pragma GCC unroll 4
+    for (int64_t k = 0; k < count; ++k) visit(places[k], entries[k]);
+  }
+
+  template <class F>
+  VR_INLINE double dot(F at) const {
+    double sums[8] = {};
+    int64_t k = 0;
+    for (; k + 8 <= size; k += 8) {
+#pragma GCC unroll 8
+      for (int c = 0; c < 8; ++c) sums[c] += values[k + c] * at(columns[k + c]);
+    }
+    for (; k < size; ++k) sums[0] += values[k] * at(columns[k]);
+    return ((sums[0] + sums[1]) + (sums[2] + sums[3])) + ((sums[4] + sums[5]) + (sums[6] + sums[7]));
+  }
+};
+
 template <class T>
 struct DenseRows {
   using Row = DenseRow<T>;
   using Stored = T;
   static constexpr bool kSparse = false;
 
-  DenseRows(const Call& call, int64_t run)
+  VR_APART DenseRows(const Call& call, int64_t run)
       : values(call.in("values").at<T>(run)), n(call.integer("n")), d(call.integer("d")) {}
 
   VR_INLINE Row operator[](int64_t i) const { return {values + i * d, d}; }
@@ -105,7 +126,7 @@ struct CsrRows {
   using Stored = T;
   static constexpr bool kSparse = true;
 
-  CsrRows(const Call& call, int64_t run)
+  VR_APART CsrRows(const Call& call, int64_t run)
       : values(call.in("values").at<T>(run)),
         columns(call.in("columns").at<int32_t>(run)),
         offsets(call.in("offsets").at<int32_t>(run)),

@@ -13,7 +13,7 @@ template <class V, class T>
 class Column {
  public:
   // Spare lanes repeat the last run: they compute and store the very same numbers.
-  Column(const Operand& operand, const Runs& runs) {
+  VR_APART Column(const Operand& operand, const Runs& runs) {
     for (size_t l = 0; l < kWidth<V>; ++l) data_[l] = operand.at<T>(runs[std::min(l, runs.size() - 1)]);
   }
 

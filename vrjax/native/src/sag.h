@@ -10,7 +10,7 @@ namespace vrjax {
 template <class V, class T>
 class SagExtras {
  public:
-  SagExtras(const Call& call, const Runs& runs)
+  VR_APART SagExtras(const Call& call, const Runs& runs)
       : visited_(call.out("visited"), runs), seen_(call.out("seen"), runs), curvature_(call.out("log_curvature"), runs), n_(call.integer("n")) {
     if (seen_) count_ = lane(seen_[0], 0), boost = n_ / std::max(count_, 1.);
     if (curvature_) doublings_ = curvature_[0], decay_ = curvature_[1];
@@ -23,7 +23,7 @@ class SagExtras {
   bool searches() const { return bool(curvature_); }
 
   // The step for the term `weight * loss`, whose derivative at `score` is `slope`.
-  V search(const Loss<V>& loss, V score, double target, double weight, V slope, double squared_norm) {
+  VR_APART V search(const Loss<V>& loss, V score, double target, double weight, V slope, double squared_norm) {
     const V value = weight * loss.value(score, target), gradient = slope * slope * squared_norm, one = splat<V>(1);
     V step_size = exponential((decay_ / n_ - doublings_) * 0.6931471805599453);
     while (true) {

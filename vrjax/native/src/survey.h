@@ -6,13 +6,6 @@
 
 namespace vrjax {
 
-// Lane l is values[first + l]. Past `count` it is `otherwise`.
-template <class T>
-VR_INLINE Lanes load_lanes(const T* values, int64_t first, int64_t count, double otherwise = 0) {
-  if (count >= kLanes) return per_lane<Lanes>([&](int l) { return values[first + l]; });
-  return per_lane<Lanes>([&](int l) { return l < count ? values[first + l] : otherwise; });
-}
-
 template <class T>
 VR_INLINE Lanes load_weights(const T* weights, int64_t first, int64_t count) {
   return weights ? load_lanes(weights, first, count) : per_lane<Lanes>([&](int l) { return l < count; });

@@ -1,0 +1,85 @@
+"""SDCA with shrinking (Hsieh and others, 2008), the default for the hinge losses with L2 on tidy columns.
+
+A step scores all rows, sets aside those whose dual variable is firmly at a bound, and maximises the dual over the rest.
+An intercept asks that the dual variables sum to zero. It is that constraint's multiplier, and moves once a step.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core import checks
+from vrjax.core.trees import PyTree
+from vrjax.methods.base import Info, Method, State, is_positive
+from vrjax.methods.clock import Clock
+from vrjax.problems import duality
+from vrjax.problems.coordinates import Effort
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.linear_terms import LinearParams
+from vrjax.problems.lines import DAMPING, RowModel
+from vrjax.problems.losses import ClippedQuadratic
+from vrjax.samplers.bits import key_words
+
+_MOST_PASSES_A_STEP = 8
+_FIRM = 0.3  # a row is set aside if it is held at its bound by this share of the strongest pull on any
+
+
+class ShrinkingSdcaState(State):
+    duals: Array  # the rows' derivatives, as the dual problem has them
+
+
+class ShrinkingSdca(Method):
+    def check(self, problem: Any) -> None:
+        is_known = isinstance(problem, LinearProblem) and isinstance(problem.loss, ClippedQuadratic)
+        if not is_known or problem.devices or problem.penalty is not None or is_positive(problem.l1):
+            raise ValueError("shrinking_sdca needs a hinge loss, on one device, and no penalty but L2. Name no method.")
+        if not checks.is_traced(problem.l2) and problem.l2 == 0:
+            raise ValueError("shrinking_sdca needs l2 > 0. Name no method.")
+
+    def least_evaluations(self, problem: Any) -> int:
+        return problem.n
+
+    def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> ShrinkingSdcaState:
+        """Given `params`, the dual variables start as the derivatives there, which helps only near the optimum."""
+        self.check(problem)
+        start, clock = problem.initial_params(params), Clock.start(problem.n, key)
+        if params is None:
+            return ShrinkingSdcaState(start, clock, jnp.zeros(problem.n, problem.dtype))
+        duals = problem.survey(start).derivatives
+        return self.resumed(problem, ShrinkingSdcaState(start, clock.tick(problem.n, 0), duals))
+
+    def step(self, problem: LinearProblem, state: ShrinkingSdcaState) -> tuple[ShrinkingSdcaState, Info]:
+        scale, (coef, intercept) = problem.n * problem.strong_convexity, state.params
+        model = _dual_model(problem, state, scale)
+        found = problem.minimise_over_rows(model)
+        params = LinearParams(coef - found.image / scale, intercept - model.tie_weight * jnp.sum(found.point) / scale)
+        clock = state.clock.tick(problem.n, 0).tick(found.visits)
+        return ShrinkingSdcaState(params, clock, found.point), Info(1 / scale, problem.n + found.visits)
+
+    def duals(self, state: ShrinkingSdcaState) -> Array:
+        return state.duals
+
+    def resumed(self, problem: LinearProblem, state: ShrinkingSdcaState) -> ShrinkingSdcaState:
+        duals = duality.feasible(problem.terms(), state.duals)
+        coef = -problem.rows.transpose_times(duals) / (problem.n * problem.strong_convexity)
+        return replace(state, params=problem.without_fixed(state.params._replace(coef=coef)), duals=duals)
+
+
+def _dual_model(problem: Any, state: ShrinkingSdcaState, scale: Array) -> RowModel:
+    """Minus the dual, times `scale * n`, with a penalty on the sum of the variables if there is an intercept."""
+    terms, duals, dtype = problem.terms(), state.duals, problem.dtype
+    weights = jnp.ones_like(duals) if terms.weights is None else terms.weights
+    usual_norm = jnp.mean(weights * terms.squared_norms)
+    tie_weight = problem.intercept * jnp.where(usual_norm > 0, usual_norm, scale)
+    ridge = scale * jnp.asarray(problem.loss.width_and_cap[0], dtype) / jnp.where(weights > 0, weights, 1)
+    slope = scale * (terms.targets - terms.scores(state.params)) + ridge * duals + tie_weight * jnp.sum(duals)
+    lower, upper = (duality.feasible(terms, jnp.full_like(duals, end)) for end in (-jnp.inf, jnp.inf))
+    pulls = jnp.where(duals <= lower, -slope, jnp.where(duals >= upper, slope, jnp.abs(slope)))
+    is_member = (lower < upper) & (pulls >= -_FIRM * jnp.max(jnp.where(lower < upper, pulls, 0)))
+    cheap, negligible = jnp.asarray(float(problem.rows.entries), dtype), jnp.finfo(dtype).eps ** 2 * scale * problem.n
+    most_visits = jnp.int32(min(_MOST_PASSES_A_STEP * problem.n, 2**29))
+    effort = Effort(cheap, negligible, most_visits, key_words(state.clock.key)[1])
+    ridge += DAMPING * terms.squared_norms + 1e-30
+    return RowModel(duals, slope, ridge, terms.squared_norms, tie_weight, lower, upper, is_member, effort)
