@@ -24,19 +24,25 @@ MEMBERS = {
     "samplers.Sampler": "init sample update probabilities lowest_probabilities",
     "losses.Loss": "value curvature derivative second_derivative prox_derivative conjugate",
     "penalties.Penalty": "value prox",
+    "sklearn.LinearClassifier": "fit decision_function predict predict_proba",
+    "sklearn.LinearRegressor": "fit predict",
     "finite_sum": "model",
     "linear_problem": "duality_gap",
     "sag": "stopping_estimate",
     "kmeans.minibatch": "init step",
 }
-NOT_CONSTRUCTED = set(MEMBERS) - {"optax.Batches", "samplers.Draw"}
+NOT_CONSTRUCTED = set(MEMBERS) - {
+    "optax.Batches",
+    "samplers.Draw",
+    "sklearn.LinearClassifier",
+    "sklearn.LinearRegressor",
+}
 
 
 def public(module: Any = vrjax, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Every public name and its object, with each module's names after it."""
-    for name in sorted(
-        module.__all__, key=lambda name: (inspect.ismodule(getattr(module, name)), name[0].isupper(), name)
-    ):
+    names = dir(module) if module is vrjax else module.__all__
+    for name in sorted(names, key=lambda name: (inspect.ismodule(getattr(module, name)), name[0].isupper(), name)):
         found = getattr(module, name)
         yield prefix + name, found
         if inspect.ismodule(found):
@@ -48,6 +54,7 @@ def public(module: Any = vrjax, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 def signature(name: str, found: Any) -> str:
     """Without annotations, and empty for what is not called."""
+    found = getattr(found, "fn", found)  # inside scikit-learn's `available_if`
     found = getattr(found, "method", getattr(found, "__func__", found))
     if not callable(found) or (inspect.isclass(found) and name in NOT_CONSTRUCTED):
         return ""

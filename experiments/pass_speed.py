@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
 
 import vrjax as vr
 from experiments import data, timing
+from experiments.peers import logistic_regression
 
 L2 = 1e-5
 
@@ -21,12 +21,13 @@ def tasks() -> Iterator[tuple[str, Any, np.ndarray]]:
     for name in ("a9a", "w8a", "ijcnn1", "covtype_binary_scale", "news20_multiclass"):
         yield name, *data.binary_task(name)
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(20000, 1000)) / np.sqrt(1000)
-    yield "synthetic dense 20000x1000", X, np.sign(X @ rng.normal(size=1000) + rng.normal(size=20000))
+    for n, d in (20000, 1000), (4000, 40):
+        X = rng.normal(size=(n, d)) / np.sqrt(d)
+        yield f"synthetic dense {n}x{d}", X, np.sign(X @ rng.normal(size=d) + rng.normal(size=n))
 
 
 def theirs(solver: str, X: Any, y: np.ndarray, passes: int) -> None:
-    model = LogisticRegression(C=1 / (L2 * len(y)), solver=solver, fit_intercept=False, tol=0, max_iter=passes)
+    model = logistic_regression(L2 * len(y), solver=solver, fit_intercept=False, tol=0, max_iter=passes)
     assert model.fit(X, y).n_iter_[0] == passes
 
 

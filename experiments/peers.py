@@ -28,7 +28,7 @@ class Solver(NamedTuple):
 
 
 def logistic_regression(strength: float, **options: Any) -> Any:
-    """scikit-learn's, with this weight on the penalty beside the sum of the losses. Before 1.10 it takes the inverse."""
+    """scikit-learn's, with this weight on the penalty beside the losses' sum. Before 1.10 it takes the inverse."""
     has_alpha = "alpha" in inspect.signature(linear_model.LogisticRegression).parameters
     return linear_model.LogisticRegression(**({"alpha": strength} if has_alpha else {"C": 1 / strength}), **options)
 

@@ -148,7 +148,9 @@ def main() -> None:
             print("| problem | chosen | warm, ms | proved | first call | best peer | ratio |")
             print("|---|---|--:|--:|--:|---|--:|")
             ratios = np.array([race(task, course, args.verbose) for task in tasks])
-            print(f"\nThe least ratio is {ratios.min():.2f}, and the geometric mean {np.exp(np.log(ratios).mean()):.2f}.")
+            print(
+                f"\nThe least ratio is {ratios.min():.2f}, and the geometric mean {np.exp(np.log(ratios).mean()):.2f}."
+            )
 
 
 if __name__ == "__main__":

@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from sklearn.linear_model import LogisticRegression
 
 import vrjax as vr
 from experiments import data, timing
+from experiments.peers import logistic_regression
 
 PASSES = 20
 STEPS, PENALTIES, SEEDS = np.geomspace(1e-3, 0.3, 32), np.geomspace(1e-6, 1e-2, 16), 4
@@ -21,7 +21,7 @@ STEPS, PENALTIES, SEEDS = np.geomspace(1e-3, 0.3, 32), np.geomspace(1e-6, 1e-2, 
 def scikit_learn(X: Any, y: np.ndarray) -> None:
     def fit(l2: float, seed: int) -> None:
         options = {"solver": "saga", "fit_intercept": False, "tol": 0, "max_iter": PASSES, "random_state": seed}
-        assert LogisticRegression(C=1 / (l2 * len(y)), **options).fit(X, y).n_iter_[0] == PASSES
+        assert logistic_regression(l2 * len(y), **options).fit(X, y).n_iter_[0] == PASSES
 
     with ThreadPoolExecutor(2) as pool:  # its solver releases the GIL
         list(pool.map(lambda cell: fit(*cell), itertools.product(PENALTIES, range(SEEDS))))

@@ -54,7 +54,7 @@ def drawn(monkeypatch):
 def minimum():
     X, y = load_breast_cancer(return_X_y=True)
     X = (X - X.mean(axis=0)) / X.std(axis=0)
-    coef = LogisticRegression(C=1, fit_intercept=False, solver="newton-cholesky", tol=1e-14).fit(X, y).coef_[0]
+    coef = LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-14).fit(X, y).coef_[0]
     return np.mean(np.logaddexp(0, -(2 * y - 1) * (X @ coef))) + coef @ coef / (2 * len(y))
 
 

@@ -62,6 +62,31 @@ def combinations():
             yield from ((name, losses[k % len(losses)], axes[1][k], axes[2][(k + shift) % 3]) for k in range(3))
 
 
+@pytest.mark.parametrize(
+    ("method", "classes", "rows", "dtype"),
+    [
+        (vr.saga(), 19, "wide", "float64"),
+        (vr.saga(optax.linear_schedule(0.05, 0.01, 500), vr.samplers.lipschitz(), 3), 2, "dense", "float64"),
+        (vr.catalyst(vr.saga(sampler=vr.samplers.shuffled())), 8, "narrow", "float32"),
+        (vr.svrg_plus_plus(), 11, "wide", "float64"),
+    ],
+    ids=["saga", "batches", "catalyst", "svrg_plus_plus"],
+)
+def test_many_classes(method, classes, rows, dtype):
+    X, y, weights = make_data(rows, dtype)
+    labels = (np.arange(N) % 5 * 4 + np.arange(N) % 3 + (y > 0)) % classes
+    labels[:classes] = np.arange(classes)
+    for l1, l2 in PENALTIES[1:4]:
+        assert_kernel_equals_steps(vr.linear_problem(X, labels, "multinomial", l1, l2, True, weights), method)
+
+
+@pytest.mark.parametrize(("name", "rows"), [("saga", "wide"), ("point_saga", "dense")])
+def test_counts(name, rows):
+    X, y, weights = make_data(rows, "float64")
+    problem = vr.linear_problem(X, (y + 1) * (np.arange(N) % 40), "poisson", 0, 1e-3, True, weights)
+    assert_kernel_equals_steps(problem, METHODS[name][0]())
+
+
 @pytest.mark.parametrize(("name", "loss", "rows", "dtype"), list(combinations()))
 def test_every_method_loss_penalty_format_and_dtype(name, loss, rows, dtype):
     X, y, weights = make_data(rows, dtype)

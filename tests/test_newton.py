@@ -9,6 +9,7 @@ from sklearn.datasets import load_diabetes, load_wine
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 
 import vrjax as vr
+from experiments.peers import logistic_regression
 from vrjax import native
 from vrjax.methods.choose import choose_method
 from vrjax.problems import quadratic
@@ -98,7 +99,7 @@ def test_badly_scaled_columns_reach_scikit_learns_optimum():
     X, y, _ = make_data()
     X = np.delete(X, 4, axis=1) * np.geomspace(1e-2, 1e4, 20)
     result = vr.solve(vr.linear_problem(X, y, l2=1e-3, intercept=True), tol=1e-13, max_passes=40)
-    theirs = LogisticRegression(C=1 / (1e-3 * len(y)), solver="newton-cholesky", tol=1e-12).fit(X, y)
+    theirs = logistic_regression(1e-3 * len(y), solver="newton-cholesky", tol=1e-12).fit(X, y)
     np.testing.assert_allclose(result.params.coef, theirs.coef_[0], rtol=1e-5, atol=1e-10)
 
     result = vr.solve(vr.linear_problem(X, y, "squared", l1=0.02, intercept=True), max_passes=8)

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.linear_model import ElasticNet, LogisticRegression
+from sklearn.linear_model import ElasticNet
 
 import vrjax as vr
+from experiments.peers import logistic_regression
 
 N, D, L2 = 60, 7, 0.05
 RNG = np.random.default_rng(0)
@@ -30,7 +31,7 @@ def reference(rows, y, loss, weights, l1=0.0, intercept=True):
     if loss == "squared":
         peer = ElasticNet(l1 + L2, l1_ratio=l1 / (l1 + L2), fit_intercept=intercept, tol=1e-13)
     else:
-        peer = LogisticRegression(C=1 / (L2 * weights.sum()), fit_intercept=intercept, solver="newton-cg", tol=1e-11)
+        peer = logistic_regression(L2 * weights.sum(), fit_intercept=intercept, solver="newton-cg", tol=1e-11)
     peer.fit(rows, y, sample_weight=weights)
     return np.squeeze(peer.coef_.T), np.squeeze(peer.intercept_)
 

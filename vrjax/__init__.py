@@ -1,5 +1,7 @@
 """Variance-reduced and importance-sampled stochastic optimisation of finite sums, in JAX."""
 
+from importlib import import_module
+
 from vrjax import datasets, diagnostics, kmeans, losses, optax, penalties, plot, samplers
 from vrjax.methods.base import Info, Method, State
 from vrjax.methods.catalyst import catalyst
@@ -29,6 +31,7 @@ from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.split import shard_rows
 from vrjax.result import Result, Status
 from vrjax.solve import solve
+from vrjax.sweeps.path import path
 from vrjax.sweeps.results import Sweep
 from vrjax.sweeps.sweep import sweep
 
@@ -58,6 +61,7 @@ __all__ = [
     "nesterov",
     "newton",
     "optax",
+    "path",
     "pegasos",
     "penalties",
     "plot",
@@ -80,4 +84,10 @@ __all__ = [
 
 
 def __dir__() -> list[str]:
-    return __all__  # so that completion offers no private module
+    return [*__all__, "sklearn"]  # so that completion offers no private module
+
+
+def __getattr__(name: str) -> object:
+    if name != "sklearn":  # which is slow to import, and under `import *` would hide scikit-learn itself
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module("vrjax.sklearn")

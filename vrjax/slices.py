@@ -12,7 +12,7 @@ import numpy as np
 from vrjax.loop import Carry
 from vrjax.result import Status
 
-_SLICE_SECONDS = 0.1
+SLICE_SECONDS = 0.1
 
 
 def slices(proceed: Callable[[Carry, int], Carry], carry: Carry, fuel: int, on_mesh: bool) -> Iterator[Carry]:
@@ -36,7 +36,7 @@ def slices(proceed: Callable[[Carry, int], Carry], carry: Carry, fuel: int, on_m
             seconds = float(multihost_utils.process_allgather(np.float32(seconds)).max())
         # Each slice copies the state, so a large state needs longer slices.
         quickest = min(quickest, seconds)
-        fuel = int(min(max(fuel * max(_SLICE_SECONDS, 4 * quickest) / seconds, 1), 8 * fuel, 2**30))
+        fuel = int(min(max(fuel * max(SLICE_SECONDS, 4 * quickest) / seconds, 1), 8 * fuel, 2**30))
 
 
 def has_moved(before: Carry, after: Carry) -> bool:

@@ -37,6 +37,7 @@ def run(args: argparse.Namespace) -> None:
     data = _read(fitted, args)
     with np.errstate(over="ignore", invalid="ignore"):
         scores = data.X @ fitted.coef.astype(float) + fitted.intercept
+        scores = np.exp(scores) if fitted.loss == "poisson" else scores
     if not np.isfinite(scores).all():
         row = np.argwhere(~np.isfinite(scores))[0, 0] + 1
         raise ValueError(f"Row {row} of {args.file} has no finite score: a value is missing, infinite or too large.")

@@ -86,7 +86,8 @@ def _wide(problem: LinearProblem) -> Method | None:
         return None
     if isinstance(problem.loss, SquaredHinge | SmoothHinge) and _suits_the_dual(problem, _FEW_PASSES):
         return ShrinkingSdca()
-    return None if _expected_passes(problem) <= _FEW_PASSES else WorkingSet()
+    suits_steps = _expected_passes(problem) <= (_MOST_PASSES if _is_wide(problem) else _FEW_PASSES)
+    return None if suits_steps and columns.are_tidy(problem) else WorkingSet()
 
 
 def _many_classes(problem: LinearProblem) -> Method | None:

@@ -74,7 +74,11 @@ class Newton(NewtonMethod):
         if self.refines:
             target, promised = control.when(is_swamped, _refined, (problem, state), (target, promised))
         taken = searched(problem, state, target, promised, jnp.diagonal(model.hessian))
-        return taken if self.refines else trees.select(is_swamped, (state, taken[1]._replace(evaluations=jnp.int32(0))), taken)
+        return (
+            taken
+            if self.refines
+            else trees.select(is_swamped, (state, taken[1]._replace(evaluations=jnp.int32(0))), taken)
+        )
 
 
 def searched(problem: LinearProblem, state: Any, target: Array, promised: Array, diagonal: Array) -> tuple[Any, Info]:
@@ -89,7 +93,9 @@ def searched(problem: LinearProblem, state: Any, target: Array, promised: Array,
     floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
     again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
     clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
-    return replace(state, params=params, clock=clock, survey=survey, floor=floor), Info(step_size, 2 * problem.n + again)
+    return replace(state, params=params, clock=clock, survey=survey, floor=floor), Info(
+        step_size, 2 * problem.n + again
+    )
 
 
 def can_take(problem: Problem) -> bool:

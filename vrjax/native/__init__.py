@@ -27,7 +27,16 @@ from vrjax.problems.linear import LinearProblem
 __all__ = ["accelerate", "accelerate_samplers", "advance", "has_loop", "obstacle"]
 
 # These spend their time in full passes, which an accelerated problem makes in the kernel.
-_FULL_PASS_METHODS = (GradientDescent, Lbfgs, Nesterov, Newton, PreconditionedSvrg, WorkingSet, ShrinkingSdca, AugmentedLagrangian)
+_FULL_PASS_METHODS = (
+    GradientDescent,
+    Lbfgs,
+    Nesterov,
+    Newton,
+    PreconditionedSvrg,
+    WorkingSet,
+    ShrinkingSdca,
+    AugmentedLagrangian,
+)
 
 
 def obstacle(problem: Problem, method: Any) -> str | None:

@@ -47,6 +47,7 @@ def _product(task: str, rows: Rows, vector: Array, size: int) -> Array:
     (n, d), inputs = rows.shape, row_arrays(rows) | {"vector": vector}
     if vector.ndim == 1:
         return library.call(task, inputs, outputs, n=n, d=d)["product"]
+    assert isinstance(rows, CsrRows)
     return library.call(f"{task}_classes", inputs, outputs, n=n, d=d, classes=vector.shape[1])["product"]
 
 

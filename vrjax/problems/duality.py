@@ -80,7 +80,7 @@ def gap(
     """The gap at a dual point made from `survey.derivatives`, which may be a method's guess in their place."""
     loss, scores, duals, gradient = survey
     if terms.intercept:
-        duals = _balanced(terms, duals)
+        duals = balanced(terms, duals)
         gradient = terms.mean(duals)
     shrink = penalty.shrinkage(gradient.coef)
 
@@ -95,7 +95,7 @@ def gap(
     return of_losses + penalty.gap(coef, shrink * gradient.coef)
 
 
-def _balanced(terms: LinearTerms, duals: Array) -> Array:
+def balanced(terms: LinearTerms, duals: Array) -> Array:
     """A nearby point in the conjugate's domain whose entries sum to zero, as a free intercept demands."""
     if duals.ndim == 1:
         up, down = jnp.sum(jnp.maximum(duals, 0)), jnp.sum(jnp.maximum(-duals, 0))

@@ -1,4 +1,4 @@
-"""A linear problem's two quadratic models for `coordinates.descend`: over its columns, and in the dual over its rows."""
+"""A linear problem's quadratic models for `coordinates.descend`: over its columns, and in the dual over its rows."""
 
 from typing import Any, NamedTuple
 

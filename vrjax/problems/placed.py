@@ -12,7 +12,7 @@ from vrjax.core import checks, meshes, shards
 from vrjax.core.devices import Devices
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs
-from vrjax.problems.losses import Loss
+from vrjax.problems.losses import Loss, Poisson
 from vrjax.problems.rows import DenseRows
 from vrjax.problems.split_rows import SplitRows
 
@@ -53,6 +53,8 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any, devices: Devices) -> tupl
     y = _column("y", y, n, devices)
     y = y.astype(dtype) if loss.targets == "real" else y
     checks.require_finite("y", y)
+    if isinstance(loss, Poisson) and (found := shards.first(y, lambda block: block < 0)):
+        raise inputs.negative_count(found[0][0], found[1])
     if loss.targets == "real":
         return y, None
     labels = shards.distinct(y)

@@ -63,7 +63,7 @@ def sweep(
     """
     problem, method, params = map(meshes.with_automatic_axes, (problem, method, params))
     problem = gathered(problem) if mesh is not None or backend == "native" else problem
-    grid, seed_values = {} if grid is None else grid, _checked_seeds(seeds)
+    grid, seed_values = {} if grid is None else grid, checked_seeds(seeds)
     method = _chosen(_hardest(problem, grid), grid, checkpoint) if method is None else checked_method(problem, method)
     axes = axes_of(grid, problem, method)
     runs = math.prod(len(axis.values) for axis in axes) * len(seed_values)
@@ -119,7 +119,7 @@ def sweep(
     return Sweep(replace(jobs[0], metric=None), axes, seed_values, outcome)  # a lambda could not be pickled
 
 
-def _checked_seeds(seeds: Any) -> np.ndarray:
+def checked_seeds(seeds: Any) -> np.ndarray:
     if np.ndim(seeds) == 0:
         return np.arange(checks.whole_number("seeds", seeds, at_most=MAX_RUNS))
     values = values_of("seeds", seeds)

@@ -1,8 +1,8 @@
 // The loop of steps.h for the multinomial loss. The classes lie across the lanes, and each vector of them has an iterate.
 #pragma once
 
+#include "classes.h"
 #include "draws.h"
-#include "products.h"
 #include "rules.h"
 
 namespace vrjax {
@@ -48,7 +48,7 @@ class ClassSteps {
           if (at + kRowsAhead < steps * batch_) fetch(draws_.indices[at + kRowsAhead]);
           evaluate(draws_.indices[at], draws_.weights[at], j);
         }
-        step(&draws_.indices[t * batch_]);
+        step(&draws_.indices[t * batch_], t + 1 < steps);
       }
     }
     for (auto& at : at_) at.iterate.settle();
@@ -111,8 +111,9 @@ class ClassSteps {
     }
   }
 
-  VR_INLINE void step(const uint32_t* indices) {
+  VR_INLINE void step(const uint32_t* indices, bool has_next) {
     for (int64_t b = 0; b < blocks_; ++b) {
+      if (has_next) at_[b].iterate.prefetch(rows_[indices[batch_]]);
       const auto push = [&](int64_t j) __attribute__((always_inline)) {
         const Lanes change = changes_[j * blocks_ + b].v;
         if constexpr (!Rule::kWritesTable) return std::pair(change, Lanes{});

@@ -24,8 +24,8 @@ void dispatch(const Call& call) {
     for (int64_t run = 0; run < call.runs(); ++run) {
       if (task == "hessian") hessian_of_run<Rows>(call, run);
       else if (task == "scatter") scatter<Rows>(call, run);
-      else if (task == "times_classes") times_classes<Rows>(call, run);
-      else if (task == "transpose_times_classes") transpose_times_classes<Rows>(call, run);
+      else if (task == "times_classes") times_classes<typename Rows::Stored>(call, run);
+      else if (task == "transpose_times_classes") transpose_times_classes<typename Rows::Stored>(call, run);
       else throw std::invalid_argument("unknown task");
     }
   });

@@ -6,12 +6,13 @@
 
 namespace vrjax {
 
+// For what is read once, and so should not push the coefficients out of the cache.
 VR_INLINE void prefetch_range(const void* start, int64_t bytes) {
   constexpr int64_t kMostBytes = 2048;  // by then the hardware has seen the stream
   const char* first = static_cast<const char*>(start);
   bytes = std::min(bytes, kMostBytes);
-  for (int64_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(first + offset);
-  __builtin_prefetch(first + bytes);
+  for (int64_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(first + offset, 0, 0);
+  __builtin_prefetch(first + bytes, 0, 0);
 }
 
 template <class T>

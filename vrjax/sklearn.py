@@ -1,0 +1,207 @@
+"""Linear models as scikit-learn estimators, for pipelines and searches. They are thin over `solve`."""
+
+import warnings
+from contextlib import nullcontext
+from typing import Any, Self
+
+import jax
+import numpy as np
+from scipy.special import expit, softmax
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.class_weight import compute_sample_weight
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from vrjax.core import checks
+from vrjax.methods.base import Method
+from vrjax.problems import inputs
+from vrjax.problems.linear import linear_problem
+from vrjax.problems.losses import Logistic, Loss, Multinomial, Poisson, as_loss
+from vrjax.problems.penalties import Penalty
+from vrjax.result import Result, Status
+from vrjax.solve import solve
+
+__all__ = ["LinearClassifier", "LinearRegressor"]
+
+_ARRAYS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+
+
+class _LinearModel(BaseEstimator):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _fit(self, X: Any, tasks: list[np.ndarray], loss: Loss, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients, with a row for each score of each task, and the intercepts."""
+        seed = 0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
+        # Users of scikit-learn expect the precision of their data, but an accelerator's float64 is slow or missing.
+        with jax.enable_x64(True) if jax.default_backend() == "cpu" else nullcontext():
+            options = {"key": jax.random.key(seed), "max_passes": self.max_passes, "tol": self.tol}
+            settings = loss, self.l1, self.l2, self.fit_intercept, weights
+            problems = (linear_problem(X, y, *settings, penalty=self.penalty) for y in tasks)
+            found = [_checked(solve(problem, self.method, **options)) for problem in problems]
+        coefs, intercepts, passes = zip(*found, strict=True)
+        self.n_passes_ = max(passes)
+        return np.vstack(coefs), np.hstack(intercepts)
+
+    def _scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        return validate_data(self, X, reset=False, **_ARRAYS) @ self.coef_.T + self.intercept_
+
+
+def _checked(result: Result) -> tuple[np.ndarray, np.ndarray, float]:
+    if result.status == Status.DIVERGED:
+        raise FloatingPointError(f"{result.method.name} diverged, so there is no model. {result.status.message}")
+    if not result.converged:
+        spent = f"after {float(result.passes):.0f} passes, with an error of {float(result.error):.1e}"
+        remedy = "Raise max_passes or tol." if result.status == Status.OUT_OF_BUDGET else result.status.message
+        warnings.warn(f"{result.method.name} has not converged {spent}. {remedy}", ConvergenceWarning, stacklevel=5)
+    return np.array(result.params.coef).T, np.array(result.params.intercept), float(result.passes)
+
+
+class LinearClassifier(ClassifierMixin, _LinearModel):
+    """Minimises the mean loss plus `l1 ||coef||_1 + l2/2 ||coef||^2`, in the precision of `X`.
+
+    With more than two classes the logistic loss becomes the multinomial, and any other fits each class against the
+    rest. A run that stops short gives a `ConvergenceWarning`, and one that diverges a `FloatingPointError`.
+
+    Args:
+        loss: "logistic", "hinge", "smooth_hinge", "squared_hinge", "multinomial", or a `Loss` that classifies.
+        l1: The weight of the L1 penalty.
+        l2: The weight of the L2 penalty.
+        penalty: One of `vrjax.penalties`, added to those two.
+        fit_intercept: Whether there is one. It is never penalised.
+        class_weight: A dict from labels to weights, or "balanced" to give all classes the same total weight.
+        method: As in `solve`, and so are `max_passes` and `tol`.
+        random_state: The seed of the draws. With None they are the same at every fit.
+
+    Attributes:
+        coef_, intercept_: A row and a number for each class; with two classes, only for the second.
+        classes_: The labels, sorted.
+        n_passes_: The most that a run took.
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "logistic",
+        *,
+        l1: float = 0.0,
+        l2: float = 1e-4,
+        penalty: Penalty | None = None,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        method: Method | None = None,
+        max_passes: float = 1000,
+        tol: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.loss, self.l1, self.l2, self.penalty, self.fit_intercept = loss, l1, l2, penalty, fit_intercept
+        self.method, self.max_passes, self.tol, self.random_state = method, max_passes, tol, random_state
+        self.class_weight = class_weight
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`X` may be sparse."""
+        X, y = validate_data(self, X, y, **_ARRAYS)
+        check_classification_targets(y)
+        loss, (classes, numbers) = as_loss(self.loss), np.unique(y, return_inverse=True)
+        if loss.targets == "real":
+            raise ValueError(f"The loss {type(loss).__name__} does not classify. Use LinearRegressor.")
+        weights = self._weights(y, numbers, sample_weight)
+        if len(np.unique(numbers if weights is None else numbers[weights > 0])) < 2:
+            raise ValueError("A classifier needs at least 2 classes of some weight, but y has only one class.")
+        loss = Multinomial() if type(loss) is Logistic and len(classes) > 2 else loss
+        is_one_task = loss.targets == "multiclass" or len(classes) == 2
+        tasks = [numbers] if is_one_task else [numbers == number for number in range(len(classes))]
+        coef, intercept = self._fit(X, tasks, loss, weights)
+        if loss.targets == "multiclass":  # only their differences are determined
+            intercept = intercept - intercept.mean()
+        if len(coef) == 2:
+            coef, intercept = np.diff(coef, axis=0), np.diff(intercept)
+        self.classes_, self.coef_, self.intercept_ = classes, coef, intercept
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """A score for each class; with two classes, one score that is positive for the second."""
+        scores = self._scores(X)
+        return scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The label with the highest score."""
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
+
+    @available_if(lambda self: self.loss in ("logistic", "multinomial") or type(self.loss) in (Logistic, Multinomial))
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """A column for each of `classes_`. Only the logistic and multinomial losses have it."""
+        scores = self.decision_function(X)
+        return expit(np.stack([-scores, scores], axis=1)) if scores.ndim == 1 else softmax(scores, axis=1)
+
+    def _weights(self, y: np.ndarray, numbers: np.ndarray, sample_weight: Any) -> np.ndarray | None:
+        if sample_weight is None and self.class_weight is None:
+            return None
+        weights = np.ones(len(y)) if sample_weight is None else _sample_weights(sample_weight, len(y))
+        if self.class_weight != "balanced":
+            return weights * compute_sample_weight(self.class_weight, y)
+        totals = np.bincount(numbers, weights)[numbers]
+        return weights / np.where(totals > 0, totals, 1)
+
+
+def _sample_weights(given: Any, n: int) -> np.ndarray:
+    """A single number stands for all rows, as in scikit-learn."""
+    weights = checks.real_array("sample_weight", given)
+    weights = inputs.one_per_row("sample_weight", np.full(n, weights) if weights.ndim == 0 else weights, n)
+    return np.asarray(checks.weight_vector("sample_weight", weights), float)
+
+
+class LinearRegressor(RegressorMixin, _LinearModel):
+    """The same for a number. Its other settings are `LinearClassifier`'s.
+
+    Args:
+        loss: "squared", "huber", "poisson", or a `Loss` of real targets.
+
+    Attributes:
+        coef_, intercept_: A vector and a number.
+        n_passes_: Those that the run took.
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "squared",
+        *,
+        l1: float = 0.0,
+        l2: float = 1e-4,
+        penalty: Penalty | None = None,
+        fit_intercept: bool = True,
+        method: Method | None = None,
+        max_passes: float = 1000,
+        tol: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.loss, self.l1, self.l2, self.penalty, self.fit_intercept = loss, l1, l2, penalty, fit_intercept
+        self.method, self.max_passes, self.tol, self.random_state = method, max_passes, tol, random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self._is_poisson()
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`X` may be sparse."""
+        X, y = validate_data(self, X, y, y_numeric=True, **_ARRAYS)
+        if (loss := as_loss(self.loss)).targets != "real":
+            raise ValueError(f"The loss {type(loss).__name__} classifies. Use LinearClassifier.")
+        weights = None if sample_weight is None else _sample_weights(sample_weight, len(y))
+        [self.coef_], [self.intercept_] = self._fit(X, [y], loss, weights)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The score; with the Poisson loss, its exponential."""
+        scores = self._scores(X)
+        return np.exp(scores) if self._is_poisson() else scores
+
+    def _is_poisson(self) -> bool:
+        return self.loss == "poisson" or isinstance(self.loss, Poisson)
