@@ -204,4 +204,4 @@ class LinearRegressor(RegressorMixin, _LinearModel):
         return np.exp(scores) if self._is_poisson() else scores
 
     def _is_poisson(self) -> bool:
-        return self.loss == "poisson" or isinstance(self.loss, Poisson)
+        return self.loss == "poisson" if isinstance(self.loss, str) else isinstance(self.loss, Poisson)

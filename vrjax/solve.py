@@ -48,7 +48,8 @@ def solve(
 
     Derivatives flow through the result's params, objective and state. By default they are those of the steps taken,
     on the JAX path, with the draws and the number of steps fixed, and their memory grows with `max_passes`. A warm
-    start that converges, or a preconditioned method at its minimum, gives the minimum's own derivative.
+    start that converges, or a preconditioned method at its minimum, gives the minimum's own derivative. The
+    methods `working_set` and `shrinking_sdca` borrow that of a run by another method, from the same start.
 
     Ctrl-C raises `KeyboardInterrupt` as usual; the exception's `result` holds the run so far.
 

@@ -15,6 +15,7 @@ from vrjax.core import control, derivatives, memory, trees
 from vrjax.core.trees import PyTree
 from vrjax.driver import minimum
 from vrjax.driver.review import review
+from vrjax.methods.choose import can_unroll, choose_method
 from vrjax.methods.descent import DescentMethod
 from vrjax.methods.newton import Newton
 from vrjax.problems import remaining
@@ -67,6 +68,9 @@ def _run_jvp(max_passes: float | None, is_tested: bool, primals: Any, tangents: 
         raise TypeError("To differentiate through solve, max_passes must be a plain number, not a traced one.")
     primals = jax.tree.map(jnp.asarray, (replace(primals[0], use_kernel=False), *primals[1:]))
     job, result = primals[0], _run(*lax.stop_gradient(primals), is_tested=is_tested)
+    if not can_unroll(job.method):
+        borrowed = partial(_with_borrowed_derivative, max_passes, is_tested, result)
+        return derivatives.along(borrowed, primals, derivatives.moving(tangents))
     most_steps = math.ceil(max_passes * job.problem.n / job.method.least_evaluations(job.problem))
     # The backward pass keeps the state at the start of each stretch, and at each step of one stretch. Left to itself
     # it would keep a snapshot's n derivatives for every step.
@@ -113,6 +117,20 @@ def _run_jvp(max_passes: float | None, is_tested: bool, primals: Any, tangents: 
         return replace(found, method=method)
 
     return derivatives.along(replay, primals, derivatives.moving(tangents))
+
+
+def _with_borrowed_derivative(
+    max_passes: float, is_tested: bool, result: Result, job: loop.Job, key: Array | None, params: PyTree, saved: Any
+) -> Result:
+    """That of a run from the same start, by a method whose steps can be differentiated."""
+    key, params = (key, params) if saved is None else (saved.clock.stream, saved.params)
+    other = run(
+        max_passes, is_tested, replace(job, method=choose_method(job.problem, must_unroll=True)), key, params, None
+    )
+    change, rise = (trees.subtract(part, lax.stop_gradient(part)) for part in (other.trained, other.objective))
+    state = replace(result.state, params=trees.add(result.state.params, change))
+    moved = {"trained": trees.add(result.trained, change), "objective": result.objective + rise}
+    return replace(result, state=state, method=job.method, **moved)
 
 
 def _is_near(problem: Problem, result: Result) -> Array:

@@ -14,7 +14,7 @@ from sklearn.svm import SVC, LinearSVC
 
 import vrjax as vr
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
-from vrjax.methods.choose import choose_method
+from vrjax.methods.choose import can_unroll, choose_method
 from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.methods.working_set import WorkingSet
 from vrjax.problems import coordinates
@@ -187,14 +187,22 @@ def test_the_runs_of_a_sweep_are_single_runs(loss, name):
         np.testing.assert_allclose(run.params.flat(), vr.solve(problem(run.settings[name])).params.flat(), atol=1e-9)
 
 
-def test_steps_that_cannot_be_differentiated_are_not_chosen_for_it_and_say_so():
-    problem = vr.linear_problem(X, SCORES, "squared", 1e-2)
-    assert choose_method(problem).name == "working_set"
-    assert choose_method(problem, must_unroll=True).name == "catalyst(saga)"
-    with pytest.raises(TypeError, match="cannot be differentiated"):
-        jax.eval_shape(
-            jax.grad(lambda y: vr.solve(vr.linear_problem(X, y, "squared", 1e-2), WorkingSet()).objective), SCORES
-        )
+def test_a_state_whose_steps_cannot_be_differentiated_still_gives_the_minimums_derivative():
+    def problem(l1):
+        return vr.linear_problem(X, SCORES, "squared", l1, 1e-2)
+
+    first = vr.solve(problem(1e-2), tol=1e-12)
+    assert (first.method.name, can_unroll(first.method)) == ("working_set", False)
+    assert can_unroll(choose_method(problem(1e-2), must_unroll=True))
+    slope = jax.grad(lambda l1: vr.solve(problem(l1), state=first.state, max_passes=20).objective)(1e-2)
+    assert slope == pytest.approx(np.abs(first.params.coef).sum(), rel=1e-5)  # the envelope theorem
+
+
+def test_a_sweep_of_many_classes_opens_its_own_folder(tmp_path):
+    problem = vr.linear_problem(X, np.arange(N) % 5, "multinomial", l2=1.0)
+    first, second = (vr.sweep(problem, grid={"l2": [0.5, 1]}, max_passes=3, checkpoint=tmp_path) for _ in range(2))
+    assert first.method_name == "saga"
+    np.testing.assert_array_equal(first.params.coef, second.params.coef)
 
 
 def test_the_hinges_minimum_has_its_derivative():

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 from commands import command
 from sklearn.linear_model import PoissonRegressor
+from sklearn.metrics import mean_poisson_deviance
 
 import vrjax as vr
 
@@ -47,6 +48,22 @@ def test_a_named_method_has_a_step_that_works(method):
         result = vr.solve(vr.linear_problem(X, counts(level), "poisson", 0, level / 20, True, WEIGHTS), method)
         assert result.converged
         np.testing.assert_allclose(result.params.coef, peer(X, counts(level), level / 20).coef_, atol=1e-3)
+
+
+def test_large_counts_in_float32_neither_hide_a_weak_signal_nor_keep_the_gap_open():
+    y, rows = np.random.default_rng(3).poisson(1e4 * np.exp(0.01 * X[:, 0])), np.c_[X, np.ones(300)].astype("float32")
+    for intercept in False, True:
+        result = vr.solve(vr.linear_problem(rows[:, : 6 - intercept], y, "poisson", 0, 1e-4, intercept, WEIGHTS))
+        wanted = peer(rows[:, : 6 - intercept].astype(float), y, 1e-4, intercept).predict(rows[:, : 6 - intercept])
+        assert result.converged
+        assert result.objective == pytest.approx(mean_poisson_deviance(y, wanted, sample_weight=WEIGHTS) / 2, rel=0.02)
+
+
+def test_a_row_of_no_weight_may_have_any_score():
+    rows = X.copy()
+    rows[np.argmin(WEIGHTS), 0] = 9999
+    result = vr.solve(vr.linear_problem(rows, counts(20), "poisson", 0, 1e-3, True, WEIGHTS), backend="jax")
+    np.testing.assert_allclose(result.params.coef, peer(X, counts(20), 1e-3).coef_, atol=1e-4)
 
 
 def test_a_negative_count_is_refused():

@@ -15,6 +15,7 @@ from vrjax.core import control, trees
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Method
 from vrjax.methods.descent import may_have_kinks
+from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.problems import remaining
 from vrjax.problems.base import Problem, ratio, relative_excess
 from vrjax.problems.remaining import Remaining
@@ -67,7 +68,7 @@ def _conclude(job: loop.Job, carry: loop.Carry, found: Remaining) -> loop.Carry:
     error = jnp.where(is_at_floor, jnp.minimum(error, at_floor), error)
 
     is_frozen = watch.is_stuck(passes) & (test.objective <= watch.objective + found.rounding)
-    can_gain_no_more = (is_at_floor & (watch.idle_tests >= 5)) | (is_frozen & (not _has_given_step(job.method)))
+    can_gain_no_more = (is_at_floor & (watch.idle_tests >= 5)) | (is_frozen & (not _may_creep(job.method)))
     status = jnp.where(
         error <= job.tol, Status.CONVERGED, jnp.where(can_gain_no_more, Status.PRECISION_LIMIT, carry.status)
     )
@@ -81,6 +82,7 @@ def _conclude(job: loop.Job, carry: loop.Carry, found: Remaining) -> loop.Carry:
     return carry._replace(status=status, report=report, watch=watch, stopped_state=stopped_state, in_doubt=in_doubt)
 
 
-def _has_given_step(method: Method) -> bool:
-    """Then a run may stand still only because that step is too short."""
-    return getattr(getattr(method, "inner", method), "step_size", None) is not None
+def _may_creep(method: Method) -> bool:
+    """Whether it may only seem to stand still: a given step may be too short, or the gain may be in the dual."""
+    has_given_step = getattr(getattr(method, "inner", method), "step_size", None) is not None
+    return has_given_step or isinstance(method, ShrinkingSdca)

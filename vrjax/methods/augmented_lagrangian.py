@@ -19,7 +19,8 @@ from vrjax.problems import duality
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import Hinge, MovedHinge
 
-_FIRST_WIDTH, _LEAST_WIDTH, _NARROWING = 2.0, 1e-3, 0.3
+_FIRST_WIDTH, _NARROWING = 2.0, 0.3
+_LEAST_WIDTH = {"float64": 1e-3, "float32": 3e-2}  # a multiplier has the rounding of a score, over the width
 _FEW_STEPS = 10  # a smooth problem that takes fewer is followed by a narrower one
 _SETTLED = 0.03  # a step's gain, over what the multipliers' move is worth
 
@@ -76,7 +77,8 @@ class AugmentedLagrangian(Method):
         taken = trees.select(is_taken, replace(state.with_inner(inner), steps=state.steps + 1), state)
 
         def renewed() -> AugmentedLagrangianState:
-            width = jnp.maximum(jnp.where(state.steps < _FEW_STEPS, _NARROWING, 1) * state.width, _LEAST_WIDTH)
+            width = jnp.where(state.steps < _FEW_STEPS, _NARROWING * state.width, state.width)
+            width = jnp.maximum(width, _LEAST_WIDTH[problem.dtype.name])
             changes = {"duals": inner.survey.derivatives, "clock": inner.clock.tick(problem.n, 0)}
             return self.resumed(problem, replace(taken, width=width, steps=jnp.int32(0), **changes))
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from vrjax.core import checks, platform
+from vrjax.core import checks, memory, platform
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.base import Method, batch_size_of, is_positive
 from vrjax.methods.catalyst import catalyst
@@ -29,7 +29,7 @@ from vrjax.problems.sketch import MOST_AT_FULL_RANK
 from vrjax.samplers import lipschitz, shuffled
 
 _MOST_NEWTON_COEFFICIENTS = 4096
-_FEWEST_PASSES, _FEW_PASSES, _MOST_HINGE_PASSES, _MOST_PASSES = 15, 45, 60, 200  # that a stochastic method may need
+_FEWEST_PASSES, _FEW_PASSES, _MOST_PASSES = 15, 45, 200  # that a stochastic method may need
 _TERMS_A_PARAMETER = 200  # from which an epoch gains more than the passes that it costs
 _ACCELERATOR_BATCH = 256
 _EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
@@ -68,9 +68,11 @@ def _linear_choice(problem: LinearProblem, must_unroll: bool) -> Method | None:
 
 def _hinge(problem: LinearProblem, by_coordinates: bool) -> Method | None:
     is_narrow = problem.size <= MOST_AT_FULL_RANK
-    if by_coordinates and _suits_the_dual(problem, _MOST_HINGE_PASSES if is_narrow else math.inf):
+    # With more rows than columns the dual is singular, and slow once L2 is weak.
+    most_passes = 60 if is_narrow else 150 if problem.size < problem.n else math.inf
+    if by_coordinates and _suits_the_dual(problem, most_passes):
         return ShrinkingSdca()
-    if is_narrow:
+    if is_narrow or _newton_cost(problem) <= _MOST_PASSES / 2:
         return AugmentedLagrangian(Newton())
     return AugmentedLagrangian(WorkingSet()) if by_coordinates else None
 
@@ -79,6 +81,8 @@ def _wide(problem: LinearProblem) -> Method | None:
     """For a smooth loss, where Newton's Hessian is dear."""
     has_kinks, cost = _may_have_l1(problem) or problem.penalty is not None, _newton_cost(problem)
     if cost <= (_FEWEST_PASSES if has_kinks else _FEW_PASSES):
+        return None
+    if not has_kinks and 12 * problem.rows.entries > memory.capacity() / 4:  # all columns would be copied
         return None
     if has_kinks or isinstance(problem.loss, Poisson):
         return WorkingSet()
@@ -122,6 +126,11 @@ def _in_batches(problem: Problem) -> Method:
     if is_positive(problem.l2) and not getattr(problem, "intercept", False):
         return pegasos(batch_size=_ACCELERATOR_BATCH)
     return sgd(batch_size=_ACCELERATOR_BATCH, average=True)
+
+
+def can_unroll(method: Method) -> bool:
+    """Whether its steps can be differentiated. Coordinate descent's loops, of unknown length, cannot."""
+    return not isinstance(getattr(method, "inner", method), WorkingSet | ShrinkingSdca)
 
 
 def other_choices(problem: Problem) -> tuple[Method, ...]:

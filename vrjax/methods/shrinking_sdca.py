@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import checks
+from vrjax.core import checks, trees
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Info, Method, State, is_positive
 from vrjax.methods.clock import Clock
@@ -28,6 +28,9 @@ _FIRM = 0.3  # a row is set aside if it is held at its bound by this share of th
 
 class ShrinkingSdcaState(State):
     duals: Array  # the rows' derivatives, as the dual problem has them
+    scores: Array  # at the params
+    best: LinearParams  # the objective may rise far while the dual does
+    best_objective: Array
 
 
 class ShrinkingSdca(Method):
@@ -45,10 +48,14 @@ class ShrinkingSdca(Method):
         """Given `params`, the dual variables start as the derivatives there, which helps only near the optimum."""
         self.check(problem)
         start, clock = problem.initial_params(params), Clock.start(problem.n, key)
-        if params is None:
-            return ShrinkingSdcaState(start, clock, jnp.zeros(problem.n, problem.dtype))
-        duals = problem.survey(start).derivatives
-        return self.resumed(problem, ShrinkingSdcaState(start, clock.tick(problem.n, 0), duals))
+        if params is not None:
+            survey = problem.survey(start)
+            state = ShrinkingSdcaState(
+                start, clock.tick(problem.n, 0), survey.derivatives, survey.scores, start, survey.loss
+            )
+            return self.resumed(problem, state)
+        scores = jnp.zeros(problem.n, problem.dtype) + start.intercept
+        return ShrinkingSdcaState(start, clock, 0 * scores, scores, start, problem.loss_at(scores))
 
     def step(self, problem: LinearProblem, state: ShrinkingSdcaState) -> tuple[ShrinkingSdcaState, Info]:
         scale, (coef, intercept) = problem.n * problem.strong_convexity, state.params
@@ -56,7 +63,11 @@ class ShrinkingSdca(Method):
         found = problem.minimise_over_rows(model)
         params = LinearParams(coef - found.image / scale, intercept - model.tie_weight * jnp.sum(found.point) / scale)
         clock = state.clock.tick(problem.n, 0).tick(found.visits)
-        return ShrinkingSdcaState(params, clock, found.point), Info(1 / scale, problem.n + found.visits)
+        moved = _scored(problem, replace(state, params=params, clock=clock, duals=found.point))
+        return moved, Info(1 / scale, problem.n + found.visits)
+
+    def solution(self, problem: LinearProblem, state: ShrinkingSdcaState) -> LinearParams:
+        return state.best
 
     def duals(self, state: ShrinkingSdcaState) -> Array:
         return state.duals
@@ -64,7 +75,17 @@ class ShrinkingSdca(Method):
     def resumed(self, problem: LinearProblem, state: ShrinkingSdcaState) -> ShrinkingSdcaState:
         duals = duality.feasible(problem.terms(), state.duals)
         coef = -problem.rows.transpose_times(duals) / (problem.n * problem.strong_convexity)
-        return replace(state, params=problem.without_fixed(state.params._replace(coef=coef)), duals=duals)
+        params, best = problem.without_fixed(state.params._replace(coef=coef)), problem.without_fixed(state.best)
+        objective = problem.mean_loss(best) + problem.penalty_value(best)
+        return _scored(problem, replace(state, params=params, duals=duals, best=best, best_objective=objective))
+
+
+def _scored(problem: LinearProblem, state: ShrinkingSdcaState) -> ShrinkingSdcaState:
+    scores = problem.terms().scores(state.params)
+    objective = problem.loss_at(scores) + problem.penalty_value(state.params)
+    is_worse = objective > state.best_objective
+    best, best_objective = trees.select(is_worse, (state.best, state.best_objective), (state.params, objective))
+    return replace(state, scores=scores, best=best, best_objective=best_objective)
 
 
 def _dual_model(problem: Any, state: ShrinkingSdcaState, scale: Array) -> RowModel:
@@ -74,7 +95,7 @@ def _dual_model(problem: Any, state: ShrinkingSdcaState, scale: Array) -> RowMod
     usual_norm = jnp.mean(weights * terms.squared_norms)
     tie_weight = problem.intercept * jnp.where(usual_norm > 0, usual_norm, scale)
     ridge = scale * jnp.asarray(problem.loss.width_and_cap[0], dtype) / jnp.where(weights > 0, weights, 1)
-    slope = scale * (terms.targets - terms.scores(state.params)) + ridge * duals + tie_weight * jnp.sum(duals)
+    slope = scale * (terms.targets - state.scores) + ridge * duals + tie_weight * jnp.sum(duals)
     lower, upper = (duality.feasible(terms, jnp.full_like(duals, end)) for end in (-jnp.inf, jnp.inf))
     pulls = jnp.where(duals <= lower, -slope, jnp.where(duals >= upper, slope, jnp.abs(slope)))
     is_member = (lower < upper) & (pulls >= -_FIRM * jnp.max(jnp.where(lower < upper, pulls, 0)))

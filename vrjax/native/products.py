@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from vrjax.core.modules import recast
@@ -117,7 +116,7 @@ class _KernelProblem(_KernelClasses):
         return _on_cpu(partial(self._minimise_over, "columns", like), super().minimise_over_columns, model)
 
     def minimise_over_rows(self, model: lines.RowModel) -> lines.RowMinimum:
-        like = lines.RowMinimum(model.point, jax.ShapeDtypeStruct(self.rows.shape[1:], self.dtype), np.int32(0))
+        like = lines.RowMinimum(model.point, jnp.zeros(self.rows.shape[1], self.dtype), model.effort.most_visits)
         return _on_cpu(partial(self._minimise_over, "rows", like), super().minimise_over_rows, model)
 
     def _minimise_over(self, axis: str, like: Any, model: Any) -> Any:

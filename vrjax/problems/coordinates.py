@@ -7,7 +7,6 @@ sweeps are slow, conjugate gradients move the others together.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -97,7 +96,6 @@ class Model(NamedTuple):
         return jnp.maximum(share * at.gained, self.effort.negligible)
 
 
-@jax.custom_jvp
 def descend(model: Model) -> Progress:
     """Rounds of sweeps and then steps on a face, until a sweep of all the members gains little."""
     zero, none = jnp.zeros((), model.start.dtype), jnp.zeros((), jnp.int32)
@@ -111,7 +109,7 @@ def descend(model: Model) -> Progress:
         return (sweeps == 0) | ((gain > model.small_gain(at)) & (gain < _QUICK * earlier) & model.has_time(at))
 
     def round_(loop: tuple[Progress, Array]) -> tuple[Progress, Array]:
-        start = loop[0]._replace(is_active=model.is_member), none, *[zero + jnp.inf] * 3
+        start: Any = loop[0]._replace(is_active=model.is_member), none, *[zero + jnp.inf] * 3
         at, sweeps, gain, _, _ = lax.while_loop(is_quick, sweep, start)
         is_slow = (sweeps > 1) & (gain > model.small_gain(at))
         return lax.while_loop(goes_on, lambda loop: _step_on_face(model, loop[0]), (at, is_slow))[0], sweeps > 1
@@ -122,14 +120,6 @@ def descend(model: Model) -> Progress:
     image = jnp.zeros(model.lines.shape[1], zero.dtype)
     start = Progress(model.start, image, zero, model.is_member, zero, zero + jnp.inf, none, none, zero)
     return lax.while_loop(goes_on, round_, (start, jnp.bool(True)))[0]
-
-
-@descend.defjvp
-def _descend_jvp(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "The steps of working_set and shrinking_sdca cannot be differentiated. Name no method, and pass params= in "
-        'place of state=; or with a smooth loss use derivative="implicit".'
-    )
 
 
 def _order(is_active: Array, seed: Array) -> Array:

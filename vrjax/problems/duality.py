@@ -65,8 +65,7 @@ def feasible(terms: LinearTerms, duals: Array) -> Array:
     A method's own duals are such, unless its state was made with other labels, weights or another loss.
     """
     low, high = (terms.weighted(terms.loss.derivative, jnp.full_like(duals, z)) for z in (-_FAR_SCORE, _FAR_SCORE))
-    # A weight of 0 times an infinite derivative is NaN.
-    return jnp.fmin(jnp.fmax(duals, low), jnp.where(jnp.isnan(high) & (low == 0), 0, high))
+    return jnp.fmin(jnp.fmax(duals, low), high)
 
 
 def gap(

@@ -220,9 +220,6 @@ class LinearProblem(Problem):
         return Assessment(objective, jnp.where(penalised, gap, jnp.nan), error)
 
     def least_descent(self, first_objective: Array) -> Array:
-        if isinstance(self.loss, Poisson):  # measured from a perfect fit, whose loss is far from 0 with large counts
-            perfect = -jnp.mean(self.terms().weighted(self.loss.conjugate, jnp.zeros(self.n, self.dtype)))
-            return super().least_descent(first_objective - perfect)
         # One outlier can make Huber's objective as large as it likes, and must not loosen the test.
         most = self.loss.delta**2 if isinstance(self.loss, Huber) else jnp.inf
         return super().least_descent(jnp.minimum(jnp.abs(first_objective), most).astype(self.dtype))

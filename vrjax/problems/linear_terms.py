@@ -55,7 +55,7 @@ class LinearTerms(Terms):
 
     def weighted(self, function: Callable[[Array, Array], Array], scores: Array) -> Array:
         """One of the loss's functions for each term, times the term's weight."""
-        values = jax.vmap(function)(scores, self.targets).astype(scores.dtype)
+        values = jax.vmap(function)(self._tamed(scores), self.targets).astype(scores.dtype)
         return values if self.weights is None else trees.scale_rows(self.weights, values)
 
     def values(self, params: LinearParams) -> Array:
@@ -97,7 +97,7 @@ class LinearTerms(Terms):
         steps = gains * self.squared_norms + int(self.intercept) * intercept_gains
         scores = self.scores(params) + steps * old
         weights = jnp.ones_like(steps) if self.weights is None else self.weights
-        return weights * jax.vmap(self.loss.prox_derivative)(scores, self.targets, steps * weights)
+        return weights * jax.vmap(self.loss.prox_derivative)(self._tamed(scores), self.targets, steps * weights)
 
     def downhill(self, params: LinearParams, derivatives: Array, weights: Array) -> tuple[Callable, Array]:
         factors, scores = trees.scale_rows(weights, derivatives), self.scores(params)
@@ -120,6 +120,12 @@ class LinearTerms(Terms):
     def norms(self, derivatives: Array) -> Array:
         sizes = jnp.abs(derivatives) if derivatives.ndim == 1 else jnp.linalg.norm(derivatives, axis=1)
         return sizes * jnp.sqrt(self.squared_norms + int(self.intercept))
+
+    def _tamed(self, scores: Array) -> Array:
+        """Nothing holds the score of a row of weight 0 back, and 0 times an exponential that overflows is NaN."""
+        if self.weights is None or not isinstance(self.loss, Poisson):
+            return scores
+        return jnp.where(self.weights > 0, scores, jnp.minimum(scores, 40))
 
     def _sum(self, factors: Array) -> LinearParams:
         intercept = jnp.sum(factors, axis=0) if self.intercept else jnp.zeros(factors.shape[1:], factors.dtype)

@@ -200,8 +200,9 @@ class Logistic(Loss):
 
 
 class Poisson(Loss):
-    """`exp(z) - y z`, for counts or rates `y >= 0`. The predicted mean is `exp(z)`.
+    """`exp(z) - y z + y log(y) - y`, for counts or rates `y >= 0`. The predicted mean is `exp(z)`.
 
+    This is half the deviance: the constant makes a perfect fit 0, so that large counts do not swamp `tol`.
     Its curvature has no bound. `solve(problem)` needs none. A named method's default step takes a row's to be twice
     the larger of its `y` and the rate at the start, which is an estimate and no guarantee.
     """
@@ -211,7 +212,8 @@ class Poisson(Loss):
         return math.inf
 
     def value(self, z: Array, y: Array) -> Array:
-        return jnp.exp(z) - y * z
+        excess = z - jnp.log(jnp.where(y > 0, y, 1))
+        return jnp.where(y > 0, y * (jnp.expm1(excess) - excess), jnp.exp(z))
 
     def derivative(self, z: Array, y: Array) -> Array:
         return jnp.exp(z) - y
@@ -232,8 +234,8 @@ class Poisson(Loss):
         return jnp.exp(lax.fori_loop(0, 8, newton, start)) - y
 
     def conjugate(self, c: Array, y: Array) -> Array:
-        rate = jnp.maximum(c + y, 0)
-        return xlogy(rate, rate) - rate
+        rate, unit = jnp.maximum(c + y, 0), jnp.where(y > 0, y, 1)
+        return c * (jnp.log(unit) - 1) + jnp.where(y > 0, xlog1py(rate, jnp.maximum(c / unit, -1)), xlogy(rate, rate))
 
 
 class Multinomial(Loss):

@@ -86,11 +86,11 @@ class Checkpoint:
         return self.folder / f"round_{round_}_{hashlib.sha256(repr(layout).encode()).hexdigest()[:8]}.eqx"
 
 
-def stored_method(folder: str | os.PathLike[str]) -> tuple[str, int | None] | None:
-    """The class name and any batch size of the method whose sweep the folder holds."""
+def stored_method(folder: str | os.PathLike[str]) -> tuple[str, int | None, float | None] | None:
+    """The class name, and any batch size and step size, of the method whose sweep the folder holds."""
     try:
         described = json.loads((Path(folder) / "sweep.json").read_text())["sweep"]
-        return described["method"], described.get("method.batch_size")
+        return described["method"], described.get("method.batch_size"), described.get("method.step_size")
     except (OSError, ValueError, KeyError, TypeError):
         return None
 

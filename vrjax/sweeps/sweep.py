@@ -132,7 +132,9 @@ def _chosen(problem: Any, grid: Any, checkpoint: str | os.PathLike[str] | None) 
     """`solve`'s choice. Where that tunes itself, a grid of step sizes or a folder may be for the plain method."""
     method = checked_method(problem, None)
     by_shape = choose_by_shape(problem)
-    if checkpoint and stored_method(checkpoint) == (type(by_shape).__name__, getattr(by_shape, "batch_size", None)):
+    name, batch_size, step_size = (checkpoint and stored_method(checkpoint)) or (None, None, None)
+    has_own_step = step_size is not None and step_size == getattr(method, "step_size", None)
+    if (name, batch_size) == (type(by_shape).__name__, getattr(by_shape, "batch_size", None)) and not has_own_step:
         return by_shape
     plain = plain_choice(problem)
     return plain if any(axis.path[0] == "method" for axis in axes_of(grid, problem, plain)) else method

@@ -1,6 +1,8 @@
 // over_columns and over_rows of problems/lines.py.
 #pragma once
 
+#include <utility>
+
 #include "coordinates.h"
 #include "products.h"
 

@@ -39,7 +39,7 @@ struct Loss {
   template <class Y>
   VR_INLINE V value(V z, Y y) const {
     if (kind == LossKind::kLogistic) return at_least(-y * z, V{}) + log_one_plus(exponential(-magnitude(z)));
-    if (kind == LossKind::kPoisson) return rate(z) - y * z;
+    if (kind == LossKind::kPoisson) return poisson_value(z, y - V{});
     const V c = derivative(z, y);
     return c * (z - y - width / 2 * c);
   }
@@ -47,7 +47,10 @@ struct Loss {
   template <class Y>
   VR_INLINE V conjugate(V c, Y y) const {
     const V tiny = splat<V>(kTiny);
-    if (kind == LossKind::kPoisson) return at_least(c + y, V{}) * (logarithm(at_least(c + y, tiny)) - 1);
+    if (kind == LossKind::kPoisson) {
+      const V mean = at_least(c + y, V{}), unit = y > 0 ? y : splat<V>(1);
+      return c * (logarithm(unit) - 1) + mean * logarithm(at_least(mean / unit, tiny));
+    }
     if (kind != LossKind::kLogistic) return c * (width / 2 * c + y);
     const V share = clip(-y * c, V{}, splat<V>(1));
     return share * logarithm(at_least(share, tiny)) + (1 - share) * logarithm(at_least(1 - share, tiny));
@@ -70,6 +73,13 @@ struct Loss {
   }
 
   VR_APART static V rate(V z) { return exponential(z); }
+
+  VR_APART static V poisson_value(V z, V y) {
+    const V excess = z - logarithm(at_least(y, splat<V>(kTiny)));
+    V series = splat<V>(1);  // of exp(excess) - 1 - excess, which near a perfect fit would cancel
+    for (int k = 11; k > 2; --k) series = 1 + series * excess * (1. / k);
+    return magnitude(excess) < 0.1 ? y * excess * excess / 2 * series : rate(z) - y * (1 + excess);
+  }
 
   // exp(t) at the root of t + step * exp(t) = reach, as in Poisson.prox_derivative.
   VR_APART static V poisson_rate(V reach, V step) {
