@@ -26,6 +26,10 @@ class Solver(NamedTuple):
     dense_order: str = "C"
     takes: tuple[str, ...] = ("sparse", "dense")
 
+    @property
+    def is_by_tolerance(self) -> bool:
+        return self.name.endswith("by tol")
+
 
 def logistic_regression(strength: float, **options: Any) -> Any:
     """scikit-learn's, with this weight on the penalty beside the losses' sum. Before 1.10 it takes the inverse."""
@@ -80,7 +84,7 @@ def _scikit_learn(task: Task, n: int, d: int) -> Iterator[Solver]:
         return
     if task.loss == "hinge":
         machine = partial(svm.LinearSVC, C=1 / (n * task.l2), loss="hinge", fit_intercept=False, random_state=0)
-        yield Solver("LinearSVC", _by_tolerance(machine))
+        yield Solver("LinearSVC, by tol", _by_tolerance(machine))
         return
     has_liblinear = task.loss == "logistic" and not task.intercept  # it would penalise one
     if task.l2:
@@ -107,7 +111,7 @@ def _liblinear(task: Task, n: int) -> Iterator[Solver]:
 
     kind = {"logistic": 6 if task.l1 else 0, "hinge": 3}.get(task.loss)
     if kind is not None:
-        yield Solver("multi-core LIBLINEAR", partial(fit, kind), takes=("sparse",))
+        yield Solver("multi-core LIBLINEAR, by tol", partial(fit, kind), takes=("sparse",))
 
 
 def _skglm(task: Task, n: int) -> Iterator[Solver]:
@@ -125,14 +129,14 @@ def _celer(task: Task, n: int) -> Iterator[Solver]:
 
     if task.l1 and task.loss == "squared":
         lasso = partial(celer.Lasso, task.l1, fit_intercept=task.intercept)
-        yield Solver("celer", _by_tolerance(lasso, 100), "csc", "F")
+        yield Solver("celer, by tol", _by_tolerance(lasso, 100), "csc", "F")
     elif task.l1 and not task.intercept:
 
         def fit(X: Any, y: np.ndarray, budget: int) -> Any:
             options = {"alphas": [n * task.l1], "tol": tolerance(budget), "max_iter": 30, "use_PN": True}
             return celer.celer_path(X, y, "logreg", **options)[1], 0
 
-        yield Solver("celer", fit, "csc", "F")
+        yield Solver("celer, by tol", fit, "csc", "F")
 
 
 def _cyanure(task: Task, n: int) -> Iterator[Solver]:

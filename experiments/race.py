@@ -1,7 +1,8 @@
 """The time from arrays to coefficients at a small relative suboptimality: `solve(problem)` against other libraries.
 
 Each solver gets the least budget that reaches it, and whichever of sparse and dense input suits it better. A peer is
-dropped once it has taken twice the time of the best so far. The finalists then take turns.
+dropped once it has taken twice the time of the best so far, or a second more.
+The finalists then take turns.
 """
 
 import argparse
@@ -56,7 +57,9 @@ def inputs(solver: Solver, X: Any) -> Iterator[tuple[str, Any]]:
         yield f"{solver.name} (dense)", X.toarray(order=solver.dense_order)
 
 
-def qualify(run: Callable[[int], Any], is_solved: Callable[[Any], bool], limit: float) -> tuple[float, int] | None:
+def qualify(
+    run: Callable[[int], Any], is_solved: Callable[[Any], bool], limit: float, is_tolerance: bool = False
+) -> tuple[float, int] | None:
     """The time and the least budget that solves the task, to within 5%; None if that takes over `limit` seconds."""
 
     def attempt(budget: int) -> tuple[bool, float]:
@@ -69,7 +72,8 @@ def qualify(run: Callable[[int], Any], is_solved: Callable[[Any], bool], limit: 
     while not (outcome := attempt(high))[0]:
         if outcome[1] > limit or high > 10**5:
             return None
-        low, high = high, 2 * high if high < 8 else high + high // 4  # a tolerance far too tight may take hours
+        growth = min(max(1.1 * limit / outcome[1], 1.2), 4)
+        low, high = high, high + 3 if is_tolerance else math.ceil(growth * high)  # one far too tight may take hours
     while high - low > max(1, high // 20):
         middle = (low + high) // 2
         low, high, outcome = (low, middle, trial) if (trial := attempt(middle))[0] else (middle, high, outcome)
@@ -85,7 +89,7 @@ def heats(
         for name, matrix in inputs(solver, X):
             run = partial(solver.fit, matrix, y)
             try:
-                found = qualify(run, is_solved, limit)
+                found = qualify(run, is_solved, limit, solver.is_by_tolerance)
             except Exception as error:
                 print(f"  {name} does not run: {error!r:.100}", file=sys.stderr)
                 continue
@@ -94,7 +98,7 @@ def heats(
                 print(f"  {name}: {outcome}", file=sys.stderr, flush=True)
             if found:
                 entries.append(Entry(found[0], name, partial(run, found[1])))
-                limit = min(limit, 2 * found[0])
+                limit = min(limit, 2 * found[0], found[0] + 1)
     return sorted(entries, key=lambda entry: entry.seconds)
 
 

@@ -2,10 +2,12 @@
 
 The weights fall to a hundredth of the largest useful one, and there is no intercept. Each solver gets the loosest
 tolerance, to within a factor of sqrt(10), at which the gap is under 1e-6 of F(0) at every weight. That gap is worked
-out here, in NumPy, in one way for all. Times are warm, and from the arrays.
+out here, in NumPy, in one way for all. Times are warm, and from the arrays. Arguments such as "logistic celer"
+choose some of the rows.
 """
 
 import importlib.util
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -98,6 +100,8 @@ def main() -> None:
     for loss, slope_at_zero in ("squared", 1), ("logistic", 0.5):
         weights = slope_at_zero * np.abs(X.T @ y).max() / len(y) * np.geomspace(1, 0.01, 100)
         for name, run, tol in solvers(loss, X, y, weights):
+            if not f"{loss} {name}".startswith(tuple(sys.argv[1:]) or ""):
+                continue
             seconds, tol, gap = loosest(run, tol, partial(worst_gap, loss, X, y, weights))
             print(f"| {loss} | {name} | {seconds:.2f} | {tol:.0e} | {gap:.0e} |", flush=True)
 

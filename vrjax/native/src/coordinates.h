@@ -5,8 +5,7 @@
 #include <limits>
 #include <numeric>
 
-#include "call.h"
-#include "lanes.h"
+#include "rows.h"
 
 namespace vrjax {
 
@@ -106,10 +105,14 @@ class Descent {
     return entries;
   }
 
+  VR_INLINE void fetch_after(const std::vector<OnFace>& face, size_t j) const {
+    if (Lines::kAreScattered && j + 3 < face.size()) lines_(face[j + 3].place).template prefetch<kSoon>();
+  }
+
   template <class F>
   void on_each(std::vector<OnFace>& face, F work) const {
     call_.in_parallel(cuts_.size() - 1, [&](int64_t part) {
-      for (size_t j = cuts_[part]; j < cuts_[part + 1]; ++j) work(face[j]);
+      for (size_t j = cuts_[part]; j < cuts_[part + 1]; ++j) fetch_after(face, j), work(face[j]);
     });
   }
 
@@ -121,7 +124,7 @@ class Descent {
       std::vector<double>& own = part ? spares_[part - 1] : sum;
       double own_ties = 0;
       own.assign(image.size(), 0.);
-      for (size_t j = cuts_[part]; j < cuts_[part + 1]; ++j) add(face[j].place, amount(face[j]), own, own_ties);
+      for (size_t j = cuts_[part]; j < cuts_[part + 1]; ++j) fetch_after(face, j), add(face[j].place, amount(face[j]), own, own_ties);
       ties[part] = own_ties;
     });
     for (const auto& spare : spares_) std::transform(sum.begin(), sum.end(), spare.begin(), sum.begin(), std::plus());
@@ -147,7 +150,7 @@ class Descent {
     double gain = 0;
     for (size_t j = 0, count = order_.size(); j < count; ++j) {
       if (j + 8 < count) __builtin_prefetch(&variables[order_[j + 8]]), lines_.prefetch(order_[j + 8]);
-      if (j + 3 < count) lines_(order_[j + 3]).prefetch();
+      if (j + 3 < count) lines_(order_[j + 3]).template prefetch<kSoon>();
       const int32_t k = order_[j];
       Variable& v = variables[k];
       entries_ += lines_(k).size;

@@ -12,6 +12,8 @@ constexpr double kDamping = 1e-11;
 
 template <class Rows>
 struct ChosenRows {
+  static constexpr bool kAreScattered = true;
+
   VR_INLINE auto operator()(int32_t k) const { return rows[chosen[k]]; }
   VR_INLINE void prefetch(int32_t k) const {
     if constexpr (Rows::kSparse) __builtin_prefetch(rows.offsets + chosen[k]);
@@ -26,6 +28,8 @@ template <class Rows>
 class ChosenColumns {
  public:
   struct View {
+    static constexpr bool kAreScattered = false;
+
     VR_INLINE auto operator()(int32_t k) const {
       if constexpr (Rows::kSparse) return LongRow{{values + starts[k], places + starts[k], starts[k + 1] - starts[k]}};
       else return DenseRow<double>{values + starts[k], starts[k + 1] - starts[k]};

@@ -6,13 +6,16 @@
 
 namespace vrjax {
 
-// For what is read once, and so should not push the coefficients out of the cache.
+// What is read only once a pass should not push the coefficients out of the cache.
+enum Reuse { kOnce = 0, kSoon = 3 };
+
+template <Reuse kReuse = kOnce>
 VR_INLINE void prefetch_range(const void* start, int64_t bytes) {
   constexpr int64_t kMostBytes = 2048;  // by then the hardware has seen the stream
   const char* first = static_cast<const char*>(start);
   bytes = std::min(bytes, kMostBytes);
-  for (int64_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(first + offset, 0, 0);
-  __builtin_prefetch(first + bytes, 0, 0);
+  for (int64_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(first + offset, 0, kReuse);
+  __builtin_prefetch(first + bytes, 0, kReuse);
 }
 
 template <class T>
@@ -20,7 +23,8 @@ struct DenseRow {
   const T* values;
   int64_t size;
 
-  VR_INLINE void prefetch() const { prefetch_range(values, size * sizeof(T)); }
+  template <Reuse kReuse = kOnce>
+  VR_INLINE void prefetch() const { prefetch_range<kReuse>(values, size * sizeof(T)); }
 
   // Calls visit(column, value) for each entry. The visits must not depend on each other.
   template <class F>
@@ -59,9 +63,10 @@ struct SparseRow {
   const int32_t* columns;
   int64_t size;
 
+  template <Reuse kReuse = kOnce>
   VR_INLINE void prefetch() const {
-    prefetch_range(values, size * sizeof(T));
-    prefetch_range(columns, size * sizeof(int32_t));
+    prefetch_range<kReuse>(values, size * sizeof(T));
+    prefetch_range<kReuse>(columns, size * sizeof(int32_t));
   }
 
   template <class F>
