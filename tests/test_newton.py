@@ -151,12 +151,15 @@ def test_the_default_solve_can_be_differentiated():
     [
         (30, False, {"l2": 1.0}, "newton", None),
         (300, False, {"l2": 1.0}, "point_saga", "Shuffled"),
-        (300, False, {"l2": 1e-8}, "newton", None),
-        (5000, True, {"l2": 1e-8, "intercept": True}, "point_saga", "Lipschitz"),
-        (5000, False, {"l1": 1e-3}, "catalyst(saga)", "Lipschitz"),
-        (5000, False, {"l1": 1e-3, "l2": 1e-3}, "catalyst(sdca)", "Shuffled"),
-        (30, False, {"loss": "hinge", "l2": 1e-3}, "sdca", "Shuffled"),
-        (30, False, {"loss": "hinge", "l1": 1e-3, "intercept": True}, "sgd", "Uniform"),
+        (300, False, {"loss": "squared", "l2": 1e-8}, "newton", None),
+        (300, False, {"l2": 1e-8}, "working_set", None),
+        (5000, True, {"l2": 1e3, "intercept": True}, "point_saga", "Lipschitz"),
+        (5000, False, {"l1": 1e-3}, "working_set", None),
+        (5000, False, {"loss": "poisson", "l2": 1e3}, "working_set", None),
+        (30, False, {"loss": "hinge", "l2": 0.1}, "shrinking_sdca", None),
+        (30, False, {"loss": "hinge", "l2": 1e-5}, "augmented_lagrangian(newton)", None),
+        (5000, False, {"loss": "hinge", "l1": 1e-3, "intercept": True}, "augmented_lagrangian(working_set)", None),
+        (30, False, {"loss": "hinge", "penalty": vr.penalties.GroupLasso(0.1)}, "sgd", "Uniform"),
         (30, False, {"loss": "multinomial"}, "newton", None),
         (5000, False, {"loss": "multinomial"}, "lbfgs", None),
         (30, False, {"penalty": vr.penalties.NonNegative()}, "newton", None),
@@ -175,5 +178,6 @@ def test_the_rules_of_the_default(d, skewed, options, name, sampler):
 
 def test_wide_sparse_rows_get_full_gradients_where_a_step_would_touch_every_coefficient():
     X, y = scipy.sparse.eye_array(100, 5000), np.arange(100) % 2
-    assert choose_method(vr.linear_problem(X, y, "multinomial", l2=0.1)).name == "lbfgs"
+    assert choose_method(vr.linear_problem(X, y, "multinomial", l2=0.1, penalty=vr.penalties.Box())).name == "lbfgs"
+    assert choose_method(vr.linear_problem(X, y, "multinomial", l2=0.1)).name == "saga"
     assert choose_method(vr.linear_problem(X, y, l2=0.1)).name == "point_saga"

@@ -13,6 +13,7 @@ import vrjax as vr
 from vrjax import jobs
 from vrjax.core import memory, platform
 from vrjax.methods.base import batch_size_of
+from vrjax.methods.choose import can_unroll
 
 rng = np.random.default_rng(0)
 X, Y = scipy.sparse.random_array((300, 5000), density=0.01, rng=rng).tocsr(), rng.integers(2, size=300)
@@ -40,9 +41,10 @@ def on_accelerator(monkeypatch):
 )
 def test_no_default_takes_single_terms_on_an_accelerator(loss, options, monkeypatch):
     problem = vr.linear_problem(X, Y, loss, **options)
-    assert batch_size_of(jobs.checked_method(problem, None)) == 1
+    assert batch_size_of(jobs.checked_method(problem, None, must_unroll=True)) == 1
     monkeypatch.setattr(platform, "is_accelerator", lambda tree: True)
     assert batch_size_of(jobs.checked_method(problem, None)) in (None, 256)
+    assert can_unroll(jobs.checked_method(problem, None))  # the others go one coordinate at a time
 
 
 def test_nor_does_a_sweep_of_step_sizes(on_accelerator):
