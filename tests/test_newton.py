@@ -152,7 +152,7 @@ def test_the_default_solve_can_be_differentiated():
         (30, False, {"l2": 1.0}, "newton", None),
         (300, False, {"l2": 1.0}, "point_saga", "Shuffled"),
         (300, False, {"loss": "squared", "l2": 1e-8}, "newton", None),
-        (300, False, {"l2": 1e-8}, "working_set", None),
+        (1000, False, {"l2": 1e-8}, "working_set", None),
         (5000, True, {"l2": 1e3, "intercept": True}, "point_saga", "Lipschitz"),
         (5000, False, {"l1": 1e-3}, "working_set", None),
         (5000, False, {"loss": "poisson", "l2": 1e3}, "working_set", None),
