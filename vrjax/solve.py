@@ -19,6 +19,7 @@ from vrjax.driver import compiling, minimum, nans
 from vrjax.driver.review import review_one
 from vrjax.jobs import Backend, check_state, checked_method, checked_params, first_fuel, make_job, method_of_state
 from vrjax.methods.base import Method
+from vrjax.methods.shrinking_sdca import ShrinkingSdca, ShrinkingSdcaState
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
 from vrjax.result import Result, Status
@@ -79,6 +80,8 @@ def solve(
     if method is None:
         must_unroll = is_traced and derivative == "unrolled"
         method = checked_method(problem, None, must_unroll) if state is None else method_of_state(problem, state)
+        if isinstance(state, ShrinkingSdcaState) and not isinstance(method, ShrinkingSdca) and params is None:
+            params, state = state.best, None  # a default run may be resumed with a penalty that its dual cannot take
     job = make_job(problem, method, max_passes, tol, trace, backend, metric)
     _check_derivative(derivative, problem)
     if state is not None:

@@ -198,6 +198,13 @@ def test_a_state_whose_steps_cannot_be_differentiated_still_gives_the_minimums_d
     assert slope == pytest.approx(np.abs(first.params.coef).sum(), rel=1e-5)  # the envelope theorem
 
 
+def test_a_default_hinge_run_resumes_when_l1_is_added():
+    before, problem = (vr.linear_problem(X, SIGNS, "hinge", l1, 1e-2, True, WEIGHTS) for l1 in (0.0, 1e-3))
+    resumed = vr.solve(problem, state=vr.solve(before).state)
+    assert resumed.converged
+    assert float(resumed.objective) == pytest.approx(float(vr.solve(problem).objective), abs=1e-7)
+
+
 def test_a_sweep_of_many_classes_opens_its_own_folder(tmp_path):
     problem = vr.linear_problem(X, np.arange(N) % 5, "multinomial", l2=1.0)
     first, second = (vr.sweep(problem, grid={"l2": [0.5, 1]}, max_passes=3, checkpoint=tmp_path) for _ in range(2))

@@ -2,9 +2,8 @@
 
 import math
 
-import numpy as np
-
-from vrjax.core import checks, memory, platform
+from vrjax.core import memory, platform
+from vrjax.methods import costs
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.base import Method, batch_size_of, is_positive
 from vrjax.methods.catalyst import catalyst
@@ -28,12 +27,9 @@ from vrjax.problems.penalties import is_built_in
 from vrjax.problems.sketch import MOST_AT_FULL_RANK
 from vrjax.samplers import lipschitz, shuffled
 
-_MOST_NEWTON_COEFFICIENTS = 4096
-_FEWEST_PASSES, _FEW_PASSES, _MOST_PASSES = 15, 45, 200  # that a stochastic method may need
 _TERMS_A_PARAMETER = 200  # from which an epoch gains more than the passes that it costs
 _ACCELERATOR_BATCH = 256
 _EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
-_WIDE_ROWS = 100  # columns to each entry of a row, beyond which a full gradient beats steps that touch them all
 
 
 def choose_method(problem: Problem, must_unroll: bool = False) -> Method:
@@ -72,44 +68,44 @@ def _hinge(problem: LinearProblem, by_coordinates: bool) -> Method | None:
     most_passes = 60 if is_narrow else 150 if problem.size < problem.n else math.inf
     if by_coordinates and _suits_the_dual(problem, most_passes):
         return ShrinkingSdca()
-    if is_narrow or _newton_cost(problem) <= _MOST_PASSES / 2:
+    if is_narrow or costs.newton_cost(problem) <= costs.MOST_PASSES / 2:
         return AugmentedLagrangian(Newton())
     return AugmentedLagrangian(WorkingSet()) if by_coordinates else None
 
 
 def _wide(problem: LinearProblem) -> Method | None:
     """For a smooth loss, where Newton's Hessian is dear."""
-    has_kinks, cost = _may_have_l1(problem) or problem.penalty is not None, _newton_cost(problem)
-    if cost <= (_FEWEST_PASSES if has_kinks else _FEW_PASSES):
+    has_kinks, cost = costs.may_have_l1(problem) or problem.penalty is not None, costs.newton_cost(problem)
+    if cost <= (costs.FEWEST_PASSES if has_kinks else costs.FEW_PASSES):
         return None
     if not has_kinks and 12 * problem.rows.entries > memory.capacity() / 4:  # all columns would be copied
         return None
     if has_kinks or isinstance(problem.loss, Poisson):
         return WorkingSet()
-    if isinstance(problem.loss, Squared) and _newton_pays(problem):  # in one step
+    if isinstance(problem.loss, Squared) and costs.newton_pays(problem):  # in one step
         return None
-    if isinstance(problem.loss, SquaredHinge | SmoothHinge) and _suits_the_dual(problem, _FEW_PASSES):
+    if isinstance(problem.loss, SquaredHinge | SmoothHinge) and _suits_the_dual(problem, costs.FEW_PASSES):
         return ShrinkingSdca()
-    suits_steps = _expected_passes(problem) <= (_MOST_PASSES if _is_wide(problem) else _FEW_PASSES)
+    suits_steps = costs.expected_passes(problem) <= (costs.MOST_PASSES if costs.is_wide(problem) else costs.FEW_PASSES)
     return None if suits_steps and columns.are_tidy(problem) else WorkingSet()
 
 
 def _many_classes(problem: LinearProblem) -> Method | None:
-    passes, smoothness = _expected_passes(problem), _smoothness(problem)
-    if smoothness is None or problem.penalty is not None or _newton_pays(problem):
+    passes, smoothness = costs.expected_passes(problem), costs.row_smoothness(problem)
+    if smoothness is None or problem.penalty is not None or costs.newton_pays(problem):
         return None
-    if not ((passes <= _FEW_PASSES or _is_wide(problem)) and smoothness.any() and columns.are_tidy(problem)):
+    if not ((passes <= costs.FEW_PASSES or costs.is_wide(problem)) and smoothness.any() and columns.are_tidy(problem)):
         return None
     is_even = smoothness.max() <= _EVEN_ROWS * smoothness.mean()
     largest = smoothness.max() if is_even else 2 / (1 / smoothness.max() + 1 / smoothness.mean())
     # SAGA is stable up to a step of 1 / L, even were every row's curvature at its bound, which few are.
     method = saga(0.8 / float(largest), shuffled() if is_even else lipschitz(mix=0.5))
-    return method if passes <= _FEW_PASSES else catalyst(method)
+    return method if passes <= costs.FEW_PASSES else catalyst(method)
 
 
 def _suits_the_dual(problem: LinearProblem, most_passes: float) -> bool:
-    has_only_l2 = is_positive(problem.l2) and not _may_have_l1(problem) and problem.penalty is None
-    return has_only_l2 and _expected_passes(problem) <= most_passes and columns.are_tidy(problem)
+    has_only_l2 = is_positive(problem.l2) and not costs.may_have_l1(problem) and problem.penalty is None
+    return has_only_l2 and costs.expected_passes(problem) <= most_passes and columns.are_tidy(problem)
 
 
 def plain_choice(problem: Problem) -> Method:
@@ -148,7 +144,7 @@ def _exact_steps() -> Method:
 
 
 def _has_kernel_steps(problem: LinearProblem) -> bool:
-    is_known = _has_quick_steps(problem) and defines(problem.loss, "prox_derivative")
+    is_known = costs.has_quick_steps(problem) and defines(problem.loss, "prox_derivative")
     is_known &= not isinstance(problem.loss, Poisson)  # no step size is safe for it
     return is_known and not platform.is_accelerator(problem)
 
@@ -161,64 +157,20 @@ def choose_by_shape(problem: Problem) -> Method:
     general = saga(sampler=lipschitz(mix=0.5)) if problem.is_smooth else sgd(average=True)
     if not isinstance(problem, LinearProblem):
         return general
-    if problem.is_smooth and can_take(problem) and _newton_pays(problem):
+    if problem.is_smooth and can_take(problem) and costs.newton_pays(problem):
         return newton()
-    if not _has_quick_steps(problem):
-        return nesterov() if _is_wide(problem) and problem.is_smooth else general
+    if not costs.has_quick_steps(problem):
+        return nesterov() if costs.is_wide(problem) and problem.is_smooth else general
     if not defines(problem.loss, "prox_derivative"):
         return general
-    may_have_l1 = _may_have_l1(problem)
+    may_have_l1 = costs.may_have_l1(problem)
     if may_have_l1 and problem.is_smooth and (problem.intercept or not is_positive(problem.l2)):
         return catalyst(general)
     if may_have_l1 and problem.intercept:
         return general
     if not problem.is_smooth and not problem.intercept and is_positive(problem.l2):
         return sdca(shuffled())
-    smoothness = _smoothness(problem)
+    smoothness = costs.row_smoothness(problem)
     is_even = smoothness is not None and smoothness.max() <= _EVEN_ROWS * smoothness.mean()
     sampler = shuffled() if is_even else lipschitz(mix=0.5)
     return catalyst(sdca(sampler)) if may_have_l1 else point_saga(sampler=sampler)
-
-
-def _may_have_l1(problem: Problem) -> bool:
-    return checks.is_traced(problem.l1) or is_positive(problem.l1)
-
-
-def _has_quick_steps(problem: LinearProblem) -> bool:
-    """Whether the kernel can take its stochastic steps. Otherwise each touches every coefficient."""
-    return problem.class_count is None and problem.penalty is None
-
-
-def _is_wide(problem: LinearProblem) -> bool:
-    return problem.rows.shape[1] > _WIDE_ROWS * problem.rows.entries / problem.n
-
-
-def _newton_pays(problem: LinearProblem) -> bool:
-    cost = _newton_cost(problem)
-    return cost <= _FEWEST_PASSES or cost <= min(_expected_passes(problem), _MOST_PASSES)
-
-
-def _newton_cost(problem: LinearProblem) -> float:
-    """That of four steps, in stochastic passes. The terms are in about nanoseconds."""
-    (n, d), entries = problem.rows.shape, problem.rows.entries / problem.n
-    size, solves = d * problem.scores_per_term, 4 if _may_have_l1(problem) or problem.penalty is not None else 1
-    hessian = n * (min(entries**2, d**2 / 16) / 5 if problem.class_count is None else size**2 / 10)
-    one_pass = n * (60 + 2 * entries if _has_quick_steps(problem) else 1000 + 3 * size)
-    return math.inf if size > _MOST_NEWTON_COEFFICIENTS else 4 * (hessian + solves * size**3 / 60) / one_pass
-
-
-def _expected_passes(problem: LinearProblem) -> float:
-    """Of an accelerated stochastic method; infinite if that cannot be told."""
-    if not is_positive(problem.l2) or (smoothness := _smoothness(problem)) is None:
-        return math.inf
-    return _FEWEST_PASSES * math.sqrt(1 + smoothness.mean() / (problem.l2 * problem.n))
-
-
-def _smoothness(problem: LinearProblem) -> np.ndarray | None:
-    """The L_i, in NumPy so that nothing is compiled for them; None if they are not at hand."""
-    is_unknown = checks.is_traced((problem.squared_norms, problem.weights, problem.loss)) or problem.devices
-    if is_unknown or isinstance(problem.loss, Poisson):
-        return None
-    curvature = problem.loss.curvature if problem.is_smooth else 1
-    sizes = curvature * (np.asarray(problem.squared_norms) + problem.intercept)
-    return np.asarray(sizes if problem.weights is None else sizes * np.asarray(problem.weights))

@@ -73,8 +73,8 @@ class _KernelDenseRows(_KernelProducts, DenseRows):
     pass
 
 
-class _KernelClasses(LinearProblem):
-    """With several scores a row, the loss itself stays in JAX."""
+class _KernelSubproblem(LinearProblem):
+    """Newton's subproblem alone, for the multinomial loss, whose values stay in JAX."""
 
     def minimise(self, model: Quadratic) -> Array:
         def in_kernel(model: Quadratic) -> Array:
@@ -83,7 +83,7 @@ class _KernelClasses(LinearProblem):
         return _on_cpu(in_kernel, super().minimise, model) if model.box is None else super().minimise(model)
 
 
-class _KernelProblem(_KernelClasses):
+class _KernelProblem(_KernelSubproblem):
     def survey(self, params: LinearParams, guess: tuple[Array, Array] | None = None) -> Survey:
         def in_kernel() -> Survey:
             inputs = {"coef": params.coef, "offset": params.intercept}
@@ -134,4 +134,4 @@ def accelerate(problem: Any) -> LinearProblem:
         rows = recast(problem.rows, _KernelCsrRows)
     else:  # with classes it is a product of two matrices, which XLA does better
         rows = problem.rows if problem.class_count else recast(problem.rows, _KernelDenseRows)
-    return recast(problem, _KernelClasses if problem.class_count else _KernelProblem, rows=rows)
+    return recast(problem, _KernelSubproblem if problem.class_count else _KernelProblem, rows=rows)
