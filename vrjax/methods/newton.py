@@ -73,12 +73,13 @@ class Newton(NewtonMethod):
         is_swamped = _is_swamped(state, model, damping, target, promised)
         if self.refines:
             target, promised = control.when(is_swamped, _refined, (problem, state), (target, promised))
-        taken = searched(problem, state, target, promised, jnp.diagonal(model.hessian))
-        return (
-            taken
-            if self.refines
-            else trees.select(is_swamped, (state, taken[1]._replace(evaluations=jnp.int32(0))), taken)
-        )
+            return searched(problem, state, target, promised, jnp.diagonal(model.hessian))
+        # A declined step goes nowhere, which is cheaper than choosing between two surveys afterwards.
+        target, promised = jnp.where(is_swamped, model.point, target), jnp.where(is_swamped, 0, promised)
+        taken, info = searched(problem, state, target, promised, jnp.diagonal(model.hessian))
+        clock, floor = trees.select(is_swamped, (state.clock, state.floor), (taken.clock, taken.floor))
+        spent = jnp.where(is_swamped, 0, info.evaluations)
+        return replace(taken, clock=clock, floor=floor), info._replace(evaluations=spent)
 
 
 def searched(problem: LinearProblem, state: Any, target: Array, promised: Array, diagonal: Array) -> tuple[Any, Info]:
@@ -172,7 +173,7 @@ def _search(
     )
 
     def gain_at(step_size: Array) -> Array:
-        loss = problem.loss_at(here.scores + step_size * (ahead.scores - here.scores))
+        loss = problem.loss_at(here.scores, ahead.scores, step_size)
         return before - loss - problem.penalty_value(trees.add_scaled(params, step_size, trees.subtract(whole, params)))
 
     def is_enough(step_size: Array, gain: Array) -> Array:

@@ -97,11 +97,13 @@ class _KernelProblem(_KernelSubproblem):
 
         return lax.platform_dependent(cpu=in_kernel, default=partial(super().survey, params, guess))
 
-    def loss_and_gap(self, scores: Array, duals: Array) -> tuple[Array, Array]:
-        return _on_cpu(self._loss_and_gap, super().loss_and_gap, scores, duals)
+    def losses_gap(self, scores: Array, duals: Array, share: Array) -> Array:
+        in_kernel = partial(self._loss_and_gap, scores=scores, duals=duals, share=share)
+        return _on_cpu(lambda: in_kernel()["gap"], partial(super().losses_gap, scores, duals, share))
 
-    def loss_at(self, scores: Array) -> Array:
-        return _on_cpu(lambda scores: self._loss_and_gap(scores, None)[0], super().loss_at, scores)
+    def loss_at(self, scores: Array, towards: Array | None = None, share: Array | float = 0) -> Array:
+        in_kernel = partial(self._loss_and_gap, scores=scores, towards=towards, share=jnp.asarray(share, self.dtype))
+        return _on_cpu(lambda: in_kernel()["loss"], partial(super().loss_at, scores, towards, share))
 
     def hessian(self, scores: Array, floor: Array) -> Array:
         def in_kernel(scores: Array, floor: Array) -> Array:
@@ -123,9 +125,9 @@ class _KernelProblem(_KernelSubproblem):
         inputs = model._replace(effort=None)._asdict() | model.effort._asdict()
         return type(like)(**call_on(self, f"over_{axis}", inputs, like._asdict()))
 
-    def _loss_and_gap(self, scores: Array, duals: Array | None) -> tuple[Array, ...]:
+    def _loss_and_gap(self, **inputs: Array | None) -> dict[str, Array]:
         outputs = dict.fromkeys(("loss", "gap"), jax.ShapeDtypeStruct((), self.dtype))
-        return tuple(call_on(self, "loss_and_gap", {"scores": scores, "duals": duals}, outputs).values())
+        return call_on(self, "loss_and_gap", inputs, outputs)
 
 
 def accelerate(problem: Any) -> LinearProblem:

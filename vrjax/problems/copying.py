@@ -1,12 +1,15 @@
 """The one copy of the user's matrix. Its rows' norms are taken on the way, while each block is in the cache."""
 
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 _BLOCK_ENTRIES = 2**16
+_MOST_THREADS, _FEWEST_ENTRIES_A_THREAD = 4, 2**18
 
 
 def dense(X: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -50,6 +53,15 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def _in_blocks(work: Callable[[slice], None], n: int, entries: int) -> None:
     size = max(1, n * _BLOCK_ENTRIES // max(entries, 1))
-    with np.errstate(over="ignore", invalid="ignore"):  # what overflows is reported later, with its position
-        for start in range(0, n, size):
-            work(slice(start, min(start + size, n)))
+    threads = max(1, min(os.cpu_count() or 1, _MOST_THREADS, entries // _FEWEST_ENTRIES_A_THREAD))
+
+    def of_part(part: int) -> None:
+        end = n * (part + 1) // threads
+        with np.errstate(over="ignore", invalid="ignore"):  # what overflows is reported later, with its position
+            for start in range(n * part // threads, end, size):
+                work(slice(start, min(start + size, end)))
+
+    with ThreadPoolExecutor(threads) as pool:  # NumPy lets go of the interpreter's lock
+        others = pool.map(of_part, range(1, threads))
+        of_part(0)
+        list(others)

@@ -73,7 +73,7 @@ def gap(
     coef: Array,
     penalty: WholePenalty,
     survey: Survey,
-    loss_and_gap: Callable[[Array, Array], tuple[Array, Array]],
+    losses_gap: Callable[[Array, Array, Array], Array],
     is_guessed: bool,
 ) -> Array:
     """The gap at a dual point made from `survey.derivatives`, which may be a method's guess in their place."""
@@ -85,7 +85,7 @@ def gap(
 
     def loss_gap() -> Array:
         # These terms do cancel, so they are known only to the loss's rounding.
-        return jnp.maximum(loss_and_gap(scores, shrink * duals)[1], jnp.finfo(loss.dtype).eps * jnp.abs(loss))
+        return jnp.maximum(losses_gap(scores, duals, shrink), jnp.finfo(loss.dtype).eps * jnp.abs(loss))
 
     if is_guessed or terms.intercept:
         of_losses = loss_gap()

@@ -127,15 +127,17 @@ class LinearProblem(Problem):
             derivatives = jnp.where(guess[1] & (terms.squared_norms + int(self.intercept) > 0), guess[0], derivatives)
         return Survey(jnp.mean(terms.weighted(self.loss.value, scores)), scores, derivatives, terms.mean(derivatives))
 
-    def loss_and_gap(self, scores: Array, duals: Array) -> tuple[Array, Array]:
-        """The means of `f_i(z_i)` and of `f_i(z_i) + f_i*(c_i) - c_i z_i`."""
-        terms = self.terms()
+    def losses_gap(self, scores: Array, duals: Array, share: Array) -> Array:
+        """The mean of `f_i(z_i) + f_i*(c_i) - c_i z_i`, where c is this share of the duals."""
+        terms, duals = self.terms(), share * duals
         losses, pairing = terms.weighted(self.loss.value, scores), (duals * scores).reshape(self.n, -1).sum(axis=1)
         if terms.weights is not None:
             duals = trees.scale_rows(1 / jnp.where(terms.weights > 0, terms.weights, 1), duals)
-        return jnp.mean(losses), jnp.mean(losses + terms.weighted(self.loss.conjugate, duals) - pairing)
+        return jnp.mean(losses + terms.weighted(self.loss.conjugate, duals) - pairing)
 
-    def loss_at(self, scores: Array) -> Array:
+    def loss_at(self, scores: Array, towards: Array | None = None, share: Array | float = 0) -> Array:
+        """The mean loss at the scores, or this share of the way from them towards others."""
+        scores = scores if towards is None else scores + share * (towards - scores)
         return jnp.mean(self.terms().weighted(self.loss.value, scores))
 
     def hessian(self, scores: Array, floor: Array) -> Array:
@@ -212,7 +214,7 @@ class LinearProblem(Problem):
         guess = None if duals is None else (duality.feasible(terms, duals), penalised)
         survey = known if isinstance(known, Survey) else self.survey(params, guess)
         penalty = duality.WholePenalty(*self.penalty_weights, self.penalty)
-        gap = duality.gap(terms, params.coef, penalty, survey, self.loss_and_gap, duals is not None)
+        gap = duality.gap(terms, params.coef, penalty, survey, self.losses_gap, duals is not None)
         objective, residual = survey.loss + self.penalty_value(params), trees.norm(survey.gradient)
         # The start's gap against the same dual point, so the error is at least (F - min F) / (F_start - min F).
         excess = relative_excess(gap, self.descent(yardsticks.objective, objective, gap), objective)

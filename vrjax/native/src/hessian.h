@@ -25,13 +25,14 @@ class OuterSum {
     sums_[d_ * (stride_ + 1)] += weight;
   }
 
-  // Gathers rows into a dense block, whose product with itself is added in tiles that fit the registers.
+  // Gathers rows, each times the root of its weight, into a dense block. That block's product with itself is added in
+  // tiles that fit the registers.
   template <class Row>
-  VR_INLINE void add_dense(const Row& row, double weight) {
+  VR_INLINE void add_dense(const Row& row, double scale) {
     if (block_.empty()) block_.resize(kBlockRows * stride_ / kLanes);
     double* entries = reinterpret_cast<double*>(block_.data()) + filled_ * kTile;
-    const double scale = std::sqrt(weight);
     if constexpr (requires { row.columns; }) {
+      if (!filled_) std::fill(block_.begin(), block_.end(), Block{});  // a dense row overwrites all that an earlier one left
       row.each([=](uint64_t k, double a) { entries[place(k)] = scale * a; });
     } else {
       for (int64_t first = 0; first < d_; first += kTile) {
@@ -60,7 +61,7 @@ class OuterSum {
         }
       }
     }
-    std::fill(block_.begin(), block_.end(), Block{}), filled_ = 0;
+    filled_ = 0;
   }
 
  private:
@@ -93,6 +94,35 @@ class OuterSum {
   int64_t filled_ = 0;
 };
 
+// The same sum for narrow dense rows, with a row in each lane.
+template <class Rows>
+class NarrowOuterSum {
+ public:
+  NarrowOuterSum(const Rows& rows, bool intercept) : rows_(rows), size_(rows.d + intercept) {}
+
+  VR_INLINE void add(int64_t first, int64_t count, Lanes weights) {
+    Lanes entries[kMost];
+    for (int64_t k = 0; k < rows_.d; ++k) entries[k] = rows_.column(k, first, count);
+    entries[rows_.d] = splat<Lanes>(1);
+    for (int64_t p = 0; p < size_; ++p) {
+      const Lanes left = weights * entries[p];
+      for (int64_t q = 0; q <= p; ++q) sums_[p][q] += left * entries[q];
+    }
+  }
+
+  void write(double* lower, int64_t stride) const {
+    for (int64_t p = 0; p < size_; ++p) {
+      for (int64_t q = 0; q <= p; ++q) lower[p * stride + q] = total(sums_[p][q]);
+    }
+  }
+
+ private:
+  static constexpr int64_t kMost = Rows::kNarrow + 1;
+  const Rows rows_;
+  const int64_t size_;
+  Lanes sums_[kMost][kMost] = {};
+};
+
 template <class Rows>
 void hessian_of_run(const Call& call, int64_t run) {
   using T = typename Rows::Stored;
@@ -108,25 +138,40 @@ void hessian_of_run(const Call& call, int64_t run) {
   std::vector<std::vector<Block>> sums(parts);
   call.in_parallel(parts, [&](int64_t part) {
     sums[part].resize(side * stride / kLanes);
-    OuterSum sum(rows.d, call.integer("intercept"), stride, reinterpret_cast<double*>(sums[part].data()));
-    // Parts take turns at the rows, since sorted data has its long rows together.
-    for (int64_t begin = part * 256; begin < rows.n; begin += parts * 256) {
-      for (int64_t first = begin, end = std::min(begin + 256, rows.n); first < end; first += kLanes) {
-        const int64_t count = std::min<int64_t>(end - first, kLanes);
-        const Lanes second = loss.second_derivative(load_lanes(scores, first, count), load_lanes(targets, first, count, 1));
-        const Lanes curvatures = load_weights(weights, first, count) * at_least(second, floor);
-        for (int64_t j = 0; j < count; ++j) {
-          const auto row = rows[first + j];
-          if constexpr (Rows::kSparse) {
-            if (row.size * row.size * kLanes * 2 < side * (side + 64)) {
-              sum.add_sparse(row, curvatures[j]);
-              continue;
-            }
-          }
-          sum.add_dense(row, curvatures[j]);
+    double* lower = reinterpret_cast<double*>(sums[part].data());
+    const auto each_vector_of_rows = [&](auto add) __attribute__((always_inline)) {
+      // Parts take turns at the rows, since sorted data has its long rows together.
+      for (int64_t begin = part * 256; begin < rows.n; begin += parts * 256) {
+        for (int64_t first = begin, end = std::min(begin + 256, rows.n); first < end; first += kLanes) {
+          const int64_t count = std::min<int64_t>(end - first, kLanes);
+          const Lanes second = loss.second_derivative(load_lanes(scores, first, count), load_lanes(targets, first, count, 1));
+          add(first, count, load_weights(weights, first, count) * at_least(second, floor));
         }
       }
+    };
+    if constexpr (!Rows::kSparse) {
+      if (rows.d <= Rows::kNarrow) {
+        NarrowOuterSum<Rows> sum(rows, call.integer("intercept"));
+        each_vector_of_rows([&](int64_t first, int64_t count, Lanes curvatures) { sum.add(first, count, curvatures); });
+        return sum.write(lower, stride);
+      }
     }
+    OuterSum sum(rows.d, call.integer("intercept"), stride, lower);
+    each_vector_of_rows([&](int64_t first, int64_t count, Lanes curvatures) {
+      double roots[kLanes];
+#pragma omp simd
+      for (int l = 0; l < kLanes; ++l) roots[l] = std::sqrt(curvatures[l]);
+      for (int64_t j = 0; j < count; ++j) {
+        const auto row = rows[first + j];
+        if constexpr (Rows::kSparse) {
+          if (row.size * row.size * kLanes * 2 < side * (side + 64)) {
+            sum.add_sparse(row, curvatures[j]);
+            continue;
+          }
+        }
+        sum.add_dense(row, roots[j]);
+      }
+    });
     sum.flush();
   });
   for (int64_t part = 1; part < parts; ++part) {

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <type_traits>
 
 #if defined(__AVX2__)
@@ -102,6 +103,15 @@ VR_INLINE V soft_threshold(V x, V threshold) { return x - clip(x, -threshold, th
 template <class V>
 using BitsOf = std::conditional_t<kWidth<V> == 1, uint64_t, uint64_t __attribute__((vector_size(8 * kLanes)))>;
 
+// std::bit_cast, which GCC 10 lacks.
+template <class To, class From>
+VR_INLINE To same_bits(From from) {
+  static_assert(sizeof(To) == sizeof(From));
+  To to;
+  std::memcpy(&to, &from, sizeof(To));
+  return to;
+}
+
 // exp(x) to a relative 4e-16, for x clipped to +-700. Unlike libm's it inlines and works across lanes.
 template <class V>
 VR_INLINE V exponential(V x) {
@@ -116,16 +126,16 @@ VR_INLINE V exponential(V x) {
   const V p1 = (1. / 24 + r * (1. / 120)) + r2 * (1. / 720 + r * (1. / 5040));
   const V p2 = (1. / 40320 + r * (1. / 362880)) + r2 * (1. / 3628800 + r * (1. / 39916800));
   const V series = (p0 + r4 * p1) + r8 * (p2 + r4 * (1. / 479001600));
-  return series * __builtin_bit_cast(V, __builtin_bit_cast(BitsOf<V>, shifted) << 52);
+  return series * same_bits<V>(same_bits<BitsOf<V>>(shifted) << 52);
 }
 
 // log(x) for a positive, normal x.
 template <class V>
 VR_INLINE V logarithm(V x) {
   // x = 2^k m, with m between sqrt(1/2) and sqrt(2); then log(m) = 2 atanh(s).
-  const auto bits = __builtin_bit_cast(BitsOf<V>, x), biased = (bits + 0x00095F619980C433u) >> 52;
-  const V k = __builtin_bit_cast(V, biased | 0x4330000000000000u) - (0x1p52 + 1023);
-  const V m = __builtin_bit_cast(V, bits - ((biased - 1023) << 52));
+  const auto bits = same_bits<BitsOf<V>>(x), biased = (bits + 0x00095F619980C433u) >> 52;
+  const V k = same_bits<V>(biased | 0x4330000000000000u) - (0x1p52 + 1023);
+  const V m = same_bits<V>(bits - ((biased - 1023) << 52));
   const V s = (m - 1) / (m + 1), s2 = s * s, s4 = s2 * s2, s8 = s4 * s4;
   const V low = (2 + s2 * (2. / 3)) + s4 * (2. / 5 + s2 * (2. / 7));
   const V high = (2. / 9 + s2 * (2. / 11)) + s4 * (2. / 13 + s2 * (2. / 15)) + s8 * (2. / 17 + s2 * (2. / 19));

@@ -122,6 +122,16 @@ struct DenseRows {
   VR_INLINE Row operator[](int64_t i) const { return {values + i * d, d}; }
   int64_t entries() const { return n * d; }
 
+  // Rows this short would leave most of a vector empty, so full passes give each lane a row of its own.
+  static constexpr int64_t kNarrow = 7;
+
+  // Column k of the rows from `first` on. Past `count` it is zero.
+  VR_INLINE Lanes column(int64_t k, int64_t first, int64_t count) const {
+    const T* top = values + first * d + k;
+    if (count >= kLanes) return per_lane<Lanes>([&](int l) { return top[l * d]; });
+    return per_lane<Lanes>([&](int l) { return l < count ? top[l * d] : 0; });
+  }
+
   const T* values;
   int64_t n, d;
 };

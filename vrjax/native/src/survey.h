@@ -11,6 +11,45 @@ VR_INLINE Lanes load_weights(const T* weights, int64_t first, int64_t count) {
   return weights ? load_lanes(weights, first, count) : per_lane<Lanes>([&](int l) { return l < count; });
 }
 
+// z[j] = <rows[first + j], params> + the intercept, which follows the coefficients.
+template <class V, class Rows>
+VR_INLINE void score_block(const Rows& rows, int64_t first, int64_t count, const V* params, V* z) {
+  if constexpr (!Rows::kSparse && kWidth<V> == 1) {
+    if (rows.d <= Rows::kNarrow) {
+      for (int64_t j = 0; j < count; j += kLanes) {
+        Lanes sum{};
+        for (int64_t k = 0; k < rows.d; ++k) sum += rows.column(k, first + j, count - j) * params[k];
+        sum += params[rows.d];
+        std::memcpy(z + j, &sum, sizeof(Lanes));
+      }
+      return;
+    }
+  }
+  for (int64_t j = 0; j < count; ++j) z[j] = rows[first + j].dot([params](int64_t k) { return params[k]; }) + params[rows.d];
+}
+
+// sums += c[j] * rows[first + j]. Dense rows go several at a time, or each would wait for the last one's stores.
+template <class V, class Rows>
+VR_INLINE void add_block(const Rows& rows, int64_t first, int64_t count, const V* c, V* sums) {
+  int64_t j = 0;
+  if constexpr (!Rows::kSparse && kWidth<V> == 1) {
+    if (rows.d <= Rows::kNarrow) {
+      for (int64_t k = 0; k < rows.d; ++k) {
+        Lanes sum{};
+        for (j = 0; j < count; j += kLanes) sum += rows.column(k, first + j, count - j) * load_lanes(c, j, count - j);
+        sums[k] += total(sum);
+      }
+      return;
+    }
+    for (const int64_t d = rows.d; j + 4 <= count; j += 4) {
+      rows[first + j].each([=, rest = rows[first + j + 1].values, c0 = c[j], c1 = c[j + 1], c2 = c[j + 2], c3 = c[j + 3]](int64_t k, double a) {
+        sums[k] += (c0 * a + c1 * rest[k]) + (c2 * rest[d + k] + c3 * rest[2 * d + k]);
+      });
+    }
+  }
+  for (; j < count; ++j) rows[first + j].each([factor = c[j], sums](int64_t k, double a) { sums[k] += factor * a; });
+}
+
 // One part's sums: the d coordinates of the gradient, then its intercept, then the loss.
 template <class V, class Rows>
 void survey_part(const Call& call, const Runs& runs, const V* params, int64_t begin, int64_t end, V* sums) {
@@ -31,7 +70,7 @@ void survey_part(const Call& call, const Runs& runs, const V* params, int64_t be
   V slope{};
   for (int64_t first = begin; first < end; first += block) {
     const int64_t count = std::min(block, end - first);
-    for (int64_t j = 0; j < count; ++j) z[j] = rows[first + j].dot([params](int64_t k) { return params[k]; }) + params[rows.d];
+    score_block(rows, first, count, params, z);
     for (int64_t j = 0; j < count; j += kLanes / kWidth<V>) {
       Lanes score, y, weight;
       std::memcpy(&score, z + j, sizeof(Lanes));
@@ -46,10 +85,10 @@ void survey_part(const Call& call, const Runs& runs, const V* params, int64_t be
     }
     for (int64_t j = 0, i = first; j < count; ++j, ++i) {
       if (guess && squared_norms[i] + intercept > 0) c[j] = uses_guess != 0 ? guess[i] : c[j];
-      const V factor = derivatives.store(i, c[j]);
-      scores.store(i, z[j]), slope += factor;
-      rows[i].each([factor, sums](int64_t k, double a) { sums[k] += factor * a; });
+      c[j] = derivatives.store(i, c[j]);
+      scores.store(i, z[j]), slope += c[j];
     }
+    add_block(rows, first, count, c, sums);
   }
   sums[rows.d] = intercept * slope;
   if constexpr (kWidth<V> == 1) sums[rows.d + 1] = total(losses); else sums[rows.d + 1] = losses;
@@ -83,6 +122,7 @@ void survey(const Call& call) {
   }
 }
 
+// "share" is how far the scores move "towards" others, or else the factor of the "duals".
 template <class T>
 void loss_and_gap(const Call& call) {
   constexpr int64_t kPart = 1 << 14;
@@ -93,13 +133,16 @@ void loss_and_gap(const Call& call) {
     const auto loss = Loss<Lanes>::of<T>(call, {run});
     const T *scores = call.in("scores").at<T>(run), *duals = call.in("duals").at<T>(run);
     const T *targets = call.in("targets").at<T>(run), *weights = call.in("weights").at<T>(run);
+    const T *towards = call.in("towards").at<T>(run), share = *call.in("share").at<T>(run);
     Lanes losses{}, gaps{};
     for (int64_t i = begin; i < end; i += kLanes) {
-      const Lanes z = load_lanes(scores, i, end - i), y = load_lanes(targets, i, end - i, 1), weight = load_weights(weights, i, end - i);
+      Lanes z = load_lanes(scores, i, end - i);
+      if (towards) z += double(share) * (load_lanes(towards, i, end - i) - z);
+      const Lanes y = load_lanes(targets, i, end - i, 1), weight = load_weights(weights, i, end - i);
       const Lanes value = loss.value(z, y);
       losses += weight * value;
       if (!duals) continue;
-      Lanes c = load_lanes(duals, i, end - i);
+      Lanes c = double(share) * load_lanes(duals, i, end - i);
       if (weights) c /= weight > 0 ? weight : splat<Lanes>(1);
       gaps += weight * (value + loss.conjugate(c, y) - c * z);
     }
