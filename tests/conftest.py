@@ -43,3 +43,17 @@ def data_folder():
     if not os.environ.get("VRJAX_DATA"):
         pytest.skip("VRJAX_DATA is not set")
     return Path(os.environ["VRJAX_DATA"])
+
+
+@pytest.fixture
+def compiled():
+    """The names of the programs that are compiled during the test."""
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

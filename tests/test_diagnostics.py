@@ -7,9 +7,9 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 import scipy.special
-import zoo
 
 import vrjax as vr
+from tests.helpers import zoo
 from vrjax import diagnostics
 
 POINT = np.linspace(-1, 1, zoo.D)

@@ -1,12 +1,12 @@
 """Mini-batch k-means, against the papers' formulas in NumPy."""
 
 import jax
-import naive_samplers as plain
 import numpy as np
 import pytest
 import scipy.sparse
-from frequencies import assert_follows
 
+from tests.helpers.frequencies import assert_follows
+from tests.references import naive_samplers as plain
 from vrjax import kmeans, samplers
 
 N, K, BATCH, STEPS = 60, 3, 8, 200

@@ -1,68 +1,86 @@
-"""Multinomial, weighted and intercept fits against scikit-learn's optimum."""
+"""The scikit-learn estimators."""
 
+import subprocess
+import sys
+
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.linear_model import ElasticNet
+from sklearn.datasets import load_iris
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import PoissonRegressor
+from sklearn.model_selection import GridSearchCV
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
+from sklearn.utils.estimator_checks import check_estimator
 
 import vrjax as vr
-from experiments.peers import logistic_regression
+from experiments.benchmarks.peers import logistic_regression
 
-N, D, L2 = 60, 7, 0.05
-RNG = np.random.default_rng(0)
-X = RNG.normal(0.3, 1, (N, D)) * (RNG.random((N, D)) < 0.5)
-SCORES = X @ RNG.normal(size=(D, 3)) + RNG.normal(size=(N, 3)) + [1, 0, -0.5]
-TARGETS = {
-    "squared": SCORES[:, 0],
-    "logistic": np.where(SCORES[:, 0] > 0, 5, 2),
-    "multinomial": np.array([9, -1, 4])[SCORES.argmax(axis=1)],
-}
-WEIGHTS = {"equal": np.ones(N), "uneven": RNG.exponential(3, N) * (RNG.random(N) < 0.9)}
-LAYOUTS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
+X, NUMBERS = load_iris(return_X_y=True)
+NAMES = np.array(["setosa", "versicolor", "virginica"])[NUMBERS]
+WEIGHTS = np.arange(150) % 4 + (NUMBERS == 2)
 
 
-def fit(rows, y, loss, weights, l1=0.0, intercept=True):
-    result = vr.solve(vr.linear_problem(rows, y, loss, l1, L2, intercept, weights), tol=1e-14)
-    assert result.converged
-    return result
+@pytest.mark.parametrize("name", ["LinearClassifier", "LinearRegressor"])
+def test_scikit_learns_own_checks_pass(name):
+    assert "passed" in {check["status"] for check in check_estimator(getattr(vr.sklearn, name)())}
 
 
-def reference(rows, y, loss, weights, l1=0.0, intercept=True):
-    if loss == "squared":
-        peer = ElasticNet(l1 + L2, l1_ratio=l1 / (l1 + L2), fit_intercept=intercept, tol=1e-13)
-    else:
-        peer = logistic_regression(L2 * weights.sum(), fit_intercept=intercept, solver="newton-cg", tol=1e-11)
-    peer.fit(rows, y, sample_weight=weights)
-    return np.squeeze(peer.coef_.T), np.squeeze(peer.intercept_)
+@pytest.mark.parametrize("first", [0, 50], ids=["three classes", "two"])
+def test_probabilities_are_logistic_regressions_in_float64_whatever_jax_is_set_to(first):
+    rows, y, weights, by_class = X[first:], NAMES[first:], WEIGHTS[first:], {"virginica": 3.0}
+    with jax.enable_x64(False):
+        ours = vr.sklearn.LinearClassifier(l2=0.01, class_weight=by_class, tol=1e-14)
+        ours.fit(scipy.sparse.csc_array(rows), y, weights)
+    total = np.sum(weights * np.where(y == "virginica", 3, 1))
+    peer = logistic_regression(0.01 * total, class_weight=by_class, solver="newton-cg", tol=1e-12).fit(rows, y, weights)
+    assert (ours.coef_.dtype, ours.coef_.shape) == (np.float64, peer.coef_.shape)
+    np.testing.assert_allclose(ours.predict_proba(rows), peer.predict_proba(rows), atol=1e-6)
+    np.testing.assert_array_equal(ours.predict(rows), peer.predict(rows))
 
 
-def assert_same_fit(params, expected, atol=1e-6):
-    np.testing.assert_allclose(params.coef, expected[0], atol=atol)
-    difference = np.asarray(params.intercept) - expected[1]
-    # A constant added to every class's intercept changes nothing.
-    np.testing.assert_allclose(difference - difference.mean() if difference.ndim else difference, 0, atol=atol)
+def test_the_hinge_fits_each_class_against_the_rest():
+    ours = vr.sklearn.LinearClassifier("hinge", l2=0.01).fit(X, NAMES)
+    peer = OneVsRestClassifier(SVC(C=1 / 1.5, kernel="linear", tol=1e-10)).fit(X, NAMES)
+    np.testing.assert_allclose(ours.coef_, [one.coef_[0] for one in peer.estimators_], atol=2e-3)
+    assert not hasattr(ours, "predict_proba")
 
 
-@pytest.mark.parametrize("weights", WEIGHTS)
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize(("loss", "l1"), [("squared", 0.1), ("logistic", 0.0), ("multinomial", 0.0)])
-def test_weighted_fits_with_an_intercept(loss, l1, layout, weights):
-    arguments = TARGETS[loss], loss, WEIGHTS[weights], l1
-    assert_same_fit(fit(LAYOUTS[layout](X), *arguments).params, reference(X, *arguments))
+def test_poisson_regression_predicts_rates():
+    ours = vr.sklearn.LinearRegressor("poisson", l2=0.1, tol=1e-13).fit(X, NUMBERS, WEIGHTS)
+    peer = PoissonRegressor(alpha=0.1, solver="newton-cholesky", tol=1e-12).fit(X, NUMBERS, WEIGHTS)
+    np.testing.assert_allclose(ours.predict(X), peer.predict(X), rtol=1e-5)
 
 
-def test_plain_multinomial_in_float32():
-    y = TARGETS["multinomial"]
-    result = vr.solve(vr.linear_problem(X.astype(np.float32), y, "multinomial", l2=L2), tol=0, max_passes=100)
-    assert result.params.coef.dtype == np.float32
-    assert_same_fit(result.params, reference(X, y, "multinomial", np.ones(N), intercept=False), atol=1e-5)
+@pytest.mark.parametrize("name", ["LinearClassifier", "LinearRegressor"])
+def test_a_search_over_a_pipeline_with_a_method_and_a_penalty(name):
+    model = getattr(vr.sklearn, name)(method=vr.newton(), penalty=vr.penalties.Box(-5, 5))
+    key = f"{name.lower()}__l1"
+    search = GridSearchCV(make_pipeline(StandardScaler(), model), {key: [10.0, 1e-3]}, cv=2, error_score="raise")
+    order = np.random.default_rng(0).permutation(150)
+    assert search.fit(X[order], NUMBERS[order]).best_params_ == {key: 1e-3}
+    assert search.best_score_ > 0.85
 
 
-@pytest.mark.parametrize("loss", TARGETS)
-def test_integer_weights_equal_repeated_rows(loss):
-    counts = np.resize([0, 3, 1, 0, 2, 0], N)  # they sum to N, so the two fits share a compiled program
-    rows, y = np.repeat(X, counts, axis=0), np.repeat(TARGETS[loss], counts)
-    weighted, repeated = fit(X, TARGETS[loss], loss, counts, 0.02), fit(rows, y, loss, np.ones(N), 0.02)
-    assert_same_fit(weighted.params, repeated.params)
-    unweighted = vr.linear_problem(rows, y, loss, 0.02, L2, intercept=True)
-    assert float(weighted.objective) == pytest.approx(float(unweighted.objective(repeated.params)), rel=1e-12)
+def test_a_run_that_stops_short_warns_and_one_that_diverges_raises():
+    with pytest.warns(ConvergenceWarning, match="Raise max_passes") as caught:
+        vr.sklearn.LinearRegressor(method=vr.saga(1e-3), max_passes=2).fit(X, NUMBERS)
+    assert caught[0].filename == __file__
+    with pytest.raises(FloatingPointError, match="diverged"):
+        vr.sklearn.LinearRegressor(method=vr.saga(10.0)).fit(X, NUMBERS)
+
+
+def test_a_loss_of_the_other_kind_is_refused():
+    with pytest.raises(ValueError, match="Use LinearRegressor"):
+        vr.sklearn.LinearClassifier("huber").fit(X, NAMES)
+    with pytest.raises(ValueError, match="Use LinearClassifier"):
+        vr.sklearn.LinearRegressor("hinge").fit(X, NUMBERS)
+
+
+def test_scikit_learn_is_imported_only_when_it_is_asked_for():
+    code = "import sys, vrjax; assert 'sklearn' not in sys.modules; print(vrjax.sklearn.LinearRegressor())"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "LinearRegressor()\n"

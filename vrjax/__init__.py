@@ -2,7 +2,12 @@
 
 from importlib import import_module
 
-from vrjax import datasets, diagnostics, kmeans, losses, optax, penalties, plot, samplers
+from vrjax import datasets, diagnostics, former_modules, kmeans, losses, optax, penalties, plot, samplers
+from vrjax.driver.path import path
+from vrjax.driver.result import Result, Status
+from vrjax.driver.solve import solve
+from vrjax.driver.sweep import sweep
+from vrjax.driver.sweep_results import Sweep
 from vrjax.methods.base import Info, Method, State
 from vrjax.methods.catalyst import catalyst
 from vrjax.methods.clock import Clock
@@ -29,11 +34,6 @@ from vrjax.problems.finite_sum import finite_sum
 from vrjax.problems.linear import linear_problem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.split import shard_rows
-from vrjax.result import Result, Status
-from vrjax.solve import solve
-from vrjax.sweeps.path import path
-from vrjax.sweeps.results import Sweep
-from vrjax.sweeps.sweep import sweep
 
 __all__ = [
     "Clock",
@@ -81,6 +81,8 @@ __all__ = [
     "svrg_plus_plus",
     "sweep",
 ]
+
+former_modules.register()
 
 
 def __dir__() -> list[str]:

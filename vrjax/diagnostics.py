@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import checks
+from vrjax.core import checks, kept
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
 from vrjax.problems.base import Problem
@@ -23,7 +22,7 @@ def variance_ratio(problem: Problem, params: PyTree | None = None) -> Array:
     return _variance_ratio(problem, problem.initial_params(params))
 
 
-@jax.jit
+@kept.jit
 def _variance_ratio(problem: Problem, params: PyTree) -> Array:
     norms = problem.gradient_norms(params)
     norms = jnp.where(jnp.max(norms) == 0, 1, norms / jnp.max(norms))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core import checks
+from vrjax.core import checks, kept
 from vrjax.methods.base import as_sampler
 from vrjax.methods.clock import Clock
 from vrjax.samplers import Draw, Sampler
@@ -111,7 +111,7 @@ def _sizes(X: Array, key: Array) -> Array:
     return sizes + jnp.mean(sizes)
 
 
-@jax.jit
+@kept.jit
 def _seed(X: Array, keys: Array) -> Array:
     def add_centroid(squares: Array, key: Array) -> tuple[Array, Array]:
         is_flat = jnp.isinf(squares[0]) | (jnp.max(squares) == 0)
@@ -131,7 +131,7 @@ def _assign(points: Array, centroids: Array) -> tuple[Array, Array]:
     return nearest, points - centroids[nearest]
 
 
-@jax.jit
+@kept.jit
 def _norms(points: Array, centroids: Array) -> Array:
     def of_point(point: Array) -> Array:
         return 2 * jnp.linalg.norm(_assign(point[None, :], centroids)[1])

@@ -16,13 +16,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vrjax.core import checks
+from vrjax.driver.result import Result, Status
+from vrjax.driver.solve import solve
 from vrjax.methods.base import Method
 from vrjax.problems import inputs
 from vrjax.problems.linear import linear_problem
 from vrjax.problems.losses import Logistic, Loss, Multinomial, Poisson, as_loss
 from vrjax.problems.penalties import Penalty
-from vrjax.result import Result, Status
-from vrjax.solve import solve
 
 __all__ = ["LinearClassifier", "LinearRegressor"]
 

@@ -18,8 +18,7 @@ import optax
 import optimistix
 
 import vrjax as vr
-from experiments import timing
-from experiments.benchmarks import models
+from experiments.benchmarks import models, timing
 from experiments.benchmarks.models import Model
 
 RACED: dict[str, Callable[[], Model]] = {

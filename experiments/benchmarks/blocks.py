@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import vrjax as vr
-from experiments import timing
-from vrjax.driver import blocks
+from experiments.benchmarks import timing
+from vrjax.driver import step_blocks
 
 N, D = 50_000, 22
 METHODS = {
@@ -31,7 +31,7 @@ def main() -> None:
     problems = {"single": vr.linear_problem(X[:-1], y[:-1], l2=1e-4), "blocks": vr.linear_problem(X, y, l2=1e-4)}
     print(f"| jax {jax.__version__} | single steps, ms a pass | in blocks | ratio |\n|---|--:|--:|--:|")
     for name, method in METHODS.items():
-        with mock.patch.object(blocks, "_FEWEST_TERMS_ON_A_CPU", N + 1):
+        with mock.patch.object(step_blocks, "_FEWEST_TERMS_ON_A_CPU", N + 1):
             times = timing.per_unit({how: partial(run, problem, method) for how, problem in problems.items()}, 3, 12, 3)
         single, whole = (1e3 * seconds for seconds in times.values())
         print(f"| {name} | {single:.1f} | {whole:.1f} | {single / whole:.1f} |", flush=True)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import vrjax as vr
-from experiments import data, timing
-from experiments.benchmarks import models
+from experiments import data
+from experiments.benchmarks import models, timing
 
 
 def linear(name: str, loss: str, **penalties: float) -> tuple[vr.Problem, vr.Problem]:

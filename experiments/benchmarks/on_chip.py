@@ -15,8 +15,8 @@ import optax
 from jax import Array, lax
 
 import vrjax as vr
-from experiments import sweep_speed, timing
-from experiments.race import qualify
+from experiments.benchmarks import sweep_speed, timing
+from experiments.benchmarks.race import qualify
 
 L2, TARGET, MOST_SECONDS = 1e-5, 1e-4, 10.0
 SHAPES = (1_000_000, 128), (200_000, 1024)

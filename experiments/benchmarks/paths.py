@@ -20,9 +20,10 @@ from scipy.special import expit, xlogy
 from sklearn.linear_model import lasso_path
 
 import vrjax as vr
-from experiments import data, race, timing
-from experiments.peers import logistic_regression
-from experiments.race_tasks import LOSSES
+from experiments import data
+from experiments.benchmarks import race, timing
+from experiments.benchmarks.peers import logistic_regression
+from experiments.benchmarks.race_tasks import LOSSES
 
 TARGET, MOST_SECONDS = 1e-6, 20
 Run = Callable[[float], np.ndarray]  # from a tolerance to a column of coefficients for each weight

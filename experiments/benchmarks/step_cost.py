@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 import vrjax as vr
-from experiments import timing
-from experiments.benchmarks import networks
+from experiments.benchmarks import networks, timing
 from experiments.benchmarks.networks import Loop, Network
 
 N, BATCH_SIZE = 10_000, 128

@@ -19,9 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import vrjax as vr
-from experiments import data, figures
+from experiments import data
 from experiments.benchmarks import networks
 from experiments.benchmarks.networks import Loop, Network
+from experiments.papers import figures
 
 BATCH_SIZE, SEEDS, TUNING_SEEDS, RECORDS = 64, range(5), (100, 101), 100
 RATES = 5e-3, 1e-2, 2.5e-3, 2e-2, 1e-3  # the likelier ones first, so that the others are dropped early

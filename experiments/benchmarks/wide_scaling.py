@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 import vrjax as vr
-from experiments import timing
+from experiments.benchmarks import timing
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.methods.working_set import WorkingSet

@@ -10,8 +10,8 @@ import numpy as np
 import optax
 
 import vrjax as vr
-from vrjax.jobs import make_job
-from vrjax.sweeps import blocks
+from vrjax.driver import sweep_blocks
+from vrjax.driver.arguments import make_job
 
 Program = tuple[Callable[..., Any], Any]  # a function, and the shapes of its arguments
 
@@ -71,8 +71,8 @@ def _sweep(problem: Any, method: vr.Method) -> list[Program]:
     job = jax.eval_shape(lambda *given: make_job(*given, 1000, None, False, "jax"), problem, method)
     job = replace(job, may_be_batched=True)
     block: Any = np.zeros((1, 2), np.uint32), np.arange(CELLS, dtype=np.uint32), (np.ones(CELLS, np.float32),)
-    block = blocks.Block(*block)
-    own = blocks.programs(job, None, (("problem", "l2"),), block, None)
+    block = sweep_blocks.Block(*block)
+    own = sweep_blocks.programs(job, None, (("problem", "l2"),), block, None)
     runs = block, jax.eval_shape(own.begin, block, job, None)
     return [(own.proceed, (runs, job, 1)), (own.begin, (block, job, None)), (own.finish, (runs, job))]
 

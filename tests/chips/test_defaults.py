@@ -7,13 +7,13 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from commands import command
 
 import vrjax as vr
-from vrjax import jobs
+from tests.helpers.commands import command
 from vrjax.core import memory, platform
+from vrjax.driver import arguments
+from vrjax.driver.default_method import can_unroll
 from vrjax.methods.base import batch_size_of
-from vrjax.methods.choose import can_unroll
 
 rng = np.random.default_rng(0)
 X, Y = scipy.sparse.random_array((300, 5000), density=0.01, rng=rng).tocsr(), rng.integers(2, size=300)
@@ -26,7 +26,7 @@ def chip(kind, limit=2**30):
 @pytest.fixture
 def on_accelerator(monkeypatch):
     monkeypatch.setattr(platform, "is_accelerator", lambda tree: True)
-    jobs._warn_of_single_terms.cache_clear()
+    arguments._warn_of_single_terms.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -41,10 +41,10 @@ def on_accelerator(monkeypatch):
 )
 def test_no_default_takes_single_terms_on_an_accelerator(loss, options, monkeypatch):
     problem = vr.linear_problem(X, Y, loss, **options)
-    assert batch_size_of(jobs.checked_method(problem, None, must_unroll=True)) == 1
+    assert batch_size_of(arguments.checked_method(problem, None, must_unroll=True)) == 1
     monkeypatch.setattr(platform, "is_accelerator", lambda tree: True)
-    assert batch_size_of(jobs.checked_method(problem, None)) in (None, 256)
-    assert can_unroll(jobs.checked_method(problem, None))  # the others go one coordinate at a time
+    assert batch_size_of(arguments.checked_method(problem, None)) in (None, 256)
+    assert can_unroll(arguments.checked_method(problem, None))  # the others go one coordinate at a time
 
 
 def test_nor_does_a_sweep_of_step_sizes(on_accelerator):
@@ -55,7 +55,7 @@ def test_nor_does_a_sweep_of_step_sizes(on_accelerator):
 def test_a_named_method_on_single_terms_says_once_what_to_change(on_accelerator):
     with warnings.catch_warnings(record=True, action="always") as caught:
         for method in vr.saga(batch_size=8), vr.nesterov(), vr.saga(), vr.svrg():
-            jobs.make_job(vr.linear_problem(X, Y), method, 1, 0, False, "jax")
+            arguments.make_job(vr.linear_problem(X, Y), method, 1, 0, False, "jax")
             assert len(caught) == (batch_size_of(method) == 1)
     assert "batch_size of 256" in str(caught[0].message)
 

@@ -5,12 +5,12 @@ import jax
 import numpy as np
 import optax
 import pytest
-from pairings import FULL
 
 import vrjax as vr
+from tests.helpers.pairings import FULL
 from vrjax import samplers
 from vrjax.core import platform
-from vrjax.driver import blocks
+from vrjax.driver import step_blocks
 
 N, D = 403, 3
 rng = np.random.default_rng(0)
@@ -36,9 +36,11 @@ if FULL:
 @pytest.fixture
 def taken(monkeypatch):
     """Shapes programs as for a GPU, and lists the blocks that are traced."""
-    lengths, take = [], blocks.Blocks.take
+    lengths, take = [], step_blocks.Blocks.take
     monkeypatch.setattr(platform, "name", lambda: "gpu")
-    monkeypatch.setattr(blocks.Blocks, "take", lambda self, state: lengths.append(self.length) or take(self, state))
+    monkeypatch.setattr(
+        step_blocks.Blocks, "take", lambda self, state: lengths.append(self.length) or take(self, state)
+    )
     return lengths
 
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import zoo
 
 import vrjax as vr
+from tests.helpers import zoo
 
 rng = np.random.default_rng(0)
 X, Y = rng.normal(size=(30, 3)), rng.normal(size=30)

@@ -5,11 +5,11 @@ from collections import Counter
 import jax
 import numpy as np
 import pytest
-import untidy
-from pairings import FULL
-from untidy import Case, Layout
 
 import vrjax as vr
+from tests.helpers.pairings import FULL
+from tests.references import untidy
+from tests.references.untidy import Case, Layout
 from vrjax.methods.lbfgs import Lbfgs
 
 SAMPLE = [

@@ -2,13 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-import naive
 import numpy as np
 import pytest
 import scipy.optimize
 from sklearn.linear_model import LassoLars
 
 import vrjax as vr
+from tests.references import naive
 from vrjax.penalties import Box, GroupLasso, NonNegative
 
 RANDOM = np.random.default_rng(0)

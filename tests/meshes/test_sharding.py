@@ -1,18 +1,32 @@
 """JAX's own sharding on four simulated devices, against one device. A child process does the work."""
 
 from functools import cache, partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from children import child, wait_for
-from mesh_cases import CASES, CHOSEN, ROWS, SAGA, SHORT, D, N, X, Y, logistic, mesh_for, on_each_device, outcome, put
-from test_devices import assert_same, reader, report
 
 import vrjax as vr
+from tests.helpers.children import child, wait_for
+from tests.helpers.mesh_cases import (
+    CASES,
+    CHOSEN,
+    ROWS,
+    SAGA,
+    SHORT,
+    D,
+    N,
+    X,
+    Y,
+    logistic,
+    mesh_for,
+    on_each_device,
+    outcome,
+    put,
+)
+from tests.meshes.test_devices import assert_same, reader, report
 from vrjax.problems.rows import DenseRows
 
 pytestmark = pytest.mark.xdist_group("meshes")
@@ -98,8 +112,8 @@ def on_four_devices(path):
 @pytest.fixture(scope="module")
 def four(tmp_path_factory):
     path = tmp_path_factory.mktemp("meshes") / "found"
-    work = f"import test_sharding; test_sharding.on_four_devices({str(path)!r})"
-    with child(f"import sys; sys.path.append({str(Path(__file__).parent)!r}); {work}", devices=4) as process:
+    work = f"from tests.meshes import test_sharding; test_sharding.on_four_devices({str(path)!r})"
+    with child(work, devices=4) as process:
         wait_for(process)
     return reader(path)
 

@@ -7,13 +7,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from children import in_two_processes
-from mesh_cases import logistic
-from pairings import FULL
-from test_devices import assert_same, reader, report
-from test_sharding import refusals
 
 import vrjax as vr
+from tests.helpers.children import in_two_processes
+from tests.helpers.mesh_cases import logistic
+from tests.helpers.pairings import FULL
+from tests.meshes.test_devices import assert_same, reader, report
+from tests.meshes.test_sharding import refusals
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
 
@@ -64,7 +64,7 @@ def in_one_of_two(path):
 
 
 def test_two_processes_equal_one_and_neither_holds_the_whole_matrix(tmp_path):
-    setup = f"import sys; sys.path.append({str(Path(__file__).parent)!r}); import test_two_hosts"
+    setup = "from tests.meshes import test_two_hosts"
     in_two_processes(lambda rank: f"{setup}; test_two_hosts.in_one_of_two({str(tmp_path / str(rank))!r})")
     expected = solved(np.concatenate([block(number) for number in range(BLOCKS)]), labels())
     for rank in range(2):

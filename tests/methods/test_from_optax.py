@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from commands import command
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vrjax as vr
+from tests.helpers.commands import command
 
 N, D = 64, 4
 rng = np.random.default_rng(0)

@@ -8,12 +8,12 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-import untidy
-from untidy import Case, Layout
 
 import vrjax as vr
+from tests.references import untidy
+from tests.references.untidy import Case, Layout
 from vrjax.core import memory
-from vrjax.methods.choose import choose_method
+from vrjax.driver.default_method import choose_method
 from vrjax.methods.lbfgs import Lbfgs
 from vrjax.problems import sketch
 from vrjax.problems.flat import Flat

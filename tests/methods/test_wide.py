@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from kernel import needs_kernel, scan_to
 from sklearn.linear_model import Lasso, LassoLars
 from sklearn.svm import SVC, LinearSVC
 
 import vrjax as vr
+from tests.helpers.kernel import needs_kernel, scan_to
+from vrjax.driver.default_method import can_unroll, choose_method
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
-from vrjax.methods.choose import can_unroll, choose_method
 from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.methods.working_set import WorkingSet
 from vrjax.problems import coordinates

@@ -2,7 +2,6 @@
 
 import itertools
 from functools import partial
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -10,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from children import child, wait_for
-from network_zoo import B, case
 from numpy.testing import assert_allclose
-from pairings import FULL
 
 import vrjax as vr
 from experiments.benchmarks import networks
+from tests.helpers.children import child, wait_for
+from tests.helpers.network_zoo import B, case
+from tests.helpers.pairings import FULL
 from vrjax.core import models
 from vrjax.norms import coverage, flow
 from vrjax.norms.graph import Kind
@@ -95,9 +94,7 @@ def on_a_mesh():
 
 
 def test_so_they_are_on_a_mesh_of_any_type():
-    work = (
-        f"import sys; sys.path.append({str(Path(__file__).parent)!r}); import test_networks; test_networks.on_a_mesh()"
-    )
+    work = "from tests.norms import test_networks; test_networks.on_a_mesh()"
     with child(work, devices=4) as process:
         wait_for(process)
 

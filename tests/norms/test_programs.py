@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from pairings import FULL
-from random_programs import LAYERS, D, T, program
 
+from tests.helpers.pairings import FULL
+from tests.helpers.random_programs import LAYERS, D, T, program
 from vrjax import norms
 from vrjax.norms import measure
 

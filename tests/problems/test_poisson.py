@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from commands import command
 from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import mean_poisson_deviance
 
 import vrjax as vr
+from tests.helpers.commands import command
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(300, 5))

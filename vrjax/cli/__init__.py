@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import jax
 
-from vrjax.cli import compare, fit, predict, sweep
+from vrjax.cli import cache, compare, fit, predict, sweep
 from vrjax.core import platform
 
 __all__ = ["main"]
@@ -24,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. As in any argparse program, a wrong flag exits with 2."""
     args = _parser().parse_args(argv)
     _let_output_hold_any_label()
+    if argv is None:  # the process is the command's own, and so are JAX's settings
+        cache.turn_on()
 
     def say(text: str) -> None:
         print(f"vrjax {args.command}: {text}", file=sys.stderr)

@@ -10,19 +10,20 @@ import jax
 
 from vrjax import plot
 from vrjax.cli import methods, options, outputs, reference, task
-from vrjax.result import Result
-from vrjax.solve import solve
+from vrjax.driver.result import Result
+from vrjax.driver.solve import solve
 
 SUMMARY = "Run several methods on one problem, print a table and plot their convergence."
 
 _DEFAULT_METHODS = "saga,svrg,svrg++,svrg++nus,point-saga"
+_PASSES, _EXAMPLE_PASSES = 100, 8000  # the example is small, and badly conditioned
 _ROW = "{:<20}{:>7}{:>10}{:>17}{:>10}  {:<17}{}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_data_arguments(parser, has_example=True)
     options.add_problem_arguments(parser)
-    options.add_solver_arguments(parser, max_passes=100, tol=1e-8)
+    options.add_solver_arguments(parser, max_passes=_PASSES, tol=1e-8, example_passes=_EXAMPLE_PASSES)
     parser.add_argument(
         "--methods",
         type=methods.names,
@@ -43,6 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     outputs.check_plot(args.plot, args.file)
     work = task.load(args)
+    if args.max_passes is None:
+        args.max_passes = float(_PASSES if args.file else _EXAMPLE_PASSES)
     run_method = partial(solve, work.problem, max_passes=args.max_passes, trace=True, backend=args.backend)
     key = jax.random.key(args.seed)
 

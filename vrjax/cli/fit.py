@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from vrjax.cli import labels, model, options, outputs, task
-from vrjax.result import Result, Status
-from vrjax.solve import solve
+from vrjax.driver.result import Result, Status
+from vrjax.driver.solve import solve
 
 SUMMARY = "Fit a linear model to a file, and save it."
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, get_args
 
-from vrjax.jobs import Backend
+from vrjax.driver.arguments import Backend
 from vrjax.problems.losses import BY_NAME
 
 _MOST_PASSES = 10**6  # a trace has an entry for each
@@ -42,14 +42,18 @@ def add_problem_arguments(parser: argparse.ArgumentParser, *, intercept: bool = 
     )
 
 
-def add_solver_arguments(parser: argparse.ArgumentParser, *, max_passes: float, tol: float) -> None:
+def add_solver_arguments(
+    parser: argparse.ArgumentParser, *, max_passes: float, tol: float, example_passes: int | None = None
+) -> None:
+    """With `example_passes`, `max_passes` is None unless it is given, and the command settles it."""
+    for_example = f", or {example_passes} without FILE" if example_passes else ""
     group = parser.add_argument_group("solver")
     group.add_argument(
         "--max-passes",
         type=number(float, _MOST_PASSES),
-        default=float(max_passes),
+        default=None if example_passes else float(max_passes),
         metavar="N",
-        help="each run's budget, in passes over the data (default: %(default)g)",
+        help=f"each run's budget, in passes over the data (default: {max_passes:g}{for_example})",
     )
     group.add_argument(
         "--tol",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from vrjax.result import NotKept, Result, Status
+from vrjax.driver.result import NotKept, Result, Status
 
 _ROUNDS, _TOL = 4, 1e-14
 

@@ -2,7 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from vrjax.core.cpu_programs import by_platform
 
 _WIDEST_BY_COLUMNS = 120
 
@@ -15,7 +17,7 @@ def rows_at(array: Array, indices: Array) -> Array:
     """
     if array.ndim != 2 or not 1 < array.shape[1] <= _WIDEST_BY_COLUMNS:
         return array[indices]
-    return lax.platform_dependent(array, indices, tpu=entry_by_entry, default=lambda array, indices: array[indices])
+    return by_platform(array, indices, tpu=entry_by_entry, default=lambda array, indices: array[indices])
 
 
 def entry_by_entry(matrix: Array, indices: Array) -> Array:

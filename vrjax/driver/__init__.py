@@ -1,1 +1,1 @@
-"""The parts of the loop that decide when a run ends, and how its programs are compiled."""
+"""`solve`, `sweep` and `path`: the choice of method, the loop that runs it, and that loop's derivatives."""

@@ -6,43 +6,46 @@ It is a program apart from the loop's, so it is compiled only if it is needed, a
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax import loop
-from vrjax.core import control, trees
+from vrjax.core import control, kept, trees
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Method
+from vrjax.driver.job import Carry, Job
+from vrjax.driver.pause import stopped
+from vrjax.driver.result import Status
+from vrjax.methods.base import Method, innermost
 from vrjax.methods.descent import may_have_kinks
 from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.problems import remaining
 from vrjax.problems.base import Problem, ratio, relative_excess
 from vrjax.problems.remaining import Remaining
-from vrjax.result import Status
 from vrjax.samplers.bits import key_words
 
 
-def review(job: loop.Job, carry: loop.Carry, has_kinks: bool = True) -> loop.Carry:
+def review(job: Job, carry: Carry, has_kinks: bool = True) -> Carry:
     """Settle the runs that are in doubt, or let them go on."""
     unknown = jnp.zeros((), job.problem.dtype)
-    measure = partial(_measure, has_kinks=has_kinks)
+    measure = partial(_measurer(job), has_kinks=has_kinks)
     return _conclude(
         job, carry, control.when(carry.in_doubt, measure, _inputs(job, carry), Remaining(unknown, unknown))
     )
 
 
-def review_one(job: loop.Job, carry: loop.Carry) -> loop.Carry:
+def review_one(job: Job, carry: Carry) -> Carry:
     """The same from the host, for one run that is known to be in doubt."""
-    return _conclude(job, carry, _measure(_inputs(job, carry), has_kinks=may_have_kinks(job.problem)))
+    return _conclude(job, carry, _measurer(job)(_inputs(job, carry), has_kinks=may_have_kinks(job.problem)))
 
 
-def _inputs(job: loop.Job, carry: loop.Carry) -> tuple[Any, ...]:
+def _measurer(job: Job) -> Any:
+    return kept.program(_measure, kept.layout(job.problem), "has_kinks")
+
+
+def _inputs(job: Job, carry: Carry) -> tuple[Any, ...]:
     objectives = carry.yardsticks.objective, carry.report.assessment.objective
     return job.working_problem, carry.report.params, carry.state.clock, objectives, job.tol
 
 
-@partial(jax.jit, static_argnames="has_kinks")
 def _measure(inputs: tuple[Problem, PyTree, Any, tuple[Array, Array], Any], has_kinks: bool) -> Remaining:
     problem, params, clock, (first, objective), tol = inputs
     descent = problem.descent(first, objective, jnp.zeros_like(objective))
@@ -51,8 +54,8 @@ def _measure(inputs: tuple[Problem, PyTree, Any, tuple[Array, Array], Any], has_
     return remaining.estimate(problem, params, key_words(clock.key), enough, has_kinks)
 
 
-@jax.jit
-def _conclude(job: loop.Job, carry: loop.Carry, found: Remaining) -> loop.Carry:
+@kept.jit
+def _conclude(job: Job, carry: Carry, found: Remaining) -> Carry:
     test, watch, passes = carry.report.assessment, carry.watch, carry.state.passes
     size, descent = (
         jnp.abs(test.objective),
@@ -77,12 +80,12 @@ def _conclude(job: loop.Job, carry: loop.Carry, found: Remaining) -> loop.Carry:
     report = carry.report._replace(assessment=test._replace(error=shown))
     settled = status.astype(jnp.int32), report, watch.reviewed(test, error, job.tol, passes)
     status, report, watch = trees.select(carry.in_doubt, settled, (carry.status, carry.report, watch))
-    stopped_state = loop.stopped(job, carry, carry.in_doubt & (status != Status.RUNNING))
+    stopped_state = stopped(job, carry, carry.in_doubt & (status != Status.RUNNING))
     in_doubt = jnp.zeros_like(carry.in_doubt)
     return carry._replace(status=status, report=report, watch=watch, stopped_state=stopped_state, in_doubt=in_doubt)
 
 
 def _may_creep(method: Method) -> bool:
     """Whether it may only seem to stand still: a given step may be too short, or the gain may be in the dual."""
-    has_given_step = getattr(getattr(method, "inner", method), "step_size", None) is not None
+    has_given_step = getattr(innermost(method), "step_size", None) is not None
     return has_given_step or isinstance(method, ShrinkingSdca)

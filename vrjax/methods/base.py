@@ -259,6 +259,11 @@ class StochasticMethod(Method):
         return jnp.where(result > 0, result, 1)
 
 
+def innermost(method: Method) -> Method:
+    """The method that a wrapper, such as Catalyst, takes its steps with."""
+    return getattr(method, "inner", method)
+
+
 def batch_size_of(method: Method) -> int | None:
     """That of the stochastic method in it, if there is one."""
     parts = jax.tree.leaves(method, is_leaf=lambda part: isinstance(part, StochasticMethod))

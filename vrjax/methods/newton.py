@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core import control, memory, trees
+from vrjax.core.cpu_programs import as_one_kernel
 from vrjax.core.trees import PyTree
 from vrjax.methods import base
 from vrjax.methods.base import Info, Method, State
@@ -76,27 +77,33 @@ class Newton(NewtonMethod):
             return searched(problem, state, target, promised, jnp.diagonal(model.hessian))
         # A declined step goes nowhere, which is cheaper than choosing between two surveys afterwards.
         target, promised = jnp.where(is_swamped, model.point, target), jnp.where(is_swamped, 0, promised)
-        taken, info = searched(problem, state, target, promised, jnp.diagonal(model.hessian))
-        clock, floor = trees.select(is_swamped, (state.clock, state.floor), (taken.clock, taken.floor))
-        spent = jnp.where(is_swamped, 0, info.evaluations)
-        return replace(taken, clock=clock, floor=floor), info._replace(evaluations=spent)
+        return searched(problem, state, target, promised, jnp.diagonal(model.hessian), is_swamped)
 
 
-def searched(problem: LinearProblem, state: Any, target: Array, promised: Array, diagonal: Array) -> tuple[Any, Info]:
-    """The step towards the model's minimum `target`, where the objective should be lower by `promised`."""
+def searched(
+    problem: LinearProblem, state: Any, target: Array, promised: Array, diagonal: Array, declines: Array | None = None
+) -> tuple[Any, Info]:
+    """The step towards the model's minimum `target`, where the objective should be lower by `promised`.
+
+    One that `declines` is given the params as its target, and is not counted.
+    """
     whole = LinearParams.from_flat(target, problem.class_count)
     ahead = _survey((problem, whole))
     step_size = _search(problem, state, whole, ahead, promised, diagonal)
     is_whole = step_size == 1
     params = _feasible(problem, trees.add_scaled(whole, step_size - 1, trees.subtract(whole, state.params)))
     survey = control.when(~is_whole, _survey, (problem, params), ahead)
-    lowest = jnp.clip(1e-6 * survey.loss, 1e-30, 1e-14)  # on separable data the curvature vanishes with the loss
-    floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
-    again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
-    clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
-    return replace(state, params=params, clock=clock, survey=survey, floor=floor), Info(
-        step_size, 2 * problem.n + again
-    )
+
+    def bookkeeping() -> tuple[Array, Clock, Array]:
+        lowest = jnp.clip(1e-6 * survey.loss, 1e-30, 1e-14)  # on separable data the curvature vanishes with the loss
+        floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
+        again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
+        clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
+        taken = floor, clock, 2 * problem.n + again
+        return taken if declines is None else trees.select(declines, (state.floor, state.clock, 0), taken)
+
+    floor, clock, evaluations = as_one_kernel(bookkeeping)
+    return replace(state, params=params, clock=clock, survey=survey, floor=floor), Info(step_size, evaluations)
 
 
 def can_take(problem: Problem) -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core import memory, trees
+from vrjax.core.cpu_programs import by_platform
 from vrjax.core.trees import PyTree
 from vrjax.methods.clock import Clock
 from vrjax.problems.base import Problem, Terms
@@ -91,7 +92,7 @@ def exchange(slots: PyTree, indices: Array, new: PyTree) -> tuple[PyTree, PyTree
         written = jax.tree.map(lambda array, values: array.at[indices].set(values), kept, new)
         return written, jax.tree.map(lambda array, before: array[indices] - before, written, old)
 
-    return lax.platform_dependent(cpu=parked, default=read_first)
+    return by_platform(cpu=parked, default=read_first)
 
 
 def count_first_visits(visited: Array, indices: Array) -> tuple[Array, Array]:

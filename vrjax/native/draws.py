@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from vrjax.core.count import MAX_BASE
+from vrjax.core.cpu_programs import by_platform
 from vrjax.core.modules import recast
 from vrjax.core.schedule import Schedule
 from vrjax.methods.clock import Clock
@@ -41,7 +42,7 @@ def _match_slots(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, Ar
         outputs = {"keep": fraction, "alias": jax.ShapeDtypeStruct(heavy.shape, jnp.int32)}
         return tuple(library.call("match", {"heavy": heavy, "whole": whole, "fraction": fraction}, outputs).values())
 
-    return lax.platform_dependent(heavy, whole, fraction, cpu=in_kernel, default=match_slots)
+    return by_platform(heavy, whole, fraction, cpu=in_kernel, default=match_slots)
 
 
 class _KernelTable(AliasSampler):

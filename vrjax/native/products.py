@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from vrjax.core.cpu_programs import by_platform
 from vrjax.core.modules import recast
 from vrjax.native import library
 from vrjax.problems import lines, losses
@@ -38,7 +39,7 @@ def call_on(problem: LinearProblem, task: str, inputs: dict[str, Any], outputs: 
 
 def _on_cpu(in_kernel: Callable, elsewhere: Callable, *inputs: Any) -> Any:
     # Wrapped, since a module's bound method cannot be hashed while it holds arrays.
-    return lax.platform_dependent(*inputs, cpu=partial(in_kernel), default=partial(elsewhere))
+    return by_platform(*inputs, cpu=partial(in_kernel), default=partial(elsewhere))
 
 
 def _product(task: str, rows: Rows, vector: Array, size: int) -> Array:
@@ -95,7 +96,7 @@ class _KernelProblem(_KernelSubproblem):
                 found["loss"], found["scores"], found["derivatives"], LinearParams(found["gradient"], found["slope"])
             )
 
-        return lax.platform_dependent(cpu=in_kernel, default=partial(super().survey, params, guess))
+        return by_platform(cpu=in_kernel, default=partial(super().survey, params, guess))
 
     def losses_gap(self, scores: Array, duals: Array, share: Array) -> Array:
         in_kernel = partial(self._loss_and_gap, scores=scores, duals=duals, share=share)

@@ -4,14 +4,13 @@ import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
-from vrjax.core import checks, meshes, models
+from vrjax.core import checks, kept, meshes, models
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import as_sampler
@@ -123,7 +122,7 @@ def sampling_state(opt_state: PyTree) -> SamplingState:
     return models.map_variables(lambda variable: variable.get_value(), found[0])  # nnx.Optimizer wraps each array
 
 
-@eqx.filter_jit
+@kept.filter_jit
 def _fresh(sampler: Sampler, state: Any, key: Array, before: Count, n: int, batch_size: int) -> Draw:
     own_key = jax.random.fold_in(jax.random.fold_in(key, before.laps), before.rest)
     if isinstance(sampler, Systematic):
@@ -136,7 +135,7 @@ def _fresh(sampler: Sampler, state: Any, key: Array, before: Count, n: int, batc
     return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
 
 
-@eqx.filter_jit  # `init` is usually called outside jit, where compiling one operation at a time takes seconds
+@kept.filter_jit  # `init` is mostly called outside jit, where compiling one operation at a time takes seconds
 def _start(sampler: Sampler, state: Any, n: int, batch_size: int, key: Array | None) -> SamplingState:
     clock = Clock.start(n, jax.random.key(0) if key is None else key)
     return _with_draw(sampler, sampler.init(n) if state is None else state, clock, batch_size)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from vrjax.core import checks
+from vrjax.driver.result import Result, Status
+from vrjax.driver.sweep_results import Sweep
 from vrjax.plot import figures
 from vrjax.plot.styles import style
-from vrjax.result import Result, Status
-from vrjax.sweeps.results import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core import checks, meshes, shards
+from vrjax.core import checks, kept, meshes, shards
 from vrjax.core.devices import Devices
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs
@@ -79,17 +79,17 @@ def _column(name: str, array: Array, n: int, devices: Devices) -> Array:
     return devices.split(inputs.one_per_row(name, meshes.with_automatic_axes(array), n))
 
 
-@jax.jit
+@kept.jit
 def _squared_norms(X: Array) -> Array:
     return jnp.einsum("ij,ij->i", X, X, precision="highest")
 
 
-@jax.jit
+@kept.jit
 def _coded(y: Array, labels: Array, codes: Array) -> Array:
     return codes[jnp.searchsorted(labels, y)]
 
 
-@partial(jax.jit, static_argnames="dtype")
+@partial(kept.jit, static="dtype")
 def _with_mean_one(weights: Array, dtype: Any) -> Array:
     weights = weights.astype(float)  # narrow floats cannot hold a sum
     weights = weights / weights.max()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vrjax.core import kept
 from vrjax.samplers import bits
 from vrjax.samplers.running import running
 
@@ -33,7 +34,7 @@ class AliasTable(NamedTuple):
 Match = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
-@partial(jax.jit, static_argnames="match")
+@partial(kept.jit, static="match")
 def alias_table(sizes: Array, match: Match | None = None) -> AliasTable:
     """The table for probabilities proportional to `sizes`, or uniform ones if all are zero."""
     largest = jnp.max(sizes)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.core import checks
+from vrjax.core.cpu_programs import by_platform
 from vrjax.samplers import bits
 from vrjax.samplers.base import Draw, Sampler, batch_slots
 from vrjax.samplers.sum_tree import SumTree
@@ -39,9 +40,7 @@ class TreeSampler(Sampler):
         indices = jnp.where(explores | (state.tree.total == 0), explored, state.tree.draw(words, slots))
         shares = self._shares(state, state.tree.at(indices), self.base_shares(state, indices))
         # Or the read of the old tree would be fused into work that follows its update, and force a copy.
-        indices, shares = lax.platform_dependent(
-            indices, shares, cpu=lambda *x: x, default=lambda *x: lax.optimization_barrier(x)
-        )
+        indices, shares = by_platform(indices, shares, cpu=lambda *x: x, default=lambda *x: lax.optimization_barrier(x))
         return Draw(indices, 1 / shares, explores, None if probes is None else jnp.where(explores, probes, indices))
 
     def explore(self, state: Any, key: Array, slots: Array, uniform: Array) -> tuple[Array, Array | None]:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vrjax.core.cpu_programs import by_platform
+
 
 def running(join: Callable[[Array, Array], Array], values: Array, neutral: int) -> Array:
     """A cumulative sum or minimum of integers. The TPU compiler takes many seconds over one long `cumsum`."""
@@ -16,4 +18,4 @@ def running(join: Callable[[Array, Array], Array], values: Array, neutral: int) 
 
         return lax.fori_loop(jnp.int32(0), (len(values) - 1).bit_length(), widen, values)
 
-    return lax.platform_dependent(tpu=doubling, default=lambda: (lax.cumsum if join is lax.add else lax.cummin)(values))
+    return by_platform(tpu=doubling, default=lambda: (lax.cumsum if join is lax.add else lax.cummin)(values))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vrjax.core.cpu_programs import by_platform
 from vrjax.samplers import bits
 
 FAN_OUT = 16
@@ -35,7 +36,7 @@ class SumTree(eqx.Module):
 
     @property
     def total(self) -> Array:
-        return lax.platform_dependent(self.nodes[0], cpu=jnp.sum, default=lambda row: reduce(lax.add, jnp.unstack(row)))
+        return by_platform(self.nodes[0], cpu=jnp.sum, default=lambda row: reduce(lax.add, jnp.unstack(row)))
 
     @property
     def leaves(self) -> Array:
@@ -65,7 +66,7 @@ class SumTree(eqx.Module):
             levels = zip(self._first_rows, words, strict=False)
             return _written_out(descend, jnp.zeros_like(slots), levels)
 
-        return lax.platform_dependent(cpu=in_a_loop, default=written_out)
+        return by_platform(cpu=in_a_loop, default=written_out)
 
     def set(self, indices: Array, values: Array, where: Array | bool = True) -> "SumTree":
         """The tree with new leaves. Of an index that is given twice, one value is kept."""
@@ -89,7 +90,7 @@ class SumTree(eqx.Module):
             sums = jnp.sum(nodes[levels[last] : levels[last] + sizes[last]], axis=1)
             return lax.dynamic_update_slice_in_dim(nodes, _nodes_over(sums), 0, axis=0)
 
-        nodes = lax.platform_dependent(cpu=lambda: lax.scan(ascend, start, levels)[0][0], default=written_out)
+        nodes = by_platform(cpu=lambda: lax.scan(ascend, start, levels)[0][0], default=written_out)
         return SumTree(nodes, self.n)
 
     @property

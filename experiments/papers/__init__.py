@@ -1,0 +1,1 @@
+"""The papers' experiments, each with a `--quick` mode. docs/reproductions.md has their verdicts."""

@@ -1,0 +1,155 @@
+"""States go through Orbax and Equinox, and runs and sweeps go on in another process."""
+
+import json
+import os
+import shutil
+import signal
+from dataclasses import replace
+from functools import cache
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import vrjax as vr
+from tests.helpers import zoo
+from tests.helpers.children import child, wait_for
+from tests.helpers.pairings import ALL, COVER, FULL
+from vrjax.driver import sweep_checkpoint
+
+pytestmark = pytest.mark.xdist_group("checkpoints")
+
+KEY = jax.random.key(1)
+METHOD = vr.saga(0.1, vr.samplers.shuffled() if FULL else None)
+KILLED = -signal.SIGKILL if hasattr(signal, "SIGKILL") else None
+
+
+@cache
+def shapes():
+    found = {name: jax.eval_shape(ALL[name].init, zoo.problem(), KEY) for name in (ALL if FULL else COVER)}
+    model = eqx.nn.MLP(zoo.D, "scalar", 3, 1, key=KEY, dtype=np.float32)
+    network = vr.finite_sum(lambda model, row: model(row) ** 2, zoo.X.astype(np.float32), model)
+    return found | {"network": jax.eval_shape(vr.saga(0.1).init, network, KEY)}
+
+
+def states(seed):
+    """Filled with noise, so that a leaf that is not restored shows."""
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(lambda x: jax.device_put((rng.uniform(0, 99, x.shape) * seed).astype(x.dtype)), shapes())
+
+
+def assert_identical(found, expected):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_every_state_goes_through_equinox(tmp_path):
+    eqx.tree_serialise_leaves(tmp_path / "states.eqx", states(1))
+    assert_identical(eqx.tree_deserialise_leaves(tmp_path / "states.eqx", states(0)), states(1))
+
+
+def test_every_state_goes_through_orbax(tmp_path):
+    orbax = pytest.importorskip("orbax.checkpoint")
+    with orbax.StandardCheckpointer() as saver:
+        saver.save(tmp_path / "states", states(1))
+        saver.wait_until_finished()
+        assert_identical(saver.restore(tmp_path / "states", states(0)), states(1))
+
+
+def solve(max_passes, **start):
+    return vr.solve(zoo.problem(), METHOD, max_passes=max_passes, tol=0, **start)
+
+
+def sweep(folder, problem=None, method=METHOD, l2=(0.1, 0.2, 0.3), seeds=3, **changes):
+    """Three rounds. The JAX path's first slice is short, and ends in the middle of one."""
+    options = {"max_passes": 6, "tol": 0, "trace": True, "backend": "jax", "chunk_size": 3} | changes
+    results = vr.sweep(problem or zoo.problem(), method, {"l2": l2}, seeds, checkpoint=folder, **options)
+    return results.params, results.objective, results.status, results.passes, results.trace
+
+
+def save_and_be_killed(folder):
+    eqx.tree_serialise_leaves(f"{folder}/run.eqx", solve(2.5, key=KEY).state)
+    save = sweep_checkpoint.Checkpoint.save_if_due
+
+    def save_then_die(self, round_, carry):
+        save(self, round_, carry)
+        if round_ == 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    sweep_checkpoint._SECONDS_BETWEEN_SAVES, sweep_checkpoint.Checkpoint.save_if_due = -np.inf, save_then_die
+    sweep(f"{folder}/sweep")
+
+
+@pytest.fixture(scope="module")
+def left_behind(tmp_path_factory):
+    if KILLED is None:
+        pytest.skip("needs SIGKILL")
+    folder = tmp_path_factory.mktemp("killed")
+    with child(f"from {__name__} import save_and_be_killed; save_and_be_killed({str(folder)!r})") as process:
+        wait_for(process, KILLED)
+    return folder
+
+
+@pytest.fixture
+def folder(left_behind, tmp_path):
+    return shutil.copytree(left_behind / "sweep", tmp_path / "sweep")
+
+
+def test_a_run_resumes_in_a_new_process(left_behind):
+    state = eqx.tree_deserialise_leaves(left_behind / "run.eqx", solve(0).state)
+    assert state.passes == 2.5
+    resumed, unbroken = solve(3.5, state=state), solve(6, key=KEY)
+    assert resumed.passes == unbroken.passes
+    np.testing.assert_allclose(resumed.params.coef, unbroken.params.coef, rtol=1e-13)
+
+
+def test_a_killed_sweep_goes_on_from_the_middle_of_its_round(folder, monkeypatch):
+    assert [path.stem[:7] + path.suffix for path in sorted(folder.iterdir())] == [
+        "round_0.npz",
+        "round_1.eqx",
+        "sweep.json",
+    ]
+    unbroken, resume, steps_at_start = sweep(None), sweep_checkpoint.Checkpoint.resume, {}
+
+    def watched(self, round_, fresh):
+        carry = resume(self, round_, fresh)
+        steps_at_start[round_] = int(np.max(carry.state.clock.steps.rest))
+        return carry
+
+    monkeypatch.setattr(sweep_checkpoint.Checkpoint, "resume", watched)
+    assert_identical(sweep(folder, chunk_size=9), unbroken)  # the stored chunks hold
+    assert steps_at_start == {1: 2, 2: 0}
+    assert sorted(path.name for path in folder.iterdir()) == ["round_0.npz", "round_1.npz", "round_2.npz", "sweep.json"]
+    steps_at_start.clear()
+    assert_identical(sweep(folder), unbroken)
+    assert not steps_at_start
+
+
+@pytest.mark.parametrize(
+    ("change", "phrase"),
+    [
+        (lambda: {"l2": (0.1, 0.2, 0.4)}, "grid"),
+        (lambda: {"seeds": 4}, "seeds"),
+        (lambda: {"max_passes": 7}, "max_passes"),
+        (lambda: {"method": replace(METHOD, step_size=0.2)}, "method.step_size"),
+        (lambda: {"method": vr.saga(0.1, vr.samplers.cyclic())}, "method.sampler"),
+        (lambda: {"problem": zoo.problem(l1=0.1)}, "l1"),
+        (lambda: {"problem": vr.linear_problem(zoo.X, -zoo.Y)}, "data or start"),
+        (lambda: {"problem": vr.linear_problem(zoo.X[::-1], zoo.Y[::-1])}, "data or start"),
+    ],
+)
+def test_a_folder_refuses_another_sweep(folder, change, phrase):
+    with pytest.raises(ValueError, match=f"holds another sweep: its {phrase} differs"):
+        sweep(folder, **change())
+
+
+@pytest.mark.parametrize(
+    ("text", "phrase"),
+    [("{", "not the record"), ("[]", "not the record"), (json.dumps({"format": 2, "sweep": {}}), "has format 2")],
+)
+def test_a_record_that_cannot_be_read_is_named(tmp_path, text, phrase):
+    (tmp_path / "sweep.json").write_text(text)
+    with pytest.raises(ValueError, match=rf"sweep\.json.* {phrase}"):
+        sweep(tmp_path)

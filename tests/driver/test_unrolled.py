@@ -1,0 +1,100 @@
+"""Derivatives through `solve`, against finite differences of plain runs."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import vrjax as vr
+from tests.helpers import zoo
+from tests.helpers.pairings import ALL, COVER, FULL
+
+KEY = jax.random.key(3)
+# A derivative holds a sampler's learnt probabilities fixed, which finite differences cannot.
+FIXED_DRAWS = [name for name in COVER if not (hasattr(ALL[name], "sampler") and ALL[name].sampler.adaptive)]
+# It holds a preconditioner fixed too.
+FIXED_DRAWS = [name for name in FIXED_DRAWS if name not in ("lbfgs", "preconditioned_svrg")]
+
+
+def central_differences(function, point, h=1e-6):
+    return np.array([(function(point + h * e) - function(point - h * e)) / (2 * h) for e in np.eye(len(point))])
+
+
+def held_out(result):
+    """Depends on both the params and the objective."""
+    return result.params.coef @ np.linspace(-1, 2, zoo.D) + result.objective
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-6), (np.float32, 1e-3)][: 2 if FULL else 1])
+def test_gradient_in_the_step_size_and_penalties(dtype, rtol):
+    def outcome(point, dtype=np.float64):
+        problem = zoo.problem(dtype, l1=point[1], l2=point[2])
+        return held_out(vr.solve(problem, vr.saga(point[0]), key=KEY, max_passes=2.5, tol=0))
+
+    point = np.array([0.1, 0.02, 0.1])
+    expected = central_differences(outcome, point)
+    value, gradient = jax.jit(jax.value_and_grad(lambda point: outcome(point, dtype)))(point)
+    assert np.all(np.abs(expected) > 1e-3)
+    np.testing.assert_allclose(value, outcome(point), rtol=rtol)
+    np.testing.assert_allclose(gradient, expected, rtol=rtol)
+
+
+@pytest.mark.parametrize("name", FIXED_DRAWS if FULL else ["growing_batch"])
+def test_gradient_in_l2_which_may_also_set_the_default_step(name):
+    def outcome(point):
+        return held_out(vr.solve(zoo.problem(l2=point[0]), ALL[name], key=KEY, max_passes=4, tol=0))
+
+    point = np.array([zoo.L2])
+    np.testing.assert_allclose(jax.jit(jax.grad(outcome))(point), central_differences(outcome, point), rtol=1e-5)
+
+
+@pytest.mark.skipif(not FULL, reason="compiles for long")
+def test_a_run_that_stops_early_is_differentiated_as_far_as_it_went():
+    def run(point, **options):
+        return vr.solve(zoo.problem(l2=point[1]), vr.saga(point[0]), key=KEY, **options)
+
+    points = np.array([[0.2, 0.1], [0.05, 0.3]])
+    gradients = jax.jit(jax.vmap(jax.grad(lambda point: held_out(run(point, tol=1e-2, max_passes=30)))))(points)
+    for point, gradient in zip(points, gradients, strict=True):
+        passes = float(run(point, tol=1e-2, max_passes=30).passes)
+        assert passes < 30
+        expected = central_differences(lambda x, passes=passes: held_out(run(x, tol=0, max_passes=passes)), point)
+        np.testing.assert_allclose(gradient, expected, rtol=1e-6)
+
+
+@pytest.mark.skipif(not FULL, reason="compiles for long")
+def test_both_modes_through_a_resumed_finite_sum():
+    def loss(params, example):
+        return (example[0] @ params - example[1]) ** 2 / 2
+
+    problem = vr.finite_sum(loss, (zoo.X, zoo.Y), np.zeros(zoo.D))
+
+    def outcome(point):
+        own, method = replace(problem, l2=point[1]), vr.saga(point[0], batch_size=2)
+        first = vr.solve(own, method, max_passes=1, tol=0)
+        return vr.solve(own, method, state=first.state, max_passes=2, tol=0).objective
+
+    point = np.array([0.05, 0.1])
+    for mode in (jax.jacrev, jax.jacfwd):
+        np.testing.assert_allclose(jax.jit(mode(outcome))(point), central_differences(outcome, point), rtol=1e-6)
+
+
+def test_the_backward_pass_does_not_keep_a_snapshot_for_each_step():
+    n = 2003
+    problem = vr.linear_problem(np.ones((n, 3)), np.ones(n), "squared")
+    gradient = jax.grad(lambda step, problem: vr.solve(problem, vr.svrg(step), max_passes=2, tol=0).objective)
+    memory = jax.jit(gradient).lower(0.1, problem).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < (2 * n) * (8 * n) / 10
+
+
+def test_the_budget_must_be_a_plain_number_and_its_record_must_fit(monkeypatch):
+    def gradient(max_passes):
+        return jax.grad(lambda step: vr.solve(zoo.problem(), vr.saga(step), max_passes=max_passes).objective)(0.1)
+
+    with pytest.raises(TypeError, match="max_passes must be a plain number"):
+        jax.eval_shape(gradient, 3.0)
+    monkeypatch.setattr("vrjax.core.memory.capacity", lambda: 1e8)
+    problem = vr.linear_problem(np.ones((2003, 3)), np.ones(2003), "squared")
+    with pytest.raises(ValueError, match="lower max_passes or raise batch_size"):
+        jax.eval_shape(jax.grad(lambda step: vr.solve(problem, vr.svrg(step), max_passes=1e5).objective), 0.1)

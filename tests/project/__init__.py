@@ -1,0 +1,1 @@
+"""The docs, the layout, the installs and the promises to users."""

@@ -1,0 +1,87 @@
+"""Everything that the docs show runs: their code, the notebooks, and the experiments in their quick mode."""
+
+import importlib
+import json
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+from tests.helpers.commands import command
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+QUICK = ["svrg_nus", "point_saga", "srg", "vrb", "lecture", "adaptive_variance_reduction"]
+COMMANDS = {
+    name for page in PAGES for name in re.findall(r"-m experiments\.([\w.]+)", page.read_text(encoding="utf-8"))
+}
+
+
+def code_of(path):
+    """A page's Python, with its `vrjax` commands turned into calls."""
+    if path.suffix == ".ipynb":
+        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+        return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    blocks = re.findall(r"^```(python|sh)\n(.*?)^```", path.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return [
+        code if language == "python" else f"run_command({line!r})"
+        for language, code in blocks
+        for line in ([code] if language == "python" else re.findall(r"^vrjax .*", code, re.MULTILINE))
+    ]
+
+
+def run_command(line):
+    output = command(*shlex.split(line, comments=True)[1:])
+    assert output.code == 0, output.err
+
+
+@pytest.fixture
+def as_a_new_user(tmp_path, monkeypatch):
+    """JAX's own defaults, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    jax.config.update("jax_enable_x64", False)
+    with jax.numpy_rank_promotion("allow"):
+        yield tmp_path
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.parametrize(
+    "path", [*filter(code_of, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda p: p.name
+)
+def test_the_code_runs(path, as_a_new_user):
+    for optional in re.findall(r"^(?:import|from) (flax|grain)\b", "\n".join(code_of(path)), re.MULTILINE):
+        pytest.importorskip(optional)
+    names = {"__name__": "__main__", "run_command": run_command}
+    for number, block in enumerate(code_of(path), 1):
+        exec(compile(block, f"{path.name}, block {number}", "exec"), names)
+    assert "vr" in names or any(as_a_new_user.iterdir())
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_the_experiment_draws_its_figures(name, data_folder, as_a_new_user, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(as_a_new_user)])
+    runpy.run_module(f"experiments.{name}", run_name="__main__")
+    drawn = {path.name for path in as_a_new_user.glob("*.png")}
+    assert drawn
+    assert drawn <= {path.name for path in ROOT.glob("docs/figures/*.png")}
+
+
+@pytest.mark.parametrize("name", sorted(COMMANDS - set(QUICK)))
+def test_the_benchmark_imports(name):
+    """Running one takes minutes, and a quiet machine."""
+    if peer := {"jax_peer": "nemos", "benchmarks.any_model": "optimistix"}.get(name):
+        pytest.importorskip(peer)
+    assert importlib.import_module(f"experiments.{name}").__doc__
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(
+        r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    )
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,44 @@
+"""Imports point down the list in docs/architecture.md, and never round in a circle."""
+
+import ast
+import graphlib
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.glob("vrjax/**/*.py")
+}
+
+
+def imported_by(module):
+    """Also those that are imported lazily, or only for their types."""
+    names = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names |= {
+                name if (name := f"{node.module}.{alias.name}") in MODULES else node.module for alias in node.names
+            }
+    return names & set(MODULES)
+
+
+def test_imports_point_down_the_documented_list():
+    listing = re.search(r"```text\n(.*?)```", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    levels = {
+        f"vrjax.{part}": level
+        for level, line in enumerate(listing.splitlines())
+        for part in re.findall(r"(\w+)(?:/|\.py)", line)
+    }
+
+    def level(module):
+        return levels["vrjax.__init__" if module == "vrjax" else ".".join(module.split(".")[:2])]
+
+    assert [(a, b) for a in MODULES for b in imported_by(a) if level(b) < level(a)] == []
+
+
+def test_no_module_imports_itself_through_others():
+    order = list(graphlib.TopologicalSorter({module: imported_by(module) for module in MODULES}).static_order())
+    assert order.index("vrjax.core.trees") < order.index("vrjax.driver.solve") < order.index("vrjax.cli")

@@ -1,0 +1,1 @@
+"""Plain NumPy versions, written from the papers, that share nothing with the library."""

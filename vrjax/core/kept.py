@@ -1,0 +1,62 @@
+"""The library's own compiled programs, of which only the most recently used are kept.
+
+`jit` keeps a program for every shape that it has seen. Each holds dozens of memory mappings, and XLA kills a process
+that reaches Linux's limit of them. A program goes when its `jit` does, so here each shape has a `jit` of its own.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+
+from vrjax.core.trees import PyTree
+
+MOST_PROGRAMS = 128  # a `solve` takes three to six
+
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
+Names = str | tuple[str, ...] | None
+
+
+def layout(tree: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *(getattr(leaf, "shape", None) for leaf in leaves)
+
+
+@functools.lru_cache(MOST_PROGRAMS)
+def program(function: Callable[..., Any], layout: Hashable, static: Names = None, options: Hashable = ()) -> Any:
+    """`jit(function)`, for arguments of one layout. `options` are pairs for the compiler."""
+
+    @functools.wraps(function)
+    def own(*arguments: Any, **keywords: Any) -> Any:  # JAX's caches go by the function's identity
+        return function(*arguments, **keywords)
+
+    return jax.jit(own, static_argnames=static, compiler_options=dict(options) or None)  # type: ignore[call-overload]
+
+
+def jit(function: Callable[Arguments, Output], static: Names = None) -> Callable[Arguments, Output]:
+    """`jax.jit`, for a function whose shapes are the user's."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Output:
+        return program(function, layout((arguments, keywords)), static)(*arguments, **keywords)
+
+    return call
+
+
+def filter_jit(function: Callable[..., Output]) -> Callable[..., Output]:
+    """Likewise Equinox's `filter_jit`, for which all but arrays is static."""
+
+    def of_parts(arrays: PyTree, others: Any) -> Output:
+        return function(*eqx.combine(arrays, jax.tree.unflatten(*others)))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Output:
+        arrays, others = eqx.partition(arguments, eqx.is_array)
+        leaves, structure = jax.tree.flatten(others)
+        static = structure, tuple(leaves)
+        return program(of_parts, (layout(arrays), static), "others")(arrays, others=static)
+
+    return call

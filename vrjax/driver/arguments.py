@@ -1,0 +1,189 @@
+"""Checks the arguments of `solve` and `sweep`, and makes the loop's job of them."""
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax import native
+from vrjax.core import checks, kept, memory, platform, trees
+from vrjax.core.checks import Scalar
+from vrjax.core.count import Count
+from vrjax.core.frozen import Frozen
+from vrjax.core.program import Program
+from vrjax.core.trees import PyTree
+from vrjax.driver import loop
+from vrjax.driver.default_method import choose_method, other_choices
+from vrjax.driver.job import Job
+from vrjax.driver.result import NotKept, Result
+from vrjax.methods.base import Method, batch_size_of, refuse_optax
+from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
+from vrjax.methods.shrinking_sdca import ShrinkingSdca, ShrinkingSdcaState
+from vrjax.problems.base import Problem
+
+Backend = Literal["auto", "native", "jax"]
+
+_MAX_PASSES = 1e9
+_MAX_TRACED_PASSES = 10**7
+_MAX_BATCH = 2**27  # a step's evaluations, a few for each draw, are counted in int32
+
+
+def checked_method(problem: Problem, method: Method | None, must_unroll: bool = False) -> Method:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must come from linear_problem or finite_sum, got {type(problem).__name__}.")
+    method = choose_method(problem, must_unroll) if method is None else method
+    if not isinstance(method, Method):
+        refuse_optax("method", method)
+        raise TypeError(f"method must be a Method, such as vrjax.saga(); got {method!r}.")
+    return method
+
+
+def make_job(
+    problem: Problem,
+    method: Method | None,
+    max_passes: Scalar,
+    tol: Scalar | None,
+    trace: bool,
+    backend: Backend,
+    metric: Callable[[PyTree], Any] | None = None,
+) -> Job:
+    if callable(trace):
+        raise TypeError("trace is True or False. To record a function of the params, pass it as metric=.")
+    trace = trace or metric is not None
+    method = checked_method(problem, method)
+    method.check(problem)
+    max_passes = checks.number("max_passes", max_passes, at_most=_MAX_PASSES)
+    tol = checks.number("tol", (1e-8 if problem.dtype == np.float64 else 1e-4) if tol is None else tol)
+    if trace and checks.is_traced(max_passes):
+        raise TypeError("max_passes sets the length of the trace, so with trace=True it cannot be traced.")
+    if trace and max_passes > _MAX_TRACED_PASSES:
+        raise ValueError(
+            f"A trace has an entry for each pass, so with trace=True max_passes must be at most "
+            f"{_MAX_TRACED_PASSES:,}; got {max_passes:,.0f}."
+        )
+    # A power of two, so that most changes of budget do not recompile.
+    trace_length = max(64, 1 << (math.ceil(max_passes) + 1).bit_length()) if trace else 0
+    use_kernel = _use_kernel(problem, method, backend)
+    _check_batch(problem, method, use_kernel and native.has_loop(method))
+    job = Job(problem, method, tol, _budget(max_passes, problem.n), trace_length, use_kernel, False)
+    return job if metric is None else _with_metric(job, metric)
+
+
+def _with_metric(job: Job, metric: Callable[[PyTree], Any]) -> Job:
+    if not callable(metric):
+        raise TypeError(f"metric must be a function of the params, got {type(metric).__name__}.")
+    problem = job.problem
+
+    def measure(params: PyTree) -> Any:
+        return jax.tree.map(lambda value: jnp.asarray(value, problem.dtype), metric(problem.model(params)))
+
+    try:
+        like = jax.eval_shape(lambda: problem.initial_params())
+        program = Program.of(measure, like, Frozen.of(metric).others)
+        found = jax.eval_shape(lambda: program(trees.blank(like)))
+    except Exception as error:
+        error.add_note(
+            "metric(params) runs in the compiled loop, so it must be written with jax.numpy, on dense arrays or "
+            "JAX's sparse ones. Sweep.score takes any Python function."
+        )
+        raise
+    if not jax.tree.leaves(found) or any(leaf.shape != () for leaf in jax.tree.leaves(found)):
+        raise ValueError(f"metric must return a number or a dict of numbers, but returns {found}.")
+    return replace(job, metric=program)
+
+
+def checked_params(problem: Problem, params: PyTree) -> PyTree:
+    if isinstance(params, Result):
+        raise TypeError("params is a whole Result. Pass params=result.params.")
+    params = problem.initial_params(params)
+    for leaf in jax.tree.leaves(params):
+        checks.require_finite("params", leaf)
+    return params
+
+
+def _budget(max_passes: Scalar, n: int) -> Count:
+    numpy: Any = jnp if checks.is_traced(max_passes) else np
+    laps = numpy.floor(max_passes)
+    return Count(laps.astype(np.int32), numpy.round((max_passes - laps) * n).astype(np.int32))
+
+
+def _use_kernel(problem: Problem, method: Method, backend: Backend) -> bool:
+    if backend not in ("auto", "native", "jax"):
+        raise ValueError(f'backend must be "auto", "native" or "jax", got {backend!r}.')
+    if backend == "jax":
+        return False
+    obstacle = native.obstacle(problem, method)
+    if obstacle is not None and backend == "native":
+        raise ValueError(f'backend="native" cannot run this: {obstacle}. Use backend="auto" or "jax".')
+    return obstacle is None
+
+
+def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
+    method = method.drawer(problem) if isinstance(method, PreconditionedSvrg) else method
+    if batch_size_of(method) == 1 and platform.is_accelerator(problem):
+        _warn_of_single_terms()
+    batch = batch_size_of(method) or 1
+    size = 32 * checks.whole_number("batch_size", batch, at_most=_MAX_BATCH)  # indices, weights and random bits
+    if batch > 1 and not use_kernel:  # the kernel reads rows where they are
+        size += memory.size_in_bytes(_terms_shapes(problem, batch))
+        size += batch * problem.scores_per_term * problem.dtype.itemsize
+    memory.require_room(f"A batch of {batch:,} terms", size, 2, "Lower batch_size.")
+
+
+@functools.cache
+def _warn_of_single_terms() -> None:
+    warnings.warn(
+        "This method takes one term a step, which leaves a GPU or TPU idle. Give it a batch_size of 256 or more, "
+        "name no method, or put the data on the CPU.",
+        stacklevel=6,
+    )
+
+
+def _terms_shapes(problem: Problem, batch: int) -> Any:
+    terms = kept.program(type(problem).terms, (kept.layout(problem), batch))
+    return terms.eval_shape(problem, jax.ShapeDtypeStruct((batch,), np.int32))
+
+
+def check_state(job: Job, state: Any, key: Array | None, params: PyTree | None) -> None:
+    if isinstance(state, NotKept):
+        raise ValueError("A sweep keeps no states. Start from its run's solution instead, with params=run.params.")
+    if key is not None or params is not None:
+        raise ValueError("A state has its own key and params, so pass either state, or key and params.")
+    if not _fits(job, state):
+        raise ValueError(
+            f"This state ({type(state).__name__}) does not fit {job.method.name} on this problem. Resume with the "
+            "method, sampler, batch size, data shape and dtype that made it, or pass params=state.params."
+        )
+
+
+def resumed_default(problem: Problem, params: PyTree | None, state: Any) -> tuple[Method, PyTree | None, Any]:
+    """The method, params and state with which a run that named no method goes on."""
+    method = _method_of_state(problem, state)
+    if isinstance(state, ShrinkingSdcaState) and not isinstance(method, ShrinkingSdca) and params is None:
+        return method, state.best, None  # the penalty has changed to one that its dual cannot take
+    return method, params, state
+
+
+def _method_of_state(problem: Problem, state: Any) -> Method:
+    """The default that made this state: today's, or one that other penalties or an earlier release led to."""
+    first = checked_method(problem, None)
+    for method in (first, *other_choices(problem)):
+        with contextlib.suppress(ValueError):  # it cannot take this problem, so it did not make the state
+            if _fits(make_job(problem, method, 0, 0, False, "jax"), state):
+                return method
+    return first
+
+
+def _fits(job: Job, state: Any) -> bool:
+    def layout(tree: PyTree) -> Any:
+        return jax.tree.structure(tree), [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
+
+    return layout(state) == layout(loop.first_shapes(job, np.zeros(2, np.uint32), None, None).state)

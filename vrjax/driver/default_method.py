@@ -1,0 +1,179 @@
+"""What `solve` runs when it is given no method. docs/choosing.md states the same rules."""
+
+import math
+
+from vrjax.core import memory, platform
+from vrjax.driver import method_costs as costs
+from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
+from vrjax.methods.base import Method, batch_size_of, innermost, is_positive
+from vrjax.methods.catalyst import catalyst
+from vrjax.methods.descent import may_have_kinks
+from vrjax.methods.lbfgs import Lbfgs
+from vrjax.methods.nesterov import nesterov
+from vrjax.methods.newton import Newton, can_take, newton
+from vrjax.methods.pegasos import pegasos
+from vrjax.methods.point_saga import point_saga
+from vrjax.methods.preconditioned_svrg import preconditioned_svrg
+from vrjax.methods.saga import saga
+from vrjax.methods.sdca import sdca
+from vrjax.methods.sgd import sgd
+from vrjax.methods.shrinking_sdca import ShrinkingSdca
+from vrjax.methods.working_set import WorkingSet
+from vrjax.problems import columns
+from vrjax.problems.base import Problem
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.losses import BY_NAME, Poisson, SmoothHinge, Squared, SquaredHinge, defines
+from vrjax.problems.penalties import is_built_in
+from vrjax.problems.sketch import MOST_AT_FULL_RANK
+from vrjax.samplers import lipschitz, shuffled
+
+_TERMS_A_PARAMETER = 200  # from which an epoch gains more than the passes that it costs
+_ACCELERATOR_BATCH = 256
+_EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
+
+
+def choose_method(problem: Problem, must_unroll: bool = False) -> Method:
+    """With `must_unroll`, it is one whose steps can be differentiated."""
+    if isinstance(problem, LinearProblem) and (method := _linear_choice(problem, must_unroll)):
+        return method
+    method = plain_choice(problem)
+    if not problem.is_smooth or isinstance(method, Newton):
+        return method
+    if isinstance(problem, LinearProblem) and _has_kernel_steps(problem) and columns.are_tidy(problem):
+        return method
+    is_small, is_long = problem.size <= MOST_AT_FULL_RANK, problem.n >= _TERMS_A_PARAMETER * problem.size
+    if is_small and is_long:
+        return preconditioned_svrg()
+    if not is_built_in(problem.penalty) or (is_small and may_have_kinks(problem)):
+        return _exact_steps() if is_small else preconditioned_svrg()
+    return Lbfgs()
+
+
+def _linear_choice(problem: LinearProblem, must_unroll: bool) -> Method | None:
+    """The methods for the built-in losses, where they beat the general rules."""
+    if type(problem.loss) not in BY_NAME.values() or not can_take(problem):
+        return None
+    is_sequential = not (problem.devices or platform.is_accelerator(problem))  # one thing at a time is cheap
+    if problem.class_count:
+        return _many_classes(problem) if is_sequential else None
+    by_coordinates = is_sequential and not must_unroll
+    if not problem.is_smooth:
+        return _hinge(problem, by_coordinates)
+    return _wide(problem) if by_coordinates else None
+
+
+def _hinge(problem: LinearProblem, by_coordinates: bool) -> Method | None:
+    is_narrow = problem.size <= MOST_AT_FULL_RANK
+    # With more rows than columns the dual is singular, and slow once L2 is weak.
+    most_passes = 60 if is_narrow else 150 if problem.size < problem.n else math.inf
+    if by_coordinates and _suits_the_dual(problem, most_passes):
+        return ShrinkingSdca()
+    if is_narrow or costs.newton_cost(problem) <= costs.MOST_PASSES / 2:
+        return AugmentedLagrangian(Newton())
+    return AugmentedLagrangian(WorkingSet()) if by_coordinates else None
+
+
+def _wide(problem: LinearProblem) -> Method | None:
+    """For a smooth loss, where Newton's Hessian is dear."""
+    has_kinks, cost = (
+        costs.may_have_l1(problem) or problem.penalty is not None,
+        costs.newton_cost(problem),
+    )
+    if cost <= (costs.FEWEST_PASSES if has_kinks else costs.FEW_PASSES):
+        return None
+    if not has_kinks and 12 * problem.rows.entries > memory.capacity() / 4:  # all columns would be copied
+        return None
+    if has_kinks or isinstance(problem.loss, Poisson):
+        return WorkingSet()
+    if isinstance(problem.loss, Squared) and costs.newton_pays(problem):  # in one step
+        return None
+    if isinstance(problem.loss, SquaredHinge | SmoothHinge) and _suits_the_dual(problem, costs.FEW_PASSES):
+        return ShrinkingSdca()
+    suits_steps = costs.expected_passes(problem) <= (costs.MOST_PASSES if costs.is_wide(problem) else costs.FEW_PASSES)
+    return None if suits_steps and columns.are_tidy(problem) else WorkingSet()
+
+
+def _many_classes(problem: LinearProblem) -> Method | None:
+    passes, smoothness = costs.expected_passes(problem), costs.row_smoothness(problem)
+    if smoothness is None or problem.penalty is not None or costs.newton_pays(problem):
+        return None
+    if not ((passes <= costs.FEW_PASSES or costs.is_wide(problem)) and smoothness.any() and columns.are_tidy(problem)):
+        return None
+    is_even = smoothness.max() <= _EVEN_ROWS * smoothness.mean()
+    largest = smoothness.max() if is_even else 2 / (1 / smoothness.max() + 1 / smoothness.mean())
+    # SAGA is stable up to a step of 1 / L, even were every row's curvature at its bound, which few are.
+    method = saga(0.8 / float(largest), shuffled() if is_even else lipschitz(mix=0.5))
+    return method if passes <= costs.FEW_PASSES else catalyst(method)
+
+
+def _suits_the_dual(problem: LinearProblem, most_passes: float) -> bool:
+    has_only_l2 = is_positive(problem.l2) and not costs.may_have_l1(problem) and problem.penalty is None
+    return has_only_l2 and costs.expected_passes(problem) <= most_passes and columns.are_tidy(problem)
+
+
+def plain_choice(problem: Problem) -> Method:
+    """Among the methods that take no preconditioner. On an accelerator, a step on one term would be all overhead."""
+    method = choose_by_shape(problem)
+    if batch_size_of(method) is None or not platform.is_accelerator(problem):
+        return method
+    return _in_batches(problem)
+
+
+def _in_batches(problem: Problem) -> Method:
+    if problem.is_smooth:
+        return saga(sampler=lipschitz(mix=0.5), batch_size=_ACCELERATOR_BATCH)
+    if is_positive(problem.l2) and not getattr(problem, "intercept", False):
+        return pegasos(batch_size=_ACCELERATOR_BATCH)
+    return sgd(batch_size=_ACCELERATOR_BATCH, average=True)
+
+
+def can_unroll(method: Method) -> bool:
+    """Whether its steps can be differentiated. Coordinate descent's loops, of unknown length, cannot."""
+    return not isinstance(innermost(method), WorkingSet | ShrinkingSdca)
+
+
+def other_choices(problem: Problem) -> tuple[Method, ...]:
+    """What else may have made a default run's state on this data."""
+    others: list[Method] = [choose_by_shape(problem), Lbfgs(), preconditioned_svrg(), _in_batches(problem)]
+    others += Newton(), WorkingSet(), ShrinkingSdca(), AugmentedLagrangian(Newton()), AugmentedLagrangian(WorkingSet())
+    for sampler in (shuffled(), lipschitz(mix=0.5)):
+        others += saga(sampler=sampler), catalyst(saga(sampler=sampler))
+    return tuple(others)
+
+
+def _exact_steps() -> Method:
+    """With few terms the preconditioner is the Hessian, and an epoch's first step is Newton's."""
+    return preconditioned_svrg(epoch_length=1)
+
+
+def _has_kernel_steps(problem: LinearProblem) -> bool:
+    is_known = costs.has_quick_steps(problem) and defines(problem.loss, "prox_derivative")
+    is_known &= not isinstance(problem.loss, Poisson)  # no step size is safe for it
+    return is_known and not platform.is_accelerator(problem)
+
+
+def choose_by_shape(problem: Problem) -> Method:
+    """The choice for tidy columns, among the methods that take no preconditioner.
+
+    These rules must stay as they are: stored states and sweep folders that name no method were made by them.
+    """
+    general = saga(sampler=lipschitz(mix=0.5)) if problem.is_smooth else sgd(average=True)
+    if not isinstance(problem, LinearProblem):
+        return general
+    if problem.is_smooth and can_take(problem) and costs.newton_pays(problem):
+        return newton()
+    if not costs.has_quick_steps(problem):
+        return nesterov() if costs.is_wide(problem) and problem.is_smooth else general
+    if not defines(problem.loss, "prox_derivative"):
+        return general
+    may_have_l1 = costs.may_have_l1(problem)
+    if may_have_l1 and problem.is_smooth and (problem.intercept or not is_positive(problem.l2)):
+        return catalyst(general)
+    if may_have_l1 and problem.intercept:
+        return general
+    if not problem.is_smooth and not problem.intercept and is_positive(problem.l2):
+        return sdca(shuffled())
+    smoothness = costs.row_smoothness(problem)
+    is_even = smoothness is not None and smoothness.max() <= _EVEN_ROWS * smoothness.mean()
+    sampler = shuffled() if is_even else lipschitz(mix=0.5)
+    return catalyst(sdca(sampler)) if may_have_l1 else point_saga(sampler=sampler)

@@ -1,0 +1,22 @@
+"""Whether the runs of a grid take a step together, or in turn."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.custom_batching import sequential_vmap
+
+from vrjax.core import platform
+from vrjax.methods.base import Method, innermost
+from vrjax.methods.newton import Newton
+from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
+from vrjax.problems.base import Problem
+
+
+def stepper(method: Method) -> Callable[[Method, Problem, Any], Any]:
+    """In turn on a TPU, if each run has a tree or a factorisation of its own.
+
+    Mapped over the runs, those take its compiler up to a minute, and it sorts and relays all the trees for each write.
+    """
+    sampler = getattr(innermost(method), "sampler", None)
+    is_apart = isinstance(method, Newton | PreconditionedSvrg) or getattr(sampler, "adaptive", False)
+    return sequential_vmap(type(method).step) if is_apart and platform.name() == "tpu" else type(method).step

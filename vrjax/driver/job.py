@@ -1,0 +1,55 @@
+"""What the loop is given, and what it carries from one pause to the next."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from vrjax import native
+from vrjax.core.count import Count
+from vrjax.core.program import Program
+from vrjax.core.trees import PyTree
+from vrjax.driver.result import MetricTrace, Trace
+from vrjax.driver.review_timing import Watch
+from vrjax.methods.base import Method
+from vrjax.problems.base import Assessment, Problem, Yardsticks
+
+
+class Job(eqx.Module):
+    """All that stays the same during a run."""
+
+    problem: Problem
+    method: Method
+    tol: Any
+    budget: Count  # in laps of n
+    trace_length: int = eqx.field(static=True)  # 0 for no trace
+    use_kernel: bool = eqx.field(static=True)
+    may_be_batched: bool = eqx.field(static=True)
+    may_decline: bool = eqx.field(static=True, default=False)  # whether the method is in its lean form
+    metric: Program | None = None
+
+    @property
+    def working_problem(self) -> Problem:
+        return native.accelerate(self.problem) if self.use_kernel else self.problem
+
+
+class Report(NamedTuple):
+    params: PyTree
+    assessment: Assessment
+
+
+class Carry(NamedTuple):
+    state: Any
+    stopped_state: Any  # None unless the job may be batched
+    yardsticks: Yardsticks
+    first_objective: Array  # the higher of the run's and the problem's own
+    own_first_objective: Array  # the run's; if it was resumed, the same higher one
+    limit: Count  # the evaluations at which the budget is spent
+    target: Count  # those at which the steps next pause
+    pauses: Array
+    spent: Array
+    status: Array
+    watch: Watch
+    in_doubt: Array  # whether the status waits for a review
+    report: Report
+    trace: Trace | MetricTrace | None

@@ -1,0 +1,140 @@
+"""The compiled loop behind `solve`: steps, stopping tests and the trace.
+
+Under `vmap` no loop here has a batched condition. All runs keep stepping together until the last has stopped, and
+each keeps a copy of its state from the moment it stopped. That way runs that share a key go on sharing their
+counters and draws, and no step has to select between two tables.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vrjax import native
+from vrjax.core import control, kept
+from vrjax.core.count import Count
+from vrjax.core.cpu_programs import by_platform
+from vrjax.core.trees import PyTree
+from vrjax.driver.grid_steps import stepper
+from vrjax.driver.job import Carry, Job, Report
+from vrjax.driver.pause import pause, report_on, trace_entry
+from vrjax.driver.result import Result, Status
+from vrjax.driver.review_timing import Watch
+from vrjax.driver.step_blocks import Blocks
+from vrjax.methods.base import State
+from vrjax.problems.base import Assessment
+
+
+def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Carry:
+    problem = job.working_problem
+    # With a constraint, even the problem's own start may be outside, where the objective is infinite.
+    yardsticks, is_known = problem.yardsticks(), state is None and params is None and problem.penalty is None
+    if state is None:
+        assert key is not None
+        method = native.accelerate_samplers(job.method) if job.use_kernel else job.method
+        state, already = method.init(problem, key, params), Count.zero()
+        if not isinstance(state, State):
+            raise TypeError(f"{method.name}.init must return a subclass of vrjax.State, got {type(state).__name__}.")
+    else:
+        already = state.clock.evaluations.plus(-state.clock.overdraft, problem.n)
+        state = job.method.resumed(problem, state)
+    limit = Count(already.laps + job.budget.laps, already.rest).plus(job.budget.rest, problem.n)
+    unknown = jnp.full((), jnp.nan, problem.dtype)
+    blank = trace_entry(job, jnp.full((), jnp.nan, float), Assessment(unknown, unknown, unknown), state.params, False)
+    return Carry(
+        state=state,
+        stopped_state=state if job.may_be_batched else None,
+        yardsticks=yardsticks,
+        first_objective=yardsticks.objective if is_known else unknown,
+        own_first_objective=yardsticks.objective if params is None else unknown,
+        limit=limit,
+        target=state.clock.evaluations,
+        pauses=jnp.zeros((), jnp.int32),
+        spent=jnp.zeros((), bool),
+        status=jnp.int32(Status.RUNNING),
+        watch=Watch.start(state.passes, problem.dtype),
+        in_doubt=jnp.zeros((), bool),
+        report=Report(state.params, Assessment(unknown, unknown, unknown)),
+        trace=jax.tree.map(partial(jnp.full, job.trace_length), blank) if job.trace_length else None,
+    )
+
+
+def first_shapes(job: Job, *start: Any) -> Carry:
+    """Those of `begin`'s carry."""
+    return kept.program(begin, kept.layout((job, start))).eval_shape(job, *start)
+
+
+def proceed(job: Job, carry: Carry, fuel: Array | int | None) -> Carry:
+    """Run until every run has stopped, one is in doubt, or `fuel` steps or kernel calls are made.
+
+    Fuel never changes the iterates.
+    """
+
+    def unfinished(loop: tuple[Carry, Array]) -> Array:
+        return control.any_run(loop[0].status == Status.RUNNING) & ~control.any_run(loop[0].in_doubt) & (loop[1] > 0)
+
+    def advance_and_pause(loop: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        carry, left = loop
+        state, left = _advance(job, carry, left)
+        return pause(job, carry._replace(state=state)), plenty if fuel is None else left
+
+    plenty = jnp.int32(2**31 - 1)
+    return lax.while_loop(unfinished, advance_and_pause, (carry, plenty if fuel is None else jnp.int32(fuel)))[0]
+
+
+def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
+    """Step towards the target, and no further than the first step that reaches it."""
+    problem, running = job.working_problem, carry.status == Status.RUNNING
+
+    def on_the_way(loop: tuple[Any, Array]) -> Array:
+        arrived = loop[0].clock.evaluations.reached(carry.target) & ~carry.spent
+        return ~control.any_run(arrived) & (loop[1] > 0)
+
+    def step(loop: tuple[Any, Array]) -> tuple[Any, Array]:
+        outcome = stepper(job.method)(job.method, problem, loop[0])
+        if not isinstance(outcome, tuple):
+            raise TypeError(f"{job.method.name}.step must return the pair (state, info), got {type(outcome).__name__}.")
+        return outcome[0], jnp.where(outcome[1].evaluations > 0, loop[1] - 1, 0) if job.may_decline else loop[1] - 1
+
+    def one_by_one(goes_on: Callable[[Any], Array], loop: tuple[Any, Array]) -> tuple[Any, Array]:
+        with jax.named_scope("single_steps"):
+            return lax.while_loop(goes_on, step, loop)
+
+    def in_jax() -> tuple[Any, Array]:
+        is_spare = job.use_kernel and jax.default_backend() == "cpu"  # if this branch is traced, it never runs
+        blocks = None if is_spare else Blocks.of(problem, job.method)
+        if blocks is None:
+            return one_by_one(on_the_way, (carry.state, fuel))
+
+        def block_fits(loop: tuple[Any, Array]) -> Array:
+            return on_the_way(loop) & blocks.fit(loop[0], carry.target, carry.spent)
+
+        def blocks_then_steps(loop: tuple[Any, Array]) -> tuple[Any, Array]:
+            loop = lax.while_loop(block_fits, lambda loop: (blocks.take(loop[0]), loop[1] - blocks.length), loop)
+            return one_by_one(lambda loop: on_the_way(loop) & ~block_fits(loop), loop)
+
+        return lax.while_loop(on_the_way, blocks_then_steps, (carry.state, fuel))
+
+    def in_kernel() -> tuple[Any, Array]:
+        return native.advance(problem, job.method, carry.state, carry.target, running), fuel - 1
+
+    if job.use_kernel and native.has_loop(job.method):
+        return by_platform(cpu=in_kernel, default=in_jax)
+    return in_jax()
+
+
+def finish(job: Job, carry: Carry, interrupted: bool = False) -> Result:
+    state = carry.stopped_state if job.may_be_batched and not interrupted else carry.state
+    report = report_on((job, state, carry.yardsticks)) if interrupted else carry.report
+    done, limit = state.clock.evaluations, carry.limit
+    overdraft = jnp.maximum(
+        jnp.clip(done.laps - limit.laps, -1, 2**30 // job.problem.n) * job.problem.n + done.rest - limit.rest, 0
+    )
+    state = replace(state, clock=replace(state.clock, overdraft=overdraft))
+    ran_natively = by_platform(cpu=lambda: jnp.bool(job.use_kernel), default=lambda: jnp.bool(False))
+    outcome = report.params, *report.assessment, state.passes, carry.status, carry.trace, ran_natively
+    return Result(*outcome, state, job.method, job.problem.untrained)

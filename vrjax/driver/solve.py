@@ -1,0 +1,114 @@
+"""`solve`, the driver's public face."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax import Array
+
+from vrjax.core import checks, meshes, varying
+from vrjax.core.checks import Scalar
+from vrjax.core.trees import PyTree
+from vrjax.driver import debug_nans, host_loop, implicit_derivative, traced_loop, unrolled_derivative
+from vrjax.driver.arguments import (
+    Backend,
+    check_state,
+    checked_method,
+    checked_params,
+    make_job,
+    resumed_default,
+)
+from vrjax.driver.job import Job
+from vrjax.driver.result import Result
+from vrjax.methods.base import Method
+from vrjax.problems.base import Problem
+from vrjax.problems.split import gathered
+from vrjax.samplers.bits import key_words
+
+
+@meshes.automatic("problem", "method", "key", "max_passes", "tol", "params", "state")
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    key: Array | None = None,
+    max_passes: Scalar = 1000,
+    tol: Scalar | None = None,
+    params: PyTree | None = None,
+    state: Any = None,
+    trace: bool = False,
+    progress: bool = False,
+    backend: Backend = "auto",
+    metric: Callable[[PyTree], Any] | None = None,
+    derivative: Literal["unrolled", "implicit"] = "unrolled",
+) -> Result:
+    """Minimise a problem. It works under `jit`, `vmap` and `grad`.
+
+    Derivatives flow through the result's params, objective and state. By default they are those of the steps taken,
+    on the JAX path, with the draws and the number of steps fixed, and their memory grows with `max_passes`. A warm
+    start that converges, or a preconditioned method at its minimum, gives the minimum's own derivative. The
+    methods `working_set` and `shrinking_sdca` borrow that of a run by another method, from the same start.
+
+    Ctrl-C raises `KeyboardInterrupt` as usual; the exception's `result` holds the run so far.
+
+    Args:
+        problem: What to minimise.
+        method: By default the library chooses, and `result.method` says what.
+        key: A JAX random key; seed 0 by default.
+        max_passes: This call's budget, in units of n gradient or prox evaluations. The run stops at the first
+            step that reaches it.
+        tol: Stop when the duality gap, or else the gradient in the norm of the inverse Hessian, is this fraction
+            of what it is at the problem's own starting point, and is small beside the objective too. The default
+            is 1e-8 in float64, else 1e-4. With 0 the run goes on to `max_passes`.
+        params: Start from here.
+        state: Resume from an earlier `result.state`, with the same method, or with none if `solve` chose it.
+        trace: Record the objective and the gap after each pass.
+        progress: Show a progress bar. There is none under `jit` or `vmap`.
+        backend: "native" insists on the C++ kernel, "jax" avoids it, and "auto" takes it where it applies.
+        metric: `metric(params)`, a number or a dict of numbers, such as a held-out loss. It is compiled, and fills
+            `trace.metric` at each entry of the trace, which it turns on.
+        derivative: With "implicit", the derivative is that of the minimum, in the penalties, weights and data. It
+            costs about one more solve whatever `max_passes` is, and is right if the run has converged. It is NaN
+            where the minimum is not unique.
+    """
+    problem = gathered(problem) if backend == "native" else problem
+    # Inside an enclosing jit even concrete arguments give traced results.
+    is_traced = checks.is_traced((problem, method, key, max_passes, tol, params, state, jax.device_put(0)))
+    if method is None:
+        must_unroll = is_traced and derivative == "unrolled"
+        if state is None:
+            method = checked_method(problem, None, must_unroll)
+        else:
+            method, params, state = resumed_default(problem, params, state)
+    job = make_job(problem, method, max_passes, tol, trace, backend, metric)
+    _check_derivative(derivative, problem)
+    if state is not None:
+        check_state(job, state, key, params)
+    else:
+        key = np.zeros(2, np.uint32) if key is None else key_words(key)  # type: ignore[assignment]
+        params = None if params is None else checked_params(problem, params)
+
+    with jax.debug_nans(False):  # the loop holds NaN for what it does not know yet
+        if is_traced or checks.is_traced(job.metric):
+            is_tested = checks.is_traced(job.tol) or job.tol > 0
+            if derivative == "implicit":
+                return varying.alone(partial(traced_loop.run_to_minimum, is_tested), _loss, job, key, params, state)
+            budget = None if checks.is_traced(max_passes) else float(max_passes)
+            return varying.alone(partial(unrolled_derivative.run, budget, is_tested), _loss, job, key, params, state)
+        result = host_loop.run(job, (key, params, state), float(max_passes), progress)
+    if jax.debug_nans.value:
+        debug_nans.raise_at_first(job, (key, params, state), result)
+    return result
+
+
+def _loss(job: Job, *start: Any) -> Array:
+    return job.problem.mean_loss(job.problem.initial_params())
+
+
+def _check_derivative(derivative: str, problem: Problem) -> None:
+    if derivative not in ("unrolled", "implicit"):
+        raise ValueError(f'derivative must be "unrolled" or "implicit", got {derivative!r}.')
+    if derivative == "implicit" and (obstacle := implicit_derivative.obstacle(problem)):
+        raise ValueError(f'derivative="implicit" cannot be taken, since {obstacle}. Use derivative="unrolled".')

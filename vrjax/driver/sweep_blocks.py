@@ -1,0 +1,109 @@
+"""Runs a block of seeds x cells as one program: `vmap` over the cells, inside `vmap` over the seeds.
+
+Between slices, a leaf that the runs share along an axis, as cells share their counters, is kept without that
+axis. So they go on drawing the same rows, and a step stays one matrix product.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from vrjax.core.devices import Devices
+from vrjax.core.modules import recast
+from vrjax.core.trees import PyTree
+from vrjax.driver import compile_options, loop
+from vrjax.driver.job import Carry, Job
+from vrjax.driver.result import Outcome
+from vrjax.driver.review import review
+from vrjax.driver.sweep_grid import Path, with_settings
+
+
+class Block(NamedTuple):
+    keys: Array  # (seeds, 2)
+    cells: Array  # their numbers, so that there is something to map over
+    values: tuple[Array, ...]  # for each swept setting, one a cell
+    starts: PyTree = None  # params, if each seed has its own
+
+
+_BY_SEED, _BY_CELL = Block(0, None, None, 0), Block(None, 0, 0, None)  # type: ignore[arg-type]
+
+
+class Programs(NamedTuple):
+    """On a mesh, blocks and carries have one more axis in front, with an entry for each device."""
+
+    begin: Callable[..., Carry]  # (block, job, params)
+    proceed: Callable[..., Carry]  # ((block, carry), job, fuel)
+    review: Callable[..., Carry]  # ((block, carry), job)
+    finish: Callable[..., Outcome]  # ((block, carry), job)
+
+
+def programs(job: Job, params: PyTree, paths: tuple[Path, ...], block: Block, devices: Devices | None) -> Programs:
+    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda *inputs: inputs, job, params, block))
+    return _programs(structure, tuple(leaves), paths, devices)
+
+
+@lru_cache(maxsize=16)
+def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Devices | None) -> Programs:
+    _begin, _proceed = jax.jit(partial(loop.begin)), jax.jit(partial(loop.proceed))  # so that each is traced once
+
+    def own(job: Job, run: Block) -> Job:
+        return with_settings(job, dict(zip(paths, run.values, strict=True)))
+
+    def begin(run: Block, job: Job, params: PyTree) -> Carry:
+        return _begin(own(job, run), run.keys, params if run.starts is None else run.starts, None)
+
+    def proceed(inputs: tuple[Block, Carry], job: Job, fuel: Any) -> Carry:
+        return _proceed(own(job, inputs[0]), inputs[1], fuel)
+
+    def reviewed(inputs: tuple[Block, Carry], job: Job) -> Carry:
+        return review(own(job, inputs[0]), inputs[1])
+
+    def finish(inputs: tuple[Block, Carry], job: Job) -> Outcome:
+        return recast(loop.finish(own(job, inputs[0]), inputs[1]), Outcome)
+
+    def mapped(
+        function: Callable, in_axes: tuple[Any, Any], out_axes: tuple[Any, Any], options: Any = None
+    ) -> Callable:
+        def of_block(inputs: Any, *shared: Any) -> Any:
+            over_cells = jax.vmap(lambda inputs: function(inputs, *shared), (in_axes[1],), out_axes[1])
+            return jax.vmap(over_cells, (in_axes[0],), out_axes[0])(inputs)
+
+        program = of_block if devices is None else lambda *inputs: devices.each(of_block, *inputs)
+        return jax.jit(program, compiler_options=options)
+
+    job, params, block = jax.tree.unflatten(structure, shapes)
+    axes = _axes_of(lambda run, job, params: proceed((run, begin(run, job, params)), job, 1), block, job, params)
+    pairs = (_BY_SEED, axes[0]), (_BY_CELL, axes[1])
+    return Programs(
+        mapped(begin, (_BY_SEED, _BY_CELL), axes),
+        mapped(proceed, pairs, axes, compile_options.for_steps(job) or None),
+        mapped(reviewed, pairs, axes),
+        mapped(finish, pairs, (0, 0)),
+    )
+
+
+def _axes_of(function: Callable, block: Block, *shared: Any) -> tuple[Any, Any]:
+    """For the seeds and for the cells: 0 for each output that varies along them, and None for the others."""
+    found: list[Any] = []
+
+    @custom_vmap
+    def observe(outputs: Any, marker: Array) -> Any:
+        return outputs
+
+    @observe.def_vmap
+    def observe_batched(size: int, batched: Any, outputs: Any, marker: Array) -> tuple[Any, Any]:
+        found.insert(0, jax.tree.map(lambda varies: 0 if varies else None, batched[0]))
+        return observe(outputs, marker), batched[0]
+
+    def of_block(block: Block, *shared: Any) -> Any:
+        def of_run(run: Block) -> Any:
+            return observe(function(run, *shared), run.keys[0] + run.cells)
+
+        return jax.vmap(jax.vmap(of_run, (_BY_CELL,)), (_BY_SEED,))(block)
+
+    jax.eval_shape(of_block, block, *shared)
+    return found[0], found[1]

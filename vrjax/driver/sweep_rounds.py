@@ -1,0 +1,126 @@
+"""Cuts a grid into blocks that fit in memory, and runs them."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from vrjax import native
+from vrjax.core import checks, memory
+from vrjax.core.devices import Devices, to_host
+from vrjax.core.trees import PyTree
+from vrjax.driver import compile_options, loop, sweep_blocks
+from vrjax.driver.host_loop import first_fuel, slices
+from vrjax.driver.job import Carry, Job
+from vrjax.driver.result import Outcome
+from vrjax.driver.sweep_blocks import Block, Programs
+from vrjax.driver.sweep_checkpoint import Checkpoint
+from vrjax.driver.sweep_grid import Axis
+from vrjax.driver.sweep_starts import Starts
+from vrjax.problems.base import Problem
+from vrjax.samplers.bits import words_of_seeds
+
+_MOST_RUNS_AT_ONCE = 4096
+
+
+class Runner:
+    """Runs one job's cells and seeds, a round at a time. A round is one block on each device."""
+
+    def __init__(self, swept: list[Axis], seeds: np.ndarray, starts: Starts, devices: Devices | None) -> None:
+        self.paths, self.starts, self.devices = tuple(axis.path for axis in swept), starts, devices
+        self.values = [column.ravel() for column in np.meshgrid(*(axis.values for axis in swept), indexing="ij")]
+        self.keys = words_of_seeds(seeds)
+        self.shape = len(seeds), math.prod(len(axis.values) for axis in swept)
+        self.width, self.block_shape = 1 if devices is None else devices.count, self.shape
+        self.checkpoint: Checkpoint | None = None
+
+    def plan(self, jobs: list[Job], runs: int, chunk_size: int | None) -> None:
+        carry = loop.first_shapes(jobs[0], self.keys[0], self.starts.first, None)
+        kept = runs * memory.size_in_bytes((carry.report, carry.trace))
+        memory.require_room_on_host(f"The table of {runs:,} runs' results", kept, 3, "Use a smaller grid, or no trace.")
+        if chunk_size is None:  # a slice holds a carry, its successor and their temporaries
+            needed = 3 * memory.size_in_bytes(carry) + _full_pass_bytes(jobs[0].problem)
+            fitting = memory.capacity_of_each(self.devices or jobs[0].problem.devices) / 4 / needed
+            chunk_size = int(np.clip(fitting, 1, _MOST_RUNS_AT_ONCE))
+        room = min(checks.whole_number("chunk_size", chunk_size), -(-math.prod(self.shape) // self.width))
+        # Cells first, since they share their rows. Blocks are evened out, so that little of the last is filling.
+        cells = _even_part(self.shape[1], room)
+        self.block_shape = _even_part(self.shape[0], room // cells), cells
+
+    def rounds(self) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+        """The seeds' and the cells' numbers of each block. Short blocks and rounds repeat their last entry."""
+        parts = (
+            [np.minimum(first + np.arange(size), total - 1) for first in range(0, total, size)]
+            for total, size in zip(self.shape, self.block_shape, strict=True)
+        )
+        every: list[Any] = list(itertools.product(*parts))
+        every += every[-1:] * (-len(every) % self.width)
+        return [every[first : first + self.width] for first in range(0, len(every), self.width)]
+
+    def run(self, job: Job, number: int, show: Callable[..., None]) -> Outcome:
+        """The outcomes, with the axes (cells, seeds)."""
+        rounds, params, whole = self.rounds(), self.starts.shared, None
+        if self.devices:
+            job, params = self.devices.copy_to_all((job, params))
+            job = replace(job, use_kernel=job.use_kernel and native.obstacle(job.problem, job.method) is None)
+        programs = sweep_blocks.programs(job, params, self.paths, self._block(*rounds[0][0]), self.devices)
+        for round_, places in enumerate(rounds, number * len(rounds)):
+            outcome = self._run_round(programs, job, params, [self._block(*place) for place in places], round_, show)
+            if whole is None:
+                whole = jax.tree.map(lambda leaf: np.empty((*self.shape, *leaf.shape[3:]), leaf.dtype), outcome)
+            for target, found in zip(jax.tree.leaves(whole), jax.tree.leaves(outcome), strict=True):
+                for place, part in zip(places, found, strict=True):
+                    target[np.ix_(*place)] = part
+        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole)
+
+    def _block(self, seeds: np.ndarray, cells: np.ndarray) -> Any:
+        block: Any = self.keys[seeds], cells.astype(np.uint32), tuple(column[cells] for column in self.values)
+        return Block(*block)._replace(starts=self.starts.of(seeds))
+
+    def _run_round(
+        self,
+        programs: Programs,
+        job: Job,
+        params: PyTree,
+        own: list[Block],
+        round_: int,
+        show: Callable,
+    ) -> Outcome:
+        block = own[0] if self.devices is None else self.devices.place(jax.tree.map(lambda *x: np.stack(x), *own))
+        saved = self.checkpoint
+        if saved and saved.is_finished(round_):
+            shapes = jax.eval_shape(programs.begin, block, job, params)
+            return saved.outcome(round_, jax.eval_shape(programs.finish, (block, shapes), job))
+        carry = programs.begin(block, job, params)
+        if saved:
+            carry = saved.resume(round_, carry)
+        fuel, on_mesh = first_fuel(job, math.prod(self.block_shape)), bool(self.devices or job.problem.devices)
+
+        def proceed(carry: Carry, fuel: int) -> Carry:
+            carry = programs.proceed((block, carry), job, fuel)
+            return programs.review((block, carry), job) if to_host(carry.in_doubt).any() else carry
+
+        with compile_options.quiet_blas(job):
+            for carry in slices(proceed, carry, fuel, on_mesh):  # noqa: B020
+                show(carry, round_)
+                if saved:
+                    saved.save_if_due(round_, carry)
+        show(carry._replace(limit=carry.state.clock.evaluations), round_)  # complete, even if its runs stopped early
+        outcome = jax.tree.map(to_host, programs.finish((block, carry), job))
+        outcome = outcome if self.devices else jax.tree.map(lambda leaf: leaf[None], outcome)
+        if saved:
+            saved.finish(round_, outcome)
+        return outcome
+
+
+def _full_pass_bytes(problem: Problem) -> int:
+    """What a run needs for each term's scores, loss and derivative, even if its method keeps no table."""
+    return 4 * problem.n * problem.scores_per_term * problem.dtype.itemsize
+
+
+def _even_part(total: int, most: int) -> int:
+    return -(-total // -(-total // most))
