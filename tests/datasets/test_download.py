@@ -16,7 +16,9 @@ ROWS = [[0.5, 0, 2], [0, 1.25, 0]]
 class Publisher(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
-        status, body, missing = self.server.reply
+        status, body, missing = self.server.first_replies.pop(0) if self.server.first_replies else self.server.reply
+        if status is None:  # hang up
+            return
         self.send_response(status)
         self.send_header("Content-Length", str(len(body) + missing))
         self.end_headers()
@@ -31,6 +33,8 @@ def server(tmp_path, monkeypatch):
     with HTTPServer(("127.0.0.1", 0), Publisher) as server:
         server.requests, server.reply = [], (200, bz2.compress(TEXT), 0)
         monkeypatch.setattr(named, "PUBLISHER", f"http://127.0.0.1:{server.server_port}/")
+        server.first_replies = []
+        monkeypatch.setattr(named, "_WAITS_SECONDS", (0, 0, 0))
         monkeypatch.setitem(named.SETS, "tiny", named.Published("binary/tiny.train.bz2", 2, 3))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("VRJAX_CACHE", str(tmp_path / "cache"))
@@ -82,6 +86,20 @@ def test_a_broken_download_leaves_nothing(server, tmp_path, fault):
     assert list((tmp_path / "cache").iterdir()) == []
     server.reply = sound
     assert load("tiny")[0].toarray().tolist() == ROWS
+
+
+def test_a_passing_error_is_tried_again(server):
+    server.first_replies = [(503, b"", 0), (None, b"", 0), (200, TEXT[:-2], 2)]
+    assert load("tiny")[0].toarray().tolist() == ROWS
+    assert len(server.requests) == 4
+
+
+@pytest.mark.parametrize(("status", "tries"), [(404, 1), (403, 1), (429, 4), (502, 4)])
+def test_an_error_that_stays_is_given_up(server, status, tries):
+    server.reply = status, b"", 0
+    with pytest.raises(OSError, match=f"Could not download tiny.*{status}"):
+        load("tiny")
+    assert len(server.requests) == tries
 
 
 def test_offline_the_error_says_which_file_to_put_where(tmp_path, monkeypatch):

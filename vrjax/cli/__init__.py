@@ -4,6 +4,8 @@ Each subcommand is a module with a `SUMMARY`, `add_arguments(parser)` and `run(a
 """
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -24,8 +26,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. As in any argparse program, a wrong flag exits with 2."""
     args = _parser().parse_args(argv)
     _let_output_hold_any_label()
-    if argv is None:  # the process is the command's own, and so are JAX's settings
+    if argv is None:  # the process is the command's own, and so are its settings
         cache.turn_on()
+        _collect_garbage_seldom()
 
     def say(text: str) -> None:
         print(f"vrjax {args.command}: {text}", file=sys.stderr)
@@ -54,6 +57,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"\nvrjax {args.command}: interrupted.", file=sys.stderr)
         return 130
     return status or 0
+
+
+def _collect_garbage_seldom() -> None:
+    """Imports and tracing make many small objects that last, and looking through them took a fifth of a short run."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _let_output_hold_any_label() -> None:

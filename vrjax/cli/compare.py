@@ -3,6 +3,7 @@
 import argparse
 import math
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import jax
 
 from vrjax import plot
 from vrjax.cli import methods, options, outputs, reference, task
+from vrjax.core import kept
 from vrjax.driver.result import Result
 from vrjax.driver.solve import solve
 
@@ -60,9 +62,7 @@ def run(args: argparse.Namespace) -> None:
         except ValueError as refusal:
             print(f"{name:<20}skipped: {refusal}", flush=True)
             continue
-        began = time.perf_counter()
-        results[name] = jax.block_until_ready(run_method(method, key=key, tol=args.tol))
-        seconds[name] = time.perf_counter() - began
+        results[name], seconds[name] = _timed(partial(run_method, method, key=key, tol=args.tol))
         print(_row(name, results[name], seconds[name]), flush=True)
     if not results:
         raise ValueError("Every method was skipped, for the reasons in the table.")
@@ -73,6 +73,17 @@ def run(args: argparse.Namespace) -> None:
     times = seconds if args.seconds else None
     plot.convergence(results, lowest, seconds=times, reference=source, title=work.title, path=args.plot)
     print(f"Wrote {args.plot}. Its reference is {lowest!r}: {source}.")
+
+
+def _timed(run: Callable[[], Result]) -> tuple[Result, float]:
+    """A run that has needed one more program, as for a review, is timed again."""
+    for _ in range(2):
+        programs, began = kept.program.cache_info().misses, time.perf_counter()
+        result = jax.block_until_ready(run())
+        seconds = time.perf_counter() - began
+        if kept.program.cache_info().misses == programs:
+            break
+    return result, seconds
 
 
 def _row(name: str, result: Result, seconds: float) -> str:

@@ -15,7 +15,8 @@ def find(results: Iterable[Result], run_method: Callable[..., Result]) -> tuple[
     runs = list(results)
     sound = [result for result in runs if result.status != Status.DIVERGED and not isinstance(result.state, NotKept)]
     if sound:
-        best = min(sound, key=lambda result: float(result.objective))
+        # Of those that have converged, the quickest is likely to go furthest.
+        best = min(sound, key=lambda run: (not run.converged, float(run.passes if run.converged else run.objective)))
         for _ in range(_ROUNDS):  # one longer call would need a longer trace, and so compile again
             best = run_method(best.method, state=best.state, tol=_TOL)
             runs.append(best)

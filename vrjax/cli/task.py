@@ -1,6 +1,7 @@
 """The problem that a command's flags describe."""
 
 import argparse
+import importlib.util
 from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
@@ -60,7 +61,16 @@ def _check_labels(y: np.ndarray, loss: str) -> None:
 
 
 def _example() -> datasets.Dataset:
+    X, y = _breast_cancer()
+    return datasets.Dataset((X - X.mean(axis=0)) / X.std(axis=0), 2.0 * y - 1)
+
+
+def _breast_cancer() -> tuple[np.ndarray, np.ndarray]:
+    """From scikit-learn's file, if it is where it has always been. Importing that library takes a second."""
+    spec = importlib.util.find_spec("sklearn")
+    if spec and spec.origin and (file := Path(spec.origin).parent / "datasets/data/breast_cancer.csv").exists():
+        table = np.loadtxt(file, delimiter=",", skiprows=1)
+        return table[:, :-1], table[:, -1]
     from sklearn.datasets import load_breast_cancer
 
-    X, y = load_breast_cancer(return_X_y=True)
-    return datasets.Dataset((X - X.mean(axis=0)) / X.std(axis=0), 2.0 * y - 1)
+    return load_breast_cancer(return_X_y=True)

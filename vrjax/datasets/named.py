@@ -3,6 +3,8 @@
 import difflib
 import os
 import tempfile
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +14,8 @@ from vrjax.datasets.dataset import Request
 PUBLISHER = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/"
 _ENDINGS = ("", ".bz2", ".gz", ".xz", ".npz", ".csv", ".tsv")
 _TIMEOUT_SECONDS = 30
+_WAITS_SECONDS = (1, 3, 9)  # before each further try
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 
 
 class Published(NamedTuple):
@@ -73,14 +77,12 @@ def _folder(variable: str) -> Path | None:
 
 
 def _download(name: str, published: Published, target: Path) -> None:
-    import pooch
-
     url = PUBLISHER + published.address
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".download-") as folder:
             draft = Path(folder) / target.name
-            pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)(url, str(draft), None)
+            _fetch(url, draft)
             shape = formats.read(draft, Request("the download")).X.shape
             if shape != (expected := (published.rows, published.columns)):
                 raise ValueError(f"the download has shape {shape}, not {expected}")
@@ -90,3 +92,29 @@ def _download(name: str, published: Published, target: Path) -> None:
             f"Could not download {name}. Fetch {url} by other means and save it as {target}, "
             f"or as {published.file} in the folder that VRJAX_DATA names. The cause: {error}"
         ) from None
+
+
+def _fetch(url: str, file: Path) -> None:
+    """It tries again if a server has answered, and its error may pass. With no network it fails at once."""
+    import pooch
+    from requests import exceptions
+
+    for wait in (*_WAITS_SECONDS, None):
+        try:
+            pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)(url, str(file), None)
+            return
+        except OSError as error:
+            status = getattr(getattr(error, "response", None), "status_code", None)
+            is_cut_off = file.exists() and file.stat().st_size > 0
+            is_dropped = isinstance(error, exceptions.ChunkedEncodingError | exceptions.ReadTimeout)
+            is_reset = any(isinstance(cause, ConnectionResetError) for cause in _causes(error))
+            may_pass = status in _PASSING_STATUSES or is_cut_off or is_dropped or is_reset
+            if wait is None or not (isinstance(error, exceptions.RequestException) and may_pass):
+                raise
+            time.sleep(wait)
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__context__

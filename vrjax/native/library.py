@@ -32,11 +32,11 @@ def load_failure() -> str | None:
     if baseline is None:
         return (
             f"the C++ kernel is not built in {Path(__file__).parent} (install vrjax with a C++20 compiler present, "
-            "and with `pip install -e` if you run it from its source folder)"
+            "and with `pip install -e` if you run it from its source folder; `pip install -v` shows why a build failed)"
         )
     try:
         level = min(ctypes.CDLL(str(baseline)).vrjax_widest_build(), BUILDS.index(widest))
-        library = ctypes.CDLL(str(_path(BUILDS[level]) or baseline))
+        library = ctypes.CDLL(str(next(filter(None, map(_path, BUILDS[level::-1])))))
         jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.vrjax_kernel), platform="cpu")
     except (OSError, jax.errors.JaxRuntimeError) as error:
         return f"the C++ kernel does not load ({error})"

@@ -52,7 +52,9 @@ class Operand {
   void clear(int64_t run) const { std::memset(address(run), 0, bytes()); }
 
  private:
-  struct Axis { int64_t length, stride; };
+  struct Axis {
+    int64_t length, stride;
+  };
 
   char* address(int64_t run) const {
     char* address = data_;
@@ -92,7 +94,8 @@ class Call {
     for (const auto& [name, output] : outputs_) in(name) ? output.copy_from(in(name), run) : output.clear(run);
   }
 
-  // Runs work(0), ..., work(tasks - 1). The caller takes tasks too, and so never waits for a thread that has not started.
+  // Runs work(0), ..., work(tasks - 1). The caller takes tasks too, and so never waits for a thread that has not
+  // started.
   VR_APART void in_parallel(int64_t tasks, std::function<void(int64_t)> work) const {
     if (tasks == 1) return work(0);
     struct Queue {
@@ -112,7 +115,8 @@ class Call {
         }
       }
     };
-    for (int64_t helpers = std::min(tasks, pool_.num_threads()) - 1; helpers > 0; --helpers) pool_.Schedule(std::function<void()>(drain));
+    for (int64_t helpers = std::min(tasks, pool_.num_threads()) - 1; helpers > 0; --helpers)
+      pool_.Schedule(std::function<void()>(drain));
     drain();
     while (queue->done < tasks) std::this_thread::yield();
     if (queue->failed) std::rethrow_exception(queue->failure);

@@ -1,4 +1,5 @@
-// The loop of steps.h for the multinomial loss. The classes lie across the lanes, and each vector of them has an iterate.
+// The loop of steps.h for the multinomial loss. The classes lie across the lanes, and each vector of them has an
+// iterate.
 #pragma once
 
 #include "classes.h"
@@ -60,7 +61,8 @@ class ClassSteps {
 
   ClassBlock<T> block(const Operand& operand, int64_t b) const { return {operand, run_, classes_, b}; }
 
-  // Calls visit(b, first, end) for each block of classes, a stretch of columns at a time, which then stays in the cache.
+  // Calls visit(b, first, end) for each block of classes, a stretch of columns at a time, which then stays in the
+  // cache.
   template <class F>
   void in_stretches(F visit) const {
     for (int64_t first = 0; first <= rows_.d; first += 256) {
@@ -69,10 +71,12 @@ class ClassSteps {
   }
 
   VR_APART void load(int64_t b, int64_t first, int64_t end) {
-    const auto params = block(call_.in("params"), b), drift = block(call_.in("drift"), b), tilt = block(call_.in("tilt"), b);
+    const auto params = block(call_.in("params"), b), drift = block(call_.in("drift"), b),
+               tilt = block(call_.in("tilt"), b);
     for (int64_t k = first; k < end; ++k) {
       const Lanes g = (drift ? drift[k] : Lanes{}) + (tilt && k < rows_.d ? tilt[k] : Lanes{});
-      if (k < rows_.d) at_[b].iterate.set(k, params[k], g); else at_[b].intercept = {params[k], g, Lanes{}};
+      if (k < rows_.d) at_[b].iterate.set(k, params[k], g);
+      else at_[b].intercept = {params[k], g, Lanes{}};
     }
   }
 
@@ -106,7 +110,8 @@ class ClassSteps {
     for (int64_t b = 0; b < blocks_; ++b) sum += shares[b].v = is_class(b) ? exponential(shares[b].v - top) : Lanes{};
     const double weight = weights_ ? weights_[i] : 1, scale = weight / total(sum);
     for (int64_t b = 0; b < blocks_; ++b) {
-      shares[b].v = scale * shares[b].v - (numbers == double(targets_[i] - b * kLanes) ? splat<Lanes>(weight) : Lanes{});
+      shares[b].v =
+          scale * shares[b].v - (numbers == double(targets_[i] - b * kLanes) ? splat<Lanes>(weight) : Lanes{});
       changes[b].v = (shares[b].v - (tables_[b] ? tables_[b][i] : Lanes{})) * (importance / batch_);
     }
   }

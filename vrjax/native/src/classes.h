@@ -10,7 +10,9 @@ namespace vrjax {
 template <class T>
 struct ClassBlock {
   ClassBlock(const Operand& operand, int64_t run, int64_t classes, int64_t block)
-      : data(operand ? operand.at<T>(run) + block * kLanes : nullptr), stride(classes), count(std::min<int64_t>(classes - block * kLanes, kLanes)) {}
+      : data(operand ? operand.at<T>(run) + block * kLanes : nullptr),
+        stride(classes),
+        count(std::min<int64_t>(classes - block * kLanes, kLanes)) {}
 
   explicit operator bool() const { return data != nullptr; }
   VR_INLINE Lanes operator[](int64_t i) const { return load_lanes(data, i * stride, count); }
@@ -51,7 +53,8 @@ template <class T>
 void times_classes(const Call& call, int64_t run) {
   const CsrRows<T> rows(call, run);
   const Parts parts(rows, 0);
-  const auto given = all_blocks<T>(call, call.in("vector"), run), scores = all_blocks<T>(call, call.out("product"), run);
+  const auto given = all_blocks<T>(call, call.in("vector"), run),
+             scores = all_blocks<T>(call, call.out("product"), run);
   const int64_t blocks = given.size();
   PagedVector<Block> coef(rows.d * blocks);
   for (int64_t k = 0; k < rows.d; ++k) {
@@ -77,7 +80,8 @@ template <class T>
 void transpose_times_classes(const Call& call, int64_t run) {
   const CsrRows<T> rows(call, run);
   const Parts parts(rows, 4 * rows.d);
-  const auto given = all_blocks<T>(call, call.in("vector"), run), product = all_blocks<T>(call, call.out("product"), run);
+  const auto given = all_blocks<T>(call, call.in("vector"), run),
+             product = all_blocks<T>(call, call.out("product"), run);
   const int64_t blocks = given.size();
   std::vector<PagedVector<Block>> sums(parts.count);
   call.in_parallel(parts.count, [&, blocks](int64_t part) {

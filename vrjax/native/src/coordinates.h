@@ -18,7 +18,8 @@ struct Variable {
 struct Effort {
   template <class T>
   static Effort of(const Call& call, int64_t run) {
-    return {*call.in("cheap_entries").at<T>(run), *call.in("negligible").at<T>(run), *call.in("most_visits").at<int32_t>(run), *call.in("seed").at<uint32_t>(run)};
+    return {*call.in("cheap_entries").at<T>(run), *call.in("negligible").at<T>(run),
+            *call.in("most_visits").at<int32_t>(run), *call.in("seed").at<uint32_t>(run)};
   }
 
   double cheap_entries, negligible;
@@ -30,8 +31,15 @@ struct Effort {
 template <class Lines>
 class Descent {
  public:
-  Descent(const Call& call, Lines lines, int64_t length, std::vector<Variable> members, double threshold, double tie_weight, Effort effort)
-      : variables(std::move(members)), image(length), call_(call), lines_(lines), threshold_(threshold), tie_weight_(tie_weight), effort_(effort) {}
+  Descent(const Call& call, Lines lines, int64_t length, std::vector<Variable> members, double threshold,
+          double tie_weight, Effort effort)
+      : variables(std::move(members)),
+        image(length),
+        call_(call),
+        lines_(lines),
+        threshold_(threshold),
+        tie_weight_(tie_weight),
+        effort_(effort) {}
 
   void run() {
     while (has_time()) {
@@ -50,7 +58,8 @@ class Descent {
     double change = (squared(image) + tie_weight_ * tied * tied) / 2;
     for (const Variable& v : variables) {
       const double move = v.value - v.start;
-      const double growth = v.value * v.start > 0 ? (v.start > 0 ? move : -move) : std::abs(v.value) - std::abs(v.start);
+      const double growth =
+          v.value * v.start > 0 ? (v.start > 0 ? move : -move) : std::abs(v.value) - std::abs(v.start);
       change += move * (v.first_slope + v.ridge * move / 2) + threshold_ * growth;
     }
     return -change;
@@ -65,11 +74,18 @@ class Descent {
   static constexpr int kMostOperations = 1000, kMostProducts = 200, kMostTries = 8;
   static constexpr double kFine = 1e-6, kCoarse = 1e-2, kQuick = 0.7;
 
-  struct OnFace { int32_t place; double lower, upper, slope = 0, left = 0, search = 0, direction = 0, push = 0; };
+  struct OnFace {
+    int32_t place;
+    double lower, upper, slope = 0, left = 0, search = 0, direction = 0, push = 0;
+  };
 
   bool has_time() const { return operations_ < kMostOperations && visits < effort_.most_visits; }
-  double small_gain() const { return std::max((entries_ < effort_.cheap_entries ? kFine : kCoarse) * gained_, effort_.negligible); }
-  bool is_free(const Variable& v) const { return (v.value != 0 || threshold_ == 0) && v.lower < v.value && v.value < v.upper; }
+  double small_gain() const {
+    return std::max((entries_ < effort_.cheap_entries ? kFine : kCoarse) * gained_, effort_.negligible);
+  }
+  bool is_free(const Variable& v) const {
+    return (v.value != 0 || threshold_ == 0) && v.lower < v.value && v.value < v.upper;
+  }
 
   static double squared(const std::vector<double>& vector) {
     double sum = 0;
@@ -124,7 +140,8 @@ class Descent {
       std::vector<double>& own = part ? spares_[part - 1] : sum;
       double own_ties = 0;
       own.assign(image.size(), 0.);
-      for (size_t j = cuts_[part]; j < cuts_[part + 1]; ++j) fetch_after(face, j), add(face[j].place, amount(face[j]), own, own_ties);
+      for (size_t j = cuts_[part]; j < cuts_[part + 1]; ++j)
+        fetch_after(face, j), add(face[j].place, amount(face[j]), own, own_ties);
       ties[part] = own_ties;
     });
     for (const auto& spare : spares_) std::transform(sum.begin(), sum.end(), spare.begin(), sum.begin(), std::plus());
@@ -174,18 +191,23 @@ class Descent {
       const Variable& v = variables[k];
       if (!is_free(v)) continue;
       const bool has_kink = threshold_ > 0;
-      const double lower = has_kink && v.value > 0 ? std::max(v.lower, 0.) : v.lower, upper = has_kink && v.value < 0 ? std::min(v.upper, 0.) : v.upper;
+      const double lower = has_kink && v.value > 0 ? std::max(v.lower, 0.) : v.lower,
+                   upper = has_kink && v.value < 0 ? std::min(v.upper, 0.) : v.upper;
       face.push_back({k, lower, upper});
     }
     const int64_t entries = cut_into_parts(face);
-    on_each(face, [&](OnFace& f) { f.left = f.slope = slope(f.place) + std::copysign(threshold_, variables[f.place].value); });
+    on_each(face, [&](OnFace& f) {
+      f.left = f.slope = slope(f.place) + std::copysign(threshold_, variables[f.place].value);
+    });
     for (OnFace& f : face) f.search = -f.left / variables[f.place].curvature, residual -= f.left * f.search / 2;
     visits += face.size(), ++operations_;
     std::vector<double> pushed(image.size());
     double overshoot = 0;
-    for (int products = 0; products < kMostProducts && residual > small_gain() && overshoot <= gain && has_time(); ++products) {
+    for (int products = 0; products < kMostProducts && residual > small_gain() && overshoot <= gain && has_time();
+         ++products) {
       const double its_tied = combine(face, pushed, [](const OnFace& f) { return f.search; });
-      on_each(face, [&](OnFace& f) { f.push = times(f.place, pushed, its_tied) + variables[f.place].ridge * f.search; });
+      on_each(face,
+              [&](OnFace& f) { f.push = times(f.place, pushed, its_tied) + variables[f.place].ridge * f.search; });
       double bend = 0, left = 0;
       for (const OnFace& f : face) bend += f.push * f.search;
       visits += face.size(), entries_ += entries, ++operations_;
@@ -207,7 +229,8 @@ class Descent {
   // The steps 1, 1/2, ... and lastly the first edge's, for as long as each does better than the one before.
   bool search(const std::vector<OnFace>& face, std::vector<double>& pushed) {
     const auto reach = [&](const OnFace& f) {
-      return f.direction == 0 ? INFINITY : ((f.direction > 0 ? f.upper : f.lower) - variables[f.place].value) / f.direction;
+      return f.direction == 0 ? INFINITY
+                              : ((f.direction > 0 ? f.upper : f.lower) - variables[f.place].value) / f.direction;
     };
     const auto end = [&](const OnFace& f, double step) {
       return reach(f) <= step ? (f.direction > 0 ? f.upper : f.lower) : variables[f.place].value + step * f.direction;

@@ -53,7 +53,9 @@ class LinearIterate {
   }
 
   template <class Row>
-  VR_INLINE void prefetch(const Row& row) const { prefetch_coordinates(row, cells_); }
+  VR_INLINE void prefetch(const Row& row) const {
+    prefetch_coordinates(row, cells_);
+  }
 
   template <class Row>
   VR_INLINE V dot(const Row& row) const {
@@ -68,7 +70,8 @@ class LinearIterate {
   }
 
   VR_INLINE void begin(V keep, V gain) {
-    if (steps_ < period_ && time_.can_shrink(keep, sums_)) time_.scale *= keep; else settle(keep);
+    if (steps_ < period_ && time_.can_shrink(keep, sums_)) time_.scale *= keep;
+    else settle(keep);
     duration_ = gain / time_.scale;
   }
 
@@ -88,7 +91,9 @@ class LinearIterate {
   using Cell = std::conditional_t<kWidth<V> == 1, DoublePair, Pair<V>>;
 
   template <class Row>
-  VR_INLINE Cell sums(const Row& row) const { return row.dot([cells = cells_.data()](int64_t k) { return cells[k]; }); }
+  VR_INLINE Cell sums(const Row& row) const {
+    return row.dot([cells = cells_.data()](int64_t k) { return cells[k]; });
+  }
 
   PagedVector<Cell> cells_;
   std::vector<V> offsets_;
@@ -117,7 +122,9 @@ class LazyIterate {
   }
 
   template <class Row>
-  VR_INLINE void prefetch(const Row& row) const { prefetch_coordinates(row, cells_); }
+  VR_INLINE void prefetch(const Row& row) const {
+    prefetch_coordinates(row, cells_);
+  }
 
   template <class Row>
   VR_APART V dot(const Row& row) {
@@ -127,7 +134,8 @@ class LazyIterate {
 
   VR_INLINE void begin(V keep, V gain) {
     const bool has_room = steps_ + 1 < int64_t(history_.size());
-    if (has_room && time_.can_shrink(keep, !sums_.empty())) time_.scale *= keep; else settle(keep);
+    if (has_room && time_.can_shrink(keep, !sums_.empty())) time_.scale *= keep;
+    else settle(keep);
     duration_ = gain / time_.scale;
   }
 
@@ -144,8 +152,13 @@ class LazyIterate {
   }
 
  private:
-  struct Cell { V u, g; int64_t step; };
-  struct Moment { V time, scales, scaled_times; };
+  struct Cell {
+    V u, g;
+    int64_t step;
+  };
+  struct Moment {
+    V time, scales, scaled_times;
+  };
 
   template <bool kSums>
   VR_INLINE V catch_up(int64_t k) {

@@ -6,7 +6,9 @@
 
 namespace vrjax {
 
-struct Words { uint32_t high, low; };
+struct Words {
+  uint32_t high, low;
+};
 
 VR_INLINE Words threefry(uint32_t key0, uint32_t key1, uint32_t counter, uint32_t second = 0) {
   constexpr int kRotations[2][4] = {{13, 15, 26, 6}, {17, 29, 16, 24}};
@@ -29,7 +31,9 @@ VR_INLINE uint64_t scale_to(uint32_t n, uint32_t high, uint32_t low) {
 class Permutation {
  public:
   explicit Permutation(uint32_t n)
-      : n_(n), height_(std::max(uint32_t(std::sqrt(double(n))) / 2 * 2, 4u)), width_(std::max((n + height_ - 1) / height_, 4u)) {}
+      : n_(n),
+        height_(std::max(uint32_t(std::sqrt(double(n))) / 2 * 2, 4u)),
+        width_(std::max((n + height_ - 1) / height_, 4u)) {}
 
   // Where the positions first, first + 1, ... go.
   void fill(Words key, uint32_t first, int64_t count, uint32_t* cells) const {
@@ -138,9 +142,13 @@ class Draws {
   VR_APART void next(int64_t steps) {
     switch (kind_) {
       case SamplerKind::kUniform:
-      case SamplerKind::kAlias: independent(steps); break;
+      case SamplerKind::kAlias:
+        independent(steps);
+        break;
       case SamplerKind::kCyclic:
-      case SamplerKind::kShuffled: in_laps(steps * batch_); break;
+      case SamplerKind::kShuffled:
+        in_laps(steps * batch_);
+        break;
       case SamplerKind::kSubset:
         for (int64_t t = 0; t < steps; ++t) permutation_.fill(stream_.bits(t, 0), 0, batch_, &indices[t * batch_]);
     }

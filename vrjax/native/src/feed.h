@@ -13,7 +13,9 @@ class Feed {
  protected:
   using T = typename Rows::Stored;
   using Example = vrjax::Example<typename Rows::Row>;
-  struct News { V derivative, old; };
+  struct News {
+    V derivative, old;
+  };
 
   VR_APART Feed(const Call& call, const Runs& runs)
       : rows_(call, runs[0]),
@@ -73,7 +75,8 @@ class Feed {
 
   VR_APART void pick(int64_t step, int64_t at, int64_t slot) {
     const int64_t i = (picks_[slot] = learner_->pick(step, at)).index;
-    if (i != examples_[at].index) [[unlikely]] examples_[at] = example(i, 0);
+    if (i != examples_[at].index) [[unlikely]]
+      examples_[at] = example(i, 0);
     examples_[at].importance = learner_->importance(step, examples_[at].index);
   }
 
@@ -84,7 +87,8 @@ class Feed {
       double squared_norm = batch[j].squared_norm;
       if (made_ && picks_[j].probe != batch[j].index) {
         const Example other = example(picks_[j].probe, 0);
-        change = other.weight * loss_.derivative(at.score(other.row), other.target) - (table_ ? table_[other.index] : V{});
+        change =
+            other.weight * loss_.derivative(at.score(other.row), other.target) - (table_ ? table_[other.index] : V{});
         squared_norm = other.squared_norm, ++probes_;
       }
       learner_->learn(picks_[j], batch[j].importance, lane(change * change, 0) * (squared_norm + at.fits_intercept));

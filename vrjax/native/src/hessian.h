@@ -10,7 +10,8 @@ class OuterSum {
  public:
   static constexpr int64_t kTile = 2 * kLanes;
 
-  OuterSum(int64_t d, bool intercept, int64_t stride, double* sums) : d_(d), intercept_(intercept), stride_(stride), sums_(sums) {}
+  OuterSum(int64_t d, bool intercept, int64_t stride, double* sums)
+      : d_(d), intercept_(intercept), stride_(stride), sums_(sums) {}
 
   // Entry by entry, four rows of the matrix at a time.
   template <class T>
@@ -32,7 +33,8 @@ class OuterSum {
     if (block_.empty()) block_.resize(kBlockRows * stride_ / kLanes);
     double* entries = reinterpret_cast<double*>(block_.data()) + filled_ * kTile;
     if constexpr (requires { row.columns; }) {
-      if (!filled_) std::fill(block_.begin(), block_.end(), Block{});  // a dense row overwrites all that an earlier one left
+      if (!filled_)
+        std::fill(block_.begin(), block_.end(), Block{});  // a dense row overwrites all that an earlier one left
       row.each([=](uint64_t k, double a) { entries[place(k)] = scale * a; });
     } else {
       for (int64_t first = 0; first < d_; first += kTile) {
@@ -52,7 +54,8 @@ class OuterSum {
         Lanes tile[4][2] = {};
         for (int64_t r = 0; r < filled_; ++r) {
 #pragma GCC unroll 4
-          for (int j = 0; j < 4; ++j) tile[j][0] += left[r * kTile + j] * right[2 * r].v, tile[j][1] += left[r * kTile + j] * right[2 * r + 1].v;
+          for (int j = 0; j < 4; ++j)
+            tile[j][0] += left[r * kTile + j] * right[2 * r].v, tile[j][1] += left[r * kTile + j] * right[2 * r + 1].v;
         }
 #pragma GCC unroll 4
         for (int j = 0; j < 4; ++j) {
@@ -71,7 +74,8 @@ class OuterSum {
   VR_INLINE void add_rows(const SparseRow<T> row, double weight, int64_t first) {
     double *lines[kCount], factors[kCount];
 #pragma GCC unroll 4
-    for (int j = 0; j < kCount; ++j) lines[j] = sums_ + row.columns[first + j] * stride_, factors[j] = weight * row.values[first + j];
+    for (int j = 0; j < kCount; ++j)
+      lines[j] = sums_ + row.columns[first + j] * stride_, factors[j] = weight * row.values[first + j];
     const auto add_column = [&](int64_t q, int from) __attribute__((always_inline)) {
       const int64_t column = row.columns[q];
       double value = row.values[q], sums[kCount];
@@ -128,12 +132,14 @@ void hessian_of_run(const Call& call, int64_t run) {
   using T = typename Rows::Stored;
   const Rows rows(call, run);
   const auto loss = Loss<Lanes>::of<T>(call, {run});
-  const T *scores = call.in("scores").at<T>(run), *targets = call.in("targets").at<T>(run), *weights = call.in("weights").at<T>(run);
+  const T *scores = call.in("scores").at<T>(run), *targets = call.in("targets").at<T>(run),
+          *weights = call.in("weights").at<T>(run);
   const Lanes floor = splat<Lanes>(*call.in("floor").at<T>(run));
   const int64_t size = rows.d + 1, side = (size + OuterSum::kTile - 1) / OuterSum::kTile * OuterSum::kTile;
   const int64_t stride = side + kLanes;  // an odd number of vectors, or a column would fall into few cache sets
   const int64_t work = rows.entries() * (rows.entries() / rows.n + 8);
-  const int64_t parts = std::clamp<int64_t>(work / (400 * side * side + (1 << 18)) / 2 * 2, work > (1 << 18) ? 2 : 1, 16);
+  const int64_t parts =
+      std::clamp<int64_t>(work / (400 * side * side + (1 << 18)) / 2 * 2, work > (1 << 18) ? 2 : 1, 16);
 
   std::vector<std::vector<Block>> sums(parts);
   call.in_parallel(parts, [&](int64_t part) {
@@ -144,7 +150,8 @@ void hessian_of_run(const Call& call, int64_t run) {
       for (int64_t begin = part * 256; begin < rows.n; begin += parts * 256) {
         for (int64_t first = begin, end = std::min(begin + 256, rows.n); first < end; first += kLanes) {
           const int64_t count = std::min<int64_t>(end - first, kLanes);
-          const Lanes second = loss.second_derivative(load_lanes(scores, first, count), load_lanes(targets, first, count, 1));
+          const Lanes second =
+              loss.second_derivative(load_lanes(scores, first, count), load_lanes(targets, first, count, 1));
           add(first, count, load_weights(weights, first, count) * at_least(second, floor));
         }
       }

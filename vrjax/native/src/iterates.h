@@ -13,7 +13,9 @@
 namespace vrjax {
 
 template <class V>
-struct Coordinate { V x, g, sum; };
+struct Coordinate {
+  V x, g, sum;
+};
 
 template <class V>
 struct IterateSetup {
@@ -41,7 +43,11 @@ template <class V>
 class EagerIterate {
  public:
   VR_APART explicit EagerIterate(const IterateSetup<V>& setup)
-      : l1_(setup.l1), d_((setup.d + kBlock - 1) / kBlock * kBlock), sums_(setup.sums), has_l1_(any(l1_ > 0)), storage_(3 * d_ / kBlock) {
+      : l1_(setup.l1),
+        d_((setup.d + kBlock - 1) / kBlock * kBlock),
+        sums_(setup.sums),
+        has_l1_(any(l1_ > 0)),
+        storage_(3 * d_ / kBlock) {
     x_ = reinterpret_cast<V*>(storage_.data()), g_ = x_ + d_, sum_ = g_ + d_;
   }
 
@@ -53,7 +59,9 @@ class EagerIterate {
   VR_INLINE void prefetch(const Row&) const {}
 
   template <class Row>
-  VR_INLINE V dot(const Row& row) const { return row.dot([x = x_](int64_t k) { return x[k]; }); }
+  VR_INLINE V dot(const Row& row) const {
+    return row.dot([x = x_](int64_t k) { return x[k]; });
+  }
 
   // The product with keep x - gain g.
   template <class Row>
@@ -98,7 +106,8 @@ class EagerIterate {
       });
     };
     // Plain selects, which the compiler can vectorise.
-    if (has_l1_) sweep([=](V x) { return x - at_most<V>(at_least<V>(x, -threshold), threshold); }); else sweep([](V x) { return x; });
+    if (has_l1_) sweep([=](V x) { return x - at_most<V>(at_least<V>(x, -threshold), threshold); });
+    else sweep([](V x) { return x; });
     add_to_sums();
   }
 
@@ -120,14 +129,17 @@ class EagerIterate {
 template <class V>
 class DualIterate {
  public:
-  explicit DualIterate(const IterateSetup<V>& setup) : g_(setup.d), l1_(setup.l1), scale_(-1 / setup.l2), has_l1_(any(setup.l1 > 0)) {}
+  explicit DualIterate(const IterateSetup<V>& setup)
+      : g_(setup.d), l1_(setup.l1), scale_(-1 / setup.l2), has_l1_(any(setup.l1 > 0)) {}
 
   void set(int64_t k, V, V g) { g_[k] = g; }
   void settle() {}
   Coordinate<V> get(int64_t k) const { return {scale_ * soft_threshold(g_[k], l1_), g_[k], V{}}; }
 
   template <class Row>
-  VR_INLINE void prefetch(const Row& row) const { prefetch_coordinates(row, g_); }
+  VR_INLINE void prefetch(const Row& row) const {
+    prefetch_coordinates(row, g_);
+  }
 
   template <class Row>
   VR_INLINE V dot(const Row& row) const {

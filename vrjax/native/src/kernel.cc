@@ -13,14 +13,16 @@ void dispatch(const Call& call) {
   if (call.runs() == 0) return;
   if (task == "steps") return take_steps(call);
   if (task == "match") return match_slots(call);
-  if (task == "loss_and_gap") return call.in("scores").is_double() ? loss_and_gap<double>(call) : loss_and_gap<float>(call);
+  if (task == "loss_and_gap")
+    return call.in("scores").is_double() ? loss_and_gap<double>(call) : loss_and_gap<float>(call);
   if (task == "minimise") return call.in("point").is_double() ? minimise<double>(call) : minimise<float>(call);
   with_row_type(call, [&]<class Rows>(std::type_identity<Rows>) {
     if (task == "times") return times<Rows>(call);
     if (task == "transpose_times") return transpose_times<Rows>(call);
     if (task == "survey") return survey<Rows>(call);
     if (task == "over_rows") return call.in_parallel(call.runs(), [&](int64_t run) { over_rows<Rows>(call, run); });
-    if (task == "over_columns") return call.in_parallel(call.runs(), [&](int64_t run) { over_columns<Rows>(call, run); });
+    if (task == "over_columns")
+      return call.in_parallel(call.runs(), [&](int64_t run) { over_columns<Rows>(call, run); });
     for (int64_t run = 0; run < call.runs(); ++run) {
       if (task == "hessian") hessian_of_run<Rows>(call, run);
       else if (task == "scatter") scatter<Rows>(call, run);
@@ -53,7 +55,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 extern "C" int vrjax_widest_build() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") ? 2 : 1;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")
+             ? 2
+             : 1;
 #else
   return 0;
 #endif

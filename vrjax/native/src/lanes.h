@@ -25,13 +25,17 @@ constexpr int kLanes = 2;
 
 using Lanes = double __attribute__((vector_size(8 * kLanes)));
 
-struct Block { Lanes v; };  // keeps its alignment inside a container
+struct Block {
+  Lanes v;
+};  // keeps its alignment inside a container
 
 template <class V>
 constexpr int kWidth = sizeof(V) / sizeof(double);
 
 template <class V>
-VR_INLINE V splat(double x) { return x - V{}; }
+VR_INLINE V splat(double x) {
+  return x - V{};
+}
 
 VR_INLINE double lane(double v, int) { return v; }
 VR_INLINE double lane(Lanes v, int l) { return v[l]; }
@@ -80,10 +84,14 @@ VR_INLINE int count_at_most(Lanes values, double limit) {
 
 // These three pass on a NaN in their first argument, so that divergence shows.
 template <class V>
-VR_INLINE V at_least(V x, V low) { return x < low ? low : x; }
+VR_INLINE V at_least(V x, V low) {
+  return x < low ? low : x;
+}
 
 template <class V>
-VR_INLINE V at_most(V x, V high) { return high < x ? high : x; }
+VR_INLINE V at_most(V x, V high) {
+  return high < x ? high : x;
+}
 
 #if defined(__AVX2__)
 // The compiler would otherwise branch, on a sign that no predictor can learn.
@@ -92,13 +100,19 @@ VR_INLINE double at_most(double x, double high) { return _mm_min_pd(_mm_set1_pd(
 #endif
 
 template <class V>
-VR_INLINE V clip(V x, V low, V high) { return at_most(at_least(x, low), high); }
+VR_INLINE V clip(V x, V low, V high) {
+  return at_most(at_least(x, low), high);
+}
 
 template <class V>
-VR_INLINE V magnitude(V x) { return at_least(x, -x); }
+VR_INLINE V magnitude(V x) {
+  return at_least(x, -x);
+}
 
 template <class V>
-VR_INLINE V soft_threshold(V x, V threshold) { return x - clip(x, -threshold, threshold); }
+VR_INLINE V soft_threshold(V x, V threshold) {
+  return x - clip(x, -threshold, threshold);
+}
 
 template <class V>
 using BitsOf = std::conditional_t<kWidth<V> == 1, uint64_t, uint64_t __attribute__((vector_size(8 * kLanes)))>;

@@ -10,7 +10,10 @@ namespace vrjax {
 
 class Learner {
  public:
-  struct Pick { int64_t index, probe; bool explores; };
+  struct Pick {
+    int64_t index, probe;
+    bool explores;
+  };
 
   VR_APART Learner(const Call& call, int64_t run, int64_t block_size)
       : call_(call),
@@ -37,13 +40,15 @@ class Learner {
   // A block of updates changes few draws, so their rows can be fetched in time.
   VR_APART void prepare(int64_t first, int32_t steps, std::vector<uint32_t>& indices) {
     for (int row = 0; row < kTreeRow + tree_.depth(); row += 2) {
-      if (row != kAliasRow || keep_) stream_.fill(steps, batch_, 2 + row / 2, &words_[row * size_], &words_[(row + 1) * size_]);
+      if (row != kAliasRow || keep_)
+        stream_.fill(steps, batch_, 2 + row / 2, &words_[row * size_], &words_[(row + 1) * size_]);
     }
     stream_.skip(steps);
     uniform_ = indices;
     tree_.draw_all(&words_[kTreeRow * size_], size_, steps * batch_, indices.data());
     for (int64_t t = 0, at = 0; t < steps; ++t) {
-      for (int64_t j = 0; j < batch_; ++j, ++at) indices[at] ^= (indices[at] ^ uniform_[at]) & -uint32_t(fraction(words_[at]) < theta(first + t));
+      for (int64_t j = 0; j < batch_; ++j, ++at)
+        indices[at] ^= (indices[at] ^ uniform_[at]) & -uint32_t(fraction(words_[at]) < theta(first + t));
     }
   }
 
@@ -57,7 +62,8 @@ class Learner {
     }
     if (!keep_ || fraction(words_[size_ + at]) < shares_[uniform]) return {uniform, uniform, explores};
     const uint64_t scaled = scale_to(n_, words_[kAliasRow * size_ + at], words_[(kAliasRow + 1) * size_ + at]);
-    const int64_t slot = scaled >> 32, index = uint32_t(scaled) < keep_[slot] ? slot : std::min<uint32_t>(alias_[slot], n_ - 1);
+    const int64_t slot = scaled >> 32,
+                  index = uint32_t(scaled) < keep_[slot] ? slot : std::min<uint32_t>(alias_[slot], n_ - 1);
     return {index, explores ? uniform : index, explores};
   }
 
@@ -79,7 +85,8 @@ class Learner {
       totals_[i] = stored(totals_[i] + std::min(squared_norm * importance * n_, largest_ * 0x1p-64));
       leaf = std::sqrt(totals_[i] + settings_[settings_.size() > 1 ? i : 0]);
     } else if (kind_ == Kind::kMabs) {
-      totals_[i] = stored(totals_[i] + std::min(60., settings_[0] * squared_norm * importance * importance * importance));
+      totals_[i] =
+          stored(totals_[i] + std::min(60., settings_[0] * squared_norm * importance * importance * importance));
       leaf = exponential(std::min(totals_[i], 60.));
     } else if (pick.explores || kind_ == Kind::kSrgAlways) {
       leaf = std::sqrt(squared_norm);
@@ -109,7 +116,9 @@ class Learner {
   }
 
   void write(std::string_view name, const auto& values) const {
-    const auto into = [&](auto* array) { for (int64_t i = 0; i < n_; ++i) array[i] = values[i]; };
+    const auto into = [&](auto* array) {
+      for (int64_t i = 0; i < n_; ++i) array[i] = values[i];
+    };
     is_double_ ? into(call_.out(name).at<double>(run_)) : into(call_.out(name).at<float>(run_));
   }
 

@@ -42,7 +42,8 @@ class ChosenColumns {
   };
 
   ChosenColumns(const Call& call, const Rows& rows, const std::vector<int32_t>& chosen) : starts_(chosen.size() + 1) {
-    if constexpr (Rows::kSparse) copy_sparse(call, rows, chosen); else copy_dense(call, rows, chosen);
+    if constexpr (Rows::kSparse) copy_sparse(call, rows, chosen);
+    else copy_dense(call, rows, chosen);
   }
 
   View view() const { return {values_.get(), places_.get(), starts_.data()}; }
@@ -51,7 +52,8 @@ class ChosenColumns {
   template <class F>
   VR_INLINE void edit(int32_t k, F visit) {
     double* values = values_.get() + starts_[k];
-    for (int64_t e = 0, size = starts_[k + 1] - starts_[k]; e < size; ++e) visit(Rows::kSparse ? places_[starts_[k] + e] : e, values[e]);
+    for (int64_t e = 0, size = starts_[k + 1] - starts_[k]; e < size; ++e)
+      visit(Rows::kSparse ? places_[starts_[k] + e] : e, values[e]);
   }
 
  private:
@@ -61,25 +63,29 @@ class ChosenColumns {
     for (int64_t k = 0; k <= count; ++k) starts_[k] = k * rows.n;
     values_.reset(new double[count * rows.n]);
     const Parts parts(rows, 0);
-    call.in_parallel(count * rows.n < (1 << 15) ? 1 : parts.count, [&, is_whole = count * rows.n < (1 << 15)](int64_t part) {
-      const int64_t end = is_whole ? rows.n : parts.end(part);
-      for (int64_t first = parts.begin(part); first < end; first += kTile) {
-        for (int64_t k = 0; k < count; ++k) {
-          for (int64_t i = first; i < std::min(first + kTile, end); ++i) values_[k * rows.n + i] = rows[i].values[chosen[k]];
-        }
-      }
-    });
+    call.in_parallel(count * rows.n < (1 << 15) ? 1 : parts.count,
+                     [&, is_whole = count * rows.n < (1 << 15)](int64_t part) {
+                       const int64_t end = is_whole ? rows.n : parts.end(part);
+                       for (int64_t first = parts.begin(part); first < end; first += kTile) {
+                         for (int64_t k = 0; k < count; ++k) {
+                           for (int64_t i = first; i < std::min(first + kTile, end); ++i)
+                             values_[k * rows.n + i] = rows[i].values[chosen[k]];
+                         }
+                       }
+                     });
   }
 
   // A counting sort, with a count for each part of the rows.
   void copy_sparse(const Call& call, const Rows& rows, const std::vector<int32_t>& chosen) {
     const int64_t count = chosen.size();
     const Parts parts(rows, rows.d + rows.n / 8);
-    std::vector<std::vector<int32_t>> next(parts.count);  // for each column, where its next entry goes; negative unless it is chosen
+    std::vector<std::vector<int32_t>> next(
+        parts.count);  // for each column, where its next entry goes; negative unless it is chosen
     call.in_parallel(parts.count, [&](int64_t part) {
       next[part].resize(rows.d);
       int32_t* sizes = next[part].data();
-      const int32_t *first = rows.columns + rows.offsets[parts.begin(part)], *last = rows.columns + rows.offsets[parts.end(part)];
+      const int32_t *first = rows.columns + rows.offsets[parts.begin(part)],
+                    *last = rows.columns + rows.offsets[parts.end(part)];
       for (const int32_t* column = first; column < last; ++column) --sizes[*column];
     });
     for (int64_t k = 0, filled = 0; k < count; starts_[++k] = filled) {
@@ -93,7 +99,8 @@ class ChosenColumns {
         const auto row = rows[i];
         if (int64_t(found.size()) < row.size) found.resize(row.size);
         int64_t size = 0;
-        for (int32_t e = 0; e < row.size; ++e) found[size] = e, size += at[row.columns[e]] >= 0;  // no branch to mispredict
+        for (int32_t e = 0; e < row.size; ++e)
+          found[size] = e, size += at[row.columns[e]] >= 0;  // no branch to mispredict
         for (int64_t j = 0; j < size; ++j) {
           const int32_t place = at[row.columns[found[j]]]++;
           __builtin_prefetch(values + place + kAhead, 1), __builtin_prefetch(places + place + 2 * kAhead, 1);
@@ -129,8 +136,11 @@ void over_rows(const Call& call, int64_t run) {
   const std::vector<int32_t> members = members_of(call, run);
   std::vector<Variable> variables;
   variables.reserve(members.size());
-  for (int32_t i : members) variables.push_back({point[i], slope[i], ridge[i], double(norms[i]) + tie_weight + ridge[i], 1, lower[i], upper[i]});
-  Descent descent(call, ChosenRows<Rows>{rows, members.data()}, rows.d, std::move(variables), 0, tie_weight, Effort::of<T>(call, run));
+  for (int32_t i : members)
+    variables.push_back(
+        {point[i], slope[i], ridge[i], double(norms[i]) + tie_weight + ridge[i], 1, lower[i], upper[i]});
+  Descent descent(call, ChosenRows<Rows>{rows, members.data()}, rows.d, std::move(variables), 0, tie_weight,
+                  Effort::of<T>(call, run));
   descent.run();
   call.initialise_outputs(run);
   T* found = call.out("point").at<T>(run);
@@ -144,7 +154,8 @@ void over_columns(const Call& call, int64_t run) {
   using T = typename Rows::Stored;
   const Rows rows(call, run);
   const auto input = [&](const char* name) { return call.in(name).at<T>(run); };
-  const T *point = input("point"), *slope = input("slope"), *curvatures = input("curvatures"), *lower = input("lower"), *upper = input("upper");
+  const T *point = input("point"), *slope = input("slope"), *curvatures = input("curvatures"), *lower = input("lower"),
+          *upper = input("upper");
   const bool fits_intercept = call.integer("intercept");
   const double l2 = *input("l2"), total = std::accumulate(curvatures, curvatures + rows.n, 0.);
   const double intercept_slope = fits_intercept ? slope[rows.d] : 0, eps = std::numeric_limits<T>::epsilon();
@@ -164,7 +175,8 @@ void over_columns(const Call& call, int64_t run) {
       const double mean = fits_intercept ? column.dot([=](int64_t i) { return double(curvatures[i]); }) / total : 0;
       const double shift = column.size == rows.n ? mean : 0, tie = std::sqrt(total) * (mean - shift);
       columns.edit(k, [shift, roots = roots.data()](int64_t i, double& a) { a = roots[i] * (a - shift); });
-      const double squares = DenseRow<double>{column.values, column.size}.dot([&](int64_t e) { return column.values[e]; });
+      const double squares =
+          DenseRow<double>{column.values, column.size}.dot([&](int64_t e) { return column.values[e]; });
       const int32_t j = members[k];
       const double variance = std::max(squares - tie * tie, 0.), ridge = l2 + kDamping * squares + 1e-30;
       const bool is_constant = variance <= 16 * eps * eps * total * mean * mean;

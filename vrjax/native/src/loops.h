@@ -52,20 +52,24 @@ inline void take_steps(const Call& call) {
   const bool has_classes = call.text("loss") == "multinomial";
   Runs busy;
   for (int64_t run = 0; run < call.runs(); ++run) {
-    if (*call.in("count").at<int32_t>(run) > 0) busy.push_back(run); else call.initialise_outputs(run);
+    if (*call.in("count").at<int32_t>(run) > 0) busy.push_back(run);
+    else call.initialise_outputs(run);
   }
   std::vector<Runs> groups;
-  if (has_classes || call.in("leaves")) {  // the lanes are taken, or a sampler that learns draws differently in each run
+  if (has_classes ||
+      call.in("leaves")) {  // the lanes are taken, or a sampler that learns draws differently in each run
     for (int64_t run : busy) groups.push_back({run});
   } else {
-    groups = group_runs(call, busy, {"stream", "steps", "count", "drawn", "order_key", "keep", "alias", "alias_weights", "visited"});
+    groups = group_runs(
+        call, busy, {"stream", "steps", "count", "drawn", "order_key", "keep", "alias", "alias_weights", "visited"});
   }
   call.in_parallel(groups.size(), [&](int64_t task) {
     const Runs& runs = groups[task];
     with_row_type(call, [&]<class Rows>(std::type_identity<Rows>) {
       if (has_classes) return run_group<ClassSteps, Lanes, Rows, false>(call, runs);
       for (int64_t run : runs) call.initialise_outputs(run);
-      runs.size() == 1 ? run_group<OneRun, double, Rows, true>(call, runs) : run_group<RunInEachLane, Lanes, Rows, true>(call, runs);
+      runs.size() == 1 ? run_group<OneRun, double, Rows, true>(call, runs)
+                       : run_group<RunInEachLane, Lanes, Rows, true>(call, runs);
     });
   });
 }

@@ -102,9 +102,9 @@ struct Loss {
     V t = clip(mirrored ? -guess : guess, lowest, at_least(margin + step / 2, lowest));
     if (any(step > 30)) {  // where a poor guess could cost many steps
       t = at_least(lowest, per_lane<V>([&](int l) {
-        const double log_step = std::log(std::max(lane(step, l), 1.)), excess = log_step - lane(margin, l);
-        return excess > 1 ? log_step - std::log(2 * excess) : 0.;
-      }));
+                     const double log_step = std::log(std::max(lane(step, l), 1.)), excess = log_step - lane(margin, l);
+                     return excess > 1 ? log_step - std::log(2 * excess) : 0.;
+                   }));
     }
     V tail;
     for (int iteration = 0; iteration < 16; ++iteration) {

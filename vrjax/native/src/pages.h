@@ -20,7 +20,9 @@ struct LargePages {
   LargePages(const LargePages<U>&) {}
 
   static bool is_large(size_t count) { return count * sizeof(T) >= kPage; }
-  static std::align_val_t alignment(size_t count) { return std::align_val_t(is_large(count) ? kPage : alignof(T) < 64 ? 64 : alignof(T)); }
+  static std::align_val_t alignment(size_t count) {
+    return std::align_val_t(is_large(count) ? kPage : alignof(T) < 64 ? 64 : alignof(T));
+  }
 
   T* allocate(size_t count) {
     const size_t bytes = is_large(count) ? (count * sizeof(T) + kPage - 1) / kPage * kPage : count * sizeof(T);

@@ -63,7 +63,10 @@ void transpose_times(const Call& call) {
 template <class Rows>
 void scatter(const Call& call, int64_t run) {
   using T = typename Rows::Stored;
-  struct Sums { double squares, weight; int64_t count; };
+  struct Sums {
+    double squares, weight;
+    int64_t count;
+  };
   const Rows rows(call, run);
   const T *weights = call.in("weights").at<T>(run), *centre = call.in("centre").at<T>(run);
   std::vector<Sums> sums(rows.d);
@@ -75,7 +78,8 @@ void scatter(const Call& call, int64_t run) {
   }
   T* found = call.out("scatter").at<T>(run);
   for (int64_t k = 0; k < rows.d; ++k) {
-    found[k] = T(sums[k].squares + (sums[k].count < rows.n ? std::max(total - sums[k].weight, 0.) * centre[k] * centre[k] : 0));
+    found[k] = T(sums[k].squares +
+                 (sums[k].count < rows.n ? std::max(total - sums[k].weight, 0.) * centre[k] * centre[k] : 0));
   }
 }
 

@@ -10,7 +10,8 @@ namespace vrjax {
 class Cholesky {
  public:
   template <class Entry>
-  Cholesky(int64_t size, Entry entry) : size_(size), width_((size + 2 * kLanes - 1) / kLanes | 1), upper_((size + 4) * width_) {
+  Cholesky(int64_t size, Entry entry)
+      : size_(size), width_((size + 2 * kLanes - 1) / kLanes | 1), upper_((size + 4) * width_) {
     for (int64_t p = 0; p < size; ++p) {
       for (int64_t q = p; q < size; ++q) row(p)[q] = entry(p, q);
     }
@@ -21,10 +22,13 @@ class Cholesky {
         for (int64_t r = 0; r < first; ++r) {
           const Block* above = &upper_[r * width_ + column];
 #pragma GCC unroll 4
-          for (int j = 0; j < 4; ++j) tile[j][0] += row(r)[first + j] * above[0].v, tile[j][1] += row(r)[first + j] * above[1].v;
+          for (int j = 0; j < 4; ++j)
+            tile[j][0] += row(r)[first + j] * above[0].v, tile[j][1] += row(r)[first + j] * above[1].v;
         }
 #pragma GCC unroll 4
-        for (int j = 0; j < 4; ++j) upper_[(first + j) * width_ + column].v -= tile[j][0], upper_[(first + j) * width_ + column + 1].v -= tile[j][1];
+        for (int j = 0; j < 4; ++j)
+          upper_[(first + j) * width_ + column].v -= tile[j][0],
+              upper_[(first + j) * width_ + column + 1].v -= tile[j][1];
       }
       for (int64_t p = first; p < std::min(first + 4, size); ++p) {
         for (int64_t r = first; r < p; ++r) take_off(row(p), row(r)[p], row(r), p);
@@ -47,7 +51,8 @@ class Cholesky {
  private:
   VR_INLINE double* row(int64_t p) { return reinterpret_cast<double*>(&upper_[p * width_]); }
 
-  VR_INLINE void take_off(double* __restrict target, double factor, const double* __restrict source, int64_t from) const {
+  VR_INLINE void take_off(double* __restrict target, double factor, const double* __restrict source,
+                          int64_t from) const {
     for (int64_t q = from; q < size_; ++q) target[q] -= factor * source[q];
   }
 
@@ -62,10 +67,12 @@ class Quadratic {
       : size_(call.in("point").size()),
         hessian_(call.in("hessian").at<T>(run)),
         thresholds_(call.in("thresholds").at<T>(run)),
-        here_{{call.in("point").at<T>(run), call.in("point").at<T>(run) + size_}, {call.in("slope").at<T>(run), call.in("slope").at<T>(run) + size_}} {}
+        here_{{call.in("point").at<T>(run), call.in("point").at<T>(run) + size_},
+              {call.in("slope").at<T>(run), call.in("slope").at<T>(run) + size_}} {}
 
   const std::vector<double>& minimise() {
-    const int sweeps = std::any_of(thresholds_, thresholds_ + size_, [](T threshold) { return threshold > 0; }) ? 20 : 1;
+    const int sweeps =
+        std::any_of(thresholds_, thresholds_ + size_, [](T threshold) { return threshold > 0; }) ? 20 : 1;
     double gained = 0;
     Face face = Face::kSolved;
     for (int round = 0; round < 100; ++round) {
@@ -74,7 +81,8 @@ class Quadratic {
       for (int sweep = 0; !was_cut && sweep < sweeps; ++sweep) {
         for (int64_t k = 0; k < size_; ++k) {
           const double curvature = hessian_[k * (size_ + 1)];
-          move(here_, k, soft_threshold<double>(here_.point[k] * curvature - here_.slope[k], thresholds_[k]) / curvature);
+          move(here_, k,
+               soft_threshold<double>(here_.point[k] * curvature - here_.slope[k], thresholds_[k]) / curvature);
         }
       }
       face = solve_on_face();
@@ -89,7 +97,9 @@ class Quadratic {
 
  private:
   enum class Face { kSolved, kCut, kFailed };
-  struct Place { std::vector<double> point, slope; };
+  struct Place {
+    std::vector<double> point, slope;
+  };
 
   bool is_free(int64_t k) const { return here_.point[k] != 0 || thresholds_[k] == 0; }
 
@@ -105,7 +115,8 @@ class Quadratic {
   double change(const Place& from, const Place& to) const {
     double sum = 0;
     for (int64_t k = 0; k < size_; ++k) {
-      sum += (to.point[k] - from.point[k]) * (from.slope[k] + to.slope[k]) / 2 + thresholds_[k] * (std::abs(to.point[k]) - std::abs(from.point[k]));
+      sum += (to.point[k] - from.point[k]) * (from.slope[k] + to.slope[k]) / 2 +
+             thresholds_[k] * (std::abs(to.point[k]) - std::abs(from.point[k]));
     }
     return sum;
   }
@@ -114,11 +125,17 @@ class Quadratic {
     std::vector<int64_t> free;
     std::vector<double> moves;
     for (int64_t k = 0; k < size_; ++k) {
-      if (is_free(k)) free.push_back(k), moves.push_back(-here_.slope[k] - std::copysign(double(thresholds_[k]), here_.point[k]));
+      if (is_free(k))
+        free.push_back(k), moves.push_back(-here_.slope[k] - std::copysign(double(thresholds_[k]), here_.point[k]));
     }
-    Cholesky(free.size(), [&](int64_t p, int64_t q) { return hessian_[free[p] * size_ + free[q]]; }).solve(moves.data());
-    if (!std::all_of(moves.begin(), moves.end(), [](double value) { return std::isfinite(value); })) return Face::kFailed;
-    const auto crosses = [&](size_t j) { return thresholds_[free[j]] > 0 && here_.point[free[j]] * (here_.point[free[j]] + moves[j]) < 0; };
+    Cholesky(free.size(), [&](int64_t p, int64_t q) {
+      return hessian_[free[p] * size_ + free[q]];
+    }).solve(moves.data());
+    if (!std::all_of(moves.begin(), moves.end(), [](double value) { return std::isfinite(value); }))
+      return Face::kFailed;
+    const auto crosses = [&](size_t j) {
+      return thresholds_[free[j]] > 0 && here_.point[free[j]] * (here_.point[free[j]] + moves[j]) < 0;
+    };
     const auto reach = [&](size_t j) { return crosses(j) ? -here_.point[free[j]] / moves[j] : 1; };
     double least = 1;
     for (size_t j = 0; j < free.size(); ++j) least = std::min(least, reach(j));

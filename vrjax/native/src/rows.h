@@ -24,7 +24,9 @@ struct DenseRow {
   int64_t size;
 
   template <Reuse kReuse = kOnce>
-  VR_INLINE void prefetch() const { prefetch_range<kReuse>(values, size * sizeof(T)); }
+  VR_INLINE void prefetch() const {
+    prefetch_range<kReuse>(values, size * sizeof(T));
+  }
 
   // Calls visit(column, value) for each entry. The visits must not depend on each other.
   template <class F>
@@ -42,7 +44,9 @@ struct DenseRow {
     constexpr int kStride = kLanes / kWidth<V>;  // entries to a vector
     const auto product = [&](int64_t k) __attribute__((always_inline)) {
       if constexpr (kStride == 1) return double(values[k]) * at(k);
-      else return per_lane<Lanes>([&](int l) { return values[k + l]; }) * per_lane<Lanes>([&](int l) { return at(k + l); });
+      else
+        return per_lane<Lanes>([&](int l) { return values[k + l]; }) *
+               per_lane<Lanes>([&](int l) { return at(k + l); });
     };
     Lanes a{}, b{}, c{}, d{};  // enough sums in flight to hide an addition's latency
     int64_t k = 0;
@@ -53,7 +57,8 @@ struct DenseRow {
     if (k + kStride <= size) c += product(k), k += kStride;
     V rest{};
     for (; k < size; ++k) rest += double(values[k]) * at(k);
-    if constexpr (kStride == 1) return (a + b) + (c + d); else return total((a + b) + (c + d)) + rest;
+    if constexpr (kStride == 1) return (a + b) + (c + d);
+    else return total((a + b) + (c + d)) + rest;
   }
 };
 

@@ -16,13 +16,17 @@ struct Example {
 
 // A step is x <- keep x - gain gradient, before the L1 threshold.
 template <class V>
-struct Gains { V keep, gain, of_intercept; };
+struct Gains {
+  V keep, gain, of_intercept;
+};
 
 // The coefficients and the intercept, with the gains of the coming step.
 template <class V, class Iterate>
 struct Position {
   template <class Row>
-  VR_INLINE V score(const Row& row) { return iterate.dot(row) + intercept.x; }
+  VR_INLINE V score(const Row& row) {
+    return iterate.dot(row) + intercept.x;
+  }
 
   // With push(j) = {push, shift} for row(j), as in iterates.h.
   template <class RowAt, class Push>
@@ -50,7 +54,8 @@ struct Position {
   }
 
   VR_INLINE void move_intercept(double boost, V pushes) {
-    if (fits_intercept) intercept.x -= gains.of_intercept * boost * (intercept.g + pushes), intercept.sum += intercept.x;
+    if (fits_intercept)
+      intercept.x -= gains.of_intercept * boost * (intercept.g + pushes), intercept.sum += intercept.x;
   }
 
   Iterate iterate;
@@ -91,7 +96,9 @@ struct PegasosRule : SgdRule<V> {
   using SgdRule<V>::SgdRule;
 
   template <class At>
-  static VR_INLINE void set_step_size(At& at, V step_size) { at.gains = {1 - step_size * at.l2, step_size, V{}}; }
+  static VR_INLINE void set_step_size(At& at, V step_size) {
+    at.gains = {1 - step_size * at.l2, step_size, V{}};
+  }
 };
 
 template <class V>
@@ -111,8 +118,10 @@ struct SagRule : SagaRule<V> {
     const V score = at.score(example.row), derivative = example.weight * loss.derivative(score, example.target);
     extras.visit(example.index);
     if (extras.searches()) {
-      const double weight = example.importance * example.weight, squared_norm = example.squared_norm + at.fits_intercept;
-      this->set_step_size(at, extras.search(loss, score, example.target, weight, example.importance * derivative, squared_norm));
+      const double weight = example.importance * example.weight,
+                   squared_norm = example.squared_norm + at.fits_intercept;
+      this->set_step_size(
+          at, extras.search(loss, score, example.target, weight, example.importance * derivative, squared_norm));
     }
     return derivative;
   }
@@ -139,7 +148,8 @@ struct PointSagaRule : SagaRule<V> {
   VR_INLINE V derivative(At& at, const Loss<V>& loss, const Example<Row>& example, V old) const {
     const auto [keep, gain, of_intercept] = at.gains;
     const V score = at.iterate.drifted_dot(example.row, keep, gain) + (at.intercept.x - of_intercept * at.intercept.g);
-    return implicit_derivative(loss, example, score, example.importance * (gain * example.squared_norm + of_intercept), old);
+    return implicit_derivative(loss, example, score, example.importance * (gain * example.squared_norm + of_intercept),
+                               old);
   }
 };
 
@@ -149,7 +159,9 @@ struct SdcaRule : SagaRule<V> {
   static constexpr bool kMayLearn = false;
 
   template <class At>
-  static VR_INLINE void set_step_size(At& at, V step_size) { at.gains = {splat<V>(1), step_size, V{}}; }
+  static VR_INLINE void set_step_size(At& at, V step_size) {
+    at.gains = {splat<V>(1), step_size, V{}};
+  }
 
   template <class At, class Row>
   VR_INLINE V derivative(At& at, const Loss<V>& loss, const Example<Row>& example, V old) const {

@@ -18,7 +18,9 @@ class Column {
   }
 
   explicit operator bool() const { return data_[0] != nullptr; }
-  VR_INLINE V operator[](int64_t i) const { return per_lane<V>([&](int l) { return data_[l][i]; }); }
+  VR_INLINE V operator[](int64_t i) const {
+    return per_lane<V>([&](int l) { return data_[l][i]; });
+  }
 
   // Returns the value as it was stored, so that a mean kept beside the array follows it exactly.
   VR_INLINE V store(int64_t i, V value) const {
@@ -38,17 +40,20 @@ class Column {
 // The runs of a group have the same data, and equal values in the arrays that `alike` names.
 inline std::vector<Runs> group_runs(const Call& call, const Runs& runs, std::initializer_list<const char*> alike = {}) {
   std::vector<const Operand*> data, others;
-  for (auto name : {"values", "columns", "offsets", "targets", "weights", "squared_norms"}) data.push_back(&call.in(name));
+  for (auto name : {"values", "columns", "offsets", "targets", "weights", "squared_norms"})
+    data.push_back(&call.in(name));
   for (auto name : alike) others.push_back(&call.in(name));
   std::vector<Runs> groups;
   for (int64_t run : runs) {
     const auto fits = [&](const Runs& group) {
       return group.size() < kLanes &&
-             std::all_of(data.begin(), data.end(), [&](auto* operand) { return operand->is_shared(group[0], run); }) &&
+             std::all_of(
+                 data.begin(), data.end(), [&](auto* operand) { return operand->is_shared(group[0], run); }) &&
              std::all_of(others.begin(), others.end(), [&](auto* operand) { return operand->is_equal(group[0], run); });
     };
     const auto found = std::find_if(groups.rbegin(), groups.rend(), fits);
-    if (found == groups.rend()) groups.push_back({run}); else found->push_back(run);
+    if (found == groups.rend()) groups.push_back({run});
+    else found->push_back(run);
   }
   return groups;
 }

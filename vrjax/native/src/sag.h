@@ -11,7 +11,10 @@ template <class V, class T>
 class SagExtras {
  public:
   VR_APART SagExtras(const Call& call, const Runs& runs)
-      : visited_(call.out("visited"), runs), seen_(call.out("seen"), runs), curvature_(call.out("log_curvature"), runs), n_(call.integer("n")) {
+      : visited_(call.out("visited"), runs),
+        seen_(call.out("seen"), runs),
+        curvature_(call.out("log_curvature"), runs),
+        n_(call.integer("n")) {
     if (seen_) count_ = lane(seen_[0], 0), boost = n_ / std::max(count_, 1.);
     if (curvature_) doublings_ = curvature_[0], decay_ = curvature_[1];
   }
@@ -27,14 +30,16 @@ class SagExtras {
     const V value = weight * loss.value(score, target), gradient = slope * slope * squared_norm, one = splat<V>(1);
     V step_size = exponential((decay_ / n_ - doublings_) * 0.6931471805599453);
     while (true) {
-      const V gain = step_size * gradient / 2, after = weight * loss.value(score - step_size * slope * squared_norm, target);
+      const V gain = step_size * gradient / 2,
+              after = weight * loss.value(score - step_size * slope * squared_norm, target);
       const auto is_measurable = (gradient > 1e-8) & (gain > 8. * std::numeric_limits<T>::epsilon() * magnitude(value));
       const auto too_long = is_measurable & ((after <= value - gain) == 0) & (doublings_ < 100);
       if (!any(too_long)) break;
       step_size = too_long ? step_size / 2 : step_size, doublings_ += too_long ? one : V{};
     }
     decay_ += gradient > 1e-8 ? one : V{};
-    doublings_ = at_least(decay_ >= n_ ? doublings_ - 1 : doublings_, splat<V>(-100)), decay_ = decay_ >= n_ ? V{} : decay_;
+    doublings_ = at_least(decay_ >= n_ ? doublings_ - 1 : doublings_, splat<V>(-100)),
+    decay_ = decay_ >= n_ ? V{} : decay_;
     return step_size;
   }
 

@@ -8,8 +8,8 @@ namespace vrjax {
 template <class V, class Rows, class Iterate, class Rule>
 class Steps : Feed<V, Rows> {
   using Base = Feed<V, Rows>;
-  using typename Base::Example;
   using Base::batch_, Base::count_, Base::examples_, Base::learner_, Base::news_, Base::table_;
+  using typename Base::Example;
 
  public:
   Steps(const Call& call, const Runs& runs, const IterateSetup<V>& setup)
@@ -43,7 +43,8 @@ class Steps : Feed<V, Rows> {
       }
       if (learns) this->learn(at_, &examples_[t * batch_]);
       step(&examples_[t * batch_]);
-      if (learns && this->made_ && (first + t + 1) * batch_ + this->probes_ >= this->allowance_) return void(count_ = first + t + 1);
+      if (learns && this->made_ && (first + t + 1) * batch_ + this->probes_ >= this->allowance_)
+        return void(count_ = first + t + 1);
     }
   }
 

@@ -15,7 +15,8 @@ class SumTree {
     std::vector<int64_t> sizes{(n_ + kFanOut - 1) / kFanOut};
     while (sizes[0] > 1) sizes.insert(sizes.begin(), (sizes[0] + kFanOut - 1) / kFanOut);
     depth_ = sizes.size();
-    for (int level = 0; level < depth_; ++level) first_[level + 1] = first_[level] + sizes[level], last_[level] = (level + 1 < depth_ ? sizes[level + 1] : n_) - 1;
+    for (int level = 0; level < depth_; ++level)
+      first_[level + 1] = first_[level] + sizes[level], last_[level] = (level + 1 < depth_ ? sizes[level + 1] : n_) - 1;
     nodes_.resize(first_[depth_]), leaves_.resize(sizes.back() * kFanOut);
     for (int level = depth_ - 1; level >= 0; --level) {
       for (int64_t node = 0; node < sizes[level]; ++node) sum_children(level, node);
@@ -59,7 +60,8 @@ class SumTree {
       for (int p = 0; p < kParts; ++p) row.parts[p] += change * from_child_[i % kFanOut].parts[p];
     }
     largest_total_ = std::max(largest_total_, total());
-    if (cancels) [[unlikely]] *this = SumTree(std::vector<double>(leaves_.begin(), leaves_.begin() + n_));
+    if (cancels) [[unlikely]]
+      *this = SumTree(std::vector<double>(leaves_.begin(), leaves_.begin() + n_));
   }
 
  private:

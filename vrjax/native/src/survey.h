@@ -25,7 +25,8 @@ VR_INLINE void score_block(const Rows& rows, int64_t first, int64_t count, const
       return;
     }
   }
-  for (int64_t j = 0; j < count; ++j) z[j] = rows[first + j].dot([params](int64_t k) { return params[k]; }) + params[rows.d];
+  for (int64_t j = 0; j < count; ++j)
+    z[j] = rows[first + j].dot([params](int64_t k) { return params[k]; }) + params[rows.d];
 }
 
 // sums += c[j] * rows[first + j]. Dense rows go several at a time, or each would wait for the last one's stores.
@@ -42,9 +43,9 @@ VR_INLINE void add_block(const Rows& rows, int64_t first, int64_t count, const V
       return;
     }
     for (const int64_t d = rows.d; j + 4 <= count; j += 4) {
-      rows[first + j].each([=, rest = rows[first + j + 1].values, c0 = c[j], c1 = c[j + 1], c2 = c[j + 2], c3 = c[j + 3]](int64_t k, double a) {
-        sums[k] += (c0 * a + c1 * rest[k]) + (c2 * rest[d + k] + c3 * rest[2 * d + k]);
-      });
+      rows[first + j].each(
+          [=, rest = rows[first + j + 1].values, c0 = c[j], c1 = c[j + 1], c2 = c[j + 2], c3 = c[j + 3]](
+              int64_t k, double a) { sums[k] += (c0 * a + c1 * rest[k]) + (c2 * rest[d + k] + c3 * rest[2 * d + k]); });
     }
   }
   for (; j < count; ++j) rows[first + j].each([factor = c[j], sums](int64_t k, double a) { sums[k] += factor * a; });
@@ -58,7 +59,8 @@ void survey_part(const Call& call, const Runs& runs, const V* params, int64_t be
   const auto loss = Loss<Lanes>::of<T>(call, runs);
   const T *targets = call.in("targets").at<T>(runs[0]), *weights = call.in("weights").at<T>(runs[0]);
   const T* squared_norms = call.in("squared_norms").at<T>(runs[0]);
-  const Column<V, T> guess(call.in("guess"), runs), scores(call.out("scores"), runs), derivatives(call.out("derivatives"), runs);
+  const Column<V, T> guess(call.in("guess"), runs), scores(call.out("scores"), runs),
+      derivatives(call.out("derivatives"), runs);
   const V uses_guess = guess ? Column<V, uint8_t>(call.in("uses_guess"), runs)[0] : V{};
   const double intercept = call.integer("intercept");
 
@@ -91,7 +93,8 @@ void survey_part(const Call& call, const Runs& runs, const V* params, int64_t be
     add_block(rows, first, count, c, sums);
   }
   sums[rows.d] = intercept * slope;
-  if constexpr (kWidth<V> == 1) sums[rows.d + 1] = total(losses); else sums[rows.d + 1] = losses;
+  if constexpr (kWidth<V> == 1) sums[rows.d + 1] = total(losses);
+  else sums[rows.d + 1] = losses;
 }
 
 template <class V, class Rows>
@@ -150,7 +153,8 @@ void loss_and_gap(const Call& call) {
   });
   for (int64_t run = 0; run < call.runs(); ++run) {
     double losses = 0, gaps = 0;
-    for (int64_t part = 0; part < parts; ++part) losses += sums[run * parts + part].first, gaps += sums[run * parts + part].second;
+    for (int64_t part = 0; part < parts; ++part)
+      losses += sums[run * parts + part].first, gaps += sums[run * parts + part].second;
     *call.out("loss").at<T>(run) = T(losses / n), *call.out("gap").at<T>(run) = T(gaps / n);
   }
 }
