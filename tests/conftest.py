@@ -31,7 +31,7 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_more_programs():
-    """Compiled programs hold memory mappings, and XLA crashes when a process reaches Linux's limit of 65,530."""
+    """The tests' own programs hold memory mappings, and XLA crashes when a process reaches Linux's limit of 65,530."""
     mappings = Path("/proc/self/maps")
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
@@ -57,3 +57,14 @@ def compiled():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def as_a_new_user(tmp_path, monkeypatch):
+    """JAX's own defaults, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    jax.config.update("jax_enable_x64", False)
+    with jax.numpy_rank_promotion("allow"):
+        yield tmp_path
+    jax.config.update("jax_enable_x64", True)

@@ -18,6 +18,11 @@ def variance_ratio(problem: Problem, params: PyTree | None = None) -> Array:
     """sigma^2 / sigma_*^2 at `params`: how many times the best sampling lowers the gradient estimate's second moment.
 
     It is between 1 and n. Near the optimum, it is about the most that a learning sampler can gain over uniform SGD.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [1.0]], [0.0, 6.0], "squared")
+        >>> print(f"{vr.diagnostics.variance_ratio(problem):.1f}")  # at 0, one term of the two has all the gradient
+        2.0
     """
     return _variance_ratio(problem, problem.initial_params(params))
 
@@ -39,6 +44,11 @@ def sampling_gain(norms: Any, weights: Any = None, *, theta: Scalar = 0.2) -> Ar
             rare ones, and so few steps that the norms have not drifted far: 100 batches or so.
         weights: Those steps' `draw.weights`, unless the batches were uniform.
         theta: The sampler's.
+
+    Examples:
+        >>> norms = jnp.zeros(1000).at[:10].set(1.0)  # 1% of the examples are still hard
+        >>> print(vr.diagnostics.sampling_gain(norms) > 10)
+        True
     """
     norms, theta = checks.real_array("norms", norms), checks.number("theta", theta, positive=True, at_most=1)
     weights = jnp.ones(norms.shape) if weights is None else checks.real_array("weights", weights)
@@ -52,7 +62,13 @@ def sampling_gain(norms: Any, weights: Any = None, *, theta: Scalar = 0.2) -> Ar
 
 
 def smoothness_ratio(problem: Problem) -> Array:
-    """tau = L_max / L_mean: how many times longer Lipschitz sampling allows the step to be."""
+    """tau = L_max / L_mean: how many times longer Lipschitz sampling allows the step to be.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")
+        >>> print(f"{vr.diagnostics.smoothness_ratio(problem):.1f}")  # 4 over the mean of 1 and 4
+        1.6
+    """
     smoothness = problem.smoothness
     return jnp.where(jnp.max(smoothness) == 0, 1, jnp.max(smoothness) / jnp.mean(smoothness))
 
@@ -65,6 +81,10 @@ def regret(norms: Any, probabilities: Any) -> Array:
     Args:
         norms: Every term's gradient norm in every round, with shape (rounds, n).
         probabilities: The distribution that each round drew from, with the same shape.
+
+    Examples:
+        >>> print(vr.diagnostics.regret(jnp.array([[1.0, 3.0]]), jnp.array([[0.5, 0.5]])).round(2))
+        [1.]
     """
     squares, probabilities = jnp.asarray(norms, float) ** 2, jnp.asarray(probabilities)
     if squares.ndim != 2 or squares.shape != probabilities.shape:

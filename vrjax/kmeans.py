@@ -79,12 +79,26 @@ def minibatch(k: int, sampler: Sampler | None = None, batch_size: int = 100) -> 
         sampler: Uniform by default. The VRB paper's is `samplers.vrb(bound=bounds(X, key), theta=0.5)`.
             One that needs smoothness constants is given `bounds` plus their mean.
         batch_size: The number of points a step.
+
+    Examples:
+        >>> X = jnp.array([[0.0], [0.0], [4.0], [4.0]])
+        >>> method = vr.kmeans.minibatch(k=2, batch_size=16)
+        >>> state = method.init(X, jax.random.key(0), centroids=jnp.array([[1.0], [3.0]]))
+        >>> state, info = jax.jit(method.step)(X, state)
+        >>> print(state.centroids.ravel().round(1))
+        [0. 4.]
     """
     return MiniBatchKMeans(k, sampler, batch_size)
 
 
 def plus_plus(X: Any, k: int, key: Array) -> Array:
-    """k-means++ (Arthur and Vassilvitskii, 2007): k rows, each drawn by its squared distance from those before."""
+    """k-means++ (Arthur and Vassilvitskii, 2007): k rows, each drawn by its squared distance from those before.
+
+    Examples:
+        >>> X = jnp.array([[0.0], [0.0], [4.0], [4.0]])
+        >>> print(jnp.sort(vr.kmeans.plus_plus(X, 2, jax.random.key(0)).ravel()))
+        [0. 4.]
+    """
     X = _points("X", X)
     if checks.whole_number("k", k) > len(X):
         raise ValueError(f"k={k} is more than the {len(X)} points.")
@@ -92,13 +106,25 @@ def plus_plus(X: Any, k: int, key: Array) -> Array:
 
 
 def bounds(X: Any, key: Array) -> Array:
-    """The VRB paper's bound on each point's squared feedback: `4 ||x_i - u||^2`, for one random point u."""
+    """The VRB paper's bound on each point's squared feedback: `4 ||x_i - u||^2`, for one random point u.
+
+    Examples:
+        >>> X = jnp.array([[0.0], [0.0], [4.0], [4.0]])
+        >>> print(vr.kmeans.bounds(X, jax.random.key(0)).max())
+        64.0
+    """
     X = _points("X", X)
     return 4 * jnp.sum((X - jax.random.choice(key, X)[None, :]) ** 2, axis=1)
 
 
 def cost(X: Any, centroids: Any) -> Array:
-    """The mean squared distance of a point from its nearest centroid."""
+    """The mean squared distance of a point from its nearest centroid.
+
+    Examples:
+        >>> X = jnp.array([[0.0], [0.0], [4.0], [4.0]])
+        >>> print(vr.kmeans.cost(X, jnp.array([[1.0], [3.0]])))
+        1.0
+    """
     X, centroids = _points("X", X), _points("centroids", centroids)
     if centroids.shape[1] != X.shape[1]:
         raise ValueError(f"centroids has {centroids.shape[1]} columns, but X has {X.shape[1]}.")

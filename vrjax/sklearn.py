@@ -83,6 +83,11 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
         coef_, intercept_: A row and a number for each class; with two classes, only for the second.
         classes_: The labels, sorted.
         n_passes_: The most that a run took.
+
+    Examples:
+        >>> model = vr.sklearn.LinearClassifier(l2=0.1).fit([[0.0], [1.0], [3.0], [4.0]], ["a", "a", "b", "b"])
+        >>> model.predict([[0.5], [3.5]]).tolist()
+        ['a', 'b']
     """
 
     def __init__(
@@ -166,6 +171,11 @@ class LinearRegressor(RegressorMixin, _LinearModel):
     Attributes:
         coef_, intercept_: A vector and a number.
         n_passes_: Those that the run took.
+
+    Examples:
+        >>> model = vr.sklearn.LinearRegressor().fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
+        >>> print(model.predict([[3.0]]).round(1))
+        [7.]
     """
 
     def __init__(

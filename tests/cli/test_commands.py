@@ -85,16 +85,16 @@ def test_the_default_run_agrees_with_newtons_method(default, minimum):
     for row in default.rows.values():
         excess = row.objective - minimum
         assert -1e-11 <= excess <= 1.05 * float(row.gap) + 1e-11  # the table rounds
-        assert excess <= 1e-8 * np.log(2) if row.status == "converged" else row.passes >= 100
-    assert default.rows["Point-SAGA"].status == "converged"
-    assert default.rows["SVRG++NUS"].objective - minimum < 0.1 * (default.rows["SVRG++"].objective - minimum)
+        assert (row.status, excess <= 1e-8 * np.log(2)) == ("converged", True)
+    assert default.rows["SVRG++NUS"].passes < default.rows["SVRG++"].passes / 4
     assert reference_of(default)[0] == pytest.approx(minimum, abs=1e-13)
     assert imread(default.folder / "convergence.png").std() > 0
 
 
 def test_seconds_leave_out_compilation(default):
     stretches = default.events.split("|")
-    assert stretches[1::2] == [""] * len(METHODS)
+    assert stretches[1::2].count("") == len(METHODS)  # any run that compiled was timed again
+    assert stretches[-2] == ""
     assert "c" in stretches[0]
     assert "without compilation" in default.out
 

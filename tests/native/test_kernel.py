@@ -168,9 +168,34 @@ def test_the_kernel_measures_what_jax_measures(loss, rows):
         np.testing.assert_allclose(assess(native.accelerate(problem)), assess(problem), rtol=1e-11)
 
 
+@pytest.mark.parametrize(
+    ("d", "dtype"), [(1, "float64"), (7, "float64"), (8, "float64"), (3, "float32"), (21, "float32")]
+)
+def test_full_passes_over_dense_rows_of_any_width_are_numpys(d, dtype):
+    rng = np.random.default_rng(d)
+    X, y, weights = rng.normal(size=(1003, d)).astype(dtype), rng.choice([-1, 1], 1003), rng.random(1003)
+    problem = vr.linear_problem(X, y, intercept=True, sample_weight=weights)
+    assert native.obstacle(problem, vr.newton()) is None
+    flat, A, weights = rng.normal(size=d + 1).astype(dtype) / d, np.c_[X, np.ones(1003)], weights / weights.sum()
+
+    @jax.jit
+    def passes(problem, params):
+        survey = problem.survey(params)
+        halfway = problem.loss_at(survey.scores, 3 * survey.scores, 0.5)
+        return survey.gradient.flat(), problem.hessian(survey.scores, jax.numpy.zeros((), dtype)), halfway
+
+    share = 1 / (1 + np.exp(y * (A @ flat)))
+    expected = -A.T @ (weights * y * share), A.T * (weights * share * (1 - share)) @ A
+    expected += (weights @ np.logaddexp(0, -2 * y * (A @ flat)),)
+    for found, wanted in zip(
+        passes(native.accelerate(problem), vr.LinearParams(flat[:-1], flat[-1])), expected, strict=True
+    ):
+        np.testing.assert_allclose(found, wanted, atol=100 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize("build", library.BUILDS[:-1])
 def test_narrower_builds(build):
-    tests = "huge or vrb or (lanes and plus)"
+    tests = "huge or vrb or any_width or (lanes and plus)"
     command = [sys.executable, "-m", "pytest", "-n0", "-q", "-p", "no:cacheprovider", __file__, "-k", tests]
     finished = subprocess.run(command, env=os.environ | {"VRJAX_KERNEL": build}, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stdout

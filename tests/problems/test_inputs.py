@@ -270,3 +270,11 @@ def test_what_users_bring_is_accepted(monkeypatch):
     large = job(vr.saga(batch_size=10**6), empty(N, 55 * 10**6), max_passes=1e6, trace=True)
     assert large.problem.rows.shape == (N, 55 * 10**6)
     assert large.trace_length > 1e6
+
+
+@pytest.mark.parametrize("rows", [np.asarray, scipy.sparse.csr_array])
+def test_a_large_matrix_is_copied_whole_by_several_threads(rows):
+    X = np.random.default_rng(0).normal(size=(2**17 + 3, 9))
+    problem = vr.linear_problem(rows(X), X[:, 0], "squared")
+    np.testing.assert_array_equal(np.ravel(problem.rows.values)[: X.size], X.ravel())
+    np.testing.assert_allclose(problem.squared_norms, np.sum(X**2, axis=1), rtol=1e-14)

@@ -8,7 +8,6 @@ import shlex
 import sys
 from pathlib import Path
 
-import jax
 import pytest
 
 from tests.helpers.commands import command
@@ -37,17 +36,6 @@ def code_of(path):
 def run_command(line):
     output = command(*shlex.split(line, comments=True)[1:])
     assert output.code == 0, output.err
-
-
-@pytest.fixture
-def as_a_new_user(tmp_path, monkeypatch):
-    """JAX's own defaults, in an empty folder."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    jax.config.update("jax_enable_x64", False)
-    with jax.numpy_rank_promotion("allow"):
-        yield tmp_path
-    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.parametrize(

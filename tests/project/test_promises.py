@@ -1,8 +1,9 @@
 """What a release has offered or saved keeps working."""
 
+import gzip
 import json
+import pickle
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -18,10 +19,11 @@ import pytest
 import vrjax as vr
 from tests.helpers import zoo
 from tests.helpers.commands import command
+from tests.helpers.public_names import public, signature
 from vrjax.cli import methods
 
 HERE = Path(__file__).parent
-API = runpy.run_path(str(HERE.parent / "docs/make_api.py"))
+FIXTURES = HERE.parent / "fixtures"
 X, Y = np.sin(np.arange(60.0) ** 2).reshape(20, 3), np.arange(20) % 2
 SAMPLERS = {
     "shuffled": vr.samplers.shuffled(),
@@ -60,7 +62,7 @@ def saved_sweep(folder):
 
 
 def offered():
-    yield from (name + API["signature"](name, value) for name, value in API["public"]())
+    yield from (name + signature(name, value) for name, value in public())
     for name in ("compare", "sweep", "fit", "predict"):
         flags = " ".join(re.findall(r"^  (-.*?)(?:  |$)", command(name, "--help").out, re.MULTILINE))
         yield from (f"vrjax {name} {flag}" for flag in sorted(re.findall(r"-[\w-]+(?: {.*?})?", flags)))
@@ -72,7 +74,7 @@ def test_the_public_names_signatures_and_flags_are_pinned():
 
 
 def test_the_documented_attributes_are_there(tmp_path):
-    runs = saved_sweep(shutil.copytree(HERE / "fixtures/sweep", tmp_path / "sweep"))
+    runs = saved_sweep(shutil.copytree(FIXTURES / "sweep", tmp_path / "sweep"))
     outcome = "params.coef params.intercept objective gap error passes status converged backend"
     outcome += " trace.passes trace.objective trace.gap trace.metric"
     draw, clustering = vr.samplers.Draw(np.arange(20), np.ones(20)), vr.kmeans.minibatch(2, batch_size=4)
@@ -94,22 +96,41 @@ def test_the_documented_attributes_are_there(tmp_path):
     assert {status.name: status.value for status in vr.Status} == codes
 
 
-def test_the_reference_is_current():
-    assert (HERE.parent / "docs/api.md").read_text(encoding="utf-8") == API["page"]()
-
-
 def test_saved_states_open_and_go_on():
-    record = json.loads((HERE / "fixtures/states.json").read_text())
+    record = json.loads((FIXTURES / "states.json").read_text())
     like = {name: jax.eval_shape(lambda name=name: fresh(name)) for name in record["paths"]}
     assert {name: paths(state) for name, state in like.items()} == record["paths"]
-    states = eqx.tree_deserialise_leaves(HERE / "fixtures/states.eqx", like)
+    states = eqx.tree_deserialise_leaves(FIXTURES / "states.eqx", like)
     for name, coef in record["coef after two more passes"].items():
         result = vr.solve(problem(), METHODS[name], state=states[name], max_passes=2, tol=0)
         np.testing.assert_allclose(result.params.coef, coef, rtol=1e-10)
 
 
+def test_pickles_of_the_first_release_open_and_go_on():
+    with gzip.open(FIXTURES / "results.pickle.gz") as file:
+        saved = pickle.load(file)
+    assert set(saved["results"]) >= {"saga", "newton", "sgd with vrb"}
+    assert all(isinstance(result, vr.Result) for result in saved["results"].values())
+    for name, coef in saved["coef after two more passes"].items():
+        result = saved["results"][name]
+        assert (result.status, result.trace.passes[0] <= 1) == (vr.Status.OUT_OF_BUDGET, True)
+        resumed = vr.solve(saved["problem"], result.method, state=result.state, max_passes=2, tol=0)
+        np.testing.assert_allclose(resumed.params.coef, coef, rtol=1e-10)
+    runs = saved["sweep"]
+    assert runs.best().settings == saved["best"].settings
+    np.testing.assert_array_equal(runs.band().mean, saved["band"].mean)
+    assert runs.to_frame().shape[0] == 4
+    assert saved["status"] is vr.Status.DIVERGED
+
+
+def test_a_moved_module_imports_by_its_old_name_in_a_new_process():
+    code = "from vrjax.sweeps.results import Sweep; from vrjax.solve import solve; import vrjax.result; "
+    code += "assert (Sweep, solve, vrjax.result.Result) == (vrjax.Sweep, vrjax.solve, vrjax.Result)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_a_saved_sweep_opens(tmp_path):
-    folder = shutil.copytree(HERE / "fixtures/sweep", tmp_path / "sweep")
+    folder = shutil.copytree(FIXTURES / "sweep", tmp_path / "sweep")
     written = (folder / "round_0.npz").stat().st_mtime_ns
     results = saved_sweep(folder)
     assert (folder / "round_0.npz").stat().st_mtime_ns == written

@@ -10,7 +10,7 @@ _MOST_BYTES = 2**28
 
 def turn_on() -> None:
     """Unless JAX has been given a folder already, or told to keep none. One that cannot be written is done without."""
-    if jax.config.jax_compilation_cache_dir or not jax.config.jax_enable_compilation_cache:
+    if jax.config.values["jax_compilation_cache_dir"] or not jax.config.values["jax_enable_compilation_cache"]:
         return
     folder = platformdirs.user_cache_path("vrjax") / "compiled"
     try:

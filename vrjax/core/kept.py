@@ -10,6 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from vrjax.core.trees import PyTree
 
@@ -60,3 +62,12 @@ def filter_jit(function: Callable[..., Output]) -> Callable[..., Output]:
         return program(of_parts, (layout(arrays), static), "others")(arrays, others=static)
 
     return call
+
+
+def asarray(value: Any, dtype: Any = None) -> jax.Array:
+    """`jnp.asarray`, without the program that JAX would compile and keep for each shape of a NumPy array."""
+    if not isinstance(value, np.ndarray):
+        return jnp.asarray(value, dtype)
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype.newbyteorder("=") if dtype is None else dtype)
+    with np.errstate(over="ignore"):
+        return jax.device_put(np.array(value, dtype))  # a copy, since JAX may adopt the memory

@@ -40,6 +40,13 @@ def load(
     Raises:
         OSError: The file cannot be opened or downloaded.
         ValueError: It is damaged, empty or ambiguous. The message names the line and the column where it can.
+
+    Examples:
+        >>> with open("loans.csv", "w") as file:
+        ...     print("age,rate,repaid", "31,1.75,yes", "45,2.5,no", sep="\\n", file=file)
+        >>> X, y = vr.datasets.load("loans.csv", label="repaid")
+        >>> X.shape, y.tolist()
+        ((2, 2), ['yes', 'no'])
     """
     dataset = read(source, label=label, columns=columns, zero_based=zero_based)
     assert dataset.y is not None

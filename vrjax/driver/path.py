@@ -66,6 +66,11 @@ def path(
             end at 1e-4 of that, or for "l1" at 1e-2 if there are more parameters than terms.
         seed: The key is `jax.random.key(seed)`.
         params: The start for the largest value.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")
+        >>> print(vr.path(problem, "l1", [10.0, 5.0, 2.5]).params.coef.ravel().round(1))
+        [0. 1. 2.]
     """
     if weight not in ("l1", "l2"):
         raise ValueError(f'weight must be "l1" or "l2", got {weight!r}.')

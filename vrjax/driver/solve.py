@@ -72,6 +72,12 @@ def solve(
         derivative: With "implicit", the derivative is that of the minimum, in the penalties, weights and data. It
             costs about one more solve whatever `max_passes` is, and is right if the run has converged. It is NaN
             where the minimum is not unique.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem)
+        >>> print(result.method.name, result.status, result.params.coef.round(2))
+        newton converged [2.5]
     """
     problem = gathered(problem) if backend == "native" else problem
     # Inside an enclosing jit even concrete arguments give traced results.

@@ -60,6 +60,14 @@ def sweep(
         chunk_size: The most runs at once on a device. By default, as many as fit in a quarter of the memory.
         mesh: Share the runs out over its devices. Each holds all the data.
         checkpoint: A folder to save the progress in. The same call goes on from what it finds there.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> runs = vr.sweep(problem, vr.saga(), {"l2": [0.5, 5.0]}, seeds=3)
+        >>> runs.objective.shape
+        (2, 3)
+        >>> print(runs.params.coef[:, 0, 0].round(1))
+        [2.5 1. ]
     """
     problem, method, params = map(meshes.with_automatic_axes, (problem, method, params))
     problem = gathered(problem) if mesh is not None or backend == "native" else problem

@@ -39,7 +39,7 @@ class AugmentedLagrangianState(State):
         return replace(self, params=inner.params, clock=inner.clock, rest=replace(inner, params=None, clock=None))
 
 
-class AugmentedLagrangian(Method):
+class AugmentedLagrangian(Method[LinearProblem, AugmentedLagrangianState]):
     inner: Any  # a NewtonMethod
 
     @property

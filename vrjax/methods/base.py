@@ -5,13 +5,14 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from vrjax.core import checks, control
 from vrjax.core.checks import Scalar
@@ -36,7 +37,7 @@ class State(eqx.Module):
     clock: Clock
 
     @property
-    def passes(self) -> Array:
+    def passes(self) -> Float[Array, ""]:
         """The evaluations of single terms so far, over n."""
         return self.clock.passes
 
@@ -44,23 +45,28 @@ class State(eqx.Module):
 class Info(NamedTuple):
     """What one step did: its `step_size`, its `evaluations` of single terms, and its `draw`, if it made one."""
 
-    step_size: Array
-    evaluations: Array
+    step_size: Float[Array, ""]
+    evaluations: Int[Array, ""]
     draw: Draw | None = None
 
 
-class Method(eqx.Module):
+ProblemT = TypeVar("ProblemT", bound=Problem)
+StateT = TypeVar("StateT", bound=State)
+
+
+class Method(eqx.Module, Generic[ProblemT, StateT]):
     """A pure `(init, step)` pair. A subclass needs only those two, over a subclass of `State`.
 
     Methods, states and samplers are Equinox modules: declare their settings as fields, as in a frozen dataclass.
+    For a type checker, name the problem and the state: `class Mine(Method[Problem, MyState])`.
     """
 
     @abc.abstractmethod
-    def init(self, problem: Any, key: Array, params: PyTree | None = None) -> Any:
+    def init(self, problem: ProblemT, key: PRNGKeyArray, params: PyTree | None = None) -> StateT:
         """The state before the first step, at `params` or the problem's own starting point."""
 
     @abc.abstractmethod
-    def step(self, problem: Any, state: Any) -> tuple[Any, Info]:
+    def step(self, problem: ProblemT, state: StateT) -> tuple[StateT, Info]:
         """One iteration. It must tick the state's clock by the evaluations it makes, at least one."""
 
     def __hash__(self) -> int:
@@ -76,7 +82,7 @@ class Method(eqx.Module):
     def check(self, problem: Problem) -> None:
         """Raise a ValueError if this method cannot solve the problem."""
 
-    def solution(self, problem: Any, state: Any) -> PyTree:
+    def solution(self, problem: ProblemT, state: StateT) -> PyTree:
         """The point that `solve` tests and returns."""
         return state.params
 
@@ -84,11 +90,11 @@ class Method(eqx.Module):
         """No step makes fewer."""
         return 1
 
-    def duals(self, state: Any) -> Array | None:
+    def duals(self, state: StateT) -> Float[Array, " n"] | None:
         """Dual variables for the duality gap, if the method has better ones than the derivatives at its solution."""
         return None
 
-    def assess(self, problem: Any, state: Any, solution: PyTree, yardsticks: Yardsticks) -> Assessment:
+    def assess(self, problem: ProblemT, state: StateT, solution: PyTree, yardsticks: Yardsticks) -> Assessment:
         """The stopping test, with whatever the state has to spare it work."""
         return problem.assess(solution, yardsticks, self.duals(state))
 
@@ -99,7 +105,7 @@ class Method(eqx.Module):
         """
         return self
 
-    def resumed(self, problem: Any, state: Any) -> Any:
+    def resumed(self, problem: ProblemT, state: StateT) -> StateT:
         """A saved state, ready to go on with a problem or a step size that may have changed since."""
         return state
 
@@ -135,7 +141,10 @@ class StochasticState(State):
     default_step_size: Array  # set by `init`, and used while the method has no step size of its own
 
 
-class StochasticMethod(Method):
+StochasticStateT = TypeVar("StochasticStateT", bound=StochasticState)
+
+
+class StochasticMethod(Method[ProblemT, StochasticStateT]):
     """A method that draws `batch_size` terms a step from a sampler."""
 
     step_size: StepSize = eqx.field(converter=as_step_size)
@@ -168,7 +177,7 @@ class StochasticMethod(Method):
             problem.initial_params(params), clock, sampler_state, jnp.asarray(default, problem.dtype)
         )
 
-    def resumed(self, problem: Problem, state: Any) -> Any:
+    def resumed(self, problem: ProblemT, state: StochasticStateT) -> StochasticStateT:
         if self.step_size is not None:
             return state
 
@@ -186,7 +195,7 @@ class StochasticMethod(Method):
             return state.default_step_size
         return value_at(self.step_size, clock.count, state.default_step_size.dtype)
 
-    def draw(self, problem: Problem, state: StochasticState) -> tuple[Draw, Terms, Array]:
+    def draw(self, problem: Problem, state: StochasticState) -> tuple[Draw, Terms, Float[Array, " batch"]]:
         """The step's draw, its terms, and the weights that make a sum over them estimate the mean over all."""
         sampler_state = state.sampler
         if self.sampler.looks_ahead:
@@ -199,7 +208,7 @@ class StochasticMethod(Method):
             )
         return draw, problem.terms(draw.indices), draw.weights.astype(problem.dtype) / self.batch_size
 
-    def noise(self, state: Any, terms: Terms, indices: Array) -> PyTree:
+    def noise(self, state: Any, terms: Terms, indices: Int[Array, " batch"]) -> PyTree:
         """The derivatives that the importance weights multiply. Their norms are what a sampler learns from."""
         return terms.derivatives(state.params)
 

@@ -34,7 +34,7 @@ class CatalystState(State):
         return replace(self, params=inner.params, clock=inner.clock, rest=rest, steps_left=self.steps_left - steps)
 
 
-class Catalyst(Method):
+class Catalyst(Method[Problem, CatalystState]):
     inner: Any
     kappa: Scalar | None = eqx.field(converter=checks.optional("kappa", positive=True))
     restart: bool = eqx.field(static=True, converter=bool)
@@ -112,6 +112,12 @@ def catalyst(inner: Method, kappa: Scalar | None = None, *, restart: bool = True
         inner: `sdca()`, `saga()` or `svrg()`, with any of their settings.
         kappa: The default is L / (m + 1) - mu for m steps a pass, or L / (m + 1) where that is not positive.
         restart: Drop the momentum whenever it points uphill (O'Donoghue and Candès, 2015).
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.catalyst(vr.saga()))
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     if not isinstance(inner, Sdca | Saga | Svrg):
         raise TypeError(f"catalyst goes around sdca(), saga() or svrg(); got {getattr(inner, 'name', inner)}.")

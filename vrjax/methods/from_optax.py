@@ -47,7 +47,7 @@ class OptaxState(StochasticState):
     opt_state: Any
 
 
-class FromOptax(StochasticMethod):
+class FromOptax(StochasticMethod[Problem, OptaxState]):
     optimiser: Any = eqx.field(static=True)
     numbers: dict[str, Any] = eqx.field(metadata={"each": _traced_setting})
     constants: Constants = eqx.field(static=True, metadata={"each": _constant_setting})
@@ -132,6 +132,12 @@ def from_optax(
         batch_size: The number of terms a step.
         keywords: That function's arguments. Each number among them can be an axis of a sweep's grid. If it needs a
             `learning_rate` and none is given, it gets 1e-3.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")
+        >>> adam = vr.from_optax(optax.adam, learning_rate=0.1, batch_size=2)
+        >>> print(vr.solve(problem, adam).params.coef.round(1))
+        [3.]
     """
     if isinstance(optimiser, optax.MultiSteps):
         optimiser = optimiser.gradient_transformation()

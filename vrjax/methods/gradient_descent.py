@@ -38,5 +38,11 @@ def gradient_descent(step_size: StepSize = None, *, line_search: bool | None = N
         step_size: A number or an optax schedule; 1 / L by default. With a line search it is the first trial.
         line_search: Halve the step until the loss is under its quadratic bound, and try a longer one next time.
             It is on unless a step size is given. The trials' loss values are not counted in `passes`.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.gradient_descent())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return GradientDescent(step_size, line_search)

@@ -125,5 +125,11 @@ def growing_batch(
         increment: What is then added to it.
         switch_after: Take full gradients after this many passes, whatever the size.
         line_search: As in `gradient_descent`, on the batch's loss.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.growing_batch())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return GrowingBatch(step_size, line_search, batch_size, growth, increment, switch_after)

@@ -25,7 +25,7 @@ class KatyushaState(StochasticState):
     steps_left: Array
 
 
-class Katyusha(StochasticMethod):
+class Katyusha(StochasticMethod[Problem, KatyushaState]):
     epoch_length: int | Array | None = eqx.field(converter=as_epoch_length)
 
     def check(self, problem: Problem) -> None:
@@ -89,5 +89,11 @@ def katyusha(
         sampler: Uniform by default.
         batch_size: The number of terms a step.
         epoch_length: m; by default the steps of 2n draws.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.katyusha())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return Katyusha(step_size, sampler, batch_size, epoch_length)

@@ -56,5 +56,11 @@ def loopless_svrg(
         sampler: Uniform by default.
         batch_size: The number of terms a step.
         probability: Of a new snapshot at each step; `batch_size / n` by default.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.loopless_svrg())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return LooplessSvrg(step_size, sampler, batch_size, probability)

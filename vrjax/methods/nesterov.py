@@ -65,5 +65,11 @@ def nesterov(step_size: StepSize = None, *, line_search: bool | None = None, res
             step over the next, and a pass whose trial fails makes no move.
         restart: Drop the momentum whenever it points uphill (O'Donoghue and Candès, 2015). In practice that gives
             the rate `1 - sqrt(mu / L)` without knowing mu.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.nesterov())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return Nesterov(step_size, line_search, restart)

@@ -43,5 +43,10 @@ def pegasos(
         sampler: Uniform by default.
         batch_size: The number of terms a step.
         average: Whether `solve` returns the mean of the iterates.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [-1.0]], ["yes", "no"], "hinge", l2=2.0)
+        >>> print(vr.solve(problem, vr.pegasos()).params.coef.round(1))
+        [0.5]
     """
     return Pegasos(step_size, sampler, batch_size, average)

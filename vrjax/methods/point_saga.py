@@ -35,7 +35,7 @@ class PointSagaState(StochasticState):
     average: Average | None
 
 
-class PointSaga(StochasticMethod):
+class PointSaga(StochasticMethod[Problem, PointSagaState]):
     initial_table: Literal["zero", "gradient"] | None = eqx.field(static=True)
     average: bool | None = eqx.field(static=True)
     prox: Callable[[PyTree, PyTree, Array], PyTree] | None = eqx.field(static=True)
@@ -140,6 +140,12 @@ def point_saga(
             gets whichever has the lower objective, and a smooth one the last.
         prox: For a `finite_sum`: `prox(params, example, step)` minimises
             `step * loss_fn(x, example) + ||x - params||^2 / 2` over x.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.point_saga())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     if initial_table not in (None, "zero", "gradient"):
         raise ValueError(f'initial_table must be "zero" or "gradient", got {initial_table!r}.')

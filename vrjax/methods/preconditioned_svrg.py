@@ -193,5 +193,11 @@ def preconditioned_svrg(
         epoch_length: The steps between snapshots. By default those of n / 4 draws, and at least 16; below full rank,
             where the steps take momentum, those of n draws, and at least 128.
         rank: Of P, beyond its diagonal. By default it is full for up to 256 parameters, and otherwise 64.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.preconditioned_svrg())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return PreconditionedSvrg(step_size, sampler, batch_size, epoch_length, rank)

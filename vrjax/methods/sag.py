@@ -23,7 +23,7 @@ class SagState(StochasticState):
     log_curvature: Array | None  # log2 of the line search's estimate of L, as (whole part, steps of decay)
 
 
-class Sag(StochasticMethod):
+class Sag(StochasticMethod[Problem, SagState]):
     line_search: bool = eqx.field(static=True, converter=bool)
 
     def check(self, problem: Problem) -> None:
@@ -120,5 +120,11 @@ def sag(
         batch_size: The number of terms a step.
         line_search: Estimate L as it goes, from 1. For a linear problem a trial costs O(1). The estimate halves
             over each pass, counting only the steps whose gradient is large enough to test.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.sag())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return Sag(step_size, sampler, batch_size, line_search)

@@ -17,7 +17,7 @@ class SagaState(StochasticState):
     table: Table
 
 
-class Saga(StochasticMethod):
+class Saga(StochasticMethod[Problem, SagaState]):
     def check(self, problem: Problem) -> None:
         require_smooth(self, problem)
         super().check(problem)
@@ -62,5 +62,11 @@ def saga(step_size: StepSize = None, sampler: Sampler | None = None, batch_size:
         step_size: A number or an optax schedule. The default is 1 / (3 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.
         batch_size: The number of terms a step.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.saga(step_size=0.1))
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return Saga(step_size, sampler, batch_size)

@@ -24,7 +24,7 @@ class SarahState(StochasticState):
     steps_left: Array
 
 
-class Sarah(StochasticMethod):
+class Sarah(StochasticMethod[Problem, SarahState]):
     epoch_length: int | Array | None = eqx.field(converter=as_epoch_length)
     restart_ratio: Scalar = eqx.field(converter=partial(checks.number, "restart_ratio", at_most=1))
 
@@ -93,5 +93,11 @@ def sarah(
         epoch_length: The most steps in an epoch; by default those of n draws.
         restart_ratio: End the epoch once a step's squared length is below this share of its first, as the paper's
             SARAH+ does. 0 gives plain SARAH.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.sarah())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return Sarah(step_size, sampler, batch_size, epoch_length, restart_ratio)

@@ -22,7 +22,7 @@ class SdcaState(StochasticState):
     table: Table  # minus the dual variables
 
 
-class Sdca(StochasticMethod):
+class Sdca(StochasticMethod[LinearProblem, SdcaState]):
     def check(self, problem: Problem) -> None:
         if not isinstance(problem, LinearProblem):
             raise ValueError("sdca needs a linear problem. For a finite_sum, use saga or svrg.")
@@ -80,5 +80,11 @@ def sdca(sampler: Sampler | None = None) -> Sdca:
 
     Args:
         sampler: Uniform by default. The step needs no importance weight.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.sdca())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return Sdca(None, sampler, 1)

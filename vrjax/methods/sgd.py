@@ -18,7 +18,7 @@ class SgdState(StochasticState):
     average: Average | None
 
 
-class PlainStepMethod(StochasticMethod):
+class PlainStepMethod(StochasticMethod[Problem, SgdState]):
     """A method that steps along the weighted gradient of its batch."""
 
     average: bool = eqx.field(static=True, converter=bool)
@@ -73,5 +73,11 @@ def sgd(
         sampler: Uniform by default; `samplers.uniform(replace=False)` draws each batch without replacement.
         batch_size: The number of terms a step.
         average: Whether `solve` returns the mean of the iterates.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")
+        >>> result = vr.solve(problem, vr.sgd())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [3.]
     """
     return Sgd(step_size, sampler, batch_size, average)

@@ -33,7 +33,7 @@ class ShrinkingSdcaState(State):
     best_objective: Array
 
 
-class ShrinkingSdca(Method):
+class ShrinkingSdca(Method[LinearProblem, ShrinkingSdcaState]):
     def check(self, problem: Any) -> None:
         is_known = isinstance(problem, LinearProblem) and isinstance(problem.loss, ClippedQuadratic)
         if not is_known or problem.devices or problem.penalty is not None or is_positive(problem.l1):

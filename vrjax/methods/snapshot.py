@@ -66,7 +66,7 @@ class SnapshotState(StochasticState):
     steps_left: Array  # in this epoch; at 0, the next step begins with a new snapshot
 
 
-class SnapshotMethod(StochasticMethod):
+class SnapshotMethod(StochasticMethod[Problem, SnapshotState]):
     """A subclass says how long an epoch is, and where its snapshot is taken."""
 
     @property

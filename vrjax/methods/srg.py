@@ -18,6 +18,12 @@ def srg(step_size: StepSize = None, theta: Any = 0.5, batch_size: int = 1, *, al
         theta: The share of uniform draws; a number or an optax schedule.
         batch_size: The number of terms a step.
         always_refresh: Record every drawn norm, not only those of uniform draws.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")
+        >>> result = vr.solve(problem, vr.srg())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [3.]
     """
     return sgd(step_size, samplers.srg(theta, always_refresh=always_refresh), batch_size)
 
@@ -27,5 +33,11 @@ def srg_plus(step_size: StepSize = None, theta: Any = 0.5, batch_size: int = 1, 
 
     It is `srg` with the mean of the L_i in place of their maximum, in the guarantee and in the default step. Its
     second gradients are counted in `passes`. The arguments are those of `srg`.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")
+        >>> result = vr.solve(problem, vr.srg_plus())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [3.]
     """
     return sgd(step_size, samplers.srg_plus(theta, always_refresh=always_refresh), batch_size)

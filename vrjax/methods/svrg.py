@@ -53,5 +53,11 @@ def svrg(
         epoch_length: The steps between snapshots; by default those of 2n draws.
         average: Start each epoch from the mean of the last one's iterates, as Xiao and Zhang do, and not from
             the last iterate.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.svrg())
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return Svrg(step_size, sampler, batch_size, epoch_length, bool(average))

@@ -47,5 +47,11 @@ def svrg_plus_plus(
         sampler: Uniform by default.
         batch_size: The number of terms a step.
         epoch_length: The papers' m_0; by default the steps of n/4 draws.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> result = vr.solve(problem, vr.svrg_plus_plus(sampler=vr.samplers.lipschitz()))
+        >>> print(result.status, result.params.coef.round(1))
+        converged [2.5]
     """
     return SvrgPlusPlus(step_size, sampler, batch_size, epoch_length)

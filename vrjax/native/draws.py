@@ -38,9 +38,10 @@ KINDS: dict[type, str] = {
 
 
 def _match_slots(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, Array]:
-    def in_kernel(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, ...]:
+    def in_kernel(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, Array]:
         outputs = {"keep": fraction, "alias": jax.ShapeDtypeStruct(heavy.shape, jnp.int32)}
-        return tuple(library.call("match", {"heavy": heavy, "whole": whole, "fraction": fraction}, outputs).values())
+        found = library.call("match", {"heavy": heavy, "whole": whole, "fraction": fraction}, outputs)
+        return found["keep"], found["alias"]
 
     return by_platform(heavy, whole, fraction, cpu=in_kernel, default=match_slots)
 

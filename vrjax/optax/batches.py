@@ -33,6 +33,14 @@ class Batches:
         opt_state: That of an optimiser with `importance_sampling` in it.
         steps: The length; by default it is as good as endless.
         key: By default it comes from the state, so a run that is resumed gets new batches.
+
+    Examples:
+        >>> opt = vr.optax.importance_sampling(vr.samplers.cyclic(), n=10, batch_size=3)
+        >>> opt_state = opt.init(jnp.zeros(()))
+        >>> batches = vr.optax.Batches(lambda indices: 10 * indices, opt_state, steps=5)
+        >>> examples, draw = batches[0]
+        >>> len(batches), examples.shape
+        (5, (3,))
     """
 
     def __init__(

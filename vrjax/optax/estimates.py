@@ -44,6 +44,13 @@ def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTra
     Args:
         epoch_length: The steps between snapshots.
         whole_params: Inside `optax.partition` or `masked`, the whole model, since a snapshot must cover all of it.
+
+    Examples:
+        >>> data, w, draw = jnp.array([1.0, 3.0]), jnp.zeros(()), vr.samplers.Draw(jnp.array([0]), jnp.ones(1))
+        >>> grads, feedback = vr.optax.weighted_grad(lambda w, x: (w - x) ** 2 / 2, w, data[draw.indices], draw)
+        >>> opt = vr.optax.svrg(epoch_length=10)
+        >>> print(grads, opt.update(grads, opt.init(w), w, feedback=feedback, data=data)[0])  # one term's, and the mean
+        -1.0 -2.0
     """
     length = as_epoch_length(epoch_length)
     if length is None:
@@ -113,12 +120,27 @@ def saga(n: int, batch_size: int) -> optax.GradientTransformationExtraArgs:
     Args:
         n: The number of examples.
         batch_size: The most examples in a batch.
+
+    Examples:
+        >>> data, w, draw = jnp.array([1.0, 3.0]), jnp.zeros(()), vr.samplers.Draw(jnp.array([0]), jnp.ones(1))
+        >>> grads, feedback = vr.optax.weighted_grad(lambda w, x: (w - x) ** 2 / 2, w, data[draw.indices], draw)
+        >>> opt = vr.optax.saga(n=2, batch_size=1)
+        >>> print(opt.update(grads, opt.init(w), w, feedback=feedback)[0])  # the table is empty
+        -1.0
     """
     return _from_table("saga", n, batch_size)
 
 
 def sag(n: int, batch_size: int) -> optax.GradientTransformationExtraArgs:
-    """SAG's estimate: the mean of the last gradients of the examples seen so far. The arguments are `saga`'s."""
+    """SAG's estimate: the mean of the last gradients of the examples seen so far. The arguments are `saga`'s.
+
+    Examples:
+        >>> data, w, draw = jnp.array([1.0, 3.0]), jnp.zeros(()), vr.samplers.Draw(jnp.array([0]), jnp.ones(1))
+        >>> grads, feedback = vr.optax.weighted_grad(lambda w, x: (w - x) ** 2 / 2, w, data[draw.indices], draw)
+        >>> opt = vr.optax.sag(n=2, batch_size=1)
+        >>> print(opt.update(grads, opt.init(w), w, feedback=feedback)[0])  # the table is empty
+        -1.0
+    """
     return _from_table("sag", n, batch_size)
 
 

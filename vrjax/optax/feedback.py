@@ -84,6 +84,14 @@ def feedback(draw: Draw, norms: Array) -> Feedback:
     Args:
         draw: From `draw(opt_state)`.
         norms: For each example, the norm of its unweighted gradient, or any stand-in, such as its loss.
+
+    Examples:
+        >>> opt = vr.optax.importance_sampling(vr.samplers.cyclic(), n=10, batch_size=3)
+        >>> opt_state = opt.init(jnp.zeros(()))
+        >>> feedback = vr.optax.feedback(vr.optax.draw(opt_state), norms=jnp.ones(3))
+        >>> updates, opt_state = opt.update(jnp.ones(()), opt_state, feedback=feedback)
+        >>> print(vr.optax.draw(opt_state).indices)
+        [3 4 5]
     """
     require_draw(draw)
     if jnp.shape(norms) != draw.indices.shape:

@@ -58,6 +58,12 @@ def weighted_grad(
         The gradient, and the `feedback=` for the optimiser's `update`. `feedback.loss` estimates the mean loss,
         `feedback.norms` has each example's exact gradient norm or its stand-in, and `feedback.value_fn` is for
         optax's line searches.
+
+    Examples:
+        >>> draw = vr.samplers.Draw(indices=jnp.array([0, 1]), weights=jnp.array([1.0, 0.5]))
+        >>> grads, feedback = vr.optax.weighted_grad(lambda w, x: w * x, jnp.zeros(()), jnp.array([2.0, 8.0]), draw)
+        >>> print(grads, feedback.norms)
+        3.0 [2. 8.]
     """
     require_draw(draw)
     lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}

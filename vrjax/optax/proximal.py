@@ -24,6 +24,13 @@ def proximal(penalty: Penalty, learning_rate: Any) -> optax.GradientTransformati
         penalty: One of `vrjax.penalties`.
         learning_rate: The optimiser's own, a number or a schedule. After `optax.sgd` this is proximal gradient
             descent; after an adaptive optimiser it is a decoupled penalty, as AdamW's weight decay is.
+
+    Examples:
+        >>> opt = optax.chain(optax.sgd(1.0), vr.optax.proximal(vr.penalties.L1(1.0), 1.0))
+        >>> params = jnp.array([0.5, 3.0])
+        >>> updates, _ = opt.update(jnp.zeros(2), opt.init(params), params)
+        >>> print(params + updates)
+        [0. 2.]
     """
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be one of vrjax.penalties, such as L1(1e-4); got {penalty!r}.")

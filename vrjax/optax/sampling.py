@@ -49,6 +49,11 @@ def importance_sampling(
         batch_size: The draws a step. With `srg_plus`, a batch also has as many watched examples, of weight 0.
         key: Seed 0 by default.
         smoothness: The L_i, for a sampler that needs them.
+
+    Examples:
+        >>> opt = optax.chain(vr.optax.importance_sampling(vr.samplers.vrb(), n=1000, batch_size=32), optax.adam(1e-3))
+        >>> vr.optax.draw(opt.init(jnp.zeros(5))).indices.shape
+        (32,)
     """
     sampler, batch_size = as_sampler(sampler), checks.whole_number("batch_size", batch_size)
     n = checks.whole_number("n", n)
@@ -97,6 +102,13 @@ def draw(opt_state: PyTree, *, key: Array | None = None) -> Draw:
         key: Draw another batch from the present distribution, as a loader that runs ahead must. Its weights stay
             right however late it is used. `shuffled` and `cyclic` are orders, not distributions, and give a uniform
             batch.
+
+    Examples:
+        >>> opt = vr.optax.importance_sampling(vr.samplers.cyclic(), n=10, batch_size=3)
+        >>> opt_state = opt.init(jnp.zeros(()))
+        >>> draw = vr.optax.draw(opt_state)
+        >>> print(draw.indices, draw.weights)
+        [0 1 2] [1. 1. 1.]
     """
     state = sampling_state(opt_state)
     n = int(state.clock.n)

@@ -62,6 +62,13 @@ def convergence(
         ax: Draw on these axes instead of a new figure.
         metric: Draw `trace.metric` itself, on a linear scale, for runs made with `metric=`. Give True or the axis's
             label; or, if the metric is a dict, one of its keys.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> runs = {"SAGA": vr.solve(problem, vr.saga(), trace=True)}
+        >>> figure = vr.plot.convergence(runs, path="convergence.png")
+        >>> figure.axes[0].get_yscale()
+        'log'
     """
     if isinstance(results, Sweep):
         results, seconds = {"": results}, seconds if seconds is None or isinstance(seconds, Mapping) else {"": seconds}

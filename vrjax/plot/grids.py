@@ -38,6 +38,12 @@ def heatmap(
         title: A title. It is shown as it is, never as TeX.
         path: Save the figure here, in the format that the name ends in.
         ax: Draw on these axes instead of a new figure.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> runs = vr.sweep(problem, vr.saga(), {"step_size": [0.01, 0.1], "l2": [0.1, 1.0]}, max_passes=5)
+        >>> vr.plot.heatmap(runs, path="grid.png").axes[0].get_xlabel()
+        'step_size'
     """
     from matplotlib import colormaps
     from matplotlib.colors import LogNorm, Normalize

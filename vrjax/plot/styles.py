@@ -43,7 +43,12 @@ def _name_key(name: object) -> str:
 
 
 def style(name: str) -> dict[str, Any]:
-    """The `color` and `marker` of a method or sampler, for your own plots. They depend on the name alone."""
+    """The `color` and `marker` of a method or sampler, for your own plots. They depend on the name alone.
+
+    Examples:
+        >>> sorted(vr.plot.style("SAGA"))
+        ['color', 'marker']
+    """
     digest = zlib.crc32(_name_key(name).encode())  # hash() differs from one process to the next
     other = _OTHER_COLOURS[digest % len(_OTHER_COLOURS)], _OTHER_MARKERS[digest % len(_OTHER_MARKERS)]
     return dict(zip(("color", "marker"), _STYLES.get(_name_key(name), other), strict=True))

@@ -2,12 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from vrjax.core import meshes, trees
 from vrjax.core.checks import Scalar
@@ -18,20 +20,23 @@ from vrjax.core.trees import PyTree
 from vrjax.problems.curvature import linearised
 from vrjax.problems.penalties import Penalty, elastic_net, move_with_prox, soft_threshold
 
+Params: TypeAlias = PyTree  # the trainable arrays; a gradient has the same structure
+Derivatives: TypeAlias = PyTree  # arrays with one entry a term along their first axis
+
 
 class Assessment(NamedTuple):
     """How good a point is."""
 
-    objective: Array
-    gap: Array  # the duality gap; NaN where the problem has none
-    error: Array  # what `tol` is compared with
+    objective: Float[Array, ""]
+    gap: Float[Array, ""]  # the duality gap; NaN where the problem has none
+    error: Float[Array, ""]  # what `tol` is compared with
 
 
 class Yardsticks(NamedTuple):
     """What `Assessment.error` is relative to, taken at the problem's own starting point."""
 
-    objective: Array
-    gradient_mapping: Array
+    objective: Float[Array, ""]
+    gradient_mapping: Float[Array, ""]
 
 
 class Terms(eqx.Module):
@@ -42,39 +47,45 @@ class Terms(eqx.Module):
     """
 
     @abc.abstractmethod
-    def values(self, params: PyTree) -> Array:
+    def values(self, params: Params) -> Float[Array, " batch"]:
         """f_i(params) for each term."""
 
     @abc.abstractmethod
-    def derivatives(self, params: PyTree) -> PyTree:
+    def derivatives(self, params: Params) -> Derivatives:
         """One gradient evaluation a term."""
 
     @abc.abstractmethod
-    def combine(self, derivatives: PyTree, weights: Array) -> PyTree:
+    def combine(self, derivatives: Derivatives, weights: Float[Array, " batch"]) -> Params:
         """The weighted sum of the gradients that `derivatives` stand for, shaped like the params."""
 
     @abc.abstractmethod
-    def norms(self, derivatives: PyTree) -> Array:
+    def norms(self, derivatives: Derivatives) -> Float[Array, " batch"]:
         """The Euclidean norm of each of those gradients."""
 
-    def gradient(self, params: PyTree, weights: Array) -> PyTree:
+    def gradient(self, params: Params, weights: Float[Array, " batch"]) -> Params:
         """The weighted sum of the terms' gradients at `params`. For a draw, pass `draw.weights / batch_size`."""
         return self.combine(self.derivatives(params), weights)
 
-    def gradient_and_norms(self, params: PyTree, weights: Array) -> tuple[PyTree, Array]:
+    def gradient_and_norms(
+        self, params: Params, weights: Float[Array, " batch"]
+    ) -> tuple[Params, Float[Array, " batch"]]:
         """`gradient`, and the norm of each term's own."""
         derivatives = self.derivatives(params)
         return self.combine(derivatives, weights), self.norms(derivatives)
 
-    def hessian_product(self, params: PyTree, weights: Array, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
+    def hessian_product(
+        self, params: Params, weights: Float[Array, " batch"], floor: Array | float = 0
+    ) -> Callable[[PyTree], PyTree]:
         """Products with the Hessian of the terms' weighted sum. `floor` is for a linear problem."""
         return linearised(lambda params: self.gradient(params, weights), params)
 
-    def downhill(self, params: PyTree, derivatives: PyTree, weights: Array) -> tuple[Callable[[Array], Array], Array]:
+    def downhill(
+        self, params: Params, derivatives: Derivatives, weights: Float[Array, " batch"]
+    ) -> tuple[Callable[[Array], Array], Array]:
         """The terms' weighted sum as a function of a step along its gradient, and that gradient's squared norm."""
         gradient = self.combine(derivatives, weights)
 
-        def after(step_size: Array) -> Array:
+        def after(step_size: Float[Array, ""]) -> Array:
             return jnp.sum(weights * self.values(trees.add_scaled(params, -step_size, gradient)))
 
         return after, trees.dot(gradient, gradient)
@@ -106,36 +117,36 @@ class Problem(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         """The floating-point type of objectives and step sizes."""
 
     @property
     @abc.abstractmethod
-    def smoothness(self) -> Array:
+    def smoothness(self) -> Float[Array, " n"]:
         """The Lipschitz constants L_i of the gradients of the f_i."""
 
     @abc.abstractmethod
-    def mean_smoothness(self) -> Array:
+    def mean_smoothness(self) -> Float[Array, ""]:
         """The Lipschitz constant of the gradient of the mean of the f_i."""
 
     @abc.abstractmethod
-    def initial_params(self, params: PyTree | None = None) -> PyTree:
+    def initial_params(self, params: Params | None = None) -> Params:
         """The problem's own starting point, or `params` checked and converted."""
 
     @abc.abstractmethod
-    def terms(self, indices: Array) -> Terms:
+    def terms(self, indices: Int[Array, " batch"]) -> Terms:
         """The f_i at these indices."""
 
     @abc.abstractmethod
-    def mean_loss(self, params: PyTree) -> Array:
+    def mean_loss(self, params: Params) -> Float[Array, ""]:
         """The mean of the f_i."""
 
     @abc.abstractmethod
-    def mean_loss_and_gradient(self, params: PyTree) -> tuple[Array, PyTree]:
+    def mean_loss_and_gradient(self, params: Params) -> tuple[Float[Array, ""], Params]:
         """The mean of the f_i and its gradient: one pass."""
 
     @abc.abstractmethod
-    def all_derivatives(self, params: PyTree) -> tuple[PyTree, PyTree]:
+    def all_derivatives(self, params: Params) -> tuple[Derivatives, Params]:
         """The derivatives of all terms, and the mean gradient: one pass."""
 
     @property
@@ -158,7 +169,7 @@ class Problem(eqx.Module):
         return jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
 
     @property
-    def strong_convexity(self) -> Array:
+    def strong_convexity(self) -> Float[Array, ""]:
         return jnp.asarray(self.l2, self.dtype)
 
     @property
@@ -182,19 +193,19 @@ class Problem(eqx.Module):
         """The rest of the user's model, if the params are only part of one."""
         return None
 
-    def model(self, params: PyTree) -> PyTree:
+    def model(self, params: Params) -> PyTree:
         """The whole model around a state's `params`, which hold only its trainable arrays."""
         return params if self.untrained is None else self.untrained.thaw(params)
 
     @abc.abstractmethod
-    def gradient_norms(self, params: PyTree) -> Array:
+    def gradient_norms(self, params: Params) -> Float[Array, " n"]:
         """The norm of each term's gradient."""
 
-    def hessian_product(self, params: PyTree, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
+    def hessian_product(self, params: Params, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
         """Products with the mean loss's Hessian, a pass each. `floor` is for a linear problem."""
         return linearised(lambda params: self.mean_loss_and_gradient(params)[1], params)
 
-    def without_fixed(self, params: PyTree) -> PyTree:
+    def without_fixed(self, params: Params) -> Params:
         """`params`, with zeros in any part that is there only for their shape."""
         return params
 
@@ -202,15 +213,15 @@ class Problem(eqx.Module):
         """The problem plus `weight / 2 * ||penalised part - centre||^2`, less a constant."""
         return recast(self, type(self), l2=self.l2 + weight, tilt=trees.scale(-weight, centre))
 
-    def penalised(self, params: PyTree) -> PyTree:
+    def penalised(self, params: Params) -> PyTree:
         """The part of the params that the penalty acts on."""
         return params
 
-    def with_penalised(self, params: PyTree, part: PyTree) -> PyTree:
+    def with_penalised(self, params: Params, part: PyTree) -> Params:
         """`params` with that part replaced."""
         return part
 
-    def penalty_value(self, params: PyTree) -> Array:
+    def penalty_value(self, params: Params) -> Float[Array, ""]:
         part = self.penalised(params)
         value = elastic_net(part, *self.penalty_weights)
         if self.penalty is not None:
@@ -218,21 +229,21 @@ class Problem(eqx.Module):
         return value if self.tilt is None else value + trees.dot(self.tilt, part)
 
     @meshes.automatic("self", "params")
-    def objective(self, params: PyTree) -> Array:
+    def objective(self, params: Params) -> Float[Array, ""]:
         """F(params)."""
         params = self.initial_params(params)
         return self.mean_loss(params) + self.penalty_value(params)
 
-    def gain(self, step_size: Array) -> Array:
+    def gain(self, step_size: Float[Array, ""]) -> Float[Array, ""]:
         """How far a unit of gradient moves a penalised coordinate, once the L2 prox has shrunk it."""
         return step_size / (1 + step_size * self.strong_convexity)
 
-    def prox_step(self, params: PyTree, gradient: PyTree, step_size: Array) -> PyTree:
+    def prox_step(self, params: Params, gradient: Params, step_size: Float[Array, ""]) -> Params:
         """The proximal gradient step `prox_{step_size * penalty}(params - step_size * gradient)`."""
         # Dividing the iterate by 1 + step_size * l2 would round a small l2 away in float32.
         return self.step_with_gain(params, gradient, step_size, self.gain(step_size))
 
-    def step_with_gain(self, params: PyTree, gradient: PyTree, step_size: Array, gain: Array) -> PyTree:
+    def step_with_gain(self, params: Params, gradient: Params, step_size: Float[Array, ""], gain: Array) -> Params:
         """With `gain=step_size`, the L2 penalty takes a gradient step instead of its prox."""
         l1, old = self.penalty_weights[0], self.penalised(params)
         part = trees.add_scaled(old, -gain, self.smooth_slope(params, gradient))
@@ -241,7 +252,7 @@ class Problem(eqx.Module):
             part = jax.tree.map(lambda new, like: new.astype(like.dtype), self.penalty.prox(part, gain), old)
         return self.with_penalised(trees.add_scaled(params, -step_size, gradient), part)
 
-    def gradient_mapping_norm(self, params: PyTree, gradient: PyTree, step_size: Array) -> Array:
+    def gradient_mapping_norm(self, params: Params, gradient: Params, step_size: Float[Array, ""]) -> Float[Array, ""]:
         """The length of `prox_step`'s move, also where rounding would lose it. Zero exactly at stationary points."""
         gain, old = self.gain(step_size), self.penalised(params)
         reach, move = gain * self.penalty_weights[0], trees.scale(gain, self.smooth_slope(params, gradient))
@@ -250,11 +261,11 @@ class Problem(eqx.Module):
             move = move_with_prox(self.penalty, old, move, gain)
         return trees.norm(self.with_penalised(trees.scale(step_size, gradient), move))
 
-    def stationarity(self, params: PyTree, gradient: PyTree) -> Array:
+    def stationarity(self, params: Params, gradient: Params) -> Float[Array, ""]:
         """The norm of a gradient mapping whose step does not depend on any method's."""
         return self.gradient_mapping_norm(params, gradient, jnp.ones((), self.dtype))
 
-    def inside(self, params: PyTree) -> PyTree:
+    def inside(self, params: Params) -> Params:
         """`params`, or if they break a constraint the nearest that do not."""
         if self.penalty is None:
             return params
@@ -267,7 +278,7 @@ class Problem(eqx.Module):
         return Yardsticks(loss + self.penalty_value(start), self.stationarity(start, gradient))
 
     def assess(
-        self, params: PyTree, yardsticks: Yardsticks, duals: Array | None = None, known: Any = None
+        self, params: Params, yardsticks: Yardsticks, duals: Array | None = None, known: Any = None
     ) -> Assessment:
         """`duals` is a method's guess at the dual optimum, and `known` the mean loss and its gradient, if at hand."""
         loss, gradient = known or self.mean_loss_and_gradient(params)
@@ -283,7 +294,7 @@ class Problem(eqx.Module):
         """A start may be optimal, as at the top of a lasso path, and what is left there is known only to rounding."""
         return jnp.abs(first_objective) / 100
 
-    def smooth_slope(self, params: PyTree, gradient: PyTree) -> PyTree:
+    def smooth_slope(self, params: Params, gradient: Params) -> PyTree:
         """The penalised part of the gradient, with those of the L2 and linear terms added."""
         slope = trees.add_scaled(self.penalised(gradient), self.penalty_weights[1], self.penalised(params))
         return slope if self.tilt is None else trees.add(slope, self.tilt)

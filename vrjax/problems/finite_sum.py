@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax import norms
-from vrjax.core import checks, memory, meshes, models, trees
+from vrjax.core import checks, kept, memory, meshes, models, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
@@ -116,7 +116,7 @@ class FiniteSum(Problem):
         found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (trainable, self.params))
         if jax.tree.flatten(found) != jax.tree.flatten(wanted):
             raise ValueError(f"params must have the structure and shapes of the problem's, {wanted}; got {found}.")
-        return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), trainable, self.params)
+        return jax.tree.map(lambda leaf, like: kept.asarray(leaf, like.dtype), trainable, self.params)
 
     def terms(self, indices: Array) -> ExampleTerms:
         return ExampleTerms(self.loss, jax.tree.map(lambda leaf: rows_at(leaf, indices), self.data))
@@ -225,6 +225,13 @@ def finite_sum(
         penalty: One of `vrjax.penalties`.
         smoothness: The L_i, or one bound for all. Otherwise a named method's default step size or Lipschitz sampling
             estimates them at the start, with 12 Hessian-vector products an example that `passes` leaves out.
+
+    Examples:
+        >>> def loss(params, x):
+        ...     return (params["mean"] - x) ** 2
+        >>> problem = vr.finite_sum(loss, jnp.array([1.0, 2.0, 6.0]), {"mean": 0.0})
+        >>> print(f"{vr.solve(problem).params['mean']:.1f}")
+        3.0
     """
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of (params, example), got {type(loss_fn).__name__}.")
@@ -235,7 +242,7 @@ def finite_sum(
     for leaf in jax.tree.leaves(trainable):
         checks.real_array("params", np.empty(0, leaf.dtype))
         checks.require_finite("params", leaf)
-    trainable = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), trainable)  # not weakly typed
+    trainable = jax.tree.map(lambda leaf: kept.asarray(leaf, jnp.result_type(leaf)), trainable)  # not weakly typed
     loss = ExampleLoss(Frozen.of(loss_fn), untrained)
     try:
         value, changes = jax.eval_shape(lambda one: models.call(loss_fn, untrained.thaw(trainable), one), _one(data))
@@ -264,7 +271,8 @@ def finite_sum(
     if np.shape(smoothness) not in ((), (problem.n,)):
         raise ValueError(f"smoothness must be one number or {problem.n}, but has shape {np.shape(smoothness)}.")
     smoothness = checks.weight_vector("smoothness", checks.real_array("smoothness", smoothness).reshape(-1))
-    smoothness = jnp.broadcast_to(jnp.asarray(smoothness, problem.dtype), problem.n)
+    numpy: Any = jnp if checks.is_traced(smoothness) else np
+    smoothness = kept.asarray(numpy.broadcast_to(smoothness, problem.n), problem.dtype)
     return replace(problem, given_smoothness=smoothness)
 
 
@@ -318,7 +326,7 @@ def _checked_data(data: PyTree) -> PyTree:
             raise ValueError(f"{name} must be an array with one entry an example, got {leaf!r}.")
         if not isinstance(leaf, jax.Array):
             given = checks.real_array(name, leaf)
-            leaf = jnp.asarray(given)
+            leaf = kept.asarray(given)
             if given.dtype.kind in "iu" and not np.array_equal(given.astype(jnp.result_type(given)), given):
                 raise ValueError(
                     f"{name} has integers too large for {leaf.dtype}. Make them floats, or set jax_enable_x64."

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core import checks, memory
+from vrjax.core import checks, kept, memory
 from vrjax.core.count import MAX_BASE
 from vrjax.problems import copying
 from vrjax.problems.losses import Loss, Poisson
@@ -41,16 +41,16 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | Non
         checks.require_finite("y", y)
         if isinstance(loss, Poisson) and not checks.is_traced(y) and np.any(y < 0):
             raise negative_count(row := int(np.argmax(y < 0)), y[row])
-        return _on_device(y), None
+        return kept.asarray(y), None
     y = one_per_row("y", y, n) if isinstance(y, jax.core.Tracer) else _labels(y, n)
     if loss.targets == "binary":
-        return _on_device(_signs(y, dtype)), None
+        return kept.asarray(_signs(y, dtype)), None
     if checks.is_traced(y):
         raise TypeError("A multiclass loss counts the classes in y, so build the problem outside jit and pass it in.")
     classes, numbers = np.unique(y, return_inverse=True)
     if len(classes) < 2:
         raise ValueError(f"A multiclass loss needs at least 2 classes, but every label is {classes[0]}.")
-    return _on_device(numbers.astype(np.int32)), len(classes)
+    return kept.asarray(numbers.astype(np.int32)), len(classes)
 
 
 def negative_count(row: int, value: Any) -> ValueError:
@@ -63,7 +63,7 @@ def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:
     weights = checks.weight_vector("sample_weight", weights)
     weights = weights.astype(dtype if checks.is_traced(weights) else np.float64)  # narrow floats cannot hold a sum
     weights = weights / weights.max()
-    return _on_device((weights / weights.mean()).astype(dtype))
+    return kept.asarray((weights / weights.mean()).astype(dtype))
 
 
 def require_room_for_model(shape: tuple[int, int], classes: int | None, dtype: Any) -> None:
@@ -84,11 +84,6 @@ def one_per_row(name: str, array: Any, n: int) -> Any:
     if len(array) != n:
         raise ValueError(f"X has {n} rows, but {name} has length {len(array)}.")
     return array
-
-
-def _on_device(array: Any) -> Array:
-    """`jnp.asarray` would compile a program for each shape. The array is the library's own, so it needs no copy."""
-    return array if isinstance(array, jax.Array) else jax.device_put(array)
 
 
 def _labels(y: Any, n: int) -> np.ndarray:

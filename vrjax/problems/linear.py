@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import checks, control, meshes, trees
+from vrjax.core import checks, control, kept, meshes, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.problems import duality, inputs, lines, penalties, placed, quadratic
@@ -89,7 +89,7 @@ class LinearProblem(Problem):
                 f"params must be (coef, intercept) with shapes {shape} and {outputs}, "
                 f"got {np.shape(coef)} and {np.shape(intercept)}."
             )
-        return self.without_fixed(LinearParams(jnp.asarray(coef, self.dtype), jnp.asarray(intercept, self.dtype)))
+        return self.without_fixed(LinearParams(kept.asarray(coef, self.dtype), kept.asarray(intercept, self.dtype)))
 
     def terms(self, indices: Array | None = None) -> LinearTerms:
         """The f_i at these indices, or all of them."""
@@ -185,10 +185,14 @@ class LinearProblem(Problem):
         return self.terms().norms(self.survey(params).derivatives)
 
     @meshes.automatic("self", "params")
+    def objective(self, params: Any) -> Array:
+        return _objective(self, self.initial_params(params))
+
+    @meshes.automatic("self", "params")
     def duality_gap(self, params: Any) -> Array:
         """An upper bound on `objective(params) - min F`; NaN unless there is a penalty, and it is built in."""
         with jax.debug_nans(False):  # a yardstick that is not needed is NaN
-            return self.assess(self.initial_params(params), self.yardsticks()).gap
+            return _gap(self, self.initial_params(params))
 
     def yardsticks(self) -> Yardsticks:
         if not self._has_dual() or self.penalty is not None:
@@ -255,6 +259,17 @@ class LinearProblem(Problem):
         return jnp.logical_or(self.l1 > 0, self.l2 > 0) | (self.penalty is not None)
 
 
+# Compiled whole, since JAX would keep a program for each of their operations, and for each shape.
+@kept.jit
+def _objective(problem: LinearProblem, params: LinearParams) -> Array:
+    return problem.mean_loss(params) + problem.penalty_value(params)
+
+
+@kept.jit
+def _gap(problem: LinearProblem, params: LinearParams) -> Array:
+    return problem.assess(params, problem.yardsticks()).gap
+
+
 class SplitLinearProblem(LinearProblem):
     @property
     def devices(self) -> Devices:
@@ -286,6 +301,12 @@ def linear_problem(
             squared loss, about its median for Huber's, and at the log of its mean for Poisson's.
         sample_weight: The non-negative s_i; all 1 by default.
         penalty: One of `vrjax.penalties`, on `coef`, added to the other two.
+
+    Examples:
+        >>> problem = vr.linear_problem([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0], "squared", intercept=True)
+        >>> coef, intercept = vr.solve(problem).params
+        >>> print(f"y = {coef[0]:.1f} x + {intercept:.1f}")
+        y = 2.0 x + 1.0
     """
     loss, (l1, l2, penalty) = as_loss(loss), penalties.split(l1, l2, penalty)
     others = loss, l1, l2, penalty, bool(intercept)

@@ -85,8 +85,8 @@ def _squared_norms(X: Array) -> Array:
 
 
 @kept.jit
-def _coded(y: Array, labels: Array, codes: Array) -> Array:
-    return codes[jnp.searchsorted(labels, y)]
+def _coded(y: Array, labels: np.ndarray, codes: np.ndarray) -> Array:
+    return jnp.asarray(codes)[jnp.searchsorted(labels, y)]
 
 
 @partial(kept.jit, static="dtype")

@@ -42,6 +42,12 @@ def shard_rows(problem: Problem, mesh: jax.sharding.Mesh) -> Problem:
     Args:
         problem: From `linear_problem` or `finite_sum`. The devices need not divide its rows evenly.
         mesh: Such as `jax.make_mesh((jax.device_count(),), ("rows",))`.
+
+    Examples:
+        >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
+        >>> mesh = jax.make_mesh((jax.device_count(),), ("rows",))
+        >>> print(vr.solve(vr.shard_rows(problem, mesh)).params.coef.round(1))
+        [2.5]
     """
     given = getattr(problem, "given_mesh", None)
     if given is not None and problem.devices == replace(Devices.of(mesh), given=given):

@@ -25,7 +25,7 @@ class AwSgdState(eqx.Module):
     members: Array  # the terms, ordered by group
 
 
-class AwSgd(Sampler):
+class AwSgd(Sampler[AwSgdState]):
     groups: Array | None
     count: int | None = eqx.field(static=True)
     learning_rate: Scalar = eqx.field(converter=partial(checks.number, "learning_rate", positive=True))
@@ -81,6 +81,14 @@ def aw_sgd(groups: Any = None, *, learning_rate: Scalar = 0.01, theta: Scalar = 
         groups: A label for each term, such as its class. By default each term is a group.
         learning_rate: The step of the logits.
         theta: The share of uniform draws.
+
+    Examples:
+        >>> sampler = vr.samplers.aw_sgd()
+        >>> state = sampler.init(2)
+        >>> draw = sampler.sample(state, jax.random.key(0), 64)
+        >>> state = sampler.update(state, draw, jnp.array([1.0, 9.0])[draw.watched])
+        >>> print(sampler.probabilities(state).argmax())  # the term with the larger norm
+        1
     """
     if groups is None:
         return AwSgd(None, None, learning_rate, theta)

@@ -1,11 +1,12 @@
 """What a method may ask of a sampler."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from vrjax.core import checks
 
@@ -20,21 +21,25 @@ class Draw(NamedTuple):
         probes: The terms whose norms `update` wants, if they are not the drawn ones.
     """
 
-    indices: Array
-    weights: Array
+    indices: Int[Array, " batch"]
+    weights: Float[Array, " batch"]
     memo: Any = None
-    probes: Array | None = None
+    probes: Int[Array, " watched"] | None = None
 
     @property
-    def watched(self) -> Array:
+    def watched(self) -> Int[Array, " watched"]:
         """The terms whose gradient norms `update` takes: the drawn ones, unless the sampler probes others."""
         return self.indices if self.probes is None else self.probes
 
 
-class Sampler(eqx.Module):
+StateT = TypeVar("StateT")
+
+
+class Sampler(eqx.Module, Generic[StateT]):
     """Says which terms to look at. A subclass needs `init`, `sample` and `probabilities`.
 
-    One that learns also defines `update` and `lowest_probabilities`.
+    One that learns also defines `update` and `lowest_probabilities`. For a type checker, name its state:
+    `class Mine(Sampler[MyState])`.
     """
 
     #: Whether `init` reads the L_i, which may be costly to estimate.
@@ -53,28 +58,28 @@ class Sampler(eqx.Module):
         return type(self).update is not Sampler.update
 
     @abc.abstractmethod
-    def init(self, n: int, smoothness: Array | None = None) -> Any:
+    def init(self, n: int, smoothness: Float[Array, " n"] | None = None) -> StateT:
         """The state for `n` terms, whose smoothness constants may be known."""
 
     @abc.abstractmethod
-    def sample(self, state: Any, key: Array, batch_size: int = 1) -> Draw:
+    def sample(self, state: StateT, key: PRNGKeyArray, batch_size: int = 1) -> Draw:
         """Draw a batch, with a fresh key each time."""
 
-    def update(self, state: Any, draw: Draw, norms: Array | None = None) -> Any:
+    def update(self, state: StateT, draw: Draw, norms: Float[Array, " watched"] | None = None) -> StateT:
         """The state after `draw`, given the unweighted gradient norms of the terms in `draw.watched`."""
         return state
 
-    def extra_evaluations(self, draw: Draw) -> Array | int:
+    def extra_evaluations(self, draw: Draw) -> Int[Array, ""] | int:
         """The gradients that `update` needs beyond those of the drawn terms."""
         if draw.probes is None:
             return 0
         return len(draw.probes) if self.sees_all else jnp.sum(draw.probes != draw.indices, dtype=jnp.int32)
 
     @abc.abstractmethod
-    def probabilities(self, state: Any) -> Array:
+    def probabilities(self, state: StateT) -> Float[Array, " n"]:
         """The distribution of the next index."""
 
-    def lowest_probabilities(self, state: Any) -> Array:
+    def lowest_probabilities(self, state: StateT) -> Float[Array, " n"]:
         """How low each probability may fall. Default step sizes are set from it."""
         if self.adaptive:
             raise TypeError(

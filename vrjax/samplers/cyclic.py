@@ -27,5 +27,11 @@ class Cyclic(EvenSampler):
 
 
 def cyclic() -> Cyclic:
-    """0, 1, ..., n - 1, and round again. `update` moves on to the next batch."""
+    """0, 1, ..., n - 1, and round again. `update` moves on to the next batch.
+
+    Examples:
+        >>> sampler = vr.samplers.cyclic()
+        >>> print(sampler.sample(sampler.init(3), jax.random.key(0), 5).indices)
+        [0 1 2 0 1]
+    """
     return Cyclic()

@@ -11,7 +11,7 @@ from vrjax.samplers.alias import AliasTable, alias_table
 from vrjax.samplers.base import Draw, Sampler, batch_slots
 
 
-class AliasSampler(Sampler):
+class AliasSampler(Sampler[AliasTable]):
     """A sampler whose state is an alias table."""
 
     def table(self, sizes: Array) -> AliasTable:
@@ -37,6 +37,12 @@ class Fixed(AliasSampler):
 
 
 def fixed(weights: Any) -> Fixed:
-    """Independent draws with probabilities proportional to `weights`. A term of weight 0 is never drawn."""
+    """Independent draws with probabilities proportional to `weights`. A term of weight 0 is never drawn.
+
+    Examples:
+        >>> sampler = vr.samplers.fixed([1.0, 3.0])
+        >>> print(sampler.probabilities(sampler.init(2)).round(2))
+        [0.25 0.75]
+    """
     weights = checks.weight_vector("weights", weights)
     return Fixed(jnp.asarray(weights / weights.max(), float))

@@ -58,5 +58,11 @@ def oracle() -> Oracle:
 
     `update` takes all n norms, and comes before the draw: `sampler.update(state, None, norms)`. A method does that
     itself, and counts the pass that it costs.
+
+    Examples:
+        >>> sampler = vr.samplers.oracle()
+        >>> state = sampler.update(sampler.init(2), None, jnp.array([1.0, 3.0]))
+        >>> print(sampler.probabilities(state).round(2))
+        [0.25 0.75]
     """
     return Oracle()

@@ -27,5 +27,10 @@ def lipschitz(mix: Scalar = 0.0) -> Lipschitz:
 
     Args:
         mix: The share of uniform sampling. 0.5 is the partially biased sampling of Needell, Srebro and Ward (2014).
+
+    Examples:
+        >>> sampler = vr.samplers.lipschitz(mix=0.5)
+        >>> print(sampler.probabilities(sampler.init(2, jnp.array([1.0, 3.0]))).round(3))
+        [0.375 0.625]
     """
     return Lipschitz(mix)

@@ -54,5 +54,13 @@ def mabs(*, bound: Any, horizon: Scalar, theta: Scalar = 0.4) -> Mabs:
         bound: On the *squared* norms: one number, or one a term.
         horizon: The number of draws to come.
         theta: The share of uniform draws.
+
+    Examples:
+        >>> sampler = vr.samplers.mabs(bound=81.0, horizon=1000)
+        >>> state = sampler.init(2)
+        >>> draw = sampler.sample(state, jax.random.key(0), 64)
+        >>> state = sampler.update(state, draw, jnp.array([1.0, 9.0])[draw.watched])
+        >>> print(sampler.probabilities(state).argmax())  # the term with the larger norm
+        1
     """
     return Mabs(bound, horizon, theta)

@@ -59,5 +59,13 @@ def namkoong(*, bound: Scalar, learning_rate: Scalar = 1e-3, floor: Scalar = 0.1
         bound: On the *squared* norms. The authors' example takes a tenth of the true one.
         learning_rate: The step of the mirror descent.
         floor: The least probability, as a share of 1 / n.
+
+    Examples:
+        >>> sampler = vr.samplers.namkoong(bound=81.0, floor=0.9)
+        >>> state = sampler.init(2)
+        >>> draw = sampler.sample(state, jax.random.key(0), 64)
+        >>> state = sampler.update(state, draw, jnp.array([1.0, 9.0])[draw.watched])
+        >>> print(sampler.probabilities(state).argmax())  # the term with the larger norm
+        1
     """
     return Namkoong(bound, learning_rate, floor)

@@ -36,5 +36,11 @@ class Shuffled(EvenSampler):
 
 
 def shuffled() -> Shuffled:
-    """Every term once in each n draws, in a new random order each time. `update` moves on to the next batch."""
+    """Every term once in each n draws, in a new random order each time. `update` moves on to the next batch.
+
+    Examples:
+        >>> sampler = vr.samplers.shuffled()
+        >>> print(jnp.sort(sampler.sample(sampler.init(4), jax.random.key(0), 4).indices))
+        [0 1 2 3]
+    """
     return Shuffled()

@@ -82,6 +82,14 @@ def srg(theta: Any = 0.5, *, always_refresh: bool = False, initial_norms: Any = 
         theta: The share of uniform draws: a number, or an optax schedule of the count of updates.
         always_refresh: Record every drawn norm. The paper's proof does not cover that.
         initial_norms: The g_i at the start, or one number for all. While all are 0, every draw is uniform.
+
+    Examples:
+        >>> sampler = vr.samplers.srg(theta=0.5)
+        >>> state = sampler.init(2)
+        >>> draw = sampler.sample(state, jax.random.key(0), 64)
+        >>> state = sampler.update(state, draw, jnp.array([1.0, 3.0])[draw.watched])
+        >>> print(sampler.probabilities(state).round(3))
+        [0.375 0.625]
     """
     return Srg(theta, always_refresh, initial_norms)
 
@@ -94,5 +102,13 @@ def srg_plus(theta: Any = 0.5, *, always_refresh: bool = False, initial_norms: A
     An exploring draw i comes with a uniform j, equal to it as often as can be, and it is j's norm that is recorded.
     So `update` takes the norms of `draw.watched`, and where j differs from i that costs a second gradient.
     The arguments are those of `srg`.
+
+    Examples:
+        >>> sampler = vr.samplers.srg_plus(theta=0.5)
+        >>> state = sampler.init(2, jnp.array([1.0, 3.0]))
+        >>> draw = sampler.sample(state, jax.random.key(0), 64)
+        >>> state = sampler.update(state, draw, jnp.array([1.0, 3.0])[draw.watched])
+        >>> print(sampler.probabilities(state).round(3))
+        [0.25 0.75]
     """
     return SrgPlus(theta, always_refresh, initial_norms)

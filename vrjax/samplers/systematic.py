@@ -31,7 +31,7 @@ class SystematicState(eqx.Module):
         return MAX_BASE // self.order.n
 
 
-class Systematic(Sampler):
+class Systematic(Sampler[SystematicState]):
     theta: Scalar = eqx.field(converter=partial(checks.number, "theta", positive=True, at_most=1))
     least_gain: Scalar = eqx.field(converter=partial(checks.number, "least_gain"))
 
@@ -109,5 +109,13 @@ def systematic(theta: Scalar = 0.2, *, least_gain: Scalar = 1.2) -> Systematic:
     Args:
         theta: The share that is spread evenly. No weight is above 1 / theta, which keeps Adam stable.
         least_gain: p stays even unless the norms say that it would lower the gradient's second moment this many times.
+
+    Examples:
+        >>> sampler = vr.samplers.systematic()
+        >>> state = sampler.init(2)
+        >>> draw = sampler.sample(state, jax.random.key(0), 64)
+        >>> state = sampler.update(state, draw, jnp.array([0.01, 9.0])[draw.watched])
+        >>> print(sampler.probabilities(state).argmax())  # the term with the larger norm
+        1
     """
     return Systematic(theta, least_gain)

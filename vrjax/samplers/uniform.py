@@ -32,5 +32,10 @@ def uniform(replace: bool = True) -> Uniform:
 
     Args:
         replace: Whether an index may occur twice in one batch.
+
+    Examples:
+        >>> sampler = vr.samplers.uniform()
+        >>> print(sampler.probabilities(sampler.init(4)).round(2))
+        [0.25 0.25 0.25 0.25]
     """
     return Uniform(bool(replace))

@@ -104,6 +104,14 @@ def vrb(
         horizon: The number of draws to come. By default it starts at n and doubles whenever it is reached; w is kept.
         full_information: The paper's follow-the-regularised-leader form, `p_i ~ sqrt(sum_t norm_ti^2 + bound_i)`,
             which takes the norms of all n terms at each update. It needs a bound, and has no theta.
+
+    Examples:
+        >>> sampler = vr.samplers.vrb(bound=81.0, theta=0.1)
+        >>> state = sampler.init(2)
+        >>> draw = sampler.sample(state, jax.random.key(0), 64)
+        >>> state = sampler.update(state, draw, jnp.array([1.0, 9.0])[draw.watched])
+        >>> print(sampler.probabilities(state).argmax())  # the term with the larger norm
+        1
     """
     if theta is not None and horizon is not None:
         raise ValueError("vrb's horizon only sets theta, so give one or the other.")

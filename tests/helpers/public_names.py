@@ -1,10 +1,7 @@
-"""Writes api.md from the docstrings: `python docs/make_api.py`."""
+"""Every public name, with its signature."""
 
 import inspect
-import re
-import textwrap
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import vrjax
@@ -60,32 +57,3 @@ def signature(name: str, found: Any) -> str:
         return ""
     parameters = inspect.signature(found).parameters.values()
     return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != "self"]))
-
-
-def markdown(docstring: str) -> str:
-    blocks = []
-    for block in re.split(r"\n\n+", docstring):
-        if heading := re.match(r"(Args|Attributes|Returns|Raises):\n", block):
-            lines = textwrap.dedent(block[heading.end() :])
-            items = re.sub(r"(?m)^(\w[\w, ]*): ", r"- `\1`: ", lines).replace("\n    ", "\n  ")
-            blocks.append(items if heading[1] in ("Args", "Attributes") else f"{heading[1]}:\n{items}")
-        else:
-            blocks.append(re.sub(r"::$", ":", block))
-    return "\n\n".join(blocks)
-
-
-def page() -> str:
-    parts = ["# API reference", "Everything public, under `import vrjax as vr`. `make_api.py` writes this page."]
-    for name, found in public():
-        docstring, call = markdown(inspect.getdoc(found) or ""), signature(name, found)
-        if inspect.ismodule(found):
-            parts += [f"## vr.{name}", docstring]
-        elif name.rpartition(".")[0] in MEMBERS:
-            parts += [f"**`.{name.rpartition('.')[2]}{call}`** {docstring}".strip()]
-        else:
-            parts += [f"### {name}", f"`vr.{name}{call}`" * bool(call), docstring]
-    return "\n\n".join(filter(None, parts)) + "\n"
-
-
-if __name__ == "__main__":
-    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")
