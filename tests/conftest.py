@@ -19,11 +19,28 @@ if jax.__version_info__ < (0, 11) and not os.environ.get("VRJAX_FULL"):
 
 def pytest_addoption(parser):
     parser.addoption("--share", type=int, default=1, help="run about one test in this many, chosen by name")
+    parser.addoption("--rest", action="store_true", help="run the tests that a bare `pytest` leaves out")
+
+
+def patterns(file):
+    return re.compile("|".join(Path(__file__).with_name(file).read_text().splitlines()[1:]))
+
+
+def is_bare(config):
+    """Whether no test was asked for, by a path or in any other way."""
+    is_chosen = config.option.file_or_dir or config.option.keyword or config.getoption("share") > 1
+    return not (is_chosen or config.getoption("rest") or os.environ.get("VRJAX_FULL"))
+
+
+def pytest_report_header(config):
+    return "the quick tests; `pytest --rest` runs the others" if is_bare(config) else None
 
 
 def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if zlib.crc32(item.nodeid.encode()) % config.getoption("share") == 0]
-    slow = re.compile("|".join(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:]))
+    quick, slow = patterns("quick.txt"), patterns("slow.txt")
+    if is_bare(config) or config.getoption("rest"):
+        items[:] = [item for item in items if bool(quick.search(item.nodeid)) == is_bare(config)]
     for item in items:
         if slow.search(item.nodeid) and not os.environ.get("VRJAX_FULL"):
             item.add_marker(pytest.mark.skip(reason="slow: set VRJAX_FULL=1"))

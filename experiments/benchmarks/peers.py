@@ -43,7 +43,7 @@ def solvers(task: Task, n: int, d: int) -> Iterator[Solver]:
     libraries = {"liblinear": _liblinear, "skglm": _skglm, "celer": _celer, "cyanure": _cyanure, "tick": _tick}
     for library, its_solvers in libraries.items():
         if importlib.util.find_spec(library):
-            yield from its_solvers(task, n)
+            yield from its_solvers(task, n, d)
     if task.loss in ("logistic", "multinomial"):
         for name in ("saga",) if task.l1 else ("saga", "sag"):
             yield Solver(f"scikit-learn {name.upper()}", _by_iterations(_logistic(task, n, solver=name)))
@@ -100,7 +100,7 @@ def _scikit_learn(task: Task, n: int, d: int) -> Iterator[Solver]:
             yield Solver("liblinear, by tol", _by_tolerance(_logistic(task, n, solver="liblinear"), 1000))
 
 
-def _liblinear(task: Task, n: int) -> Iterator[Solver]:
+def _liblinear(task: Task, n: int, d: int) -> Iterator[Solver]:
     def fit(kind: int, X: Any, y: np.ndarray, budget: int) -> Any:
         from liblinear.liblinearutil import train
 
@@ -114,7 +114,7 @@ def _liblinear(task: Task, n: int) -> Iterator[Solver]:
         yield Solver("multi-core LIBLINEAR, by tol", partial(fit, kind), takes=("sparse",))
 
 
-def _skglm(task: Task, n: int) -> Iterator[Solver]:
+def _skglm(task: Task, n: int, d: int) -> Iterator[Solver]:
     import skglm
 
     if task.l1:
@@ -124,7 +124,7 @@ def _skglm(task: Task, n: int) -> Iterator[Solver]:
         yield Solver("skglm, by tol", _by_tolerance(model, 100), "csc", "F")
 
 
-def _celer(task: Task, n: int) -> Iterator[Solver]:
+def _celer(task: Task, n: int, d: int) -> Iterator[Solver]:
     import celer
 
     if task.l1 and task.loss == "squared":
@@ -139,7 +139,7 @@ def _celer(task: Task, n: int) -> Iterator[Solver]:
         yield Solver("celer, by tol", fit, "csc", "F")
 
 
-def _cyanure(task: Task, n: int) -> Iterator[Solver]:
+def _cyanure(task: Task, n: int, d: int) -> Iterator[Solver]:
     from cyanure.estimators import Classifier, Regression
 
     losses = {"logistic": "logistic", "multinomial": "multiclass-logistic"}
@@ -147,10 +147,13 @@ def _cyanure(task: Task, n: int) -> Iterator[Solver]:
     options = {"penalty": "l1" if task.l1 else "l2", "lambda_1": task.l1 + task.l2, "fit_intercept": task.intercept}
     options |= {"tol": _NEVER, "verbose": False, "duality_gap_interval": 10**4, "n_threads": 2}
     for name in () if task.loss == "hinge" else ("auto", "svrg", "catalyst-miso", "qning-miso", "acc-svrg"):
-        yield Solver(f"cyanure {name}", _by_iterations(partial(model, solver=name, **options)))
+        crashes_on_sparse = task.loss == "multinomial" and name.endswith("svrg")  # in 1.2.2
+        takes = ("dense",) if crashes_on_sparse else ("sparse", "dense")
+        if d * n <= 10**8 or not crashes_on_sparse:
+            yield Solver(f"cyanure {name}", _by_iterations(partial(model, solver=name, **options)), takes=takes)
 
 
-def _tick(task: Task, n: int) -> Iterator[Solver]:
+def _tick(task: Task, n: int, d: int) -> Iterator[Solver]:
     def fit(solver: str, X: Any, y: np.ndarray, budget: int) -> Any:
         from tick import linear_model as models
 

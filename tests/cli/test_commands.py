@@ -188,11 +188,16 @@ def test_ctrl_c_ends_quietly(monkeypatch):
 def test_a_new_process_imports_lazily_and_exits_with_the_commands_status():
     script = """
 import runpy, sys, vrjax
+import os
+from tests.helpers.children import ROOT
 assert callable(vrjax.datasets.load) and callable(vrjax.plot.convergence)
 assert not {"sklearn", "matplotlib"} & set(sys.modules)
 runpy.run_module("vrjax", run_name="__main__")
 """
-    done = subprocess.run([sys.executable, "-c", script, "compare", "absent.csv"], capture_output=True, text=True)
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    done = subprocess.run(
+        [sys.executable, "-c", script, "compare", "absent.csv"], env=environment, capture_output=True, text=True
+    )
     assert done.returncode == 1
     assert done.stderr.endswith("vrjax compare: error: There is no file absent.csv.\n")
     assert "Traceback" not in done.stderr

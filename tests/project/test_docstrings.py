@@ -2,6 +2,8 @@
 
 import doctest
 import inspect
+import re
+from pathlib import Path
 
 import jax
 import optax
@@ -23,3 +25,14 @@ def test_the_example(name, as_a_new_user):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(WITH_EXAMPLES[name]), names, name, None, 0)
     assert any(line.want for line in example.examples)
     assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text(encoding="utf-8") for page in Path(__file__).parents[2].glob("docs/api/*.md"))
+    for name, found in public():
+        owner, _, member = name.rpartition(".")
+        if owner in MEMBERS:
+            entry = rf"::: vrjax\.{owner}\n(.*\n){{1,7}}?.*\b{member}\b"
+        else:
+            entry = "" if inspect.ismodule(found) else rf"::: vrjax\.{name}\n"
+        assert re.search(entry, pages), name

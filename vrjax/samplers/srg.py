@@ -88,8 +88,8 @@ def srg(theta: Any = 0.5, *, always_refresh: bool = False, initial_norms: Any = 
         >>> state = sampler.init(2)
         >>> draw = sampler.sample(state, jax.random.key(0), 64)
         >>> state = sampler.update(state, draw, jnp.array([1.0, 3.0])[draw.watched])
-        >>> print(sampler.probabilities(state).round(3))
-        [0.375 0.625]
+        >>> [round(p, 3) for p in sampler.probabilities(state).tolist()]
+        [0.375, 0.625]
     """
     return Srg(theta, always_refresh, initial_norms)
 
@@ -108,7 +108,7 @@ def srg_plus(theta: Any = 0.5, *, always_refresh: bool = False, initial_norms: A
         >>> state = sampler.init(2, jnp.array([1.0, 3.0]))
         >>> draw = sampler.sample(state, jax.random.key(0), 64)
         >>> state = sampler.update(state, draw, jnp.array([1.0, 3.0])[draw.watched])
-        >>> print(sampler.probabilities(state).round(3))
-        [0.25 0.75]
+        >>> [round(p, 3) for p in sampler.probabilities(state).tolist()]
+        [0.25, 0.75]
     """
     return SrgPlus(theta, always_refresh, initial_norms)
