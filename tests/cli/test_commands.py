@@ -1,6 +1,7 @@
 """The commands. Most runs share their data's shape and the default budget, and so their programs."""
 
 import inspect
+import os
 import re
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from sklearn.datasets import dump_svmlight_file, load_breast_cancer
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import vrjax as vr
+from tests.helpers.children import ROOT
 from tests.helpers.commands import ROW, command
 from vrjax.cli import compare, methods
 
@@ -188,8 +190,6 @@ def test_ctrl_c_ends_quietly(monkeypatch):
 def test_a_new_process_imports_lazily_and_exits_with_the_commands_status():
     script = """
 import runpy, sys, vrjax
-import os
-from tests.helpers.children import ROOT
 assert callable(vrjax.datasets.load) and callable(vrjax.plot.convergence)
 assert not {"sklearn", "matplotlib"} & set(sys.modules)
 runpy.run_module("vrjax", run_name="__main__")

@@ -273,7 +273,8 @@ def test_what_users_bring_is_accepted(monkeypatch):
 
 
 @pytest.mark.parametrize("rows", [np.asarray, scipy.sparse.csr_array])
-def test_a_large_matrix_is_copied_whole_by_several_threads(rows):
+def test_a_large_matrix_is_copied_whole_by_several_threads(rows, monkeypatch):
+    monkeypatch.setattr("vrjax.problems.copying._FEWEST_ENTRIES_A_THREAD", 2**18)
     X = np.random.default_rng(0).normal(size=(2**17 + 3, 9))
     problem = vr.linear_problem(rows(X), X[:, 0], "squared")
     np.testing.assert_array_equal(np.ravel(problem.rows.values)[: X.size], X.ravel())

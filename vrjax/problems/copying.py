@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 _BLOCK_ENTRIES = 2**16
-_MOST_THREADS, _FEWEST_ENTRIES_A_THREAD = 4, 2**18
+_MOST_THREADS, _FEWEST_ENTRIES_A_THREAD = 4, 2**21
 
 
 def dense(X: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
