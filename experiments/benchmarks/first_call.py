@@ -23,7 +23,8 @@ result = jax.block_until_ready(vr.solve({}))
 print(time.perf_counter() - began)
 assert result.converged
 """
-DENSE, SPARSE = "rng.normal(size=(20000, 30)) / 4", "scipy.sparse.random_array((20000, {}), density={}).tocsr()"
+DENSE = "rng.normal(size=(20000, 30)) / 4"
+SPARSE = "scipy.sparse.random_array((20000, {}), density={}, random_state=rng).tocsr()"
 OWN = "vr.finite_sum(lambda w, row: jax.nn.softplus((1 - 2 * row[1]) * row[0] @ w), (X, y), np.zeros(30), l2=1e-3)"
 CASES = {
     "30 dense columns": (DENSE, "vr.linear_problem(X, y, l2=1e-3, intercept=True)"),
@@ -54,7 +55,10 @@ def main() -> None:
         for case in (*CASES, None):
             rounds = [[seconds(checkout, case, folder) for checkout in checkouts] for _ in range(args.rounds)]
             ours, theirs = map(statistics.median, zip(*rounds, strict=True))
-            print(f"| {case or 'a second `vrjax compare`'} | {ours:.2f} | {theirs:.2f} | {ours / theirs:.2f} |")
+            print(
+                f"| {case or 'a second `vrjax compare`'} | {ours:.2f} | {theirs:.2f} | {ours / theirs:.2f} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

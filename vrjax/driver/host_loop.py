@@ -1,11 +1,13 @@
 """The host's side of the loop: it runs a fraction of a second at a time, so that Python can see Ctrl-C."""
 
+import gc
 import math
 import time
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -70,12 +72,24 @@ class _Runner:
 
     def _compile_side_by_side(self) -> None:
         """XLA compiles a program mostly on one core, and a first call needs three. This only fills `jit`'s caches."""
-        with ThreadPoolExecutor(2) as pool:
+        with _without_collecting(), ThreadPoolExecutor(2) as pool:
             pool.submit(self.first.lower(self.running, *self.start).compile)
             carry = self.first.eval_shape(self.running, *self.start)
             pool.submit(self.steps.lower(self.running, carry, 1).compile)
             self.finish.lower(self.job, carry).compile()
         _COMPILED.add(self.steps)
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes enough objects to set off a full garbage collection, which takes as long as the tracing."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _trimmed(result: Result) -> Result:
