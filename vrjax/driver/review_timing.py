@@ -41,7 +41,13 @@ class Watch(NamedTuple):
     def wants_review(self, test: Assessment, tol: Array, passes: Array, is_last: Array) -> Array:
         """Without a gap, a test only says when a review is likely to pass. With one, it may lag for ever."""
         may_pass = jnp.isnan(test.gap) & ((test.error * self.calibration <= tol) | is_last)
-        return may_pass | (self.is_idle(passes) & ((passes >= 1.25 * self.reviewed_at + 4) | is_last))
+        is_due = (passes >= 1.25 * self.reviewed_at + 4) & ~self._is_noisy(test)
+        return may_pass | (self.is_idle(passes) & (is_due | is_last))
+
+    def _is_noisy(self, test: Assessment) -> Array:
+        """Whether the objective has risen by far more than rounding, and by enough to show that the gap is real."""
+        rounding = jnp.finfo(test.objective.dtype).eps * jnp.abs(test.objective)
+        return test.objective - self.objective > jnp.maximum(1e4 * rounding, 1e-4 * test.gap)
 
     def reviewed(self, test: Assessment, error: Array, tol: Array, passes: Array) -> "Watch":
         """The next review waits until the test's measure has at least halved."""
