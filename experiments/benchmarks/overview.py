@@ -26,7 +26,8 @@ def main() -> None:
         problem = vr.linear_problem(*data.binary_task(name), l2=optimum.l2)
         for label, method in METHODS.items():
             trace = vr.sweep(problem, method, seeds=4, max_passes=passes, tol=0, trace=True).trace
-            figures.curve(ax, label, trace.passes[0], np.maximum(optimum.relative(trace.objective), FLOOR))
+            errors = np.maximum(optimum.relative(trace.objective), FLOOR)
+            figures.curve(ax, label, trace.passes[0], errors, ls="--" if label in ("SGD", "SRG") else "-")
         ax.set_title(title, fontsize=11)
     figures.against_passes(figure, axes, "Relative suboptimality")
     figures.save(figure, options.out / "overview.png")

@@ -55,7 +55,13 @@ def save(figure: Figure, path: Path) -> None:
     entries = {
         label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5), frameon=False)
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=len(entries) if len(entries) <= 6 else 5,
+        frameon=False,
+    )
     figure.savefig(path, dpi=110)
     Image.open(path).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
     print(f"Wrote {path}")
