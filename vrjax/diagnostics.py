@@ -74,7 +74,7 @@ def smoothness_ratio(problem: Problem) -> Array:
 
 
 def regret(norms: Any, probabilities: Any) -> Array:
-    """After each round, the second moments paid so far less those of the best fixed distribution in hindsight::
+    """After each round, the second moments paid so far less those of the best fixed distribution in hindsight:
 
         (sum_t sum_i norms_ti^2 / p_ti - (sum_i sqrt(sum_t norms_ti^2))^2) / n^2
 

@@ -99,7 +99,7 @@ class Catalyst(Method[Problem, CatalystState]):
 
 
 def catalyst(inner: Method, kappa: Scalar | None = None, *, restart: bool = True) -> Catalyst:
-    """Catalyst (Lin, Mairal and Harchaoui, 2015): Nesterov's acceleration around another method::
+    """Catalyst (Lin, Mairal and Harchaoui, 2015): Nesterov's acceleration around another method:
 
         x_k = one pass of `inner` (one epoch of svrg) on F(x) + kappa/2 ||x - y||^2, from y
         y = x_k + beta_k (x_k - x_{k-1})

@@ -120,7 +120,7 @@ def from_optax(
     batch_size: int = 32,
     **keywords: Any,
 ) -> FromOptax:
-    """An optax optimiser as a method, to set Adam beside SVRG in `solve`, `sweep` and the plots::
+    """An optax optimiser as a method, to set Adam beside SVRG in `solve`, `sweep` and the plots:
 
         x <- x + optimiser.update(mean over the batch of grad f_i(x) / (n p_i) + l2 x + l1 sign(x))
 

@@ -27,7 +27,7 @@ class GradientDescent(SearchingMethod):
 
 
 def gradient_descent(step_size: StepSize = None, *, line_search: bool | None = None) -> GradientDescent:
-    """Proximal gradient descent (see Beck and Teboulle, 2009), one pass a step::
+    """Proximal gradient descent (see Beck and Teboulle, 2009), one pass a step:
 
         x <- prox(x - step_size * grad f(x))
 

@@ -112,7 +112,7 @@ def growing_batch(
     switch_after: Scalar | None = None,
     line_search: bool | None = None,
 ) -> GrowingBatch:
-    """The hybrid method of Friedlander and Schmidt (2012), on batches B drawn without replacement::
+    """The hybrid method of Friedlander and Schmidt (2012), on batches B drawn without replacement:
 
         x <- prox(x - step_size * mean_B(grad f_i(x)));   |B| <- min(growth * |B| + increment, n)
 

@@ -75,7 +75,7 @@ class Katyusha(StochasticMethod[Problem, KatyushaState]):
 def katyusha(
     step_size: StepSize = None, sampler: Sampler | None = None, batch_size: int = 1, *, epoch_length: int | None = None
 ) -> Katyusha:
-    """Katyusha (Allen-Zhu, 2017): SVRG with momentum, and a pull back towards the snapshot w::
+    """Katyusha (Allen-Zhu, 2017): SVRG with momentum, and a pull back towards the snapshot w:
 
         x = tau z + w / 2 + (1/2 - tau) y;   g = SVRG's estimate at x
         y <- prox(x - step_size * g);   z <- prox(z - step_size / tau * g)

@@ -44,7 +44,7 @@ def loopless_svrg(
     *,
     probability: Scalar | None = None,
 ) -> LooplessSvrg:
-    """L-SVRG (Kovalev, Horváth and Richtárik, 2020): SVRG whose snapshot w moves at random::
+    """L-SVRG (Kovalev, Horváth and Richtárik, 2020): SVRG whose snapshot w moves at random:
 
         x_new = prox(x - step_size * ((grad f_i(x) - grad f_i(w)) / (n p_i) + grad f(w)))
         w <- x, with the given probability

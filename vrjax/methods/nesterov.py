@@ -52,7 +52,7 @@ class Nesterov(SearchingMethod):
 
 
 def nesterov(step_size: StepSize = None, *, line_search: bool | None = None, restart: bool = True) -> Nesterov:
-    """Nesterov's method (1983) in its proximal form, FISTA (Beck and Teboulle, 2009). From t = 1::
+    """Nesterov's method (1983) in its proximal form, FISTA (Beck and Teboulle, 2009). From t = 1:
 
         x_new = prox(y - step_size * grad f(y));   t_new = (1 + sqrt(1 + 4 t^2)) / 2
         y <- x_new + (t - 1) / t_new * (x_new - x)

@@ -200,7 +200,7 @@ def _search(
 
 
 def newton() -> Newton:
-    """Proximal Newton (see Lee, Sun and Saunders, 2014), for linear problems of up to a few thousand coefficients::
+    """Proximal Newton (see Lee, Sun and Saunders, 2014), for linear problems of up to a few thousand coefficients:
 
         z = argmin <grad f(x), z - x> + (z - x)' H (z - x) / 2 + penalty(z);   x <- x + t (z - x)
 

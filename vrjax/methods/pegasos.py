@@ -31,7 +31,7 @@ class Pegasos(PlainStepMethod):
 def pegasos(
     step_size: StepSize = None, sampler: Sampler | None = None, batch_size: int = 1, *, average: bool = False
 ) -> Pegasos:
-    """Pegasos (Shalev-Shwartz, Singer and Srebro, 2007), without its optional projection. At step t = 1, 2, ...::
+    """Pegasos (Shalev-Shwartz, Singer and Srebro, 2007), without its optional projection. At step t = 1, 2, ...:
 
         x <- x - (step_size / t) * (l2 x + grad f_i(x) / (n p_i))
 

@@ -123,7 +123,7 @@ def point_saga(
     average: bool | None = None,
     prox: Callable[[PyTree, PyTree, Array], PyTree] | None = None,
 ) -> PointSaga:
-    """Point-SAGA (Defazio, 2016): SAGA with each gradient taken at the new point, through the term's prox::
+    """Point-SAGA (Defazio, 2016): SAGA with each gradient taken at the new point, through the term's prox:
 
         z = x + step_size * (g_i - mean(g));   x <- prox_i(z);   g_i <- (z - x) / step_size
 

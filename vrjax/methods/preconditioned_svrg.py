@@ -174,7 +174,7 @@ def preconditioned_svrg(
     """SVRG on large batches, preconditioned by a sketch P of the Hessian (see Frangella et al., 2024).
 
     It needs no tuning and no smoothness constants, and does not care about the units or origins of a model's inputs.
-    Take it when there are many more terms than parameters. One `step` is a whole epoch. From the snapshot w::
+    Take it when there are many more terms than parameters. One `step` is a whole epoch. From the snapshot w:
 
         v = (grad f_B(x) - grad f_B(w)) + grad f(w);   x <- argmin_z <v, z> + ||z - x||_P^2 / (2 step) + penalty(z)
 

@@ -107,7 +107,7 @@ def sag(
 ) -> Sag:
     """The stochastic average gradient (Le Roux, Schmidt and Bach, 2012). With `samplers.cyclic()` it is IAG.
 
-    It keeps the last gradient g_i seen of each term, and steps along their mean over the m terms seen so far::
+    It keeps the last gradient g_i seen of each term, and steps along their mean over the m terms seen so far:
 
         g_i <- grad f_i(x);   x <- prox(x - step_size * sum(g) / m)
 

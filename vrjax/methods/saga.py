@@ -51,7 +51,7 @@ class Saga(StochasticMethod[Problem, SagaState]):
 def saga(step_size: StepSize = None, sampler: Sampler | None = None, batch_size: int = 1) -> Saga:
     """Proximal SAGA (Defazio, Bach and Lacoste-Julien, 2014).
 
-    It keeps the last gradient g_i seen of each term, one scalar a row for a linear problem::
+    It keeps the last gradient g_i seen of each term, one scalar a row for a linear problem:
 
         x <- prox(x - step_size * ((grad f_i(x) - g_i) / (n p_i) + mean(g)));   g_i <- grad f_i(x)
 

@@ -79,7 +79,7 @@ def sarah(
     epoch_length: int | None = None,
     restart_ratio: Scalar = 1 / 8,
 ) -> Sarah:
-    """SARAH (Nguyen, Liu, Scheinberg and Takáč, 2017). Each epoch starts with v = the full gradient, then repeats::
+    """SARAH (Nguyen, Liu, Scheinberg and Takáč, 2017). Each epoch starts with v = the full gradient, then repeats:
 
         x_new = prox(x - step_size * v);   v <- v + (grad f_i(x_new) - grad f_i(x)) / (n p_i)
 

@@ -70,7 +70,7 @@ def _primal(problem: LinearProblem, table: Table) -> LinearParams:
 def sdca(sampler: Sampler | None = None) -> Sdca:
     """Proximal SDCA (Shalev-Shwartz and Zhang, 2013 and 2014), for linear problems with l2 > 0.
 
-    A step maximises the dual over one row's variable c_i, so there is no step size::
+    A step maximises the dual over one row's variable c_i, so there is no step size:
 
         x = soft_threshold(-mean_j(c_j a_j), l1) / l2
         c_i <- the c with c = loss'(<a_i, x> - (c - c_i) ||a_i||^2 / (l2 n))

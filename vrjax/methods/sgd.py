@@ -60,7 +60,7 @@ class Sgd(PlainStepMethod):
 def sgd(
     step_size: StepSize = None, sampler: Sampler | None = None, batch_size: int = 1, *, average: bool = False
 ) -> Sgd:
-    """Proximal stochastic gradient descent (Robbins and Monro, 1951; Needell, Srebro and Ward, 2014)::
+    """Proximal stochastic gradient descent (Robbins and Monro, 1951; Needell, Srebro and Ward, 2014):
 
         x <- prox(x - step_size * grad f_i(x) / (n p_i))
 

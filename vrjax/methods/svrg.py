@@ -40,7 +40,7 @@ def svrg(
 ) -> Svrg:
     """Proximal SVRG (Johnson and Zhang, 2013; Xiao and Zhang, 2014).
 
-    Each epoch takes the full gradient at a snapshot w, then repeats::
+    Each epoch takes the full gradient at a snapshot w, then repeats:
 
         x <- prox(x - step_size * ((grad f_i(x) - grad f_i(w)) / (n p_i) + grad f(w)))
 

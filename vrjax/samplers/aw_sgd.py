@@ -70,7 +70,7 @@ class AwSgd(Sampler[AwSgdState]):
 
 
 def aw_sgd(groups: Any = None, *, learning_rate: Scalar = 0.01, theta: Scalar = 0.1) -> AwSgd:
-    """After AW-SGD (Bouchard, Trouillon, Perez and Gaidon, 2015): SGD on the estimate's second moment::
+    """After AW-SGD (Bouchard, Trouillon, Perez and Gaidon, 2015): SGD on the estimate's second moment:
 
         logits += learning_rate * norm^2 / (n p_i)^2 * grad log p_i
 

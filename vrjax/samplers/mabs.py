@@ -44,7 +44,7 @@ class Mabs(TreeSampler):
 
 
 def mabs(*, bound: Any, horizon: Scalar, theta: Scalar = 0.4) -> Mabs:
-    """MABS (Salehi, Celis and Thiran, 2017), an exponential-weights bandit, as others have implemented it::
+    """MABS (Salehi, Celis and Thiran, 2017), an exponential-weights bandit, as others have implemented it:
 
         p_i = (1 - theta) w_i / sum(w) + theta / n;   w_i *= exp(delta norm^2 / (n^2 p_i^3))
 

@@ -48,7 +48,7 @@ class Namkoong(TreeSampler):
 
 
 def namkoong(*, bound: Scalar, learning_rate: Scalar = 1e-3, floor: Scalar = 0.1) -> Namkoong:
-    """The sampler of Namkoong, Sinha, Yadlowsky and Duchi (2017), as in their code::
+    """The sampler of Namkoong, Sinha, Yadlowsky and Duchi (2017), as in their code:
 
         p_i *= exp(-learning_rate * max(bound / floor^2 - norm^2 / (n p_i)^2, 0) / p_i)
 

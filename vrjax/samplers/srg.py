@@ -72,7 +72,7 @@ class SrgPlus(Srg):
 
 
 def srg(theta: Any = 0.5, *, always_refresh: bool = False, initial_norms: Any = 0.0) -> Srg:
-    """The sampler of stochastic reweighted gradient (El Hanchi, Stephens and Maddison, 2022), their Algorithm 1::
+    """The sampler of stochastic reweighted gradient (El Hanchi, Stephens and Maddison, 2022), their Algorithm 1:
 
         p_i = (1 - theta) g_i / sum(g) + theta / n
 
@@ -95,7 +95,7 @@ def srg(theta: Any = 0.5, *, always_refresh: bool = False, initial_norms: Any = 
 
 
 def srg_plus(theta: Any = 0.5, *, always_refresh: bool = False, initial_norms: Any = 0.0) -> SrgPlus:
-    """The sampler of SRG+, Algorithm 2 of the same paper: `srg`, exploring by smoothness::
+    """The sampler of SRG+, Algorithm 2 of the same paper: `srg`, exploring by smoothness:
 
         p_i = (1 - theta) g_i / sum(g) + theta L_i / sum(L)
 

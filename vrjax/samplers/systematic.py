@@ -95,7 +95,7 @@ def second_moment_gain(roots: Array, theta: Scalar, weights: Array | float = 1) 
 
 
 def systematic(theta: Scalar = 0.2, *, least_gain: Scalar = 1.2) -> Systematic:
-    """The sampler for neural networks, whose norms drift. It remembers only each term's last norm g_i::
+    """The sampler for neural networks, whose norms drift. It remembers only each term's last norm g_i:
 
         p_i = (1 - theta) sqrt(g_i) / sum(sqrt(g)) + theta / n
 

@@ -90,7 +90,7 @@ def _phase_number(drawn: Count) -> Array:
 def vrb(
     *, bound: Any = None, theta: Scalar | None = None, horizon: Scalar | None = None, full_information: bool = False
 ) -> Sampler:
-    """The variance reducer bandit (Borsos, Krause and Levy, 2018), their Algorithm 1::
+    """The variance reducer bandit (Borsos, Krause and Levy, 2018), their Algorithm 1:
 
         p_i = (1 - theta) q_i + theta / n,  with q_i ~ sqrt(w_i + bound_i n / theta);   w_i += norm^2 / p_i
 
