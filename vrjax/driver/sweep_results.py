@@ -106,7 +106,8 @@ class Sweep:
         if np.isnan(scores).all():
             diverged = "Every cell has a seed that diverged" if by_mean else "Every run diverged"
             cause = "The metric is NaN for every run" if sound.any() else diverged
-            raise ValueError(f"{cause}, so there is no best one.")
+            remedy = "" if sound.any() else " Try shorter steps, or standardise the features."
+            raise ValueError(f"{cause}, so there is no best one.{remedy}")
         # Not nanargmin, which can choose a NaN over an infinity.
         return self[tuple(np.argwhere(scores == (np.nanmax if highest else np.nanmin)(scores))[0])]
 
