@@ -40,7 +40,9 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if zlib.crc32(item.nodeid.encode()) % config.getoption("share") == 0]
     quick, slow = patterns("quick.txt"), patterns("slow.txt")
     if is_bare(config) or config.getoption("rest"):
-        items[:] = [item for item in items if bool(quick.search(item.nodeid)) == is_bare(config)]
+        left_out = {item for item in items if bool(quick.search(item.nodeid)) != is_bare(config)}
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
     for item in items:
         if slow.search(item.nodeid) and not os.environ.get("VRJAX_FULL"):
             item.add_marker(pytest.mark.skip(reason="slow: set VRJAX_FULL=1"))
