@@ -25,7 +25,7 @@ def assert_kernel_equals_steps(problem, method, max_passes=4.3, must_move=True):
     result = vr.solve(problem, method, key=key, max_passes=max_passes, tol=0, backend="native")
     assert result.backend == "native"
     expected = scan_to(problem, method, key, result.state.clock.count)
-    assert result.passes == expected.passes
+    assert float(result.passes) == pytest.approx(float(expected.passes), rel=1e-15)  # the counts are compared below
     assert np.abs(expected.params.coef).max() > 0 or not must_move
     tolerance = 1e-10 if problem.dtype == np.float64 else 1e-3
     found, wanted = (dict(jax.tree.leaves_with_path(state)) for state in (result.state, expected))
