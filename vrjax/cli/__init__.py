@@ -60,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _collect_garbage_seldom() -> None:
-    """Imports and tracing make many small objects that last, and looking through them took a fifth of a short run."""
+    """Imports and tracing make many small objects that last, which each collection would look through again."""
     gc.freeze()
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -82,7 +82,7 @@ class _Runner:
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Tracing makes enough objects to set off a full garbage collection, which takes as long as the tracing."""
+    """Tracing makes enough objects to set off a full garbage collection, which a first call need not wait for."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -24,7 +24,7 @@ from vrjax.driver.result import Outcome, Status
 from vrjax.driver.review import review_one
 from vrjax.driver.sweep import checked_seeds
 from vrjax.driver.sweep_grid import axes_of
-from vrjax.driver.sweep_results import Sweep
+from vrjax.driver.sweep_results import Sweep, trimmed
 from vrjax.methods.base import Method
 from vrjax.methods.descent import DescentMethod
 from vrjax.methods.newton import NewtonMethod
@@ -97,10 +97,7 @@ def path(
         for part in _outcomes(job, weight, axis.values[order].astype(problem.dtype), *start):
             parts.append(part)
             bar.update(len(part.objective))
-    outcome = jax.tree.map(lambda *columns: _in_place(columns, order), *parts)
-    if outcome.trace is not None:
-        used = int(np.max(np.sum(~np.isnan(outcome.trace.passes), axis=-1)))
-        outcome = replace(outcome, trace=jax.tree.map(lambda column: column[..., :used], outcome.trace))
+    outcome = trimmed(jax.tree.map(lambda *columns: _in_place(columns, order), *parts))
     return Sweep(replace(job, metric=None), [axis._replace(name=weight)], np.array([seed]), outcome)
 
 

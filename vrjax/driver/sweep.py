@@ -21,7 +21,7 @@ from vrjax.driver.job import Job
 from vrjax.driver.progress import progress_bar
 from vrjax.driver.sweep_checkpoint import Checkpoint, identify, stored_method
 from vrjax.driver.sweep_grid import axes_of, check_owner, values_of, with_settings
-from vrjax.driver.sweep_results import Sweep
+from vrjax.driver.sweep_results import Sweep, trimmed
 from vrjax.driver.sweep_rounds import Runner
 from vrjax.driver.sweep_starts import Starts
 from vrjax.methods.base import Method
@@ -120,10 +120,7 @@ def sweep(
         places = sorted(range(len(axes)), key=lambda place: not axes[place].is_static)
         return np.moveaxis(whole, range(len(axes)), places)
 
-    outcome = jax.tree.map(arranged, *outcomes)
-    if outcome.trace is not None:
-        used = int(np.max(np.sum(~np.isnan(outcome.trace.passes), axis=-1)))
-        outcome = replace(outcome, trace=jax.tree.map(lambda column: column[..., :used], outcome.trace))
+    outcome = trimmed(jax.tree.map(arranged, *outcomes))
     return Sweep(replace(jobs[0], metric=None), axes, seed_values, outcome)  # a lambda could not be pickled
 
 

@@ -150,3 +150,11 @@ class Sweep:
             columns[f"metric {jax.tree_util.keystr(path, simple=True, separator=' ')}".strip()] = column
         table = {name: column.ravel().tolist() for name, column in columns.items()}
         return table | {"status": [str(Status(code)) for code in self.status.flat]}
+
+
+def trimmed(outcome: Outcome) -> Outcome:
+    """Without the end of the trace that no run has used."""
+    if outcome.trace is None:
+        return outcome
+    used = int(np.max(np.sum(~np.isnan(outcome.trace.passes), axis=-1)))
+    return replace(outcome, trace=jax.tree.map(lambda column: column[..., :used], outcome.trace))
