@@ -2,7 +2,8 @@
 
 from importlib import import_module
 
-from vrjax import datasets, diagnostics, former_modules, kmeans, losses, optax, penalties, plot, samplers
+from vrjax import datasets, diagnostics, kmeans, losses, optax, penalties, plot, samplers
+from vrjax._compat import modules as _former_modules
 from vrjax.driver.path import path
 from vrjax.driver.result import Result, Status
 from vrjax.driver.solve import solve
@@ -82,7 +83,7 @@ __all__ = [
     "sweep",
 ]
 
-former_modules.register()
+_former_modules.register()
 
 
 def __dir__() -> list[str]:

@@ -13,10 +13,10 @@ import vrjax as vr
 from tests.references import untidy
 from tests.references.untidy import Case, Layout
 from vrjax.core import memory
+from vrjax.curvature import sketch
+from vrjax.curvature.flat import Flat
 from vrjax.driver.default_method import choose_method
 from vrjax.methods.lbfgs import Lbfgs
-from vrjax.problems import sketch
-from vrjax.problems.flat import Flat
 
 RANDOM, KEY = np.random.default_rng(0), np.zeros(2, np.uint32)
 X = RANDOM.normal(size=(2000, 4)) @ RANDOM.normal(size=(4, 4))

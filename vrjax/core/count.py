@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from vrjax.core.arrays import xp
 
 MAX_BASE = 2**30
 
@@ -17,10 +18,10 @@ class Count(NamedTuple):
 
     @staticmethod
     def zero() -> "Count":
-        return Count(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
+        return Count(xp.zeros((), xp.int32), xp.zeros((), xp.int32))
 
     def plus(self, amount: ArrayLike, base: int) -> "Count":
-        laps, rest = jnp.divmod(self.rest + jnp.asarray(amount, jnp.int32), base)
+        laps, rest = xp.divmod(self.rest + xp.asarray(amount, xp.int32), base)
         return Count(self.laps + laps, rest)
 
     def reached(self, other: "Count") -> Array:

@@ -6,6 +6,7 @@ that reaches Linux's limit of them. A program goes when its `jit` does, so here 
 
 import functools
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -31,11 +32,29 @@ def layout(tree: PyTree) -> Hashable:
 def program(function: Callable[..., Any], layout: Hashable, static: Names = None, options: Hashable = ()) -> Any:
     """`jit(function)`, for arguments of one layout. `options` are pairs for the compiler."""
 
-    @functools.wraps(function)
+    @functools.wraps(function, updated=())
     def own(*arguments: Any, **keywords: Any) -> Any:  # JAX's caches go by the function's identity
         return function(*arguments, **keywords)
 
     return jax.jit(own, static_argnames=static, compiler_options=dict(options) or None)  # type: ignore[call-overload]
+
+
+def bound(function: Callable[..., Any], first: Hashable, layout: Hashable) -> Any:
+    """`jit(partial(function, first))`. Equal `first`s share it, and are compared here and not at each call."""
+    return program(_Bound(function, first), layout)
+
+
+@dataclass(frozen=True)
+class _Bound:
+    function: Callable[..., Any]
+    first: Hashable
+
+    @property
+    def __name__(self) -> str:
+        return self.function.__name__
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(self.first, *arguments)
 
 
 def jit(function: Callable[Arguments, Output], static: Names = None) -> Callable[Arguments, Output]:

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
@@ -75,6 +76,20 @@ def parameter_marks(model: PyTree) -> list[bool]:
     return marks(model, True)
 
 
+def integer_parameters(model: PyTree) -> list[str]:
+    """The paths of the integers that stand where a parameter could. Inside a module, a bare one is a setting."""
+    bare = {path for path, _ in jax.tree.leaves_with_path(model, is_leaf=lambda node: isinstance(node, eqx.Module))}
+    return [
+        jax.tree_util.keystr(path)
+        for (path, leaf), may_train in zip(jax.tree.leaves_with_path(model), parameter_marks(model), strict=True)
+        if may_train and (leaf.dtype.kind == "i" if _is_plain_array(leaf) else type(leaf) is int and path in bare)
+    ]
+
+
+def _is_plain_array(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and isinstance(leaf.dtype, np.dtype)  # a random key's is not
+
+
 def nnx() -> Any:
     """Flax NNX, if the user has imported it."""
     return sys.modules.get("flax.nnx")
@@ -112,7 +127,7 @@ def call(function: Callable[..., Any], model: PyTree, *inputs: Any) -> tuple[Any
 def _floats_as_arrays(params: PyTree) -> PyTree:
     """A bare Python float is a parameter. Inside a module it is a setting, such as a dropout rate."""
     return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, float) if isinstance(leaf, float) else leaf,
+        lambda leaf: jax.device_put(np.asarray(leaf, float)) if isinstance(leaf, float) else leaf,
         params,
         is_leaf=lambda node: isinstance(node, eqx.Module),
     )

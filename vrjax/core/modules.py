@@ -1,6 +1,5 @@
 """Changed copies of Equinox modules."""
 
-import copy
 import dataclasses
 from typing import Any
 
@@ -15,6 +14,7 @@ def with_field(module: Any, path: tuple[str, ...], value: Any) -> Any:
     """A copy with the field at `path` replaced, static or not. Nothing is converted or checked."""
     if isinstance(module, dict):
         return type(module)(module | {path[0]: value})
-    changed = copy.copy(module)
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module))
     object.__setattr__(changed, path[0], with_field(getattr(module, path[0]), path[1:], value) if path[1:] else value)
     return changed

@@ -1,35 +1,116 @@
-"""A user's function as it is now: traced, with the arrays that it reads from outside as its leaves."""
+"""A user's function as it is now: traced, with the numbers and arrays that it reads from outside as its leaves.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+`jit` knows a function by its identity. It would compile one that is defined again, go on using a global that has since
+been changed, and keep a copy of every array in the closure. It knows a `Program` by what that computes.
+"""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
 
+from vrjax.core import fingerprint, kept
 from vrjax.core.trees import PyTree
 
+_PART_OF_A_FORMULA = (0, 0.5, 1, 2, np.inf)  # which the compiler can simplify, if it sees them
 
-@dataclass(frozen=True)
-class _Code:
-    origin: Any
-    text: str
-    outputs: Any
-    jaxpr: Any = field(compare=False)
+
+class Code:
+    """The operations. They take the program's constants, and then the leaves of its inputs."""
+
+    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        self.key: Hashable = fingerprint.of(jaxpr), outputs
+        self._hash = hash(self.key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Code) and self._hash == other._hash and self.key == other.key)
+
+    @cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(equation.primitive.name for equation in fingerprint.operations(self.jaxpr))
 
 
 class Program(eqx.Module):
-    """`jit` knows a function by its identity, so it would go on using a global that has since been changed."""
-
-    arrays: list[Any]
-    code: _Code = eqx.field(static=True)
+    constants: list[Any]
+    code: Code = eqx.field(static=True)
 
     @staticmethod
-    def of(function: Callable[[PyTree], PyTree], like: PyTree, origin: Any) -> "Program":
-        """Programs with the same `origin` and operations share their compiled code."""
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(like)
-        return Program(list(traced.consts), _Code(origin, str(traced.jaxpr), jax.tree.structure(shapes), traced.jaxpr))
+    def of(function: Callable[..., PyTree], *like: PyTree) -> "Program":
+        # In a new function, since JAX would remember its trace of the old one.
+        traced, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*like)
+        opened = _Opened()
+        outputs = opened.add(traced, traced.jaxpr.invars)
+        inputs = [*opened.constants, *traced.jaxpr.invars]
+        jaxpr = traced.jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=opened.equations)
+        return Program(list(opened.constants.values()), Code(jaxpr, jax.tree.structure(shapes)))
 
-    def __call__(self, inputs: PyTree) -> PyTree:
-        outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.arrays, *jax.tree.leaves(inputs))
+    @property
+    def shapes(self) -> PyTree:
+        """Those of its outputs."""
+        shapes = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in self.code.jaxpr.outvars)
+        return jax.tree.unflatten(self.code.outputs, shapes)
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        outputs = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.code.outputs, outputs)
+
+
+class _Opened:
+    """A trace's equations, with a variable in place of each constant."""
+
+    def __init__(self) -> None:
+        self.equations: list[Any] = []
+        self.constants: dict[core.Var, Any] = {}
+        self._variables: dict[Hashable, core.Var] = {}
+
+    def add(self, traced: Any, inputs: list[Any]) -> list[Any]:
+        """Gives its outputs. A jitted function keeps its closure's arrays to itself, so such a one is written out."""
+        jaxpr = traced.jaxpr
+        names = dict(zip(jaxpr.invars, inputs, strict=True))
+        names |= {
+            old: self._variable(id(x), x, old.aval) for old, x in zip(jaxpr.constvars, traced.consts, strict=True)
+        }
+
+        def read(atom: Any) -> Any:
+            return atom if isinstance(atom, core.Literal) else names[atom]
+
+        for equation in jaxpr.eqns:
+            operands = [read(atom) for atom in equation.invars]
+            if _hides_arrays(equation):
+                outputs = self.add(equation.params["jaxpr"], operands)
+            else:
+                operands = operands if equation.primitive.name == "pow" else list(map(self._lifted, operands))
+                outputs = [core.Var(old.aval) for old in equation.outvars]
+                self.equations.append(equation.replace(invars=operands, outvars=outputs))
+            names.update(zip(equation.outvars, outputs, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _lifted(self, atom: Any) -> Any:
+        """A number such as a prior's 1 / n changes from one fit to the next."""
+        if not isinstance(atom, core.Literal) or atom.aval.shape or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        number = np.array(atom.val, atom.aval.dtype)
+        if abs(number) in _PART_OF_A_FORMULA or np.isnan(number):
+            return atom
+        return self._variable((number.dtype, number.item()), number, atom.aval.update(weak_type=False))
+
+    def _variable(self, name: Hashable, value: Any, aval: Any) -> core.Var:
+        if name not in self._variables:
+            self._variables[name] = variable = core.Var(aval)
+            is_own = isinstance(value, jax.Array)  # any other could be written to later
+            self.constants[variable] = value if is_own else kept.asarray(np.asarray(value), aval.dtype)
+        return self._variables[name]
+
+
+def _hides_arrays(equation: Any) -> bool:
+    inner = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+    return inner is not None and (bool(inner.consts) or any(map(_hides_arrays, inner.jaxpr.eqns)))

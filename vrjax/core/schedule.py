@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import checks
+from vrjax.core.arrays import xp
 
 
 class Schedule(eqx.Module):
@@ -23,4 +23,4 @@ def number_or_schedule(name: str, value: Any, **limits: Any) -> Any:
 
 
 def value_at(setting: Any, count: Array, dtype: Any) -> Array:
-    return jnp.asarray(setting.function(count) if isinstance(setting, Schedule) else setting).astype(dtype)
+    return xp.asarray(setting.function(count) if isinstance(setting, Schedule) else setting).astype(dtype)

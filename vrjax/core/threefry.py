@@ -1,9 +1,10 @@
 """A counter-based generator, in 32-bit arithmetic that the kernel repeats exactly."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from vrjax.core.arrays import xp
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -14,7 +15,7 @@ def threefry(key: Array, first: ArrayLike, second: ArrayLike = 0) -> tuple[Array
     It is JAX's own generator. On a CPU, JAX runs it as a loop that costs more than a step; unrolled, it fuses.
     """
     keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = jnp.asarray(first).astype(jnp.uint32) + keys[0], jnp.asarray(second).astype(jnp.uint32) + keys[1]
+    a, b = xp.asarray(first).astype(xp.uint32) + keys[0], xp.asarray(second).astype(xp.uint32) + keys[1]
     for group in range(1, 6):
         for shift in _ROTATIONS[(group - 1) % 2]:
             a = a + b
@@ -30,7 +31,7 @@ def scale_to(n: int, high: Array, low: Array) -> tuple[Array, Array]:
     """
     partial = high * np.uint32(n)
     coin = partial + _high_product(low, n)
-    return (_high_product(high, n) + (coin < partial).astype(jnp.uint32)).astype(jnp.int32), coin
+    return (_high_product(high, n) + (coin < partial).astype(xp.uint32)).astype(xp.int32), coin
 
 
 def _high_product(word: Array, n: int) -> Array:

@@ -1,44 +1,46 @@
 """Arithmetic on pytrees that keeps each leaf's dtype."""
 
+import itertools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from vrjax.core.arrays import is_on_host, xp
 
 PyTree = Any
 
 
 def zeros_like(tree: PyTree) -> PyTree:
-    return jax.tree.map(jnp.zeros_like, tree)
+    return jax.tree.map(xp.zeros_like, tree)
 
 
 def blank(shapes: PyTree) -> PyTree:
     """Zeros, for what `jax.eval_shape` gives."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def numbers_as_arrays(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, int | float) else leaf, tree)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf) if isinstance(leaf, int | float) else leaf, tree)
 
 
 def widened(tree: PyTree) -> PyTree:
     """In at least float32."""
-    return jax.tree.map(lambda leaf: leaf if leaf.dtype.itemsize >= 4 else leaf.astype(jnp.float32), tree)
+    return jax.tree.map(lambda leaf: leaf if leaf.dtype.itemsize >= 4 else leaf.astype(xp.float32), tree)
 
 
 def add(a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(jnp.add, a, b)
+    return jax.tree.map(xp.add, a, b)
 
 
 def subtract(a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(jnp.subtract, a, b)
+    return jax.tree.map(xp.subtract, a, b)
 
 
 def scale(factor: ArrayLike, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, tree)
+    return jax.tree.map(lambda leaf: xp.asarray(factor, leaf.dtype) * leaf, tree)
 
 
 def add_scaled(a: PyTree, factor: ArrayLike, b: PyTree) -> PyTree:
@@ -48,27 +50,38 @@ def add_scaled(a: PyTree, factor: ArrayLike, b: PyTree) -> PyTree:
 
 def total(tree: PyTree) -> Array:
     """The sum of all entries, in at least float32."""
-    sums = [
-        jnp.sum(leaf, dtype=jnp.float64 if leaf.dtype == "float64" else jnp.float32) for leaf in jax.tree.leaves(tree)
-    ]
+    sums = [xp.sum(leaf, dtype=xp.float64 if leaf.dtype == "float64" else xp.float32) for leaf in jax.tree.leaves(tree)]
     return sum(sums[1:], sums[0])
 
 
 def dot(a: PyTree, b: PyTree) -> Array:
-    return total(jax.tree.map(jnp.multiply, a, b))
+    return total(jax.tree.map(xp.multiply, a, b))
 
 
 def norm(tree: PyTree) -> Array:
-    tree = jax.tree.map(lambda leaf: jnp.abs(leaf) if jnp.iscomplexobj(leaf) else leaf, tree)
-    return jnp.sqrt(dot(tree, tree))
+    tree = jax.tree.map(lambda leaf: xp.abs(leaf) if xp.iscomplexobj(leaf) else leaf, tree)
+    return xp.sqrt(dot(tree, tree))
 
 
 def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    if is_on_host():  # where there is only one run
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf, other: xp.asarray(leaf, other.dtype), tree, like)
+
+
+def unravel(vector: Array, like: PyTree) -> PyTree:
+    """The last axis, cut into the shapes of a tree's leaves."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = xp.split(vector, list(itertools.accumulate(leaf.size for leaf in leaves[:-1])), axis=-1)
+    return structure.unflatten(x.reshape(vector.shape[:-1] + leaf.shape) for x, leaf in zip(parts, leaves, strict=True))
 
 
 def all_finite(tree: PyTree) -> Array:
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+    return xp.all(xp.stack([xp.all(xp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
 def are_equal(a: PyTree, b: PyTree) -> bool:
@@ -79,4 +92,4 @@ def are_equal(a: PyTree, b: PyTree) -> bool:
 
 def scale_rows(factors: Array, array: Array) -> Array:
     """Multiply `array[j]` by `factors[j]`."""
-    return jnp.expand_dims(factors.astype(array.dtype), range(1, array.ndim)) * array
+    return xp.expand_dims(factors.astype(array.dtype), tuple(range(1, array.ndim))) * array

@@ -14,18 +14,16 @@ import numpy as np
 from jax import Array
 
 from vrjax import native
-from vrjax.core import checks, kept, memory, platform, trees
+from vrjax.core import checks, kept, memory, platform
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
-from vrjax.core.frozen import Frozen
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver import loop
 from vrjax.driver.default_method import choose_method, other_choices
 from vrjax.driver.job import Job
 from vrjax.driver.result import NotKept, Result
-from vrjax.methods.base import Method, batch_size_of, refuse_optax
-from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
+from vrjax.methods.base import Method, refuse_optax
 from vrjax.methods.shrinking_sdca import ShrinkingSdca, ShrinkingSdcaState
 from vrjax.problems.base import Problem
 
@@ -77,6 +75,12 @@ def make_job(
     return job if metric is None else _with_metric(job, metric)
 
 
+def pruned(job: Job) -> Job:
+    """For runs in which `l1` stays as it is. The methods that descend have much code for its kinks."""
+    has_l1 = checks.is_traced(job.problem.l1) or job.problem.l1 > 0
+    return replace(job, has_l1=bool(has_l1)) if job.method.traits.descends else job
+
+
 def _with_metric(job: Job, metric: Callable[[PyTree], Any]) -> Job:
     if not callable(metric):
         raise TypeError(f"metric must be a function of the params, got {type(metric).__name__}.")
@@ -87,14 +91,14 @@ def _with_metric(job: Job, metric: Callable[[PyTree], Any]) -> Job:
 
     try:
         like = jax.eval_shape(lambda: problem.initial_params())
-        program = Program.of(measure, like, Frozen.of(metric).others)
-        found = jax.eval_shape(lambda: program(trees.blank(like)))
+        program = Program.of(measure, like)
     except Exception as error:
         error.add_note(
             "metric(params) runs in the compiled loop, so it must be written with jax.numpy, on dense arrays or "
             "JAX's sparse ones. Sweep.score takes any Python function."
         )
         raise
+    found = program.shapes
     if not jax.tree.leaves(found) or any(leaf.shape != () for leaf in jax.tree.leaves(found)):
         raise ValueError(f"metric must return a number or a dict of numbers, but returns {found}.")
     return replace(job, metric=program)
@@ -127,10 +131,9 @@ def _use_kernel(problem: Problem, method: Method, backend: Backend) -> bool:
 
 
 def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
-    method = method.drawer(problem) if isinstance(method, PreconditionedSvrg) else method
-    if batch_size_of(method) == 1 and platform.is_accelerator(problem):
+    if method.terms_a_step(problem) == 1 and platform.is_accelerator(problem):
         _warn_of_single_terms()
-    batch = batch_size_of(method) or 1
+    batch = method.terms_a_step(problem) or 1
     size = 32 * checks.whole_number("batch_size", batch, at_most=_MAX_BATCH)  # indices, weights and random bits
     if batch > 1 and not use_kernel:  # the kernel reads rows where they are
         size += memory.size_in_bytes(_terms_shapes(problem, batch))

@@ -1,6 +1,5 @@
 """Settings that make the driver's own programs quick on a CPU, and leave the user's as they are."""
 
-import functools
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
@@ -8,12 +7,11 @@ from typing import Any, NamedTuple
 import jax
 
 from vrjax import native
+from vrjax.backends import blas
 from vrjax.core import cpu_programs, kept, platform
 from vrjax.driver import whole_loops
 from vrjax.driver.job import Job
 from vrjax.methods.base import StochasticMethod, innermost
-from vrjax.methods.descent import DescentMethod
-from vrjax.methods.newton import Newton
 
 _MOST_ENTRIES_A_STEP, _MOST_UNOPTIMISED_PARAMETERS = 2**13, 512
 
@@ -47,7 +45,7 @@ def _quick(job: Job) -> dict[str, Any]:
     if not job.use_kernel:
         return {}
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    is_covered = native.has_loop(job.method) or isinstance(job.method, Newton)
+    is_covered = native.has_loop(job.method) or job.method.traits.forms_hessian
     is_narrow = job.problem.scores_per_term == 1 and job.problem.size <= _MOST_UNOPTIMISED_PARAMETERS
     if is_covered and is_narrow and job.problem.penalty is None and job.metric is None:
         options["xla_backend_optimization_level"] = 0
@@ -68,13 +66,4 @@ def _has_small_steps(job: Job) -> bool:
 
 
 def quiet_blas(job: Job) -> AbstractContextManager:
-    """After each small factorisation, the BLAS's idle threads would spin on the cores that XLA's passes need."""
-    return _blas().limit(limits=1, user_api="blas") if isinstance(job.method, DescentMethod) else nullcontext()
-
-
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  # JAX calls this LAPACK, which must be loaded to be found
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
+    return blas.one_thread() if job.method.traits.descends else nullcontext()

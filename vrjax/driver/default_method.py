@@ -3,11 +3,11 @@
 import math
 
 from vrjax.core import memory, platform
+from vrjax.curvature.sketch import MOST_AT_FULL_RANK
 from vrjax.driver import method_costs as costs
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
-from vrjax.methods.base import Method, batch_size_of, innermost, is_positive
+from vrjax.methods.base import Method, batch_size_of, is_positive
 from vrjax.methods.catalyst import catalyst
-from vrjax.methods.descent import may_have_kinks
 from vrjax.methods.lbfgs import Lbfgs
 from vrjax.methods.nesterov import nesterov
 from vrjax.methods.newton import Newton, can_take, newton
@@ -24,10 +24,13 @@ from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import BY_NAME, Poisson, SmoothHinge, Squared, SquaredHinge, defines
 from vrjax.problems.penalties import is_built_in
-from vrjax.problems.sketch import MOST_AT_FULL_RANK
 from vrjax.samplers import lipschitz, shuffled
 
-_TERMS_A_PARAMETER = 200  # from which an epoch gains more than the passes that it costs
+_TERMS_A_PARAMETER, _MANY_TERMS, _EPOCH_BATCH = (
+    200,
+    2**17,
+    2**12,
+)  # from which an epoch gains more than the passes that it costs
 _ACCELERATOR_BATCH = 256
 _EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
 
@@ -41,12 +44,12 @@ def choose_method(problem: Problem, must_unroll: bool = False) -> Method:
         return method
     if isinstance(problem, LinearProblem) and _has_kernel_steps(problem) and columns.are_tidy(problem):
         return method
-    is_small, is_long = problem.size <= MOST_AT_FULL_RANK, problem.n >= _TERMS_A_PARAMETER * problem.size
-    if is_small and is_long:
-        return preconditioned_svrg()
-    if not is_built_in(problem.penalty) or (is_small and may_have_kinks(problem)):
-        return _exact_steps() if is_small else preconditioned_svrg()
-    return Lbfgs()
+    if not is_built_in(problem.penalty):
+        # With few terms the preconditioner is the Hessian, and an epoch's first step is Newton's.
+        is_exact = problem.size <= MOST_AT_FULL_RANK and problem.n < _TERMS_A_PARAMETER * problem.size
+        return preconditioned_svrg(epoch_length=1 if is_exact else None)
+    is_long = problem.size <= MOST_AT_FULL_RANK and problem.n >= max(_TERMS_A_PARAMETER * problem.size, _MANY_TERMS)
+    return Lbfgs(preconditioned_svrg(batch_size=_EPOCH_BATCH) if is_long else None)
 
 
 def _linear_choice(problem: LinearProblem, must_unroll: bool) -> Method | None:
@@ -127,11 +130,6 @@ def _in_batches(problem: Problem) -> Method:
     return sgd(batch_size=_ACCELERATOR_BATCH, average=True)
 
 
-def can_unroll(method: Method) -> bool:
-    """Whether its steps can be differentiated. Coordinate descent's loops, of unknown length, cannot."""
-    return not isinstance(innermost(method), WorkingSet | ShrinkingSdca)
-
-
 def other_choices(problem: Problem) -> tuple[Method, ...]:
     """What else may have made a default run's state on this data."""
     others: list[Method] = [choose_by_shape(problem), Lbfgs(), preconditioned_svrg(), _in_batches(problem)]
@@ -139,11 +137,6 @@ def other_choices(problem: Problem) -> tuple[Method, ...]:
     for sampler in (shuffled(), lipschitz(mix=0.5)):
         others += saga(sampler=sampler), catalyst(saga(sampler=sampler))
     return tuple(others)
-
-
-def _exact_steps() -> Method:
-    """With few terms the preconditioner is the Hessian, and an epoch's first step is Newton's."""
-    return preconditioned_svrg(epoch_length=1)
 
 
 def _has_kernel_steps(problem: LinearProblem) -> bool:

@@ -7,8 +7,6 @@ from jax.custom_batching import sequential_vmap
 
 from vrjax.core import platform
 from vrjax.methods.base import Method, innermost
-from vrjax.methods.newton import Newton
-from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
 from vrjax.problems.base import Problem
 
 
@@ -18,5 +16,5 @@ def stepper(method: Method) -> Callable[[Method, Problem, Any], Any]:
     Mapped over the runs, those take its compiler up to a minute, and it sorts and relays all the trees for each write.
     """
     sampler = getattr(innermost(method), "sampler", None)
-    is_apart = isinstance(method, Newton | PreconditionedSvrg) or getattr(sampler, "adaptive", False)
+    is_apart = method.traits.factorises or getattr(sampler, "adaptive", False)
     return sequential_vmap(type(method).step) if is_apart and platform.name() == "tpu" else type(method).step

@@ -11,15 +11,15 @@ from jax import Array, lax
 from vrjax import native
 from vrjax.core import derivatives, kept, trees
 from vrjax.core.trees import PyTree
+from vrjax.curvature import sketch
+from vrjax.curvature.faces import Face, Kinks
+from vrjax.curvature.flat import Flat
+from vrjax.curvature.local_model import LocalModel, conjugate_gradients
+from vrjax.curvature.preconditioner import Dense
 from vrjax.methods.newton import damping_share
-from vrjax.problems import sketch
 from vrjax.problems.base import Problem
-from vrjax.problems.faces import Face, Kinks
-from vrjax.problems.flat import Flat
 from vrjax.problems.linear import LinearProblem
-from vrjax.problems.local_model import LocalModel, conjugate_gradients
 from vrjax.problems.penalties import is_built_in
-from vrjax.problems.preconditioner import Dense
 
 _MOST_PRODUCTS = 5000
 

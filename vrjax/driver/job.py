@@ -7,6 +7,7 @@ from jax import Array
 
 from vrjax import native
 from vrjax.core.count import Count
+from vrjax.core.modules import with_field
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver.result import MetricTrace, Trace
@@ -27,10 +28,12 @@ class Job(eqx.Module):
     may_be_batched: bool = eqx.field(static=True)
     may_decline: bool = eqx.field(static=True, default=False)  # whether the method is in its lean form
     metric: Program | None = None
+    has_l1: bool = eqx.field(static=True, default=True)  # if not, the code for its kinks is left out
 
     @property
     def working_problem(self) -> Problem:
-        return native.accelerate(self.problem) if self.use_kernel else self.problem
+        problem = self.problem if self.has_l1 else with_field(self.problem, ("l1",), 0.0)
+        return native.accelerate(problem) if self.use_kernel else problem
 
 
 class Report(NamedTuple):

@@ -1,4 +1,4 @@
-"""The compiled loop behind `solve`: steps, stopping tests and the trace.
+"""The loop behind `solve`: steps, stopping tests and the trace. It is compiled, or runs on the host as it stands.
 
 Under `vmap` no loop here has a batched condition. All runs keep stepping together until the last has stopped, and
 each keeps a copy of its state from the moment it stopped. That way runs that share a key go on sharing their
@@ -11,11 +11,11 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from vrjax import native
 from vrjax.core import control, kept
+from vrjax.core.arrays import xp
 from vrjax.core.count import Count
 from vrjax.core.cpu_programs import by_platform
 from vrjax.core.trees import PyTree
@@ -43,8 +43,8 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
         already = state.clock.evaluations.plus(-state.clock.overdraft, problem.n)
         state = job.method.resumed(problem, state)
     limit = Count(already.laps + job.budget.laps, already.rest).plus(job.budget.rest, problem.n)
-    unknown = jnp.full((), jnp.nan, problem.dtype)
-    blank = trace_entry(job, jnp.full((), jnp.nan, float), Assessment(unknown, unknown, unknown), state.params, False)
+    unknown = xp.full((), xp.nan, problem.dtype)
+    blank = trace_entry(job, xp.full((), xp.nan, float), Assessment(unknown, unknown, unknown), state.params, False)
     return Carry(
         state=state,
         stopped_state=state if job.may_be_batched else None,
@@ -53,13 +53,13 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
         own_first_objective=yardsticks.objective if params is None else unknown,
         limit=limit,
         target=state.clock.evaluations,
-        pauses=jnp.zeros((), jnp.int32),
-        spent=jnp.zeros((), bool),
-        status=jnp.int32(Status.RUNNING),
+        pauses=xp.zeros((), xp.int32),
+        spent=xp.zeros((), bool),
+        status=xp.int32(Status.RUNNING),
         watch=Watch.start(state.passes, problem.dtype),
-        in_doubt=jnp.zeros((), bool),
+        in_doubt=xp.zeros((), bool),
         report=Report(state.params, Assessment(unknown, unknown, unknown)),
-        trace=jax.tree.map(partial(jnp.full, job.trace_length), blank) if job.trace_length else None,
+        trace=jax.tree.map(partial(xp.full, job.trace_length), blank) if job.trace_length else None,
     )
 
 
@@ -82,8 +82,8 @@ def proceed(job: Job, carry: Carry, fuel: Array | int | None) -> Carry:
         state, left = _advance(job, carry, left)
         return pause(job, carry._replace(state=state)), plenty if fuel is None else left
 
-    plenty = jnp.int32(2**31 - 1)
-    return lax.while_loop(unfinished, advance_and_pause, (carry, plenty if fuel is None else jnp.int32(fuel)))[0]
+    plenty = xp.int32(2**31 - 1)
+    return control.while_loop(unfinished, advance_and_pause, (carry, plenty if fuel is None else xp.int32(fuel)))[0]
 
 
 def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
@@ -98,11 +98,11 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
         outcome = stepper(job.method)(job.method, problem, loop[0])
         if not isinstance(outcome, tuple):
             raise TypeError(f"{job.method.name}.step must return the pair (state, info), got {type(outcome).__name__}.")
-        return outcome[0], jnp.where(outcome[1].evaluations > 0, loop[1] - 1, 0) if job.may_decline else loop[1] - 1
+        return outcome[0], xp.where(outcome[1].evaluations > 0, loop[1] - 1, 0) if job.may_decline else loop[1] - 1
 
     def one_by_one(goes_on: Callable[[Any], Array], loop: tuple[Any, Array]) -> tuple[Any, Array]:
         with jax.named_scope("single_steps"):
-            return lax.while_loop(goes_on, step, loop)
+            return control.while_loop(goes_on, step, loop)
 
     def in_jax() -> tuple[Any, Array]:
         is_spare = job.use_kernel and jax.default_backend() == "cpu"  # if this branch is traced, it never runs
@@ -114,10 +114,10 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
             return on_the_way(loop) & blocks.fit(loop[0], carry.target, carry.spent)
 
         def blocks_then_steps(loop: tuple[Any, Array]) -> tuple[Any, Array]:
-            loop = lax.while_loop(block_fits, lambda loop: (blocks.take(loop[0]), loop[1] - blocks.length), loop)
+            loop = control.while_loop(block_fits, lambda loop: (blocks.take(loop[0]), loop[1] - blocks.length), loop)
             return one_by_one(lambda loop: on_the_way(loop) & ~block_fits(loop), loop)
 
-        return lax.while_loop(on_the_way, blocks_then_steps, (carry.state, fuel))
+        return control.while_loop(on_the_way, blocks_then_steps, (carry.state, fuel))
 
     def in_kernel() -> tuple[Any, Array]:
         return native.advance(problem, job.method, carry.state, carry.target, running), fuel - 1
@@ -130,11 +130,10 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
 def finish(job: Job, carry: Carry, interrupted: bool = False) -> Result:
     state = carry.stopped_state if job.may_be_batched and not interrupted else carry.state
     report = report_on((job, state, carry.yardsticks)) if interrupted else carry.report
-    done, limit = state.clock.evaluations, carry.limit
-    overdraft = jnp.maximum(
-        jnp.clip(done.laps - limit.laps, -1, 2**30 // job.problem.n) * job.problem.n + done.rest - limit.rest, 0
-    )
+    overdraft = xp.maximum(state.clock.since(replace(state.clock, evaluations=carry.limit)), 0)
     state = replace(state, clock=replace(state.clock, overdraft=overdraft))
-    ran_natively = by_platform(cpu=lambda: jnp.bool(job.use_kernel), default=lambda: jnp.bool(False))
+    ran_natively = (
+        by_platform(cpu=lambda: xp.bool(True), default=lambda: xp.bool(False)) if job.use_kernel else xp.bool(False)
+    )
     outcome = report.params, *report.assessment, state.passes, carry.status, carry.trace, ran_natively
     return Result(*outcome, state, job.method, job.problem.untrained)

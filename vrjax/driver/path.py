@@ -21,14 +21,11 @@ from vrjax.driver.host_loop import SLICE_SECONDS
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.path_values import default_values
 from vrjax.driver.result import Outcome, Status
-from vrjax.driver.review import review_one
+from vrjax.driver.review import review
 from vrjax.driver.sweep import checked_seeds
 from vrjax.driver.sweep_grid import axes_of
 from vrjax.driver.sweep_results import Sweep, trimmed
 from vrjax.methods.base import Method
-from vrjax.methods.descent import DescentMethod
-from vrjax.methods.newton import NewtonMethod
-from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.problems import penalties
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
@@ -132,7 +129,7 @@ def _outcomes(job: Job, weight: str, values: np.ndarray, key: Array, params: PyT
             yield jax.tree.map(lambda column, made=made: to_host(column)[:made], outcomes)
             done += made
             if to_host(carry.in_doubt):
-                carry = review_one(job_at(done), carry)
+                carry = kept.jit(review)(job_at(done), carry)
             count = int(np.clip(SLICE_SECONDS * made / (time.perf_counter() - began), 1, _MOST_AT_ONCE))
 
 
@@ -158,6 +155,6 @@ def _walk(job: Job, weight: str, values: Array, count: int, key: Array, first: A
 def _warm(job: Job, key: Array, first: Any, last: Carry) -> Carry:
     """A method that tunes itself keeps its state. Any other starts anew, since its step depends on the penalty."""
     is_lost = last.status == Status.DIVERGED
-    if isinstance(job.method, NewtonMethod | DescentMethod | ShrinkingSdca):
+    if job.method.traits.tunes_itself:
         return loop.begin(job, None, None, trees.select(is_lost, first, replace(last.state, clock=first.clock)))
     return loop.begin(job, key, trees.select(is_lost, first.params, last.report.params), None)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import control, trees
+from vrjax.core import arrays, control, trees
+from vrjax.core.arrays import xp
 from vrjax.core.count import Count
-from vrjax.core.cpu_programs import as_one_kernel
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver.job import Carry, Job, Report
@@ -33,16 +33,16 @@ class _Due(NamedTuple):
 
 def pause(job: Job, carry: Carry) -> Carry:
     """For the runs that have reached their target: test, record, perhaps stop, and set the next target."""
-    due = as_one_kernel(lambda: _due(job, carry))
+    due = _due(job, carry)
     broken = due.live & ~trees.all_finite(carry.state.params)
     params, test = control.when(due.report, report_on, (job, carry.state, carry.yardsticks), carry.report)
-    changes, shown = as_one_kernel(lambda: _judged(job, carry, due, test, broken))
+    changes, shown = _judged(job, carry, due, test, broken)
     params = trees.select(due.live, trees.select(broken, carry.state.params, params), carry.report.params)
     trace = carry.trace
     if trace is not None:
         entry = trace_entry(job, carry.state.passes, shown, params, due.arrived)
-        slot = jnp.where(due.live, carry.pauses, job.trace_length)
-        trace = jax.tree.map(lambda column, value: column.at[slot].set(value, mode="drop"), trace, entry)
+        slot = xp.where(due.live, carry.pauses, job.trace_length)
+        trace = jax.tree.map(lambda column, value: arrays.with_entry(column, slot, value), trace, entry)
     stopped_state = stopped(job, carry, due.live & (changes["status"] != Status.RUNNING))
     return carry._replace(stopped_state=stopped_state, report=Report(params, shown), trace=trace, **changes)
 
@@ -50,7 +50,7 @@ def pause(job: Job, carry: Carry) -> Carry:
 def _due(job: Job, carry: Carry) -> _Due:
     evaluations, is_first = carry.state.clock.evaluations, carry.pauses == 0
     arrived, spent = evaluations.reached(carry.target) & ~carry.spent, evaluations.reached(carry.limit)
-    is_unknown = is_first & control.any_run(jnp.isnan(carry.first_objective))
+    is_unknown = is_first & control.any_run(xp.isnan(carry.first_objective))
     test = (job.tol > 0) & (is_first | _is_test_due(carry.target.laps - 1, evaluations.laps))
     report = arrived & (test | spent | is_unknown | (job.trace_length > 0))
     return _Due(arrived, arrived & (carry.status == Status.RUNNING), spent, test, is_unknown, report)
@@ -59,35 +59,35 @@ def _due(job: Job, carry: Carry) -> _Due:
 def _judged(job: Job, carry: Carry, due: _Due, test: Assessment, broken: Array) -> tuple[dict[str, Any], Assessment]:
     """The carry's new numbers, and the assessment to report."""
     (objective, gap, error), clock = test, carry.state.clock
-    first = jnp.where(due.first_objective, jnp.fmax(objective, carry.yardsticks.objective), carry.first_objective)
+    first = xp.where(due.first_objective, xp.fmax(objective, carry.yardsticks.objective), carry.first_objective)
     own_first = carry.own_first_objective
-    own_first = jnp.where(due.first_objective, jnp.fmax(objective, own_first), own_first)
+    own_first = xp.where(due.first_objective, xp.fmax(objective, own_first), own_first)
 
     def above(start: Array, share: float) -> Array:
-        return ~(objective <= start + share * jnp.abs(start))
+        return ~(objective <= start + share * xp.abs(start))
 
     is_tested = due.live & (job.tol > 0) & (due.test | due.spent)
-    converged = is_tested & (error <= job.tol) & jnp.isfinite(objective + gap)
+    converged = is_tested & (error <= job.tol) & xp.isfinite(objective + gap)
     diverged = broken | (due.test & above(first, _HOPELESS)) | (due.spent & above(first, _DIVERGED))
     is_worse = above(own_first, 64 * jnp.finfo(objective.dtype).eps)
-    verdict = jnp.where(due.spent, jnp.where(is_worse, Status.WORSENED, Status.OUT_OF_BUDGET), Status.RUNNING)
-    verdict = jnp.where(diverged, Status.DIVERGED, jnp.where(converged, Status.CONVERGED, verdict))
+    verdict = xp.where(due.spent, xp.where(is_worse, Status.WORSENED, Status.OUT_OF_BUDGET), Status.RUNNING)
+    verdict = xp.where(diverged, Status.DIVERGED, xp.where(converged, Status.CONVERGED, verdict))
     watch = trees.select(is_tested, carry.watch.after(test, clock.passes), carry.watch)
-    is_open = is_tested & ~converged & ~diverged & jnp.isfinite(objective)
+    is_open = is_tested & ~converged & ~diverged & xp.isfinite(objective)
 
-    next_pass = Count(clock.evaluations.laps + 1, jnp.zeros((), jnp.int32))
+    next_pass = Count(clock.evaluations.laps + 1, xp.zeros((), xp.int32))
     target = trees.select(next_pass.reached(carry.limit), carry.limit, next_pass)
     changes = {
         "first_objective": first,
         "own_first_objective": own_first,
         "target": trees.select(due.arrived, target, carry.target),
-        "pauses": carry.pauses + due.arrived.astype(jnp.int32),
+        "pauses": carry.pauses + due.arrived.astype(xp.int32),
         "spent": carry.spent | (due.arrived & due.spent),
-        "status": jnp.where(due.live, verdict, carry.status).astype(jnp.int32),
+        "status": xp.where(due.live, verdict, carry.status).astype(xp.int32),
         "watch": watch,
         "in_doubt": is_open & watch.wants_review(test, job.tol, clock.passes, due.spent),
     }
-    shown = jax.tree.map(lambda value: jnp.where(broken, jnp.nan, value), test)
+    shown = jax.tree.map(lambda value: xp.where(broken, xp.nan, value), test)
     return changes, trees.select(due.live, shown, carry.report.assessment)
 
 
@@ -95,7 +95,7 @@ def trace_entry(job: Job, passes: Array, test: Assessment, params: PyTree, is_du
     if job.metric is None:
         return Trace(passes, test.objective, test.gap)
     inputs = job.metric, params
-    unknown = jax.tree.map(lambda like: jnp.full((), jnp.nan, like.dtype), jax.eval_shape(_metric, inputs))
+    unknown = jax.tree.map(lambda like: xp.full((), xp.nan, like.dtype), job.metric.shapes)
     metric = unknown if is_due is False else control.when(is_due, _metric, inputs, unknown)
     return MetricTrace(passes, test.objective, test.gap, metric)
 
@@ -118,7 +118,7 @@ def _is_test_due(passes_before: Array, passes: Array) -> Array:
     """
 
     def tests_by(count: Array) -> Array:
-        return jnp.floor(4 * jnp.sqrt(jnp.maximum(count, 0).astype(jnp.float32)) + 1e-3)
+        return xp.floor(4 * xp.sqrt(xp.maximum(count, 0).astype(xp.float32)) + 1e-3)
 
     return tests_by(passes) > tests_by(passes_before)
 

@@ -14,8 +14,8 @@ from vrjax.methods.base import Method
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped: `CONVERGED`, `OUT_OF_BUDGET`, `PRECISION_LIMIT`, `WORSENED`, `DIVERGED`, or `RUNNING` if it
-    was interrupted.
+    """Why a run stopped: `CONVERGED`, `OUT_OF_BUDGET`, `WORSENED`, `DIVERGED`, or `RUNNING` if it was interrupted.
+    One that can gain no more is at a `PRECISION_LIMIT`, a `KINK`, a `DOMAIN_EDGE` or a `SADDLE_POINT`, or has `STALLED`.
 
     Under `jit` and `vmap` it is an integer array, which compares equal to these.
     """
@@ -26,6 +26,10 @@ class Status(enum.IntEnum):
     RUNNING = 3
     PRECISION_LIMIT = 4
     WORSENED = 5
+    KINK = 6
+    DOMAIN_EDGE = 7
+    SADDLE_POINT = 8
+    STALLED = 9
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -48,9 +52,25 @@ class Status(enum.IntEnum):
                 "progress so far. With no method, solve finds steps that descend."
             ),
             Status.PRECISION_LIMIT: (
-                "The run can gain no more at this floating-point precision, and tol is not met. More passes will not "
-                "help. In float32, use float64 data with jax.config.update('jax_enable_x64', True). Otherwise raise "
-                "tol, centre and scale the columns, or smooth any kink in the loss."
+                "Rounding hides any further gain at this precision, and tol is not met. More passes will not help. "
+                "Raise tol, or centre and scale the columns. A run in float32 can also be repeated in float64."
+            ),
+            Status.KINK: (
+                "The run has come to rest at a kink of the loss, as abs, maximum and ReLU have. The default method "
+                "usually ends there very near a minimum, but no test can confirm that. For one that can, smooth the "
+                "kink, or give an L1 term as l1."
+            ),
+            Status.DOMAIN_EDGE: (
+                "The objective falls towards the edge of the loss's domain, beyond which it has no value, so the other "
+                "params may be far from their best. Give the bound as penalty=vrjax.penalties.NonNegative() or Box, or "
+                "fit the logarithm of what must be positive."
+            ),
+            Status.SADDLE_POINT: (
+                "The gradient vanishes here, but a lower point is near. A start of zeros, or one that treats several "
+                "components alike, leads to such a point. Start from random values."
+            ),
+            Status.STALLED: (
+                "The method's steps no longer gain, though a lower point is near. Start again from result.params."
             ),
             Status.RUNNING: "The run was interrupted. Resume from result.state.",
         }[self]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from vrjax.core.arrays import xp
 from vrjax.problems.base import Assessment
 
 
@@ -18,38 +19,38 @@ class Watch(NamedTuple):
 
     @staticmethod
     def start(passes: Array, dtype: jnp.dtype) -> "Watch":
-        highest, passes = jnp.full((), jnp.inf, dtype), passes.astype(dtype)
-        return Watch(highest, highest, passes, jnp.zeros((), jnp.int32), jnp.ones((), dtype), passes)
+        highest, passes = xp.full((), xp.inf, dtype), passes.astype(dtype)
+        return Watch(highest, highest, passes, xp.zeros((), xp.int32), xp.ones((), dtype), passes)
 
     def after(self, test: Assessment, passes: Array) -> "Watch":
-        is_lower = test.objective + 4 * jnp.finfo(test.objective.dtype).eps * jnp.abs(test.objective) < self.objective
+        is_lower = test.objective + 4 * jnp.finfo(test.objective.dtype).eps * xp.abs(test.objective) < self.objective
         is_nearer = test.error < 0.8 * self.error
         return self._replace(
-            objective=jnp.where(is_lower, test.objective, self.objective),
-            error=jnp.where(is_nearer, test.error, self.error),
-            gained_at=jnp.where(is_lower | is_nearer, passes.astype(self.gained_at.dtype), self.gained_at),
-            idle_tests=jnp.where(is_lower | is_nearer, 0, self.idle_tests + 1),
+            objective=xp.where(is_lower, test.objective, self.objective),
+            error=xp.where(is_nearer, test.error, self.error),
+            gained_at=xp.where(is_lower | is_nearer, passes.astype(self.gained_at.dtype), self.gained_at),
+            idle_tests=xp.where(is_lower | is_nearer, 0, self.idle_tests + 1),
         )
 
     def is_idle(self, passes: Array) -> Array:
-        return (self.idle_tests >= 2) & (passes >= self.gained_at + jnp.clip(self.gained_at / 8, 4, 50))
+        return (self.idle_tests >= 2) & (passes >= self.gained_at + xp.clip(self.gained_at / 8, 4, 50))
 
     def is_stuck(self, passes: Array) -> Array:
         """Idle for longer than any line search or safeguard takes."""
-        return (self.idle_tests >= 16) & (passes >= self.gained_at + jnp.clip(self.gained_at / 4, 30, 200))
+        return (self.idle_tests >= 16) & (passes >= self.gained_at + xp.clip(self.gained_at / 4, 30, 200))
 
     def wants_review(self, test: Assessment, tol: Array, passes: Array, is_last: Array) -> Array:
         """Without a gap, a test only says when a review is likely to pass. With one, it may lag for ever."""
-        may_pass = jnp.isnan(test.gap) & ((test.error * self.calibration <= tol) | is_last)
+        may_pass = xp.isnan(test.gap) & ((test.error * self.calibration <= tol) | is_last)
         is_due = (passes >= 1.25 * self.reviewed_at + 4) & ~self._is_noisy(test)
         return may_pass | (self.is_idle(passes) & (is_due | is_last))
 
     def _is_noisy(self, test: Assessment) -> Array:
         """Whether the objective has risen by far more than rounding, and by enough to show that the gap is real."""
-        rounding = jnp.finfo(test.objective.dtype).eps * jnp.abs(test.objective)
-        return test.objective - self.objective > jnp.maximum(1e4 * rounding, 1e-4 * test.gap)
+        rounding = jnp.finfo(test.objective.dtype).eps * xp.abs(test.objective)
+        return test.objective - self.objective > xp.maximum(1e4 * rounding, 1e-4 * test.gap)
 
     def reviewed(self, test: Assessment, error: Array, tol: Array, passes: Array) -> "Watch":
         """The next review waits until the test's measure has at least halved."""
-        calibration = jnp.maximum(error, 2 * tol) / test.error
+        calibration = xp.maximum(error, 2 * tol) / test.error
         return self._replace(calibration=calibration.astype(error.dtype), reviewed_at=passes.astype(error.dtype))

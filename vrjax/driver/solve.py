@@ -18,6 +18,7 @@ from vrjax.driver.arguments import (
     checked_method,
     checked_params,
     make_job,
+    pruned,
     resumed_default,
 )
 from vrjax.driver.job import Job
@@ -88,7 +89,7 @@ def solve(
             method = checked_method(problem, None, must_unroll)
         else:
             method, params, state = resumed_default(problem, params, state)
-    job = make_job(problem, method, max_passes, tol, trace, backend, metric)
+    job = pruned(make_job(problem, method, max_passes, tol, trace, backend, metric))
     _check_derivative(derivative, problem)
     if state is not None:
         check_state(job, state, key, params)

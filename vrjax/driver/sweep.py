@@ -15,7 +15,7 @@ from vrjax.core import checks, meshes
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.trees import PyTree
-from vrjax.driver.arguments import Backend, checked_method, make_job
+from vrjax.driver.arguments import Backend, checked_method, make_job, pruned
 from vrjax.driver.default_method import choose_by_shape, plain_choice
 from vrjax.driver.job import Job
 from vrjax.driver.progress import progress_bar
@@ -101,6 +101,7 @@ def sweep(
         replace(job_at({axis.path: value for axis, value in zip(static, values, strict=True)}), may_be_batched=True)
         for values in itertools.product(*(axis.values.tolist() for axis in static))
     ]
+    jobs = jobs if ("problem", "l1") in firsts else list(map(pruned, jobs))
     if checks.is_traced((jobs, starts, jax.device_put(0))):
         raise TypeError("sweep runs on the host, and cannot be traced. Inside jit, use jax.vmap of solve.")
 

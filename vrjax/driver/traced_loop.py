@@ -13,7 +13,6 @@ from vrjax.driver import implicit_derivative, loop
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Result, Status
 from vrjax.driver.review import review
-from vrjax.methods.newton import Newton
 from vrjax.problems.base import Problem
 
 
@@ -25,7 +24,7 @@ def run_to_minimum(is_tested: bool, job: Job, *start: Any) -> Result:
 
 def as_minimum(problem: Problem, result: Result, use_kernel: bool = False) -> Result:
     state = result.state
-    means = implicit_derivative.Means(use_kernel, isinstance(result.method, Newton))
+    means = implicit_derivative.Means(use_kernel, result.method.traits.forms_hessian)
     params, objective = implicit_derivative.as_minimum(
         means, problem, result.trained, result.objective, state.clock.stream
     )

@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from vrjax.core import derivatives, memory, trees
 from vrjax.core.trees import PyTree
+from vrjax.curvature import verdict
+from vrjax.curvature.flat import Flat
 from vrjax.driver import implicit_derivative, traced_loop
-from vrjax.driver.default_method import can_unroll, choose_method
+from vrjax.driver.default_method import choose_method
 from vrjax.driver.job import Job
 from vrjax.driver.result import Result, Status
-from vrjax.methods.descent import DescentMethod
-from vrjax.problems import remaining
 from vrjax.problems.base import Problem
 
 _NEAR = 1e-4  # of the descent from the start
@@ -35,7 +35,7 @@ def _run_jvp(max_passes: float | None, is_tested: bool, primals: Any, tangents: 
         raise TypeError("To differentiate through solve, max_passes must be a plain number, not a traced one.")
     primals = jax.tree.map(jnp.asarray, (replace(primals[0], use_kernel=False), *primals[1:]))
     job, result = primals[0], traced_loop.run(*lax.stop_gradient(primals), is_tested=is_tested)
-    if not can_unroll(job.method):
+    if not job.method.traits.can_unroll:
         borrowed = partial(_with_borrowed_derivative, max_passes, is_tested, result)
         return derivatives.along(borrowed, primals, derivatives.moving(tangents))
     most_steps = math.ceil(max_passes * job.problem.n / job.method.least_evaluations(job.problem))
@@ -46,7 +46,7 @@ def _run_jvp(max_passes: float | None, is_tested: bool, primals: Any, tangents: 
     memory.require_room(what, size, 3, "To differentiate through solve, lower max_passes or raise batch_size.")
 
     def replay(job: Job, key: Array, params: PyTree, saved: Any) -> Result:
-        problem, method = job.problem, job.method
+        problem, method = job.working_problem, job.method
 
         @partial(jax.checkpoint, prevent_cse=False)
         def step(state: Any, _: None) -> tuple[Any, None]:
@@ -69,7 +69,7 @@ def _run_jvp(max_passes: float | None, is_tested: bool, primals: Any, tangents: 
                     stacklevel=2,
                 )
             found = stepped()
-        elif isinstance(method, DescentMethod):
+        elif method.traits.descends:
             # It stops moving once its iterate is right, which is before that iterate's derivative is.
             found = lax.cond(
                 _is_near(lax.stop_gradient(problem), result), lambda: traced_loop.as_minimum(problem, result), stepped
@@ -103,7 +103,7 @@ def _with_borrowed_derivative(
 def _is_near(problem: Problem, result: Result) -> Array:
     near = _NEAR * problem.descent(problem.yardsticks().objective, result.objective, jnp.zeros_like(result.objective))
     key = result.state.clock.stream
-    return remaining.estimate(problem, result.trained, key, 2 * near, has_kinks=True).descent <= near
+    return verdict.estimate(Flat(problem, result.trained), key, 2 * near) <= near
 
 
 def _began_near(problem: Problem, result: Result) -> Array:

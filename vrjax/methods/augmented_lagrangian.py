@@ -14,7 +14,7 @@ from jax import Array
 from vrjax.core import control, trees
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, Method, State
+from vrjax.methods.base import Info, Method, State, Traits
 from vrjax.problems import duality
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import Hinge, MovedHinge
@@ -45,6 +45,10 @@ class AugmentedLagrangian(Method[LinearProblem, AugmentedLagrangianState]):
     @property
     def name(self) -> str:
         return f"augmented_lagrangian({self.inner.name})"
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(can_unroll=self.inner.traits.can_unroll)  # the others hold only of the smoothed problem
 
     def lean(self, problem: Any) -> Method:
         inner = self.inner.lean(problem)

@@ -50,6 +50,20 @@ class Info(NamedTuple):
     draw: Draw | None = None
 
 
+class Traits(NamedTuple):
+    """What the driver needs to know of a method. One that wraps another passes on that one's."""
+
+    descends: bool = False  # it keeps a move only if the objective falls, and holds its curvature fixed in a derivative
+    runs_on_host: bool = False  # it is written over `core.arrays`, and its state can be `converted`
+    tunes_itself: bool = False  # so its state is a good start under another penalty
+    forms_hessian: bool = False
+    factorises: bool = False  # a matrix at each step
+    can_unroll: bool = True  # its steps can be differentiated
+    may_creep: bool = (
+        False  # it may only seem to stand still: a given step may be too short, or the gain be in the dual
+    )
+
+
 ProblemT = TypeVar("ProblemT", bound=Problem)
 StateT = TypeVar("StateT", bound=State)
 
@@ -78,6 +92,14 @@ class Method(eqx.Module, Generic[ProblemT, StateT]):
     def name(self) -> str:
         """The class's name, in snake case."""
         return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(self).__name__).lower()
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(may_creep=getattr(self, "step_size", None) is not None)
+
+    def terms_a_step(self, problem: Problem) -> int | None:
+        """The size of its batches, if it draws any."""
+        return batch_size_of(self)
 
     def check(self, problem: Problem) -> None:
         """Raise a ValueError if this method cannot solve the problem."""
@@ -321,7 +343,8 @@ def require_l2(method: Method, problem: Problem, without: str) -> None:
         raise ValueError(
             f"{method.name} cannot fit an unpenalised intercept. Use {remedy(problem)}, or add a column of ones."
         )
-    if not checks.is_traced(problem.l2) and problem.l2 == 0:
+    weights = problem.l2, *(problem.shares.l2 or ())
+    if not checks.is_traced(weights) and min(weights) == 0:
         raise ValueError(f"{method.name} needs l2 > 0. Without it, use {without}.")
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from vrjax.core import checks, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, Method, State, require_smooth
+from vrjax.methods.base import Info, Method, State, Traits, require_smooth
 from vrjax.methods.saga import Saga
 from vrjax.methods.sdca import Sdca
 from vrjax.methods.svrg import Svrg
@@ -42,6 +42,10 @@ class Catalyst(Method[Problem, CatalystState]):
     @property
     def name(self) -> str:
         return f"catalyst({self.inner.name})"
+
+    @property
+    def traits(self) -> Traits:
+        return self.inner.traits
 
     def check(self, problem: Any) -> None:
         if not isinstance(self.inner, Sdca):

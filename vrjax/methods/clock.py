@@ -4,10 +4,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.count import MAX_BASE, Count
 from vrjax.samplers import bits
 
@@ -25,19 +25,27 @@ class Clock(eqx.Module):
     def start(n: int, key: Array) -> "Clock":
         """The clock before the first step, for `n` terms."""
         # Hashed, because the steps' keys count up from here, and so do the keys of the seeds 0, 1, 2.
-        stream = jax.random.bits(jax.random.wrap_key_data(bits.key_words(key), impl="threefry2x32"), (2,), jnp.uint32)
-        return Clock(stream, Count.zero(), Count.zero(), jnp.zeros((), jnp.int32), n)
+        words = bits.key_words(key)
+        if is_on_host():  # the same bits, with nothing to compile
+            stream = xp.bitwise_xor(*bits.threefry(words, xp.zeros(2), xp.arange(2)))
+        else:
+            stream = jax.random.bits(jax.random.wrap_key_data(words, impl="threefry2x32"), (2,), xp.uint32)
+        return Clock(stream, Count.zero(), Count.zero(), xp.zeros((), xp.int32), n)
 
     @property
     def key(self) -> Array:
         """The key of the coming step. It depends on the count alone, so neither backend nor resuming changes it."""
-        words = [self.stream[place] + jnp.asarray(count).astype(jnp.uint32) for place, count in enumerate(self.steps)]
-        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+        return jax.random.wrap_key_data(self.words, impl="threefry2x32")
+
+    @property
+    def words(self) -> Array:
+        """The same, as two uint32."""
+        return self.stream + xp.stack([xp.asarray(count).astype(xp.uint32) for count in self.steps])
 
     @property
     def count(self) -> Array:
         """The steps taken, as the int32 that schedules expect. Like optax's, it stops at the largest one."""
-        return jnp.where(self.steps.laps < 2, self.steps.laps * MAX_BASE + self.steps.rest, 2**31 - 1)
+        return xp.where(self.steps.laps < 2, self.steps.laps * MAX_BASE + self.steps.rest, 2**31 - 1)
 
     @property
     def passes(self) -> Array:
@@ -48,12 +56,17 @@ class Clock(eqx.Module):
         """The steps taken, as a float."""
         return self.steps.in_laps(MAX_BASE, dtype) * MAX_BASE
 
+    def since(self, earlier: "Clock") -> Array:
+        """The evaluations made since then, as far as an int32 can count."""
+        laps = xp.clip(self.evaluations.laps - earlier.evaluations.laps, -1, MAX_BASE // self.n)
+        return laps * self.n + self.evaluations.rest - earlier.evaluations.rest
+
     def tick(self, evaluations: ArrayLike, steps: ArrayLike = 1) -> "Clock":
         """The clock after a step that made this many gradient or prox evaluations of single terms."""
         return Clock(
             self.stream,
             self.steps.plus(steps, MAX_BASE),
             self.evaluations.plus(evaluations, self.n),
-            jnp.zeros_like(self.overdraft),
+            xp.zeros_like(self.overdraft),
             self.n,
         )

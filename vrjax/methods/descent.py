@@ -1,25 +1,31 @@
-"""What the methods share that tune themselves from the curvature, and keep a move only if the objective falls."""
+"""What the methods share that tune themselves from the curvature, and keep a move only if the objective falls.
 
+They are written over `core.arrays`, so from Python they can run in NumPy.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from vrjax.core import checks, trees
-from vrjax.core.modules import with_field
+from vrjax.core import control, trees
+from vrjax.core.arrays import xp
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Method, State, require_smooth
+from vrjax.curvature.faces import Kinks
+from vrjax.curvature.flat import Flat
+from vrjax.methods.base import Method, State, Traits, require_smooth
 from vrjax.problems.base import Assessment, Problem, Yardsticks
-from vrjax.problems.faces import Kinks
-from vrjax.problems.flat import Flat
 from vrjax.problems.penalties import is_built_in
 
 
 class DescentState(State):
     loss: Array  # the mean loss at the params
     gradient: PyTree  # and its gradient
+
+    def converted(self, convert: Callable[[PyTree], PyTree]) -> Any:
+        """With this done to each field that is shaped like the params."""
+        return replace(self, params=convert(self.params), gradient=convert(self.gradient))
 
 
 class Trial(NamedTuple):
@@ -34,7 +40,7 @@ class Trial(NamedTuple):
 
     @property
     def descends(self) -> Array:
-        return (self.change < 1e-4 * jnp.minimum(self.promised, 0)) & jnp.isfinite(self.change + self.bend)
+        return (self.change < 1e-4 * xp.minimum(self.promised, 0)) & xp.isfinite(self.change + self.bend)
 
     @property
     def falls_short(self) -> Array:
@@ -43,7 +49,9 @@ class Trial(NamedTuple):
 
 
 class DescentMethod(Method):
-    expects_kinks: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
+    @property
+    def traits(self) -> Traits:
+        return Traits(descends=True, runs_on_host=True, tunes_itself=True)
 
     def check(self, problem: Problem) -> None:
         require_smooth(self, problem)
@@ -51,19 +59,12 @@ class DescentMethod(Method):
     def least_evaluations(self, problem: Problem) -> int:
         return problem.n
 
-    def lean(self, problem: Problem) -> Method:
-        return with_field(self, ("expects_kinks",), may_have_kinks(problem))
-
     def assess(self, problem: Problem, state: DescentState, solution: PyTree, yardsticks: Yardsticks) -> Assessment:
         return problem.assess(solution, yardsticks, known=(state.loss, state.gradient))
 
     def resumed(self, problem: Problem, state: Any) -> Any:
         params, loss, gradient = measured(problem, state.params)
         return replace(state, params=params, loss=loss, gradient=gradient)
-
-
-def may_have_kinks(problem: Problem) -> bool:
-    return problem.penalty is not None or checks.is_traced(problem.l1) or bool(problem.l1 > 0)
 
 
 def measured(problem: Problem, params: PyTree | None) -> tuple[PyTree, Array, PyTree]:
@@ -74,29 +75,29 @@ def measured(problem: Problem, params: PyTree | None) -> tuple[PyTree, Array, Py
 
 def attempt(flat: Flat, state: DescentState, point: Array, curvatures: Array) -> Trial:
     """One pass. Where rounding hides the change of the objective, the two gradients still show it."""
-    params = flat.unravel(point)
+    params, has_faces = flat.unravel(point), flat.has_faces
     loss, gradient = flat.problem.mean_loss_and_gradient(params)
-    constants = lax.stop_gradient((flat, state, params, loss, gradient, curvatures))
-    return Trial(params, loss, gradient, *_changes(*constants))
+    constants = control.stop_gradient((flat, state, params, loss, gradient, curvatures))
+    return Trial(params, loss, gradient, *_changes(has_faces, *constants))
 
 
 def _changes(
-    flat: Flat, state: DescentState, params: PyTree, loss: Array, gradient: PyTree, curvatures: Array
+    has_faces: bool, flat: Flat, state: DescentState, params: PyTree, loss: Array, gradient: PyTree, curvatures: Array
 ) -> tuple[Array, Array, Array]:
     problem, start = flat.problem, flat.ravel(state.params)
     move, slope = flat.ravel(params) - start, flat.slope(state.params, state.gradient)
-    promised = jnp.sum(slope * move) + Kinks.of(flat).growth(start, move)
+    promised = xp.sum(slope * move) + (Kinks.of(flat).growth(start, move) if has_faces else 0)
     if problem.penalty is not None and not is_built_in(problem.penalty):
         old, new = (problem.penalty.value(problem.penalised(point)) for point in (state.params, params))
-        promised += jnp.asarray(new - old - 2 * flat.eps * jnp.abs(old), problem.dtype)
-    bend = jnp.sum((flat.slope(params, gradient) - slope) * move)
+        promised += xp.asarray(new - old - 2 * flat.eps * xp.abs(old), problem.dtype)
+    bend = xp.sum((flat.slope(params, gradient) - slope) * move)
     before = state.loss + problem.penalty_value(state.params)
     change = loss + problem.penalty_value(params) - before
-    is_hidden = jnp.abs(change) <= flat.rounding(before, curvatures)
-    return jnp.where(is_hidden, promised + bend / 2, change), promised, bend
+    is_hidden = xp.abs(change) <= flat.rounding(before, curvatures)
+    return xp.where(is_hidden, promised + bend / 2, change), promised, bend
 
 
-def after(state: Any, trial: Trial) -> Any:
-    """The state at the trial, if that descends."""
-    params, loss, gradient = trees.select(trial.descends, trial[:3], (state.params, state.loss, state.gradient))
-    return replace(state, params=params, loss=loss, gradient=gradient)
+def after(state: Any, trial: Trial, is_taken: Array) -> dict[str, Any]:
+    """The fields of the state at the trial, if that is taken."""
+    fields = trees.select(is_taken, trial[:3], (state.params, state.loss, state.gradient))
+    return dict(zip(("params", "loss", "gradient"), fields, strict=True))

@@ -20,7 +20,7 @@ from vrjax.core.schedule import Schedule, number_or_schedule, value_at
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Info, StochasticMethod, StochasticState, fields_of
 from vrjax.problems.base import Problem
-from vrjax.problems.penalties import is_box
+from vrjax.problems.penalties import in_shares, is_box
 from vrjax.samplers import Sampler
 
 
@@ -93,7 +93,7 @@ class FromOptax(StochasticMethod[Problem, OptaxState]):
 
     def step(self, problem: Problem, state: OptaxState) -> tuple[OptaxState, Info]:
         draw, terms, weights, gradient, sampler = self.sampled_gradient(problem, state)
-        signs = jax.tree.map(jnp.sign, problem.penalised(state.params))
+        signs = in_shares(problem.shares.l1, jax.tree.map(jnp.sign, problem.penalised(state.params)))
         slope = trees.add_scaled(problem.smooth_slope(state.params, gradient), problem.penalty_weights[0], signs)
         gradient = problem.with_penalised(gradient, slope)
 

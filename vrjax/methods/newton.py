@@ -9,18 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core import control, memory, trees
-from vrjax.core.cpu_programs import as_one_kernel
 from vrjax.core.trees import PyTree
+from vrjax.curvature import sketch
+from vrjax.curvature.faces import Kinks
+from vrjax.curvature.flat import Flat
+from vrjax.curvature.local_model import LocalModel
 from vrjax.methods import base
-from vrjax.methods.base import Info, Method, State
+from vrjax.methods.base import Info, Method, State, Traits
 from vrjax.methods.clock import Clock
-from vrjax.problems import sketch
 from vrjax.problems.base import Assessment, Problem, Yardsticks
-from vrjax.problems.faces import Kinks
-from vrjax.problems.flat import Flat
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
-from vrjax.problems.local_model import LocalModel
 from vrjax.problems.penalties import is_box
 from vrjax.problems.quadratic import Quadratic
 
@@ -34,6 +33,10 @@ class NewtonState(State):
 
 class NewtonMethod(Method):
     """What the methods share that minimise a quadratic model, and then search along the line to its minimum."""
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(tunes_itself=True)
 
     def least_evaluations(self, problem: Problem) -> int:
         return problem.n
@@ -56,6 +59,10 @@ class NewtonMethod(Method):
 
 class Newton(NewtonMethod):
     refines: bool = eqx.field(static=True, default=True, repr=False)  # if not, it declines the steps that need it
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(forms_hessian=True, factorises=True)
 
     def lean(self, problem: Problem) -> "Newton":
         return Newton(refines=False)
@@ -94,15 +101,14 @@ def searched(
     params = _feasible(problem, trees.add_scaled(whole, step_size - 1, trees.subtract(whole, state.params)))
     survey = control.when(~is_whole, _survey, (problem, params), ahead)
 
-    def bookkeeping() -> tuple[Array, Clock, Array]:
-        lowest = jnp.clip(1e-6 * survey.loss, 1e-30, 1e-14)  # on separable data the curvature vanishes with the loss
-        floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
-        again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
-        clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
-        taken = floor, clock, 2 * problem.n + again
-        return taken if declines is None else trees.select(declines, (state.floor, state.clock, 0), taken)
-
-    floor, clock, evaluations = as_one_kernel(bookkeeping)
+    lowest = jnp.clip(1e-6 * survey.loss, 1e-30, 1e-14)  # on separable data the curvature vanishes with the loss
+    floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
+    again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
+    clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
+    taken = floor, clock, 2 * problem.n + again
+    floor, clock, evaluations = (
+        taken if declines is None else trees.select(declines, (state.floor, state.clock, 0), taken)
+    )
     return replace(state, params=params, clock=clock, survey=survey, floor=floor), Info(step_size, evaluations)
 
 

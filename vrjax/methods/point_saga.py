@@ -47,6 +47,10 @@ class PointSaga(StochasticMethod[Problem, PointSagaState]):
                 raise ValueError("prox is for a finite_sum. A linear problem's comes from its loss's prox_derivative.")
         elif self.prox is None:
             raise ValueError("point_saga needs the prox of each term. Pass it as prox=, or use saga.")
+        if problem.shares.l2 is not None:
+            raise ValueError(
+                "point_saga folds one l2 into each term's prox, and cannot take one for each leaf. Use saga."
+            )
         require_l2_only(self, problem)
         require_fixed_sampler(self)
         super().check(problem)

@@ -5,26 +5,29 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from vrjax.core import checks
-from vrjax.core.schedule import value_at
+from vrjax.core import checks, control
+from vrjax.core.arrays import xp
+from vrjax.core.schedule import Schedule, value_at
 from vrjax.core.trees import PyTree
+from vrjax.curvature import sampling, sketch
+from vrjax.curvature.flat import Flat
+from vrjax.curvature.preconditioner import Preconditioner
+from vrjax.curvature.scaled_steps import ScaledStep, first_step
 from vrjax.methods import descent
-from vrjax.methods.base import Info, StepSize, as_sampler, as_step_size
+from vrjax.methods.base import Info, StepSize, Traits, as_sampler, as_step_size
 from vrjax.methods.clock import Clock
 from vrjax.methods.descent import DescentMethod, DescentState
 from vrjax.methods.snapshot import Snapshot, SnapshotState, as_epoch_length
 from vrjax.methods.svrg import Svrg
-from vrjax.problems import sketch
 from vrjax.problems.base import Problem, Terms
-from vrjax.problems.flat import Flat
-from vrjax.problems.scaled_steps import ScaledStep, first_step
-from vrjax.samplers import Sampler, bits
+from vrjax.samplers import Sampler
+from vrjax.samplers.uniform import Uniform
 
 _LOW_RANK = 64
-_POWER_STEPS = 6
+_POWER_STEPS = 4
 # What an epoch's steps add up to at full rank. With more, a parameter that few terms touch would overshoot unseen.
 _NEWTON_STEPS = 4
 
@@ -50,6 +53,18 @@ class PreconditionedSvrg(DescentMethod):
         default = min(max(problem.n // 128, 256), 4096, problem.n)
         return Svrg(None, self.sampler, self.batch_size or default, None, False)
 
+    @property
+    def traits(self) -> Traits:
+        is_plain = self._draws_evenly and self.batch_size is None and not isinstance(self.step_size, Schedule)
+        return super().traits._replace(runs_on_host=is_plain, factorises=True, may_creep=self.step_size is not None)
+
+    @property
+    def _draws_evenly(self) -> bool:
+        return type(self.sampler) is Uniform and self.sampler.replace
+
+    def terms_a_step(self, problem: Problem) -> int:
+        return self.drawer(problem).batch_size
+
     def check(self, problem: Problem) -> None:
         super().check(problem)
         self.drawer(problem).check(problem)
@@ -57,41 +72,59 @@ class PreconditionedSvrg(DescentMethod):
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> PreconditionedSvrgState:
         self.check(problem)
         (params, loss, gradient), clock = descent.measured(problem, params), Clock.start(problem.n, key)
-        sampler_state, trust = self.drawer(problem).start_sampler(problem), jnp.ones((), problem.dtype)
+        sampler_state, trust = self.drawer(problem).start_sampler(problem), xp.ones((), problem.dtype)
         return PreconditionedSvrgState(params, clock.tick(problem.n, 0), loss, gradient, sampler_state, trust)
 
     def step(self, problem: Problem, state: PreconditionedSvrgState) -> tuple[PreconditionedSvrgState, Info]:
-        flat, drawer, key = Flat(problem, state.params), self.drawer(problem), bits.key_words(state.clock.key)
+        flat = Flat(problem, state.params)
         rank = min(self.rank or sketch.default_rank(flat.size, _LOW_RANK), flat.size)
-        sample = sketch.sample_size(problem.n, rank)
-        preconditioner = sketch.sketch(flat, key, rank, sample)
-        batch, weights = sketch.stratified_terms(problem, key, min(drawer.batch_size, problem.n))
-
-        start, slope = flat.ravel(state.params), flat.slope(state.params, state.gradient)
-        trust = state.trust
+        sample = sampling.sample_size(problem, rank)
+        preconditioner, trust = sketch.sketch(flat, state.clock.words, rank, sample), state.trust
         if self.step_size is not None:
-            trust = jnp.minimum(trust, 1) * value_at(self.step_size, state.clock.count, problem.dtype)
-        point = first_step(flat, preconditioner, start, slope, trust, self.expects_kinks)
-        share = _share_that_holds(*lax.stop_gradient((flat, batch, weights, slope, point - start)))
-        point = jnp.where(share == 1, point, start + share * (point - start))
+            trust = xp.minimum(trust, 1) * value_at(self.step_size, state.clock.count, problem.dtype)
+        point, clock, sampler, step_size = self.epoch(
+            flat, preconditioner, state.gradient, state.sampler, state.clock, trust
+        )
+        trial, clock = (
+            descent.attempt(flat, state, point, preconditioner.diagonal),
+            clock.tick(sample, 0).tick(problem.n),
+        )
+        longer = xp.where(trial.falls_short, 4 * state.trust, xp.minimum(2 * state.trust, 1))
+        shorter = state.trust / xp.where(trial.change < -100 * trial.promised, 4, 64)
+        trust = xp.clip(xp.where(trial.descends, longer, shorter), 1e-18, 1e18).astype(problem.dtype)
+        taken = replace(state, **descent.after(state, trial, trial.descends), clock=clock, sampler=sampler, trust=trust)
+        return taken, Info(step_size, clock.since(state.clock))
 
-        scaled = ScaledStep.around(flat, preconditioner, point, self.expects_kinks)
-        largest, noise = _batch_curvature(*lax.stop_gradient((flat, batch, weights, scaled.inverse, key)))
-        step_size = trust * share * (1 / jnp.maximum(largest, 1) if self.step_size is None else 1)
-        length, momentum = self._length(problem, drawer.batch_size, preconditioner.is_whole), jnp.zeros_like(noise)
+    def epoch(
+        self, flat: Flat, preconditioner: Preconditioner, gradient: PyTree, sampler: Any, clock: Clock, trust: Any
+    ) -> tuple[Array, Clock, Any, Array]:
+        """From the snapshot `flat.params`: the next one, the clock and the sampler's state after it, and the step size."""
+        problem, drawer, trust = flat.problem, self.drawer(flat.problem), xp.asarray(trust, flat.problem.dtype)
+        first = first_step(flat, preconditioner, flat.ravel(flat.params), flat.slope(flat.params, gradient), trust)
+        scaled, size = ScaledStep.around(flat, preconditioner, first), min(drawer.batch_size, problem.n)
+        largest, noise = _batch_curvature(size, *control.stop_gradient((flat, scaled.inverse, clock.words)))
+        step_size = trust / xp.maximum(largest, 1) if self.step_size is None else trust
+        length, momentum = self._length(problem, drawer.batch_size, preconditioner.is_whole), xp.zeros_like(noise)
         if not preconditioner.is_whole:  # as much as the batches' noise allows
-            momentum = 1 - jnp.clip(4 * noise / jnp.maximum(largest, 1), 0.1, 1)
+            momentum = 1 - xp.clip(4 * noise / xp.maximum(largest, 1), 0.1, 1)
         elif self.step_size is None:
-            step_size = jnp.minimum(step_size, trust * share * _NEWTON_STEPS / length)
-        point, sampler_state, clock = _epoch(flat, drawer, state, scaled, point, step_size, momentum, length)
+            step_size = xp.minimum(step_size, trust * _NEWTON_STEPS / length)
+        snapshot = Snapshot(flat.params, gradient, None)
 
-        trial = descent.attempt(flat, state, point, preconditioner.diagonal)
-        longer = jnp.where(trial.falls_short, 4 * state.trust, jnp.minimum(2 * state.trust, 1))
-        trust = jnp.clip(jnp.where(trial.descends, longer, state.trust / 4), 1e-18, 1e18)
-        clock = clock.tick(sample, 0).tick(problem.n)
-        spent = jnp.minimum((clock.passes - state.clock.passes) * problem.n, 2**30)
-        taken = replace(descent.after(state, trial), clock=clock, sampler=sampler_state, trust=trust)
-        return taken, Info(step_size, jnp.round(spent).astype(jnp.int32))
+        def step(count: Array, loop: tuple[Any, ...]) -> tuple[Any, ...]:
+            point, ahead, mean, clock, sampler = loop
+            params = flat.unravel(ahead)
+            if self._draws_evenly:
+                (terms, weights), cost = sampling.stratified(problem, clock.tick(0).words, size), size
+            else:
+                terms, weights, cost, sampler = _drawn(problem, drawer, snapshot, params, clock, sampler)
+            moved = scaled.step(
+                flat, ahead, flat.slope(params, snapshot.estimate(terms, None, params, weights)), step_size
+            )
+            mean = mean + (moved - mean) * xp.asarray(2 / (count + 1), mean.dtype)  # far less noisy than the last
+            return moved, scaled.beyond(moved, momentum * (moved - point)), mean, clock.tick(2 * cost), sampler
+
+        return *control.fori_loop(1, length, step, (first, first, first, clock, sampler))[2:], step_size
 
     def _length(self, problem: Problem, batch_size: int, is_whole: bool) -> Any:
         batches = problem.n // batch_size
@@ -99,68 +132,32 @@ class PreconditionedSvrg(DescentMethod):
         return default if self.epoch_length is None else self.epoch_length
 
 
-def _epoch(
-    flat: Flat,
-    drawer: Svrg,
-    state: PreconditionedSvrgState,
-    scaled: ScaledStep,
-    first: Array,
-    step_size: Array,
-    momentum: Array,
-    length: Any,
-) -> tuple[Array, Any, Clock]:
-    """The steps after the first. Their weighted mean has far less noise than the last of them."""
-    problem, snapshot = flat.problem, Snapshot(state.params, state.gradient, None)
-
-    def step(count: Array, loop: tuple[Any, ...]) -> tuple[Any, ...]:
-        point, ahead, mean, sampler_state, clock = loop
-        params, unused = flat.unravel(ahead), jnp.zeros(())
-        plain = SnapshotState(params, clock, sampler_state, unused, snapshot, None, None, unused, unused)
-        draw, terms, weights = drawer.draw(problem, plain)
-        changes = drawer.noise(plain, terms, draw.indices) if drawer.sampler.adaptive else None
-        slope = flat.slope(params, snapshot.estimate(terms, draw.indices, params, weights))
-        moved = scaled.step(flat, ahead, slope, step_size)
-        mean += (moved - mean) * jnp.asarray(2 / (count + 1), mean.dtype)
-        sampler_state = drawer.learn(problem, plain, draw, terms, changes)
-        return (
-            moved,
-            scaled.beyond(moved, momentum * (moved - point)),
-            mean,
-            sampler_state,
-            clock.tick(2 * drawer.cost(draw)),
-        )
-
-    return lax.fori_loop(1, length, step, (first, first, first, state.sampler, state.clock))[2:]
+def _drawn(
+    problem: Problem, drawer: Svrg, snapshot: Snapshot, params: PyTree, clock: Clock, sampler: Any
+) -> tuple[Terms, Array, Array, Any]:
+    """A sampler's batch, its weights and its cost, and the sampler's state once it has learnt from it."""
+    unused = xp.zeros(())
+    plain = SnapshotState(params, clock, sampler, unused, snapshot, None, None, unused, unused)
+    draw, terms, weights = drawer.draw(problem, plain)
+    changes = drawer.noise(plain, terms, draw.indices) if drawer.sampler.adaptive else None
+    return terms, weights, drawer.cost(draw), drawer.learn(problem, plain, draw, terms, changes)
 
 
-def _share_that_holds(flat: Flat, batch: Terms, weights: Array, slope: Array, move: Array) -> Array:
-    """Of the first step, halved while a batch says that it ends far up the other side, as an exponential would."""
-    start, before = flat.ravel(flat.params), flat.ravel(batch.gradient(flat.params, weights))
-    bend = jnp.sum(move * flat.ravel(batch.hessian_product(flat.params, weights)(flat.unravel(move))))
-    noise = 8 * flat.eps * jnp.sum(jnp.abs(move * before))
-
-    def overshoots(share: Array) -> Array:
-        turn = jnp.sum(move * (flat.ravel(batch.gradient(flat.unravel(start + share * move), weights)) - before))
-        return ~(turn <= 2 * jnp.maximum(jnp.abs(jnp.sum(slope * move)), share * bend) + noise) & (share > 1e-18)
-
-    return lax.while_loop(overshoots, lambda share: share / 2, jnp.ones((), move.dtype))
-
-
-def _batch_curvature(flat: Flat, batch: Terms, weights: Array, inverse: Any, key: Array) -> tuple[Array, Array]:
+def _batch_curvature(size: int, flat: Flat, inverse: Any, key: Array) -> tuple[Array, Array]:
     """Of a batch's preconditioned Hessian: the largest eigenvalue, and the trace over the batch's size."""
+    batch, weights = sampling.stratified(flat.problem, key + np.uint32(1), size)  # not the preconditioner's own terms
     hessian = batch.hessian_product(flat.params, weights)
 
     def power(count: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        unit = inverse.from_white(loop[0])
-        pushed = inverse.to_white(flat.ravel(hessian(flat.unravel(unit))))
-        length = jnp.linalg.norm(pushed)
-        trace = jnp.where(count == 0, jnp.abs(jnp.sum(loop[0] * pushed)) * flat.size, loop[2])
-        return pushed / jnp.where(length > 0, length, 1), length, trace
+        pushed = inverse.to_white(flat.ravel(hessian(flat.unravel(inverse.from_white(loop[0])))))
+        length = xp.linalg.norm(pushed)
+        trace = xp.where(count == 0, xp.abs(xp.sum(loop[0] * pushed)) * flat.size, loop[2])
+        return pushed / xp.where(length > 0, length, 1), length, trace
 
-    zero = jnp.zeros((), weights.dtype)
-    first = sketch.signs(key, jnp.arange(flat.size), 0, weights.dtype) * flat.size**-0.5
-    _, largest, trace = lax.fori_loop(0, _POWER_STEPS, power, (first, zero, zero))
-    return largest, trace / len(weights)
+    zero = xp.zeros((), weights.dtype)
+    first = sampling.signs(key, xp.arange(flat.size), 0, weights.dtype) * flat.size**-0.5
+    _, largest, trace = control.fori_loop(0, _POWER_STEPS, power, (first, zero, zero))
+    return largest, trace / size
 
 
 def preconditioned_svrg(

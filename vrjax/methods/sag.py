@@ -75,7 +75,7 @@ class Sag(StochasticMethod[Problem, SagState]):
     def stopping_estimate(self, problem: Problem, state: SagState) -> Array:
         """The table's O(d) estimate of the gradient's norm, for your own loop. It certifies nothing."""
         mean = trees.scale(problem.n / jnp.maximum(state.seen, 1).astype(float), state.table.mean)
-        slope = trees.add_scaled(problem.penalised(mean), problem.l2, problem.penalised(state.params))
+        slope = problem.smooth_slope(state.params, mean)
         return jnp.where(state.seen > 0, trees.norm(problem.with_penalised(mean, slope)), jnp.inf)
 
     def _search(

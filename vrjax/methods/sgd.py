@@ -23,7 +23,7 @@ class PlainStepMethod(StochasticMethod[Problem, SgdState]):
 
     average: bool = eqx.field(static=True, converter=bool)
 
-    def gain(self, problem: Problem, step_size: Array) -> Array:
+    def gain(self, problem: Problem, step_size: Array) -> Any:
         return problem.gain(step_size)
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SgdState:

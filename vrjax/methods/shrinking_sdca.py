@@ -12,7 +12,7 @@ from jax import Array
 
 from vrjax.core import checks, trees
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, Method, State, is_positive
+from vrjax.methods.base import Info, Method, State, Traits, is_positive
 from vrjax.methods.clock import Clock
 from vrjax.problems import duality
 from vrjax.problems.coordinates import Effort
@@ -34,6 +34,10 @@ class ShrinkingSdcaState(State):
 
 
 class ShrinkingSdca(Method[LinearProblem, ShrinkingSdcaState]):
+    @property
+    def traits(self) -> Traits:
+        return Traits(tunes_itself=True, can_unroll=False, may_creep=True)
+
     def check(self, problem: Any) -> None:
         is_known = isinstance(problem, LinearProblem) and isinstance(problem.loss, ClippedQuadratic)
         if not is_known or problem.devices or problem.penalty is not None or is_positive(problem.l1):

@@ -41,7 +41,7 @@ class Snapshot(NamedTuple):
         old = terms.derivatives(self.params) if self.derivatives is None else self.derivatives[indices]
         return trees.subtract(terms.derivatives(params), old)
 
-    def estimate(self, terms: Terms, indices: Array, params: PyTree, weights: Array) -> PyTree:
+    def estimate(self, terms: Terms, indices: Any, params: PyTree, weights: Array) -> PyTree:
         """The variance-reduced gradient at `params`."""
         if self.derivatives is None:  # two ordinary backward passes cost less than per-example gradients
             correction = trees.subtract(terms.gradient(params, weights), terms.gradient(self.params, weights))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
 from vrjax.methods import base, newton
-from vrjax.methods.base import Info
+from vrjax.methods.base import Info, Traits
 from vrjax.methods.newton import NewtonMethod, NewtonState
 from vrjax.problems.coordinates import Effort
 from vrjax.problems.linear import LinearProblem
@@ -32,6 +32,10 @@ class WorkingSetState(NewtonState):
 
 
 class WorkingSet(NewtonMethod):
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(can_unroll=False)  # its loops are of unknown length
+
     def check(self, problem: Any) -> None:
         base.require_smooth(self, problem)
         if not newton.can_take(problem) or problem.class_count or problem.devices:

@@ -17,7 +17,7 @@ from vrjax.core.trees import PyTree
 from vrjax.norms import Measured
 from vrjax.optax.batch_terms import BatchTerms, Outputs, TracedOnce
 from vrjax.optax.feedback import Feedback, Origin, Parts, require_draw
-from vrjax.problems.finite_sum import ExampleLoss
+from vrjax.problems.example_loss import ExampleLoss
 from vrjax.samplers import Draw
 from vrjax.samplers.bits import key_words
 

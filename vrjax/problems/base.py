@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from vrjax.core import meshes, trees
+from vrjax.core import checks, meshes, trees
+from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
-from vrjax.problems.curvature import linearised
-from vrjax.problems.penalties import Penalty, elastic_net, move_with_prox, soft_threshold
+from vrjax.problems.hessians import linearised
+from vrjax.problems.penalties import Penalty, Shares, elastic_net, in_shares, move_with_prox, soft_threshold
 
 Params: TypeAlias = PyTree  # the trainable arrays; a gradient has the same structure
 Derivatives: TypeAlias = PyTree  # arrays with one entry a term along their first axis
@@ -79,6 +80,10 @@ class Terms(eqx.Module):
         """Products with the Hessian of the terms' weighted sum. `floor` is for a linear problem."""
         return linearised(lambda params: self.gradient(params, weights), params)
 
+    def hessian_products(self, params: Params, weights: Float[Array, " batch"], floor: Array | float = 0) -> Callable:
+        """The same, for directions that are stacked along a first axis."""
+        return jax.vmap(self.hessian_product(params, weights, floor))
+
     def downhill(
         self, params: Params, derivatives: Derivatives, weights: Float[Array, " batch"]
     ) -> tuple[Callable[[Array], Array], Array]:
@@ -86,7 +91,7 @@ class Terms(eqx.Module):
         gradient = self.combine(derivatives, weights)
 
         def after(step_size: Float[Array, ""]) -> Array:
-            return jnp.sum(weights * self.values(trees.add_scaled(params, -step_size, gradient)))
+            return xp.sum(weights * self.values(trees.add_scaled(params, -step_size, gradient)))
 
         return after, trees.dot(gradient, gradient)
 
@@ -154,6 +159,31 @@ class Problem(eqx.Module):
         return True
 
     @property
+    def may_have_kinks(self) -> bool:
+        """Whether the penalty may. A traced `l1` could be anything."""
+        return self.penalty is not None or checks.is_traced(self.l1) or bool(self.l1 > 0)
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether it is known to be."""
+        return False
+
+    @property
+    def eps(self) -> float:
+        """The rounding of its coarsest parameter."""
+        return float(jnp.finfo(self.dtype).eps)
+
+    @property
+    def terms_at_once(self) -> int:
+        """How many to take together, when each is multiplied by many directions."""
+        return 256
+
+    @property
+    def numbers_per_term(self) -> int:
+        """About how many the data has for each."""
+        return self.size
+
+    @property
     def size(self) -> int:
         """The number of parameters."""
         return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: self.initial_params())))
@@ -166,11 +196,16 @@ class Problem(eqx.Module):
     @property
     def penalty_weights(self) -> tuple[Array, Array]:
         """`l1` and `l2`, in the problem's dtype."""
-        return jnp.asarray(self.l1, self.dtype), jnp.asarray(self.l2, self.dtype)
+        return xp.asarray(self.l1, self.dtype), xp.asarray(self.l2, self.dtype)
+
+    @property
+    def shares(self) -> Shares:
+        return Shares()
 
     @property
     def strong_convexity(self) -> Float[Array, ""]:
-        return jnp.asarray(self.l2, self.dtype)
+        least = 1 if self.shares.l2 is None else xp.min(xp.asarray(self.shares.l2, self.dtype))
+        return least * xp.asarray(self.l2, self.dtype)
 
     @property
     def devices(self) -> Devices | None:
@@ -186,7 +221,7 @@ class Problem(eqx.Module):
         """An array with an entry for each term, laid out to be kept: beside the terms, or else with spare entries."""
         if self.devices is not None:
             return self.devices.padded(array)
-        return jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)) if spare else array
+        return xp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)) if spare else array
 
     @property
     def untrained(self) -> Frozen | None:
@@ -223,9 +258,9 @@ class Problem(eqx.Module):
 
     def penalty_value(self, params: Params) -> Float[Array, ""]:
         part = self.penalised(params)
-        value = elastic_net(part, *self.penalty_weights)
+        value = elastic_net(part, *self.penalty_weights, self.shares)
         if self.penalty is not None:
-            value += jnp.asarray(self.penalty.value(part), self.dtype)
+            value += xp.asarray(self.penalty.value(part), self.dtype)
         return value if self.tilt is None else value + trees.dot(self.tilt, part)
 
     @meshes.automatic("self", "params")
@@ -234,43 +269,67 @@ class Problem(eqx.Module):
         params = self.initial_params(params)
         return self.mean_loss(params) + self.penalty_value(params)
 
-    def gain(self, step_size: Float[Array, ""]) -> Float[Array, ""]:
-        """How far a unit of gradient moves a penalised coordinate, once the L2 prox has shrunk it."""
-        return step_size / (1 + step_size * self.strong_convexity)
+    def gain(self, step_size: Float[Array, ""]) -> Float[Array, ""] | list[Array]:
+        """How far a unit of gradient moves a penalised coordinate, once the L2 prox has shrunk it.
+
+        If L2 differs between the leaves, it is a list with one for each.
+        """
+        l2 = self.penalty_weights[1]
+        if self.shares.l2 is None:
+            return step_size / (1 + step_size * l2)
+        return [step_size / (1 + step_size * l2 * xp.asarray(share, self.dtype)) for share in self.shares.l2]
 
     def prox_step(self, params: Params, gradient: Params, step_size: Float[Array, ""]) -> Params:
         """The proximal gradient step `prox_{step_size * penalty}(params - step_size * gradient)`."""
         # Dividing the iterate by 1 + step_size * l2 would round a small l2 away in float32.
         return self.step_with_gain(params, gradient, step_size, self.gain(step_size))
 
-    def step_with_gain(self, params: Params, gradient: Params, step_size: Float[Array, ""], gain: Array) -> Params:
+    def step_with_gain(self, params: Params, gradient: Params, step_size: Float[Array, ""], gain: Any) -> Params:
         """With `gain=step_size`, the L2 penalty takes a gradient step instead of its prox."""
-        l1, old = self.penalty_weights[0], self.penalised(params)
-        part = trees.add_scaled(old, -gain, self.smooth_slope(params, gradient))
-        part = jax.tree.map(lambda leaf: soft_threshold(leaf, gain * l1), part)
-        if self.penalty is not None:
-            part = jax.tree.map(lambda new, like: new.astype(like.dtype), self.penalty.prox(part, gain), old)
+        old = self.penalised(params)
+        gains = self._for_each_leaf(old, gain)
+
+        def moved(leaf: Array, slope: Array, gain: Array, l1: Array) -> Array:
+            return soft_threshold(trees.add_scaled(leaf, -gain, slope), gain * l1)
+
+        part = jax.tree.map(moved, old, self.smooth_slope(params, gradient), gains, self.l1_of_each(old))
+        if self.penalty is not None:  # with uneven gains it is built in, and so takes the leaves one by one
+            prox = self.penalty.prox
+            part = trees.cast_like(jax.tree.map(prox, part, gains) if isinstance(gain, list) else prox(part, gain), old)
         return self.with_penalised(trees.add_scaled(params, -step_size, gradient), part)
 
+    def l1_of_each(self, part: PyTree) -> PyTree:
+        """The weight for each leaf of the penalised part."""
+        return in_shares(self.shares.l1, self._for_each_leaf(part, self.penalty_weights[0]))
+
+    @staticmethod
+    def _for_each_leaf(part: PyTree, values: Any) -> PyTree:
+        structure = jax.tree.structure(part)
+        return jax.tree.unflatten(structure, values if isinstance(values, list) else [values] * structure.num_leaves)
+
     def gradient_mapping_norm(self, params: Params, gradient: Params, step_size: Float[Array, ""]) -> Float[Array, ""]:
-        """The length of `prox_step`'s move, also where rounding would lose it. Zero exactly at stationary points."""
-        gain, old = self.gain(step_size), self.penalised(params)
-        reach, move = gain * self.penalty_weights[0], trees.scale(gain, self.smooth_slope(params, gradient))
-        move = jax.tree.map(lambda leaf, move: jnp.clip(leaf, move - reach, move + reach).astype(leaf.dtype), old, move)
+        """The length of a proximal step, also where rounding would lose it. Zero exactly at stationary points."""
+        gain, old = step_size / (1 + step_size * self.penalty_weights[1]), self.penalised(params)
+
+        def clipped(leaf: Array, move: Array, l1: Array) -> Array:
+            return xp.clip(leaf, move - gain * l1, move + gain * l1).astype(leaf.dtype)
+
+        move = jax.tree.map(clipped, old, trees.scale(gain, self.smooth_slope(params, gradient)), self.l1_of_each(old))
         if self.penalty is not None:
             move = move_with_prox(self.penalty, old, move, gain)
         return trees.norm(self.with_penalised(trees.scale(step_size, gradient), move))
 
     def stationarity(self, params: Params, gradient: Params) -> Float[Array, ""]:
         """The norm of a gradient mapping whose step does not depend on any method's."""
-        return self.gradient_mapping_norm(params, gradient, jnp.ones((), self.dtype))
+        return self.gradient_mapping_norm(params, gradient, xp.ones((), self.dtype))
 
     def inside(self, params: Params) -> Params:
         """`params`, or if they break a constraint the nearest that do not."""
         if self.penalty is None:
             return params
-        projected = self.prox_step(params, trees.zeros_like(params), jnp.asarray(jnp.finfo(self.dtype).eps ** 2))
-        return trees.select(jnp.isinf(self.penalty_value(params)), projected, params)
+        tiny = xp.asarray(jnp.finfo(self.dtype).eps ** 2)
+        projected = self.step_with_gain(params, trees.zeros_like(params), tiny, tiny)
+        return trees.select(xp.isinf(self.penalty_value(params)), projected, params)
 
     def yardsticks(self) -> Yardsticks:
         start = self.inside(self.initial_params())
@@ -283,26 +342,27 @@ class Problem(eqx.Module):
         """`duals` is a method's guess at the dual optimum, and `known` the mean loss and its gradient, if at hand."""
         loss, gradient = known or self.mean_loss_and_gradient(params)
         error = ratio(self.stationarity(params, gradient), yardsticks.gradient_mapping)
-        return Assessment(loss + self.penalty_value(params), jnp.full_like(loss, jnp.nan), error)
+        return Assessment(loss + self.penalty_value(params), xp.full_like(loss, xp.nan), error)
 
     def descent(self, first_objective: Array, objective: Array, remaining: Array) -> Array:
         """`F_start - min F`, were the minimum this far below `objective`; but at least `least_descent`."""
-        first_objective = jnp.where(jnp.isfinite(first_objective), first_objective, objective)
-        return jnp.maximum(first_objective - objective + remaining, self.least_descent(first_objective))
+        first_objective = xp.where(xp.isfinite(first_objective), first_objective, objective)
+        return xp.maximum(first_objective - objective + remaining, self.least_descent(first_objective))
 
     def least_descent(self, first_objective: Array) -> Array:
         """A start may be optimal, as at the top of a lasso path, and what is left there is known only to rounding."""
-        return jnp.abs(first_objective) / 100
+        return xp.abs(first_objective) / 100
 
     def smooth_slope(self, params: Params, gradient: Params) -> PyTree:
         """The penalised part of the gradient, with those of the L2 and linear terms added."""
-        slope = trees.add_scaled(self.penalised(gradient), self.penalty_weights[1], self.penalised(params))
+        pull = in_shares(self.shares.l2, self.penalised(params))
+        slope = trees.add_scaled(self.penalised(gradient), self.penalty_weights[1], pull)
         return slope if self.tilt is None else trees.add(slope, self.tilt)
 
 
 def ratio(error: Array, yardstick: Array) -> Array:
     """`error / yardstick`, with 0/0 = 0: a start that is optimal has converged."""
-    return jnp.where(error == 0, 0, error / jnp.maximum(yardstick, 0))
+    return xp.where(error == 0, 0, error / xp.maximum(yardstick, 0))
 
 
 def relative_excess(excess: Array, descent: Array, objective: Array) -> Array:
@@ -310,5 +370,5 @@ def relative_excess(excess: Array, descent: Array, objective: Array) -> Array:
 
     An objective that is below the rounding both of the descent and of 1 counts as zero.
     """
-    own = jnp.maximum(20 * jnp.abs(objective), jnp.finfo(descent.dtype).eps * jnp.minimum(descent, 1))
-    return jnp.maximum(ratio(excess, descent), jnp.minimum(ratio(excess, own), 1))
+    own = xp.maximum(20 * xp.abs(objective), jnp.finfo(descent.dtype).eps * xp.minimum(descent, 1))
+    return xp.maximum(ratio(excess, descent), xp.minimum(ratio(excess, own), 1))

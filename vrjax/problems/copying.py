@@ -14,7 +14,7 @@ _MOST_THREADS, _FEWEST_ENTRIES_A_THREAD = 4, 2**21
 
 def dense(X: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """The copy, and the squared norms."""
-    copy, norms = _aligned(X.shape, dtype), _aligned((len(X),), dtype)
+    copy, norms = aligned(X.shape, dtype), aligned((len(X),), dtype)
 
     def of_rows(rows: slice) -> None:
         copy[rows] = X[rows]
@@ -26,8 +26,8 @@ def dense(X: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def csr(X: Any, dtype: Any, stored: int) -> tuple[np.ndarray, ...]:
     """Values and columns, filled up with zeros to `stored` entries; the rows' offsets; and the squared norms."""
-    values, columns = _aligned((stored,), dtype), _aligned((stored,), np.int32)
-    offsets, norms = _aligned(X.indptr.shape, np.int32), _aligned(X.shape[:1], dtype)
+    values, columns = aligned((stored,), dtype), aligned((stored,), np.int32)
+    offsets, norms = aligned(X.indptr.shape, np.int32), aligned(X.shape[:1], dtype)
     offsets[:], values[X.nnz :], columns[X.nnz :] = X.indptr, 0, 0
 
     def of_rows(rows: slice) -> None:
@@ -43,7 +43,7 @@ def csr(X: Any, dtype: Any, stored: int) -> tuple[np.ndarray, ...]:
     return values, columns, offsets, norms
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array that JAX adopts without a second copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)

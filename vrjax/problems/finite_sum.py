@@ -1,5 +1,7 @@
 """Any differentiable per-example loss, over any pytree."""
 
+import contextlib
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,30 +20,21 @@ from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
 from vrjax.core.gathers import rows_at
-from vrjax.core.modules import recast
+from vrjax.core.modules import recast, with_field
 from vrjax.core.randomness import shares_random_numbers
 from vrjax.core.trees import PyTree
-from vrjax.problems import inputs, penalties
+from vrjax.problems import examples, hessians, penalties
 from vrjax.problems.base import Problem, Terms
-from vrjax.problems.curvature import largest_eigenvalue
-from vrjax.problems.penalties import Penalty
+from vrjax.problems.example_loss import ExampleLoss, TracedLoss
+from vrjax.problems.hessians import largest_eigenvalue
+from vrjax.problems.penalties import Penalty, Shares
 
 _EXAMPLES_AT_ONCE = 2**14  # bounds the activations of a full pass
 _GRADIENT_BYTES_AT_ONCE, _LEAST_NORMS_AT_ONCE = 2**22, 16
 
 
-class ExampleLoss(eqx.Module):
-    """The user's loss, as a function of the trainable arrays."""
-
-    function: Frozen
-    untrained: Frozen
-
-    def __call__(self, params: PyTree, example: PyTree) -> Array:
-        return self.function.thaw()(self.untrained.thaw(params), example)
-
-
 class ExampleTerms(Terms):
-    loss: ExampleLoss
+    loss: ExampleLoss | TracedLoss
     examples: PyTree
 
     def values(self, params: PyTree) -> Array:
@@ -57,6 +50,9 @@ class ExampleTerms(Terms):
         found = norms.gradient_and_norms(lambda *inputs: (self.loss(*inputs), None), params, self.examples, weights)
         return found.gradient, found.norms
 
+    def hessian_product(self, params: PyTree, weights: Array, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
+        return _hessian_product(self.loss, lambda params: self.gradient(params, weights), params)
+
     def combine(self, derivatives: PyTree, weights: Array) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.sum(trees.scale_rows(weights, leaf), axis=0), derivatives)
 
@@ -64,10 +60,15 @@ class ExampleTerms(Terms):
         return jax.vmap(trees.norm)(derivatives)
 
 
+def _hessian_product(loss: Any, gradient: Callable[[PyTree], PyTree], params: PyTree) -> Callable[[PyTree], PyTree]:
+    has_open_loop = isinstance(loss, TracedLoss) and loss.has_open_loop
+    return (hessians.by_differences if has_open_loop else hessians.linearised)(gradient, params)
+
+
 class FiniteSum(Problem):
     """Made by `finite_sum`."""
 
-    loss: ExampleLoss
+    loss: TracedLoss
     data: PyTree
     params: PyTree
     given_smoothness: Array | None
@@ -75,6 +76,22 @@ class FiniteSum(Problem):
     l2: Scalar = eqx.field(converter=partial(checks.number, "l2"))
     penalty: Penalty | None
     tilt: PyTree | None = None
+    leaf_shares: Shares | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace cannot be pickled, so the function is traced again when it is opened."""
+        return vars(self) | {"loss": self.loss.as_given, "constants": self.loss.program.constants}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        given, constants = state["loss"], state.pop("constants", None)
+        loss = TracedLoss.of(given.function.thaw(), given.untrained, state["params"], examples.one(state["data"]))[0]
+        if kept.layout(constants) == kept.layout(loss.program.constants):  # the globals may be others here
+            loss = with_field(loss, ("program", "constants"), constants)
+        vars(self).update({"leaf_shares": None} | state | {"loss": loss})
+
+    @property
+    def shares(self) -> Shares:
+        return self.leaf_shares or Shares()
 
     @property
     def n(self) -> int:
@@ -88,6 +105,14 @@ class FiniteSum(Problem):
     @property
     def size(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.params))
+
+    @property
+    def eps(self) -> float:
+        return max(float(jnp.finfo(dtype).eps) for dtype in {leaf.dtype for leaf in jax.tree.leaves(self.params)})
+
+    @property
+    def numbers_per_term(self) -> int:
+        return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(self.data))
 
     @property
     def untrained(self) -> Frozen:
@@ -130,14 +155,24 @@ class FiniteSum(Problem):
 
         return self._mean(of_block)
 
+    def hessian_product(self, params: PyTree, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
+        return _hessian_product(self.loss, lambda params: self.mean_loss_and_gradient(params)[1], params)
+
+    def anchored(self, weight: Array, centre: PyTree) -> "FiniteSum":
+        anchored = super().anchored(weight, centre)
+        if self.shares.l2 is None:
+            return anchored
+        shares = tuple((self.l2 * share + weight) / anchored.l2 for share in self.shares.l2)
+        return replace(anchored, leaf_shares=self.shares._replace(l2=shares))
+
     def all_derivatives(self, params: PyTree) -> tuple[PyTree, PyTree]:
         derivatives = ExampleTerms(self.loss, jax.tree.map(lambda leaf: leaf[: self.n], self.data)).derivatives(params)
         return derivatives, jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), derivatives)
 
     def gradient_norms(self, params: PyTree) -> Array:
-        def of_block(examples: PyTree) -> Array:
-            ones = jnp.ones(len(jax.tree.leaves(examples)[0]), self.dtype)
-            return ExampleTerms(self.loss, examples).gradient_and_norms(params, ones)[1]
+        def of_block(block: PyTree) -> Array:
+            ones = jnp.ones(len(jax.tree.leaves(block)[0]), self.dtype)
+            return ExampleTerms(self.loss, block).gradient_and_norms(params, ones)[1]
 
         return self._each(of_block, least=_LEAST_NORMS_AT_ONCE)
 
@@ -206,22 +241,25 @@ def finite_sum(
     loss_fn: Callable[[PyTree, PyTree], Array],
     data: PyTree,
     params: PyTree,
-    l1: Scalar = 0.0,
-    l2: Scalar = 0.0,
+    l1: Scalar | PyTree = 0.0,
+    l2: Scalar | PyTree = 0.0,
     penalty: Penalty | None = None,
     smoothness: Any = None,
 ) -> FiniteSum:
     """`mean_i loss_fn(params, data[i]) + l2/2 ||params||^2 + l1 ||params||_1 + penalty(params)`.
 
     Args:
-        loss_fn: The loss of one example, a scalar. A new function compiles anew, so define it once.
+        loss_fn: The loss of one example, a scalar. It is traced now, so the problem keeps the values that its
+            globals, attributes and arrays have now.
         data: An array, or a pytree of arrays, with the examples along the leading axis. If they are split
-            over a mesh, even over several processes, they stay so, as in a problem from `shard_rows`.
+            over a mesh, even over several processes, they stay so, as in a problem from `shard_rows`. A row of a
+            data frame may be read by its columns' names, as `example["age"]`, or as one vector.
         params: The starting point: any pytree, such as an Equinox model. Its floating-point arrays are trained,
             except those that Flax or Equinox holds as state.
             `result.params` is the whole pytree; for a state's params, `problem.model(params)` is.
-        l1: The weight of the L1 penalty.
-        l2: The weight of the L2 penalty.
+        l1: The weight of the L1 penalty; or a prefix of the params' tree with a weight for each part, such as
+            `{"weights": 1e-3, "bias": 0}`. Then `problem.l1` is the largest, and a sweep or a path scales them all.
+        l2: The same for the L2 penalty.
         penalty: One of `vrjax.penalties`.
         smoothness: The L_i, or one bound for all. Otherwise a named method's default step size or Lipschitz sampling
             estimates them at the start, with 12 Hessian-vector products an example that `passes` leaves out.
@@ -235,34 +273,16 @@ def finite_sum(
     """
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of (params, example), got {type(loss_fn).__name__}.")
-    data = _checked_data(data)
     trainable, untrained = models.split(params)
     if not jax.tree.leaves(trainable):
-        raise ValueError("params has no floating-point array to train.")
+        raise ValueError("params has no floating-point array to train. Write 0.0 for 0.")
     for leaf in jax.tree.leaves(trainable):
         checks.real_array("params", np.empty(0, leaf.dtype))
         checks.require_finite("params", leaf)
     trainable = jax.tree.map(lambda leaf: kept.asarray(leaf, jnp.result_type(leaf)), trainable)  # not weakly typed
-    loss = ExampleLoss(Frozen.of(loss_fn), untrained)
-    try:
-        value, changes = jax.eval_shape(lambda one: models.call(loss_fn, untrained.thaw(trainable), one), _one(data))
-    except Exception as error:
-        shapes = jax.tree.map(jnp.shape, trainable), jax.tree.map(lambda leaf: leaf.shape[1:], data)
-        error.add_note(
-            "finite_sum(loss_fn, data, params) called loss_fn(params, example), "
-            "with params of shape {} and one example of shape {}.".format(*shapes)
-        )
-        raise
-    if isinstance(value, tuple):
-        raise ValueError(
-            "loss_fn must return one floating-point number for one example, but returns a tuple. "
-            "Give finite_sum the loss alone, as in `lambda params, example: loss_fn(params, example)[0]`."
-        )
-    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
-        raise ValueError(f"loss_fn must return one floating-point number for one example, but returns {value}.")
-    _warn_if_not_pure(loss, trainable, data, changes)
-    loss = replace(loss, function=Frozen.of(_opened(loss_fn, untrained.thaw(trainable), data)))
-    problem = FiniteSum(loss, data, trainable, None, *penalties.split(l1, l2, penalty))
+    loss, changes, data = _traced_on_data(partial(_traced, loss_fn, untrained, trainable), data)
+    _warn_of_what_is_not_trained(params, loss, trainable, data, changes)
+    problem = FiniteSum(loss, data, trainable, None, *_penalties(l1, l2, penalty, trainable))
     if devices := Devices.holding(*jax.tree.leaves(data)):
         data, problem = jax.tree.map(devices.split, data), meshes.with_automatic_axes(problem)
         problem = recast(problem, SplitFiniteSum, data=data, over=devices, length=problem.n)
@@ -276,29 +296,66 @@ def finite_sum(
     return replace(problem, given_smoothness=smoothness)
 
 
-def _one(data: PyTree) -> PyTree:
-    """The shapes of an example."""
-    return jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type), data
-    )
+def _penalties(l1: PyTree, l2: PyTree, penalty: Penalty | None, params: PyTree) -> tuple[Any, ...]:
+    """A problem's fields, from `l1` on."""
+    (l1, l1_shares), (l2, l2_shares) = (penalties.weight_and_shares(*pair, params) for pair in (("l1", l1), ("l2", l2)))
+    if l1_shares is None and l2_shares is None:
+        return penalties.split(l1, l2, penalty)
+    if not penalties.is_built_in(penalty) and isinstance(penalty, Penalty):
+        raise ValueError(
+            f"A weight for each leaf goes with a box or a group lasso, but not with {type(penalty).__name__}. "
+            "Give one or the other."
+        )
+    return *penalties.split(l1, l2, penalty), None, Shares(l1_shares, l2_shares)
 
 
-def _opened(loss_fn: Callable[..., Array], model: PyTree, data: PyTree) -> Callable[..., Array]:
-    """With any traced values in its closure as its leaves, so that derivatives and `vmap` can follow them."""
-    example = _one(data)
-    arrays, others = eqx.partition((loss_fn, model), eqx.is_array)
+def _traced_on_data(trace: Callable[[PyTree], Any], data: PyTree) -> tuple[TracedLoss, list[int], PyTree]:
+    """A data frame is one matrix if the loss can take it so, and otherwise a dict of columns."""
+    has_frame = examples.has_frame(data)
+    with contextlib.suppress(*(TypeError, ValueError, IndexError, AttributeError) * has_frame):
+        whole = examples.checked(data)
+        return *trace(whole), whole
+    columns, faults = examples.by_column(data)
+    try:
+        return *trace(columns), columns
+    except Exception as error:
+        if isinstance(error, KeyError) and error.args[0] in faults:
+            raise faults[error.args[0]] from None
+        error.add_note(" ".join(["The data frame was tried as a matrix first.", *map(str, faults.values())]))
+        raise
 
-    def call(arrays: PyTree, example: PyTree) -> Array:
-        function, model = eqx.combine(arrays, others)
-        return function(model, example)
 
-    if not checks.is_traced(jax.make_jaxpr(call)(arrays, example).consts):
-        return loss_fn
-    return eqx.filter_closure_convert(lambda *inputs: loss_fn(*inputs), model, example)
+def _traced(loss_fn: Callable, untrained: Frozen, params: PyTree, data: PyTree) -> tuple[TracedLoss, list[int]]:
+    try:
+        loss, changes = TracedLoss.of(loss_fn, untrained, params, examples.one(data))
+    except Exception as error:
+        shapes = jax.tree.map(jnp.shape, params), jax.tree.map(lambda leaf: leaf.shape[1:], data)
+        error.add_note(
+            "finite_sum(loss_fn, data, params) called loss_fn(params, example), "
+            "with params of shape {} and one example of shape {}.".format(*shapes)
+        )
+        raise
+    value = loss.program.shapes
+    if isinstance(value, tuple):
+        raise ValueError(
+            "loss_fn must return one floating-point number for one example, but returns a tuple. "
+            "Give finite_sum the loss alone, as in `lambda params, example: loss_fn(params, example)[0]`."
+        )
+    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise ValueError(f"loss_fn must return one floating-point number for one example, but returns {value}.")
+    return loss, changes
 
 
-def _warn_if_not_pure(loss: ExampleLoss, params: PyTree, data: PyTree, changes: dict[int, Any]) -> None:
-    """A finite sum is a fixed function of the params, so it can neither draw new masks nor keep statistics."""
+def _warn_of_what_is_not_trained(
+    model: PyTree, loss: TracedLoss, params: PyTree, data: PyTree, changes: list[int]
+) -> None:
+    """A finite sum is a fixed function of real params, so it can neither draw new masks nor keep statistics."""
+    if names := models.integer_parameters(model):
+        warnings.warn(
+            f"params{', params'.join(names)} holds integers, which are not trained. To train it, write 0.0 for 0, or "
+            "give the array a floating-point dtype. If it is a constant, let the loss read it from outside params.",
+            stacklevel=4,
+        )
     held = models.variables(params)
     if any(not models.is_nnx(held[place], "RngState") for place in changes):
         warnings.warn(
@@ -306,40 +363,11 @@ def _warn_if_not_pure(loss: ExampleLoss, params: PyTree, data: PyTree, changes: 
             "Call model.eval() first, or train in an optax loop with vrjax.optax.weighted_grad(..., batched=True).",
             stacklevel=4,
         )
-    if shares_random_numbers(partial(loss, params), _one(data)):
+    draws = "random_bits" in loss.program.code.primitives
+    if draws and shares_random_numbers(partial(loss, params), examples.one(data)):
         warnings.warn(
             "loss_fn draws the same random numbers for every example and step, so dropout would keep one mask. Turn "
             "dropout off, as with model.eval(); or put a key for each example in data; or, for a new mask at each "
             "step, train in an optax loop with vrjax.optax.weighted_grad.",
             stacklevel=4,
         )
-
-
-def _checked_data(data: PyTree) -> PyTree:
-    lengths = {}
-
-    def checked(path: Any, leaf: Any) -> Array:
-        name = "data" + jax.tree_util.keystr(path)
-        if hasattr(leaf, "nnz"):
-            raise TypeError(f"{name} is sparse. finite_sum takes dense arrays; linear_problem takes sparse rows.")
-        if np.ndim(leaf) == 0:
-            raise ValueError(f"{name} must be an array with one entry an example, got {leaf!r}.")
-        if not isinstance(leaf, jax.Array):
-            given = checks.real_array(name, leaf)
-            leaf = kept.asarray(given)
-            if given.dtype.kind in "iu" and not np.array_equal(given.astype(jnp.result_type(given)), given):
-                raise ValueError(
-                    f"{name} has integers too large for {leaf.dtype}. Make them floats, or set jax_enable_x64."
-                )
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
-            checks.require_finite(name, leaf)
-        lengths[name] = len(leaf)
-        return leaf
-
-    data = jax.tree.map_with_path(checked, data)
-    if len(set(lengths.values())) > 1:
-        raise ValueError(f"The arrays in data must have one length, but these have {lengths}.")
-    n = next(iter(lengths.values()), 0)
-    if not 0 < n <= inputs.MAX_ROWS:
-        raise ValueError(f"data has {n or 'no'} examples; there must be between 1 and {inputs.MAX_ROWS}.")
-    return data

@@ -16,7 +16,7 @@ from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.problems import duality, inputs, lines, penalties, placed, quadratic
 from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio, relative_excess
-from vrjax.problems.curvature import largest_eigenvalue
+from vrjax.problems.hessians import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
 from vrjax.problems.losses import Huber, Loss, Poisson, Squared, as_loss, defines
 from vrjax.problems.penalties import Penalty
@@ -59,6 +59,10 @@ class LinearProblem(Problem):
     @property
     def is_smooth(self) -> bool:
         return self.loss.smooth
+
+    @property
+    def is_convex(self) -> bool:
+        return True
 
     @property
     def smoothness(self) -> Array:
@@ -110,7 +114,7 @@ class LinearProblem(Problem):
     def with_penalised(self, params: LinearParams, part: Array) -> LinearParams:
         return LinearParams(part, params.intercept)
 
-    def step_with_gain(self, params: LinearParams, gradient: Any, step_size: Array, gain: Array) -> LinearParams:
+    def step_with_gain(self, params: LinearParams, gradient: Any, step_size: Array, gain: Any) -> LinearParams:
         moved = super().step_with_gain(params, gradient, step_size, gain)
         return moved if self.intercept else moved._replace(intercept=params.intercept)  # a kernel less on a GPU
 

@@ -3,7 +3,7 @@
 import abc
 import math
 from functools import partial
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import equinox as eqx
 import jax
@@ -12,20 +12,55 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vrjax.core import checks, trees
+from vrjax.core import arrays, checks, trees
+from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
 
 
+class Shares(NamedTuple):
+    """For each leaf of the penalised params, the share of `l1` and of `l2` that it bears. None is all, for all."""
+
+    l1: tuple[Array, ...] | None = None
+    l2: tuple[Array, ...] | None = None
+
+
+_EVEN = Shares()
+
+
+def in_shares(shares: tuple[Array, ...] | None, tree: PyTree) -> PyTree:
+    if shares is None:
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [trees.scale(share, leaf) for share, leaf in zip(shares, leaves, strict=True)])
+
+
+def weight_and_shares(name: str, weights: PyTree, params: PyTree) -> tuple[Scalar, tuple[Array, ...] | None]:
+    """From one number, or from a tree of them that is a prefix of the params. The weight is the largest."""
+    if jax.tree_util.all_leaves([weights]) or weights is None:
+        return checks.number(name, weights), None
+    weights = jax.tree.map_with_path(lambda path, x: checks.number(name + jax.tree_util.keystr(path), x), weights)
+    try:
+        each = jax.tree.leaves(jax.tree.map(lambda x, part: jax.tree.map(lambda _: x, part), weights, params))
+    except (TypeError, ValueError) as error:
+        shapes = jax.tree.map(np.shape, params)
+        raise ValueError(f"{name} must be one number, or a number for each part of the params, {shapes}.") from error
+    if checks.is_traced(each):
+        return 1.0, tuple(each)
+    largest = max(each)
+    return largest, None if min(each) == largest else tuple(np.asarray(weight / largest) for weight in each)
+
+
 def soft_threshold(values: Array, threshold: ArrayLike) -> Array:
     """The prox of `threshold * |.|`."""
-    threshold = jnp.asarray(threshold, values.dtype)
+    threshold = xp.asarray(threshold, values.dtype)
     # Selects, not a clip: at a zero threshold the derivative must be 1 even where a value is 0.
-    return jnp.where(jnp.abs(values) < threshold, 0, values - jnp.sign(values) * threshold)
+    return xp.where(xp.abs(values) < threshold, 0, values - xp.sign(values) * threshold)
 
 
-def elastic_net(params: PyTree, l1: Scalar, l2: Scalar) -> Array:
-    return l1 * trees.total(jax.tree.map(jnp.abs, params)) + l2 / 2 * trees.dot(params, params)
+def elastic_net(params: PyTree, l1: Scalar, l2: Scalar, shares: Shares = _EVEN) -> Array:
+    sizes = in_shares(shares.l1, jax.tree.map(xp.abs, params))
+    return l1 * trees.total(sizes) + l2 / 2 * trees.dot(in_shares(shares.l2, params), params)
 
 
 class Penalty(eqx.Module):
@@ -76,7 +111,7 @@ def _group_numbers(groups: Any) -> Array | None:
         return None
     if np.ndim(groups) != 1:
         raise ValueError(f"groups must give one label for each coefficient, but has shape {np.shape(groups)}.")
-    return jnp.asarray(np.unique(groups, return_inverse=True)[1], jnp.int32)
+    return xp.asarray(np.unique(groups, return_inverse=True)[1], xp.int32)
 
 
 class GroupLasso(Penalty):
@@ -101,20 +136,20 @@ class GroupLasso(Penalty):
         """For a tree of distinct integers that is shaped like the params: the least of each entry's group."""
 
         def least(leaf: Array) -> Array:
-            rows = jnp.atleast_1d(leaf)
+            rows = xp.atleast_1d(leaf)
             firsts = rows.reshape(len(rows), -1)[:, 0]
             if self.groups is not None:
-                firsts = jax.ops.segment_min(firsts, self.groups, len(firsts))[self.groups]
-            return trees.scale_rows(firsts, jnp.ones_like(rows)).reshape(leaf.shape)
+                firsts = arrays.segment_min(firsts, self.groups, len(firsts))[self.groups]
+            return trees.scale_rows(firsts, xp.ones_like(rows)).reshape(leaf.shape)
 
         return jax.tree.unflatten(jax.tree.structure(places), map(least, self._leaves(places)))
 
     def _shrinkage(self, params: PyTree, step_size: Array) -> PyTree:
         def shrink(leaf: Array) -> Array:
             norms = self.norms(leaf)
-            factors = jnp.minimum(step_size * self.weight / jnp.where(norms > 0, norms, 1), 1)
+            factors = xp.minimum(step_size * self.weight / xp.where(norms > 0, norms, 1), 1)
             factors = factors if self.groups is None else factors[self.groups]
-            return trees.scale_rows(factors, jnp.atleast_1d(leaf)).reshape(leaf.shape)
+            return trees.scale_rows(factors, xp.atleast_1d(leaf)).reshape(leaf.shape)
 
         return jax.tree.unflatten(jax.tree.structure(params), map(shrink, self._leaves(params)))
 
@@ -126,10 +161,10 @@ class GroupLasso(Penalty):
         return leaves
 
     def norms(self, leaf: Array) -> Array:
-        squares = jnp.sum(jnp.atleast_1d(leaf) ** 2, axis=tuple(range(1, leaf.ndim)))
+        squares = xp.sum(xp.atleast_1d(leaf) ** 2, axis=tuple(range(1, leaf.ndim)))
         if self.groups is not None:
-            squares = jax.ops.segment_sum(squares, self.groups, len(squares))
-        return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+            squares = arrays.segment_sum(squares, self.groups, len(squares))
+        return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
 
 
 def _common_shape(*arrays: Array) -> tuple[int, ...] | None:
@@ -142,8 +177,8 @@ def _common_shape(*arrays: Array) -> tuple[int, ...] | None:
 class Box(Penalty):
     """The constraint `lower <= x <= upper`. A bound is a number, or an array that broadcasts to the params."""
 
-    lower: Any = eqx.field(default=-math.inf, converter=lambda bound: jnp.asarray(bound, float))
-    upper: Any = eqx.field(default=math.inf, converter=lambda bound: jnp.asarray(bound, float))
+    lower: Any = eqx.field(default=-math.inf, converter=lambda bound: xp.asarray(bound, float))
+    upper: Any = eqx.field(default=math.inf, converter=lambda bound: xp.asarray(bound, float))
 
     def __check_init__(self) -> None:
         if _common_shape(self.lower, self.upper) is None:
@@ -154,8 +189,8 @@ class Box(Penalty):
     def value(self, params: PyTree) -> Array:
         def penalty(leaf: Array) -> Array:
             # A mean of feasible points may be outside by rounding.
-            slack = 16 * jnp.finfo(leaf.dtype).eps * jnp.abs(leaf)
-            return jnp.where(jnp.abs(leaf - self._project(leaf)) > slack, jnp.inf, jnp.zeros_like(leaf))
+            slack = 16 * jnp.finfo(leaf.dtype).eps * xp.abs(leaf)
+            return xp.where(xp.abs(leaf - self._project(leaf)) > slack, xp.inf, xp.zeros_like(leaf))
 
         return trees.total(jax.tree.map(penalty, params))
 
@@ -165,13 +200,13 @@ class Box(Penalty):
     def _project(self, leaf: Array) -> Array:
         lower, upper = self.bounds_of(leaf)
         # Selects, not a clip: a point on a bound must have that bound's whole derivative.
-        return jnp.where(leaf <= lower, lower, jnp.where(leaf >= upper, upper, leaf))
+        return xp.where(leaf <= lower, lower, xp.where(leaf >= upper, upper, leaf))
 
     def bounds_of(self, leaf: Array) -> list[Array]:
         if _common_shape(self.lower, self.upper, leaf) != leaf.shape:
             shape = _common_shape(self.lower, self.upper)
             raise ValueError(f"The box's bounds have shape {shape}, which does not fit params of shape {leaf.shape}.")
-        return [jnp.broadcast_to(bound.astype(leaf.dtype), leaf.shape) for bound in (self.lower, self.upper)]
+        return [xp.broadcast_to(bound.astype(leaf.dtype), leaf.shape) for bound in (self.lower, self.upper)]
 
 
 class NonNegative(Box):
@@ -197,7 +232,7 @@ def move_with_prox(penalty: Penalty, params: PyTree, move: PyTree, step_size: Ar
 
         def within(leaf: Array, move: Array) -> Array:
             lower, upper = penalty.bounds_of(leaf)
-            return jnp.clip(move, leaf - upper, leaf - lower)
+            return xp.clip(move, leaf - upper, leaf - lower)
 
         return jax.tree.map(within, params, move)
     moved = trees.subtract(params, move)

@@ -2,29 +2,28 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from vrjax.problems.faces import Face, Kinks
-from vrjax.problems.flat import Flat
-from vrjax.problems.local_model import LocalModel
+from vrjax.core import control
+from vrjax.core.arrays import xp
+from vrjax.curvature.faces import Face, Kinks
+from vrjax.curvature.flat import Flat
+from vrjax.curvature.local_model import LocalModel
+from vrjax.curvature.preconditioner import Inverse, Preconditioner
 from vrjax.problems.penalties import is_built_in
-from vrjax.problems.preconditioner import Inverse, Preconditioner
 
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 200, 20  # for a penalty of which only the prox is known
 
 
-def first_step(
-    flat: Flat, preconditioner: Preconditioner, point: Array, slope: Array, step_size: Array, has_kinks: bool
-) -> Array:
+def first_step(flat: Flat, preconditioner: Preconditioner, point: Array, slope: Array, step_size: Array) -> Array:
     """The exact step, which may end on any face."""
-    if not has_kinks:
-        return point - step_size * preconditioner.inverse(jnp.ones(flat.size, bool)).times(slope)
+    if not flat.problem.may_have_kinks:
+        return point - step_size * preconditioner.inverse(xp.ones(flat.size, bool)).times(slope)
     if not is_built_in(flat.problem.penalty):
         return _by_prox(flat, preconditioner, point, slope, step_size, _FIRST_ITERATIONS)
-    metric = Preconditioner(preconditioner.floor / step_size, preconditioner.factor * lax.rsqrt(step_size))
-    fixed = lax.stop_gradient(metric)
-    model = LocalModel(fixed.times, fixed, *lax.stop_gradient((Kinks.of(flat), point, slope)))
+    metric = Preconditioner(preconditioner.floor / step_size, preconditioner.factor * step_size**-0.5)
+    fixed = control.stop_gradient(metric)
+    model = LocalModel(fixed.times, fixed, *control.stop_gradient((Kinks.of(flat), point, slope)))
     minimum = model.minimise(4 * flat.size + 20 if fixed.is_whole else 6, 20)
     return model.following(minimum, Kinks.of(flat), lambda there: slope + metric.times(there - point), 20)
 
@@ -37,11 +36,11 @@ class ScaledStep(NamedTuple):
     face: Face | None
 
     @staticmethod
-    def around(flat: Flat, preconditioner: Preconditioner, point: Array, has_kinks: bool) -> "ScaledStep":
-        if not has_kinks or not is_built_in(flat.problem.penalty):
-            return ScaledStep(preconditioner, preconditioner.inverse(jnp.ones(flat.size, bool)), None)
+    def around(flat: Flat, preconditioner: Preconditioner, point: Array) -> "ScaledStep":
+        if not flat.has_faces:
+            return ScaledStep(preconditioner, preconditioner.inverse(xp.ones(flat.size, bool)), None)
         face = Kinks.of(flat).face(point)
-        preconditioner = preconditioner.plus(lax.stop_gradient(face.bend(preconditioner.diagonal)))
+        preconditioner = preconditioner.plus(control.stop_gradient(face.bend(preconditioner.diagonal)))
         return ScaledStep(preconditioner, preconditioner.inverse(face.is_free), face)
 
     def step(self, flat: Flat, point: Array, slope: Array, step_size: Array) -> Array:
@@ -56,23 +55,23 @@ class ScaledStep(NamedTuple):
         if self.face is None:
             return point + move
         face = self.face._replace(point=point)
-        edge = lax.stop_gradient(jnp.minimum(face.first_edge(move), 1))
+        edge = control.stop_gradient(xp.minimum(face.first_edge(move), 1))
         (far, far_move), (near, near_move) = face.moved(move, 1.0), face.moved(move, edge)
-        misses = (jnp.sum(miss * self.preconditioner.times(miss)) for miss in (far_move - move, near_move - move))
-        return jnp.where(next(misses) <= next(misses), far, near)
+        misses = (xp.sum(miss * self.preconditioner.times(miss)) for miss in (far_move - move, near_move - move))
+        return xp.where(next(misses) <= next(misses), far, near)
 
 
 def _by_prox(
     flat: Flat, preconditioner: Preconditioner, point: Array, slope: Array, step_size: Array, iterations: int
 ) -> Array:
     """Accelerated proximal gradient steps on the model, with restarts."""
-    largest = jnp.max(preconditioner.floor) + jnp.linalg.norm(preconditioner.factor[0], 2) ** 2
+    largest = xp.max(preconditioner.floor) + xp.linalg.norm(preconditioner.factor[0], 2) ** 2
     inner = step_size / largest
 
     def iterate(_: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         last, ahead, count = loop
         new = flat.prox(ahead - inner * (slope + preconditioner.times(ahead - point) / step_size), inner)
-        count = jnp.where(jnp.sum((ahead - new) * (new - last)) > 0, 0, count + 1)
+        count = xp.where(xp.sum((ahead - new) * (new - last)) > 0, 0, count + 1)
         return new, new + count / (count + 3) * (new - last), count
 
-    return lax.fori_loop(0, iterations, iterate, (point, point, jnp.zeros((), point.dtype)))[0]
+    return control.fori_loop(0, iterations, iterate, (point, point, xp.zeros((), point.dtype)))[0]

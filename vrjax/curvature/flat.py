@@ -1,16 +1,16 @@
 """A problem seen through one flat vector, as the methods that use its curvature see it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from vrjax.core import trees
+from vrjax.core.arrays import xp
 from vrjax.core.trees import PyTree
 from vrjax.problems.base import Problem
+from vrjax.problems.penalties import in_shares, is_built_in
 
 
 class Flat(NamedTuple):
@@ -24,34 +24,37 @@ class Flat(NamedTuple):
     def size(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.params))
 
+    @property
+    def has_faces(self) -> bool:
+        """Whether a built-in penalty may have kinks."""
+        return self.problem.may_have_kinks and is_built_in(self.problem.penalty)
+
     def ravel(self, tree: PyTree) -> Array:
-        return jnp.concatenate([jnp.ravel(leaf).astype(self.problem.dtype) for leaf in jax.tree.leaves(tree)])
+        """Any leading axes that the leaves have beyond the params' stay."""
+        pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(self.params), strict=True)
+        parts = [leaf.reshape(*leaf.shape[: leaf.ndim - like.ndim], like.size) for leaf, like in pairs]
+        return xp.concatenate([part.astype(self.problem.dtype) for part in parts], axis=-1)
 
     def unravel(self, vector: Array) -> PyTree:
-        parts = jax.tree.map(lambda part, leaf: part.astype(leaf.dtype), self.unravel_as_is(vector), self.params)
-        return self.problem.without_fixed(parts)
+        return self.problem.without_fixed(trees.cast_like(self.unravel_as_is(vector), self.params))
 
     def unravel_as_is(self, vector: Array) -> PyTree:
-        leaves, structure = jax.tree.flatten(self.params)
-        parts = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
-        return jax.tree.unflatten(
-            structure, [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
-        )
+        return trees.unravel(vector, self.params)
 
     @property
     def is_movable(self) -> Array:
-        return self.ravel(self.unravel(jnp.ones(self.size))) != 0
+        return self.ravel(self.unravel(xp.ones(self.size))) != 0
 
-    def on_penalised(self, fill: Callable[[Array], Array | float], otherwise: float = 0) -> Array:
+    def on_penalised(self, fill: Callable[[Array], Array | float], otherwise: float = 0, shares: Any = None) -> Array:
         """`fill(leaf)` for each array that the penalty acts on."""
         problem, dtype = self.problem, self.problem.dtype
-        part = jax.tree.map(lambda leaf: jnp.full(leaf.shape, fill(leaf), dtype), problem.penalised(self.params))
-        rest = jax.tree.map(lambda leaf: jnp.full(leaf.shape, otherwise, dtype), self.params)
-        return self.ravel(problem.with_penalised(rest, part))
+        part = jax.tree.map(lambda leaf: xp.full(leaf.shape, fill(leaf), dtype), problem.penalised(self.params))
+        rest = jax.tree.map(lambda leaf: xp.full(leaf.shape, otherwise, dtype), self.params)
+        return self.ravel(problem.with_penalised(rest, in_shares(shares, part)))
 
     @property
     def l2(self) -> Array:
-        return self.on_penalised(lambda _: self.problem.penalty_weights[1])
+        return self.on_penalised(lambda _: self.problem.penalty_weights[1], shares=self.problem.shares.l2)
 
     def slope(self, params: PyTree, gradient: PyTree) -> Array:
         """The smooth part's gradient, from the mean loss's."""
@@ -63,7 +66,7 @@ class Flat(NamedTuple):
         assert problem.penalty is not None
         return self.ravel(problem.with_penalised(params, problem.penalty.prox(problem.penalised(params), step_size)))
 
-    def hessian(self, diagonal: Array) -> Callable[[Array], Array]:
+    def hessian(self, diagonal: Array | float) -> Callable[[Array], Array]:
         """Products with the smooth part's Hessian, a pass each. `diagonal` is about its own.
 
         A trace of that is added, so that along a flat direction the gradient's rounding does not call for a long way.
@@ -73,10 +76,10 @@ class Flat(NamedTuple):
 
     def rounding(self, objective: Array, diagonal: Array) -> Array:
         """About how far rounding moves the objective. Large terms that cancel in the model count at their own size."""
-        eps, size = self.eps, jnp.abs(objective)
-        terms = eps * trees.norm(jnp.sqrt(diagonal) * self.ravel(self.params))
-        return 32 * eps * size + 8 * terms * jnp.sqrt(size / self.problem.n) + 4 * terms**2
+        eps, size = self.eps, xp.abs(objective)
+        terms = eps * trees.norm(xp.sqrt(diagonal) * self.ravel(self.params))
+        return 32 * eps * size + 8 * terms * xp.sqrt(size / self.problem.n) + 4 * terms**2
 
     @property
     def eps(self) -> float:
-        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(self.params))
+        return self.problem.eps

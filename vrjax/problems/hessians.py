@@ -1,40 +1,45 @@
 """Hessian-vector products, and the power method for smoothness constants that have no closed form."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
-from vrjax.core import trees
+from vrjax.core import control, fingerprint, trees
+from vrjax.core.arrays import xp
 from vrjax.core.trees import PyTree
 
 
 def linearised(gradient: Callable[[PyTree], PyTree], params: PyTree) -> Callable[[PyTree], PyTree]:
     """Products with a gradient's Jacobian. Where JAX cannot differentiate it again, they are central differences."""
 
-    def exact(direction: PyTree) -> PyTree:
-        return jax.jvp(gradient, (params,), (direction,))[1]
+    exact = jax.jit(lambda direction: jax.jvp(gradient, (params,), (direction,))[1])  # so that it is traced once
+    return exact if can_run(exact, params) else by_differences(gradient, params)
 
-    def by_differences(direction: PyTree) -> PyTree:
+
+def by_differences(gradient: Callable[[PyTree], PyTree], params: PyTree) -> Callable[[PyTree], PyTree]:
+    def times(direction: PyTree) -> PyTree:
         length = trees.norm(direction)
-        step = jnp.finfo(length.dtype).eps ** (1 / 3) * (1 + trees.norm(params)) / jnp.where(length > 0, length, 1)
-        ahead, behind = (gradient(trees.add_scaled(params, sign * step, direction)) for sign in (1, -1))
-        return trees.scale(1 / (2 * step), trees.subtract(ahead, behind))
+        step = jnp.finfo(length.dtype).eps ** (1 / 3) * (1 + trees.norm(params)) / xp.where(length > 0, length, 1)
 
-    try:
-        return by_differences if _needs_reverse_mode(jax.make_jaxpr(exact)(params).jaxpr) else exact
-    except (TypeError, ValueError, NotImplementedError):  # as for a callback
-        return by_differences
+        def add_side(side: Any, total: PyTree) -> PyTree:  # in a loop, so that the gradient is compiled once
+            move = xp.where(side == 0, step, -step)
+            return trees.add_scaled(total, 1 / (2 * move), gradient(trees.add_scaled(params, move, direction)))
+
+        return control.fori_loop(0, 2, add_side, trees.zeros_like(params))
+
+    return times
 
 
-def _needs_reverse_mode(jaxpr: core.Jaxpr) -> bool:
+def can_run(jitted: Any, *inputs: PyTree) -> bool:
     """The forward derivative of a `custom_vjp` function can be traced, and fails only when it is compiled."""
-    return any(
-        equation.primitive.name == "custom_lin" or any(map(_needs_reverse_mode, core.jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    try:
+        traced = jitted.trace(*inputs).jaxpr
+    except (TypeError, ValueError, NotImplementedError):  # as for a callback
+        return False
+    return all(equation.primitive.name != "custom_lin" for equation in fingerprint.operations(traced.jaxpr))
 
 
 def largest_eigenvalue(apply: Callable[[PyTree], PyTree], like: PyTree, iterations: int = 12) -> Array:

@@ -7,13 +7,15 @@ only ever held and inverted through square roots, whose condition number is the 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from vrjax.core.arrays import matmul, solve_upper, xp
 
 
-def product(subscripts: str, *arrays: Array) -> Array:
-    """`einsum` at full precision, which accelerators do not give by default."""
-    return jnp.einsum(subscripts, *arrays, precision=lax.Precision.HIGHEST)
+def _times(matrices: Array, vectors: Array) -> Array:
+    """Block by block."""
+    return matmul(matrices, vectors[..., None])[..., 0]
 
 
 class Inverse(NamedTuple):
@@ -28,17 +30,17 @@ class Inverse(NamedTuple):
 
     def to_white(self, gradient: Array) -> Array:
         """`T' gradient`."""
-        return self._root(self.scale * _in_blocks(gradient, len(self.core)), "bqr,bq->br").T.ravel()
+        return self._root(self.scale * _in_blocks(gradient, len(self.core)), self.core.mT).T.ravel()
 
     def from_white(self, move: Array) -> Array:
         """`T move`."""
-        return (self.scale * self._root(_in_blocks(move, len(self.core)), "brq,bq->br")).T.ravel()
+        return (self.scale * self._root(_in_blocks(move, len(self.core)), self.core)).T.ravel()
 
-    def _root(self, vector: Array, subscripts: str) -> Array:
+    def _root(self, vector: Array, core: Array) -> Array:
         if self.basis is None:
-            return product(subscripts, self.core, vector)
-        inside = product("bsr,bs->br", self.basis, vector)
-        return vector + product("bsr,br->bs", self.basis, product(subscripts, self.core, inside) - inside)
+            return _times(core, vector)
+        inside = _times(self.basis.mT, vector)
+        return vector + _times(self.basis, _times(core, inside) - inside)
 
 
 class Preconditioner(NamedTuple):
@@ -49,7 +51,7 @@ class Preconditioner(NamedTuple):
 
     @property
     def diagonal(self) -> Array:
-        return self.floor + jnp.sum(self.factor**2, axis=-1).T.ravel()
+        return self.floor + xp.sum(self.factor**2, axis=-1).T.ravel()
 
     @property
     def is_whole(self) -> bool:
@@ -60,19 +62,19 @@ class Preconditioner(NamedTuple):
         return self._replace(floor=self.floor + diagonal)
 
     def times(self, vector: Array) -> Array:
-        inside = product("bsr,bs->br", self.factor, _in_blocks(vector, len(self.factor)))
-        return self.floor * vector + product("bsr,br->bs", self.factor, inside).T.ravel()
+        inside = _times(self.factor.mT, _in_blocks(vector, len(self.factor)))
+        return self.floor * vector + _times(self.factor, inside).T.ravel()
 
     def inverse(self, is_free: Array) -> Inverse:
         """Of the free entries' part of the matrix. It gives 0 for the others."""
         blocks, _, rank = self.factor.shape
-        scale = _in_blocks(jnp.where(is_free, lax.rsqrt(self.floor), 0), blocks)
+        scale = _in_blocks(xp.where(is_free, self.floor**-0.5, 0), blocks)
         root, basis = scale[..., None] * self.factor, None
         if not self.is_whole:
-            basis, root = jnp.linalg.qr(root)
-        identity = jnp.broadcast_to(jnp.eye(rank, dtype=root.dtype), root.shape)
-        triangle = jnp.linalg.qr(jnp.concatenate([root.mT, identity], axis=1), mode="r")
-        return Inverse(scale, basis, solve_triangular(triangle, identity))
+            basis, root = xp.linalg.qr(root)
+        identity = xp.broadcast_to(xp.eye(rank, dtype=root.dtype), root.shape)
+        triangle = xp.linalg.qr(xp.concatenate([root.mT, identity], axis=1), mode="r")
+        return Inverse(scale, basis, solve_upper(triangle, identity))
 
 
 class DenseInverse(NamedTuple):

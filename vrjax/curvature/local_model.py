@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.problems.faces import Face, Kinks
-from vrjax.problems.preconditioner import Inverse, Preconditioner
+from vrjax.core import arrays, control
+from vrjax.core.arrays import xp
+from vrjax.curvature.faces import Face, Kinks
+from vrjax.curvature.preconditioner import Inverse, Preconditioner
 
 _MOST_HALVINGS = 12
 
@@ -19,6 +21,7 @@ class Solution(NamedTuple):
     pushed: Array  # H times that
     gain: Array  # what the quadratic falls by
     residual: Array  # what is left to gain, if the preconditioner is right
+    downward: Array  # the direction of negative curvature at which the search ended, or zeros
 
 
 def conjugate_gradients(
@@ -27,7 +30,7 @@ def conjugate_gradients(
     slope: Array,
     tol: float,
     most_products: int,
-    enough: Array | float = jnp.inf,
+    enough: Array | float = xp.inf,
 ) -> Solution:
     """It stops at a residual of `tol` times the gain, at a gain of `enough`, or where the curvature is not positive.
 
@@ -35,26 +38,26 @@ def conjugate_gradients(
     """
 
     def iterate(loop: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
-        (direction, pushed, gain, residual), search, products = loop
+        (direction, pushed, gain, residual, _), search, products = loop
         push = times(search)
-        curvature = jnp.sum(search * push)
+        curvature = xp.sum(search * push)
         is_convex = curvature > 0
-        step = 2 * residual / jnp.where(is_convex, curvature, 2 * residual)
-        pushed += jnp.where(is_convex, step * push, 0)
+        step = 2 * residual / xp.where(is_convex, curvature, 2 * residual)
+        pushed = pushed + xp.where(is_convex, step * push, 0)
         descent, left = downhill(slope + pushed)
-        solution = Solution(direction + step * search, pushed, gain + step * residual, left)
-        return solution, descent + left / residual * search, jnp.where(is_convex, products + 1, most_products)
+        solution = Solution(direction + step * search, pushed, gain + step * residual, left, (curvature < 0) * search)
+        return solution, descent + left / residual * search, xp.where(is_convex, products + 1, most_products)
 
     def downhill(slope: Array) -> tuple[Array, Array]:
         descent = -precondition(slope)
-        return descent, jnp.abs(jnp.sum(slope * descent)) / 2
+        return descent, xp.abs(xp.sum(slope * descent)) / 2
 
     def goes_on(loop: tuple[Solution, Array, Array]) -> Array:
         return (loop[0].residual > tol * loop[0].gain) & (loop[0].gain < enough) & (loop[2] < most_products)
 
-    (descent, residual), zeros = downhill(slope), jnp.zeros_like(slope)
-    start = Solution(zeros, zeros, jnp.zeros_like(residual), residual), descent, jnp.int32(0)
-    return lax.while_loop(goes_on, iterate, start)[0]
+    (descent, residual), zeros = downhill(slope), xp.zeros_like(slope)
+    start = Solution(zeros, zeros, xp.zeros_like(residual), residual, zeros), descent, xp.int32(0)
+    return control.while_loop(goes_on, iterate, start)[0]
 
 
 class LocalModel(NamedTuple):
@@ -71,24 +74,26 @@ class LocalModel(NamedTuple):
 
         def round_(loop: Any) -> Any:
             point, slope, gained, releases, _, rounds = loop
-            face = self.kinks.face(point, jnp.where(releases, slope, self.kinks.resting_slope(point)))
+            face = self.kinks.face(point, xp.where(releases, slope, self.kinks.resting_slope(point)))
             face, direction, _ = face.settled(lambda face: (self.newton(face, slope, most_products), None))
             point, pushed, gain = self._search(face, slope, direction)
             is_spent = gain <= 1e-4 * gained
             is_settled = (face.first_edge(direction) > 1) | is_spent
             return point, slope + pushed, gained + gain, is_settled, releases & is_spent, rounds + 1
 
-        no = jnp.bool(False)
-        start = self.point, self.slope, jnp.zeros((), self.point.dtype), no, no, jnp.int32(0)
-        return lax.while_loop(lambda loop: ~loop[4] & (loop[5] < most_rounds), round_, start)[0]
+        no = xp.bool(False)
+        start = self.point, self.slope, xp.zeros((), self.point.dtype), no, no, xp.int32(0)
+        return control.while_loop(lambda loop: ~loop[4] & (loop[5] < most_rounds), round_, start)[0]
 
     def following(self, minimum: Array, kinks: Kinks, slope_at: Callable[[Array], Array], most_products: int) -> Array:
         """A minimum of which only the value is known, with its derivative from the implicit function theorem.
 
         The model is held fixed. `kinks` and the smooth part's `slope_at` carry the derivatives.
         """
-        face = kinks.face(lax.stop_gradient(minimum)).following_bounds()
-        fixed, slope = lax.stop_gradient(face), face.whole_slope(slope_at(face.point))
+        if arrays.is_on_host():  # where nothing has a derivative
+            return minimum
+        face = kinks.face(control.stop_gradient(minimum)).following_bounds()
+        fixed, slope = control.stop_gradient(face), face.whole_slope(slope_at(face.point))
         times, inverse = self.on(fixed)
 
         def solve(_: Any, vector: Array) -> Array:
@@ -96,14 +101,14 @@ class LocalModel(NamedTuple):
                 times, inverse.times, -vector, float(jnp.finfo(vector.dtype).eps), most_products
             ).direction
 
-        return face.point - lax.custom_linear_solve(times, slope - lax.stop_gradient(slope), solve, symmetric=True)
+        return face.point - lax.custom_linear_solve(times, slope - control.stop_gradient(slope), solve, symmetric=True)
 
     def on(self, face: Face) -> tuple[Callable[[Array], Array], Inverse]:
         """The objective's Hessian on a face, and an inverse near its own."""
         bend = face.bend(self.preconditioner.diagonal)
 
         def times(vector: Array) -> Array:
-            return jnp.where(face.is_free, self.times(vector) + bend * face.across(vector), 0)
+            return xp.where(face.is_free, self.times(vector) + bend * face.across(vector), 0)
 
         return times, self.preconditioner.plus(bend).inverse(face.is_free)
 
@@ -120,12 +125,12 @@ class LocalModel(NamedTuple):
             step_size, tries = loop[3:]
             point, move = face.moved_in(self.preconditioner, direction, step_size)
             pushed = self.times(move)
-            gain = -jnp.sum(move * (slope + pushed / 2)) - self.kinks.growth(face.point, move)
-            shorter = jnp.where(tries < 3, jnp.maximum(step_size / 4, edge), edge)
-            return point, pushed, gain, jnp.where(step_size > edge, shorter, step_size / 4), tries + 1
+            gain = -xp.sum(move * (slope + pushed / 2)) - self.kinks.growth(face.point, move)
+            shorter = xp.where(tries < 3, xp.maximum(step_size / 4, edge), edge)
+            return point, pushed, gain, xp.where(step_size > edge, shorter, step_size / 4), tries + 1
 
-        zero = jnp.zeros((), slope.dtype)
-        start = face.point, jnp.zeros_like(slope), zero, zero + 1, jnp.int32(0)
-        found = lax.while_loop(lambda loop: ~(loop[2] > 0) & (loop[4] < _MOST_HALVINGS), attempt, start)
-        point, pushed, gain = (jnp.where(found[2] > 0, new, old) for new, old in zip(found[:3], start, strict=False))
+        zero = xp.zeros((), slope.dtype)
+        start = face.point, xp.zeros_like(slope), zero, zero + 1, xp.int32(0)
+        found = control.while_loop(lambda loop: ~(loop[2] > 0) & (loop[4] < _MOST_HALVINGS), attempt, start)
+        point, pushed, gain = (xp.where(found[2] > 0, new, old) for new, old in zip(found[:3], start, strict=False))
         return point, pushed, gain

@@ -1,0 +1,1 @@
+"""Which default method made a stored state or sweep folder that names none."""

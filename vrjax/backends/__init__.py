@@ -1,0 +1,1 @@
+"""Ways to run a problem that change nothing but the speed."""

@@ -1,0 +1,181 @@
+"""A finite sum as a method sees it on the host: its params are one NumPy vector, and only its loss is compiled."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from vrjax.backends.blocks import Block, BlockedSum
+from vrjax.core import arrays, kept, platform, trees
+from vrjax.core.modules import with_field
+from vrjax.core.trees import PyTree
+from vrjax.curvature.faces import Kinks
+from vrjax.curvature.flat import Flat
+from vrjax.problems.base import Problem, Terms
+from vrjax.problems.finite_sum import FiniteSum
+from vrjax.problems.penalties import GroupLasso, Penalty, Shares, is_box, is_built_in
+
+_MOST_PARAMETERS_OFF_A_CHIP = 2**16  # with more, the arithmetic on them is better done there
+
+
+def can_take(problem: Problem) -> bool:
+    if type(problem) is not FiniteSum or problem.tilt is not None:
+        return False
+    if any(len(leaf.devices()) > 1 for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)):
+        return False
+    return problem.size <= _MOST_PARAMETERS_OFF_A_CHIP or not platform.is_accelerator(problem)
+
+
+def _not_on_host(*_: Any) -> NoReturn:
+    raise NotImplementedError("On the host there are only sums over terms. This method must not declare runs_on_host.")
+
+
+class _Terms(Terms):
+    sums: BlockedSum = eqx.field(static=True)
+    indices: np.ndarray
+    gathered: list[Any]  # the last weights and their blocks: SVRG takes two gradients of one batch
+
+    values = derivatives = combine = norms = _not_on_host
+
+    def gradient(self, params: Any, weights: Any) -> np.ndarray:
+        return self.sums.loss_and_gradient(params, self._blocks(weights))[1].astype(self.sums.dtype)
+
+    def hessian_product(self, params: Any, weights: Any, floor: Any = 0) -> Callable[[Any], np.ndarray]:
+        return lambda direction: self.hessian_products(params, weights)(direction[None])[0]
+
+    def hessian_products(self, params: Any, weights: Any, floor: Any = 0) -> Callable[[Any], np.ndarray]:
+        return lambda directions: self.sums.hessian_products(params, directions, self._blocks(weights))
+
+    def _blocks(self, weights: np.ndarray) -> list[Block]:
+        if not self.gathered or self.gathered[0] is not weights:
+            self.gathered[:] = weights, list(self.sums.chosen(self.indices, weights))
+        return self.gathered[1]
+
+
+class HostedSum(Problem):
+    """Make and use it inside `arrays.on_host()`."""
+
+    sums: BlockedSum = eqx.field(static=True)
+    whole: FiniteSum  # with its params in NumPy
+    start: np.ndarray
+    l1: float
+    l2: float
+    penalty: Penalty | None
+    entry_shares: Shares
+    coarse_parts: list[tuple[slice, Any]] = eqx.field(static=True)  # leaves of a narrower dtype than the vector's
+    tilt: None = None
+
+    mean_smoothness = all_derivatives = gradient_norms = _not_on_host
+    smoothness = property(_not_on_host)
+
+    @staticmethod
+    def of(problem: FiniteSum) -> "HostedSum":
+        whole = with_field(problem, ("params",), jax.device_get(problem.params))
+        whole = with_field(whole, ("penalty",), jax.device_get(problem.penalty))
+        flat, leaves = Flat(whole, whole.params), jax.tree.leaves(whole.params)
+        shares = Shares(*(own and (flat.on_penalised(lambda _: 1, shares=own),) for own in whole.shares))
+        ends = np.cumsum([leaf.size for leaf in leaves])
+        coarse = [
+            (slice(end - x.size, end), x.dtype) for x, end in zip(leaves, ends, strict=True) if x.dtype != whole.dtype
+        ]
+        penalties: Any = whole.l1, whole.l2, _flat_penalty(flat), shares
+        return HostedSum(BlockedSum(problem), whole, flat.ravel(whole.params), *penalties, coarse)
+
+    def ravel(self, params: PyTree) -> Array:
+        return Flat(self.whole, self.whole.params).ravel(jax.device_get(params))
+
+    def unravel(self, vector: Array) -> PyTree:
+        return Flat(self.whole, self.whole.params).unravel(vector)
+
+    @property
+    def n(self) -> int:
+        return self.sums.n
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.start.dtype
+
+    @property
+    def size(self) -> int:
+        return self.start.size
+
+    @property
+    def eps(self) -> float:
+        return self.whole.eps if self.coarse_parts else super().eps
+
+    @property
+    def terms_at_once(self) -> int:
+        return self.sums.block_size
+
+    @property
+    def numbers_per_term(self) -> int:
+        return self.whole.numbers_per_term
+
+    @property
+    def shares(self) -> Shares:
+        return self.entry_shares
+
+    def initial_params(self, params: Any = None) -> Any:
+        return self.start if params is None else params
+
+    def without_fixed(self, params: Any) -> Any:
+        """As its leaves can hold it."""
+        params = params.copy() if self.coarse_parts else params
+        for part, dtype in self.coarse_parts:
+            params[..., part] = params[..., part].astype(dtype)
+        return params
+
+    def terms(self, indices: Any) -> _Terms:
+        return _Terms(self.sums, indices, [])
+
+    def mean_loss(self, params: Any) -> Array:
+        return self.mean_loss_and_gradient(params)[0]
+
+    def mean_loss_and_gradient(self, params: Any) -> tuple[Array, Array]:
+        loss, gradient = self.sums.loss_and_gradient(params, self.sums.everything)
+        return (loss / self.n).astype(self.dtype), (gradient / self.n).astype(self.dtype)  # type: ignore[return-value]
+
+    def hessian_product(self, params: Any, floor: Any = 0) -> Callable[[Any], np.ndarray]:
+        return lambda direction: self.sums.hessian_products(params, direction[None], self.sums.everything)[0] / self.n
+
+
+def _flat_penalty(flat: Flat) -> Penalty | None:
+    penalty = flat.problem.penalty
+    if not is_built_in(penalty):
+        return _OwnPenalty(penalty, flat.params)
+    kinks = Kinks.of(flat)
+    if is_box(penalty):
+        return with_field(with_field(penalty, ("lower",), kinks.lower), ("upper",), kinks.upper)
+    return with_field(penalty, ("groups",), kinks.groups) if isinstance(penalty, GroupLasso) else None
+
+
+class _OwnPenalty(Penalty):
+    """The user's, which is written in JAX for the params' own tree."""
+
+    penalty: Any
+    like: PyTree
+
+    def value(self, params: Array) -> Any:
+        return np.asarray(_value(self, np.asarray(params)))
+
+    def prox(self, params: Array, step_size: Array) -> Any:
+        return np.asarray(_prox(self, np.asarray(params), np.asarray(step_size, params.dtype)))
+
+    def tree(self, vector: Array) -> PyTree:
+        return trees.cast_like(trees.unravel(vector, self.like), self.like)
+
+
+@kept.jit
+@arrays.on_host(False)
+def _value(own: _OwnPenalty, vector: Any) -> Array:
+    return own.penalty.value(own.tree(vector))
+
+
+@kept.jit
+@arrays.on_host(False)
+def _prox(own: _OwnPenalty, vector: Any, step_size: Any) -> Array:
+    leaves = jax.tree.leaves(own.penalty.prox(own.tree(vector), step_size))
+    return arrays.xp.concatenate([leaf.ravel().astype(vector.dtype) for leaf in leaves])

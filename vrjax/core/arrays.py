@@ -1,0 +1,70 @@
+"""One array namespace, `xp`, for code that runs both from Python and under JAX's transformations.
+
+It is `jax.numpy`, except inside `on_host()`, where it is NumPy and nothing is compiled. `control` has the loops and
+branches that go with it. Such code must not write into an array, and must cast what it stores: NumPy widens more freely.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_IS_ON_HOST = ContextVar("is_on_host", default=False)  # each thread has its own
+is_on_host = _IS_ON_HOST.get
+
+
+class _Namespace:
+    def __getattribute__(self, name: str) -> Any:
+        return getattr(np if is_on_host() else jnp, name)
+
+
+xp: Any = _Namespace()
+
+
+@contextmanager
+def on_host(is_on: bool = True) -> Iterator[None]:
+    """As in JAX, arithmetic within gives NaN and infinity in silence."""
+    token = _IS_ON_HOST.set(is_on)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _IS_ON_HOST.reset(token)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """At full precision, which accelerators do not give by default."""
+    return a @ b if is_on_host() else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def solve_upper(triangle: Array, right: Array) -> Array:
+    """Back substitution. NumPy has none by name, but that is what its LU of an upper triangle comes to."""
+    return xp.linalg.solve(triangle, right) if is_on_host() else jax.scipy.linalg.solve_triangular(triangle, right)
+
+
+def with_entry(array: Array, index: Array, value: Any) -> Array:
+    """A copy with one entry set, if the index is within it."""
+    if not is_on_host():
+        return array.at[index].set(value, mode="drop")
+    changed: Any = array.copy()
+    changed[index : index + 1] = value
+    return changed
+
+
+def segment_sum(values: Array, segments: Array, count: int) -> Array:
+    if not is_on_host():
+        return jax.ops.segment_sum(values, segments, count)
+    return xp.bincount(segments, values, count).astype(values.dtype)
+
+
+def segment_min(values: Array, segments: Array, count: int) -> Array:
+    if not is_on_host():
+        return jax.ops.segment_min(values, segments, count)
+    least = xp.full(count, values.max())
+    np.minimum.at(least, segments, values)
+    return least

@@ -1,0 +1,110 @@
+"""What a traced function computes, as a value that can be hashed and compared.
+
+A printed jaxpr would not do: it names a custom derivative rule or a callback without saying what it does. Here a rule
+is known by the derivatives that it gives. Anything else that is not plain data is known by its identity, so a
+fingerprint may tell two equal functions apart, but does not take two different ones for the same.
+"""
+
+import contextlib
+import hashlib
+import weakref
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_ORDERS = 2  # of the derivatives by which a rule is known
+_MOST_OPERATIONS = 500  # of a function whose rule is worth tracing
+
+# JAX keeps the traces of its own functions, such as softplus, so their rules need only be traced once.
+_NESTED: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
+
+
+def of(jaxpr: Any, orders: int = _ORDERS) -> Hashable:
+    """Its own constants count only by their shapes."""
+    numbers: dict[Any, int] = {}
+
+    def new(variables: Any) -> Hashable:
+        numbers.update({variable: len(numbers) + place for place, variable in enumerate(variables)})
+        return tuple(variable.aval for variable in variables)
+
+    def read(atoms: Any) -> Hashable:
+        return tuple((a.aval, _digest(a.val)) if isinstance(a, core.Literal) else numbers[a] for a in atoms)
+
+    inputs = new([*jaxpr.constvars, *jaxpr.invars])
+    steps = tuple((e.primitive, read(e.invars), new(e.outvars), e.ctx, _settings(e, orders)) for e in jaxpr.eqns)
+    return inputs, steps, read(jaxpr.outvars)
+
+
+def operations(jaxpr: Any) -> Iterator[Any]:
+    """Its equations, and those of the functions that it calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from operations(inner)
+
+
+def _settings(equation: Any, orders: int) -> Hashable:
+    settings = dict(equation.params)
+    if equation.primitive.name in _WITH_RULES and (derivatives := _derivatives(equation, orders)) is not None:
+        plain = {
+            name: value for name, value in settings.items() if isinstance(value, int | str) or name == "call_jaxpr"
+        }
+        return _value(tuple(plain.items()), 0), derivatives
+    return _value(tuple(settings.items()), orders)
+
+
+def _derivatives(equation: Any, orders: int) -> Hashable | None:
+    """Those that its rule gives, or None if they cannot be had cheaply."""
+    if orders == 0:
+        return ()
+    called = equation.params["call_jaxpr"].jaxpr
+    if sum(1 for _ in operations(called)) > _MOST_OPERATIONS:
+        return None
+    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    alone = called.replace(
+        constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation.replace(invars=inputs)]
+    )
+
+    def pulled_back(*values: Any) -> Any:
+        outputs, pull = jax.vjp(lambda *values: jax.core.eval_jaxpr(alone, [], *values), *values)
+        return pull([x if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.float0) for x in outputs])
+
+    with contextlib.suppress(Exception):  # a rule may refuse some inputs, and whatever else is wrong recurs in its use
+        return _closed(jax.make_jaxpr(pulled_back)(*(_like(atom.aval) for atom in inputs)), orders - 1)
+    return None
+
+
+def _like(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def _value(value: Any, orders: int) -> Hashable:
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        known = _NESTED.setdefault(value, {})
+        if orders not in known:
+            known[orders] = _closed(value, orders)
+        return known[orders]
+    if isinstance(value, tuple | list):
+        return tuple(_value(entry, orders) for entry in value)
+    if isinstance(value, float | np.ndarray | jax.Array):
+        return _digest(value)
+    return (type(value), value) if isinstance(value, Hashable) else object()
+
+
+def _closed(jaxpr: Any, orders: int) -> Hashable:
+    return of(getattr(jaxpr, "jaxpr", jaxpr), orders), tuple(map(_digest, getattr(jaxpr, "consts", ())))
+
+
+def _digest(array: Any) -> Hashable:
+    if isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True):
+        return object()
+    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    array = np.asarray(array)
+    content = array.tobytes()
+    return array.dtype, array.shape, content if len(content) <= 32 else hashlib.sha256(content).digest()

@@ -1,0 +1,73 @@
+"""What a sample of the terms shows of a problem's curvature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from vrjax.core import control
+from vrjax.core.arrays import xp
+from vrjax.curvature.flat import Flat
+from vrjax.problems.base import Problem, Terms
+
+_PARTS = 8  # of the data, for the mean squared gradient
+
+
+def sample_size(problem: Problem, rank: int) -> int:
+    """As many terms as cost about a pass; but enough to see the rank, and each parameter that few terms touch."""
+    n, for_each_parameter = problem.n, 128 * problem.size // max(problem.numbers_per_term, 1)
+    return min(n, max(2048, 24 * rank, min(4 * n // rank, n // 16), for_each_parameter))
+
+
+def _bits(key: Array, counters: Array, stream: Any) -> Array:
+    """MurmurHash3's mixing, twice over. A sample needs no better, and Threefry takes long to compile."""
+    word = xp.asarray(counters).astype(xp.uint32)
+    for added in (key[0] + xp.asarray(stream).astype(xp.uint32) * np.uint32(0x9E3779B9), key[1]):
+        word = word ^ added
+        word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+        word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+def signs(key: Array, counters: Array, stream: Any, dtype: Any) -> Array:
+    return xp.where(_bits(key, counters, 1 + stream) >> 31 == 0, 1, -1).astype(dtype)
+
+
+def stratified(problem: Problem, key: Array, count: int, slots: Array | None = None) -> tuple[Terms, Array]:
+    """One term from each of `count` equal stretches of the data, or from those in `slots`, and its weight in a mean."""
+    slots, (stride, rest) = xp.arange(count, dtype=xp.int32) if slots is None else slots, divmod(problem.n, count)
+    starts, ends = (k * stride + (k.astype(xp.float32) * (rest / count)).astype(xp.int32) for k in (slots, slots + 1))
+    offsets = (_bits(key, slots, 0) >> 1).astype(xp.int32) % xp.maximum(ends - starts, 1)
+    weights = xp.where(slots < count, (ends - starts).astype(problem.dtype) / problem.n, 0)
+    return problem.terms(xp.clip(starts + offsets, 0, problem.n - 1)), weights.astype(problem.dtype)
+
+
+def hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Array]:
+    """Products of the mean loss's Hessian, as `count` terms show it, with each row of a matrix."""
+    blocks = -(-count // flat.problem.terms_at_once)
+    size = -(-count // blocks)
+
+    def times(vectors: Array) -> Array:
+        def add_block(block: Array, total: Array) -> Array:
+            terms, weights = stratified(flat.problem, key, count, block * size + xp.arange(size, dtype=xp.int32))
+            return total + flat.ravel(terms.hessian_products(flat.params, weights, flat.floor)(flat.unravel(vectors)))
+
+        products = control.fori_loop(xp.int32(0), blocks, add_block, xp.zeros_like(vectors))
+        return xp.where(xp.isfinite(products), products, 0)
+
+    return times
+
+
+def squared_gradients(flat: Flat, key: Array) -> Array:
+    """The mean of the terms' squared gradients, from sums with random signs. It takes one pass."""
+    problem = flat.problem
+    blocks = max(_PARTS, -(-problem.n // max(problem.terms_at_once, 2**12)))
+    size = -(-problem.n // blocks)
+
+    def add_block(block: Array, total: Array) -> Array:
+        indices = block * size + xp.arange(size, dtype=xp.int32)
+        weights = xp.where(indices < problem.n, signs(key, indices, 1, problem.dtype), 0)
+        return total + flat.ravel(problem.terms(xp.minimum(indices, problem.n - 1)).gradient(flat.params, weights)) ** 2
+
+    return control.fori_loop(xp.int32(0), blocks, add_block, xp.zeros(flat.size, problem.dtype)) / problem.n

@@ -1,0 +1,244 @@
+"""How far the objective can still fall from a point. Nothing here comes from the method that found the point.
+
+First the local model gives an estimate, by conjugate gradients on the whole Hessian. A preconditioner makes that quick,
+and a bad one could hide a direction from it. So the objective itself is then tried along several lines, most of which
+owe nothing to the preconditioner. What ends the descent along a line also says why a run has come to a halt.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from vrjax.core import control
+from vrjax.core.arrays import xp
+from vrjax.curvature import sampling, sketch
+from vrjax.curvature.faces import Face, Kinks
+from vrjax.curvature.flat import Flat
+from vrjax.curvature.local_model import LocalModel, Solution, conjugate_gradients
+from vrjax.curvature.preconditioner import Preconditioner
+from vrjax.problems.penalties import is_built_in
+
+_MOST_PRODUCTS, _MOST_FACES = 200, 8
+_NEWTON, _STEEPEST, _DOWNWARD_BEND = 0, 1, 4  # the lines; between the last two, the gradient is rescaled
+_FURTHEST = 1e3  # trial, in steps to the model's minimum on the line
+
+
+class Obstacle(enum.IntEnum):
+    """What a line shows, from the least telling to the most."""
+
+    CURVATURE = 0  # the objective turns up where its model does
+    NOISE = 1  # it does not fall, though its gradient says that it does
+    NONE = 2  # it falls
+    KINK = 3
+    SADDLE = 4
+    EDGE = 5  # it has no value a little further on
+
+
+class Scales(NamedTuple):
+    """Of the objective's descent."""
+
+    negligible: Array
+    decisive: Array  # what certainly refutes convergence
+    enough: Array  # beyond which the estimate need not be pursued, nor the lines tried
+    is_halted: Array  # whether they are, all the same, and to their ends
+
+
+class Finding(NamedTuple):
+    descent: Array  # an estimate of F - min F
+    rounding: Array  # of F
+    obstacle: Array
+
+
+def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Preconditioner | None = None) -> Finding:
+    """The preconditioner is by default a new one."""
+    preconditioner = preconditioner or sketch.approximate_hessian(flat, key)
+    objective, model = _local_model(flat, preconditioner)
+    descent, newton, slope = _estimate(flat, model, scales.enough)
+    rounding = flat.rounding(objective, preconditioner.diagonal)
+    least = xp.minimum(xp.maximum(scales.negligible, rounding), scales.decisive / 30)  # whatever `rounding` has come to
+    least = xp.maximum(least, 32 * flat.eps * xp.abs(objective))
+    face = model.kinks.face(model.point, model.slope) if flat.has_faces else None
+    lines = _Lines(
+        flat, face, objective, slope, model.slope, least, xp.where(scales.is_halted, xp.inf, scales.decisive)
+    )
+    gain, obstacle = control.only_if(
+        (descent < scales.enough) | scales.is_halted,
+        lambda: lines.tried(newton, None if flat.problem.is_convex else _downward_bend(flat, key, model, face)),
+        (xp.zeros_like(descent), xp.int32(Obstacle.NONE)),
+    )
+    return Finding(xp.maximum(descent, 10 * gain), rounding, obstacle)
+
+
+def estimate(flat: Flat, key: Array, enough: Array) -> Array:
+    """The local model's part alone."""
+    return _estimate(flat, _local_model(flat, sketch.approximate_hessian(flat, key))[1], enough)[0]
+
+
+def _local_model(flat: Flat, preconditioner: Preconditioner) -> tuple[Array, LocalModel]:
+    problem, params = flat.problem, flat.params
+    loss, gradient = problem.mean_loss_and_gradient(params)
+    parts = Kinks.of(flat), flat.ravel(params), flat.slope(params, gradient)
+    return loss + problem.penalty_value(params), LocalModel(
+        flat.hessian(preconditioner.diagonal), preconditioner, *parts
+    )
+
+
+def _estimate(flat: Flat, model: LocalModel, enough: Array) -> tuple[Array, Array, Array]:
+    """Half the squared Newton decrement; Newton's move; and the slope, with that of a penalty that has no faces."""
+
+    def solve(slope: Array, is_free: Array) -> Solution:
+        inverse = model.preconditioner.inverse(is_free)
+        found = conjugate_gradients(model.times, inverse.times, slope, 1e-3, _MOST_PRODUCTS, enough)
+        return found._replace(gain=found.gain + 10 * found.residual)
+
+    slope, error = model.slope, xp.zeros((), model.slope.dtype)
+    if flat.has_faces:
+        descent, direction = _over_faces(model, solve, enough)
+    else:
+        if not is_built_in(flat.problem.penalty):
+            slope, error = _with_subgradient(flat, model.point, slope, model.preconditioner.diagonal)
+        found = solve(slope, flat.is_movable)
+        descent, direction = error + found.gain, found.direction
+    return xp.where(xp.isnan(descent), xp.inf, xp.maximum(descent, 0)), direction, slope
+
+
+def _downward_bend(flat: Flat, key: Array, model: LocalModel, face: Face | None) -> Array:
+    """A direction of clearly negative curvature, if conjugate gradients meet one on their way from a random slope."""
+    is_free = flat.is_movable if face is None else face.is_free & flat.is_movable
+    sample = sampling.hessian(flat, key, sampling.sample_size(flat.problem, sketch.default_rank(flat.size)))
+    diagonal, inverse = model.preconditioner.diagonal, model.preconditioner.inverse(is_free)
+    slope = xp.sqrt(diagonal) * sampling.signs(key, xp.arange(flat.size), 0, diagonal.dtype)
+    added = flat.l2 + flat.eps**0.5 * diagonal
+
+    def times(vector: Array) -> Array:
+        return sample(vector[None])[0] + added * vector
+
+    return conjugate_gradients(times, inverse.times, slope, 1e-9, 8).downward
+
+
+class _Lines(NamedTuple):
+    """Trials of the real objective.
+
+    The first on a line goes so far that the slope promises four times the `least` gain. If that fails, and the
+    objective is convex along the line, it has no more than that to give. If it holds, longer ones follow.
+    """
+
+    flat: Flat
+    face: Face | None
+    objective: Array
+    slope: Array  # with that of a penalty that has no faces
+    smooth_slope: Array
+    least: Array
+    most: Array  # gain, after which there is no need to go on
+
+    def tried(self, newton: Array, downward: Array | None) -> tuple[Array, Array]:
+        """The greatest gain, and the most telling obstacle."""
+        flat, face = self.flat, self.face
+        times, slope = flat.hessian(0), self.slope if face is None else face.whole_slope(self.slope)
+
+        def try_line(line: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            direction = xp.where(line == _NEWTON, newton, xp.where(line == _STEEPEST, -slope, loop[0]))
+            if downward is not None:
+                direction = xp.where(
+                    line == _DOWNWARD_BEND, xp.where(slope @ downward > 0, -1, 1) * downward, direction
+                )
+            size = xp.max(xp.abs(direction))
+            direction = (direction / xp.where(size > 0, size, 1)).astype(slope.dtype)
+            push = control.only_if(size > 0, lambda: times(direction), xp.zeros_like(direction))
+            gain, obstacle = self._along(direction, xp.sum(slope * direction), xp.sum(direction * push), line)
+            # The slope over the curvature that each entry has just shown, which undoes any units in a few turns.
+            steps = xp.abs(direction / push)
+            steps = xp.where(xp.isfinite(steps), steps, xp.max(xp.where(xp.isfinite(steps), steps, 0)))
+            return -slope * steps, xp.maximum(loop[1], gain), xp.maximum(loop[2], obstacle)
+
+        start = newton, xp.zeros_like(self.least), xp.int32(Obstacle.CURVATURE)
+        return control.fori_loop(0, _DOWNWARD_BEND + (downward is not None), try_line, start)[1:]
+
+    def _along(self, direction: Array, slope: Array, bend: Array, line: Array) -> tuple[Array, Array]:
+        is_downward = line == _DOWNWARD_BEND
+        first = xp.where(is_downward, xp.sqrt(8 * self.least / -bend), 4 * self.least / -slope)
+        furthest = xp.where(bend > 0, _FURTHEST * -slope / bend, xp.inf)
+        # The lines that are the least likely to gain, and on which the model says that nothing can, are spared.
+        is_tried = (first > 0) & xp.isfinite(first) & ((first < furthest) | (line <= _STEEPEST))
+
+        def attempt(loop: Any) -> Any:
+            step_size, gain, _, _ = loop
+            change, promised, turn = self._changes(direction, step_size)
+            expected = step_size**2 * bend
+            falls = (change < xp.minimum(promised / 4, -self.least / 2)) & (promised + turn / 2 < 0)
+            obstacle = xp.where(turn - expected > -promised / 2, Obstacle.KINK, Obstacle.NOISE)
+            obstacle = xp.where(xp.isfinite(change + turn), obstacle, Obstacle.EDGE)
+            obstacle = xp.where(expected < -promised, obstacle, Obstacle.CURVATURE)
+            gain = xp.where(falls, xp.maximum(gain, -change), gain).astype(gain.dtype)
+            obstacle = xp.maximum(obstacle, xp.where(gain > 0, Obstacle.NONE, Obstacle.CURVATURE))
+            obstacle = xp.where(is_downward, xp.where(gain > 0, Obstacle.SADDLE, Obstacle.CURVATURE), obstacle)
+            return 16 * step_size, gain, obstacle.astype(xp.int32), falls & (gain < self.most)
+
+        start = xp.minimum(first, furthest), xp.zeros_like(self.least), xp.int32(Obstacle.CURVATURE), is_tried
+        return control.while_loop(lambda loop: loop[3], attempt, start)[1:3]
+
+    def _changes(self, direction: Array, step_size: Array) -> tuple[Array, Array, Array]:
+        """The objective's; what the slope promises; and the move times the change of the gradient."""
+        flat, problem, start = self.flat, self.flat.problem, self.flat.ravel(self.flat.params)
+        params = flat.unravel(
+            start + step_size * direction if self.face is None else self.face.moved(direction, step_size)[0]
+        )
+        (loss, gradient), move = problem.mean_loss_and_gradient(params), flat.ravel(params) - start
+        promised = xp.sum(self.slope * move) + (0 if self.face is None else self.face.kinks.growth(start, move))
+        turn = xp.sum((flat.slope(params, gradient) - self.smooth_slope) * move)
+        return loss + problem.penalty_value(params) - self.objective, promised, turn
+
+
+def _over_faces(model: LocalModel, solve: Callable[[Array, Array], Solution], enough: Array) -> tuple[Array, Array]:
+    """A penalty is never below its tangent on a face, so the model cannot fall further than it does with that.
+
+    An entry at a kink stays out only if it is still held there once the others are at their best.
+    """
+    times, preconditioner, kinks, point, slope = model
+    snapped = kinks.face(point).snapped(slope, preconditioner.diagonal)
+    move = snapped - point
+    pushed = control.only_if(xp.any(move != 0), lambda: times(move), xp.zeros_like(move))
+    first_gain, slope = -xp.sum(move * (slope + pushed / 2)) - kinks.growth(point, move), slope + pushed
+
+    def widen(loop: Any) -> Any:
+        face = kinks.face(snapped, loop[0])
+        whole_slope, gain = face.whole_slope(slope), first_gain
+        if kinks.weights is not None:
+            direction = model.newton(face, slope, _MOST_PRODUCTS)
+            turn, error = _turned(face, face.bend(preconditioner.diagonal) * face.across(direction))
+            whole_slope, gain = whole_slope + turn, gain + error
+        found = solve(whole_slope, face.is_free)
+        pull, gain = xp.where(face.is_free, loop[0], slope + found.pushed), gain + found.gain
+        has_grown = xp.any(kinks.face(snapped, pull).is_free & ~face.is_free)
+        return pull, gain, move + found.direction, has_grown & (gain < enough), loop[4] + 1
+
+    start = kinks.resting_slope(snapped), first_gain, move, xp.bool(True), xp.int32(0)
+    return control.while_loop(lambda loop: loop[3] & (loop[4] < _MOST_FACES), widen, start)[1:3]
+
+
+def _turned(face: Face, across: Array) -> tuple[Array, Array]:
+    """The change of the groups' subgradients that has this part across them, and how far that lowers their tangents.
+
+    A group that is nearly zero can turn at almost no cost, which its own tangent does not show.
+    """
+    kinks, length = face.kinks, face.kinks.norms(across)
+    assert kinks.weights is not None
+    share = xp.where(length > kinks.weights, kinks.weights / length, 1)
+    along = xp.sqrt(xp.maximum(kinks.weights**2 - (share * length) ** 2, 0))
+    lost = xp.where(length > 0, (share * length) ** 2 / (kinks.weights + along), 0)
+    return share * across - lost * face.outward, xp.sum(lost * face.outward * face.point)
+
+
+def _with_subgradient(flat: Flat, point: Array, slope: Array, curvatures: Array) -> tuple[Array, Array]:
+    """With the penalty's subgradient after a proximal step; and how far its tangent is below it at the point."""
+    problem, step_size = flat.problem, xp.exp(-xp.mean(xp.log(curvatures)))
+    assert problem.penalty is not None
+    before = point - step_size * slope
+    after = flat.prox(before, step_size)
+    subgradient = (before - after) / step_size
+    here, there = (problem.penalty.value(problem.penalised(flat.unravel(vector))) for vector in (point, after))
+    rounding = 4 * flat.eps * (xp.abs(there) + xp.sum(xp.abs(subgradient * point)))
+    error = here - there - xp.sum(subgradient * (point - after)) - rounding
+    return slope + subgradient, xp.maximum(error, 0).astype(point.dtype)

@@ -1,0 +1,91 @@
+"""The user's loss of one example, as a function of the trainable arrays."""
+
+import contextlib
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from vrjax.core import models
+from vrjax.core.frozen import Frozen
+from vrjax.core.program import Program
+from vrjax.core.trees import PyTree
+
+
+class ExampleLoss(eqx.Module):
+    """The loss as it was given."""
+
+    function: Frozen
+    untrained: Frozen
+
+    def __call__(self, params: PyTree, example: PyTree) -> Array:
+        return self.function.thaw()(self.untrained.thaw(params), example)
+
+
+class _Weak:
+    """It makes no difference to a tree's structure, and keeps nothing alive."""
+
+    def __init__(self, function: Callable | None) -> None:
+        self.get: Callable[[], Callable | None] = lambda: None
+        with contextlib.suppress(TypeError):
+            self.get = weakref.ref(function)  # type: ignore[arg-type]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Weak)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+@jax.tree_util.register_pytree_node_class
+class Source:
+    """The function itself, which a pickle needs. `jit` keeps the structure of its arguments, so it is no part of that."""
+
+    def __init__(self, function: Callable | None) -> None:
+        self.function = function
+
+    def tree_flatten(self) -> tuple[tuple[()], _Weak]:
+        return (), _Weak(self.function)
+
+    @classmethod
+    def tree_unflatten(cls, weak: _Weak, _: Any) -> "Source":
+        return cls(weak.get())
+
+
+class TracedLoss(eqx.Module):
+    """The loss as it was when the problem was built."""
+
+    program: Program
+    function: Frozen | None  # if it is a module, whose numbers a sweep may name
+    untrained: Frozen
+    source: Source
+
+    @staticmethod
+    def of(function: Callable, untrained: Frozen, params: PyTree, example: PyTree) -> tuple["TracedLoss", list[int]]:
+        """With the places of the model's variables that the function changes."""
+        module, changed = Frozen.of(function) if isinstance(function, eqx.Module) else None, []
+
+        def call(module: Frozen | None, untrained: Frozen, params: PyTree, example: PyTree) -> Any:
+            value, changes = models.call(function if module is None else module.thaw(), untrained.thaw(params), example)
+            changed.extend(changes)
+            return value
+
+        program = Program.of(call, module, untrained, params, example)
+        return TracedLoss(program, module, untrained, Source(function if module is None else None)), changed
+
+    def __call__(self, params: PyTree, example: PyTree) -> Array:
+        return self.program(self.function, self.untrained, params, example)
+
+    @property
+    def as_given(self) -> ExampleLoss:
+        if self.function is None and self.source.function is None:
+            raise TypeError("This problem is a copy that has outlived its loss function. Keep the function, too.")
+        return ExampleLoss(self.function or Frozen.of(self.source.function), self.untrained)
+
+    @property
+    def has_open_loop(self) -> bool:
+        """One of unknown length, as in an ODE solver. Its second derivative takes minutes to compile."""
+        return "while" in self.program.code.primitives

@@ -1,0 +1,76 @@
+"""Checks the data of a `finite_sum`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.core import checks, kept
+from vrjax.core.trees import PyTree
+from vrjax.problems import inputs
+
+
+def checked(data: PyTree) -> PyTree:
+    """As JAX arrays of one length. A data frame becomes one matrix."""
+    data = jax.tree.map_with_path(lambda path, leaf: _array(_name(path), leaf), data)
+    lengths = {_name(path): len(leaf) for path, leaf in jax.tree.leaves_with_path(data)}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The arrays in data must have one length, but these have {lengths}.")
+    n = next(iter(lengths.values()), 0)
+    if not 0 < n <= inputs.MAX_ROWS:
+        raise ValueError(f"data has {n or 'no'} examples; there must be between 1 and {inputs.MAX_ROWS}.")
+    return data
+
+
+def has_frame(data: PyTree) -> bool:
+    return any(map(checks.is_frame, jax.tree.leaves(data)))
+
+
+def by_column(data: PyTree) -> tuple[PyTree, dict[Any, ValueError]]:
+    """With each data frame as a dict of its columns; and what is wrong with those left out, which a loss may not read."""
+    faults: dict[Any, ValueError] = {}
+
+    def columns(name: str, frame: Any) -> Iterator[tuple[Any, Array]]:
+        if frame.columns.has_duplicates:
+            raise ValueError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}.")
+        for label, column in frame.items():
+            try:
+                yield label, _array(f"{name}[{label!r}]", column)
+            except ValueError as error:
+                faults[label] = error
+
+    data = jax.tree.map_with_path(lambda path, x: dict(columns(_name(path), x)) if checks.is_frame(x) else x, data)
+    if faults and not jax.tree.leaves(data):
+        raise next(iter(faults.values()))
+    return checked(data), faults
+
+
+def one(data: PyTree) -> PyTree:
+    """The shapes of an example."""
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type), data
+    )
+
+
+def _name(path: Any) -> str:
+    return "data" + jax.tree_util.keystr(path)
+
+
+def _array(name: str, leaf: Any) -> Array:
+    if hasattr(type(leaf), "nnz") or (not checks.is_frame(leaf) and hasattr(leaf, "nnz")):
+        raise TypeError(f"{name} is sparse. finite_sum takes dense arrays; linear_problem takes sparse rows.")
+    if np.ndim(leaf) == 0:
+        raise ValueError(f"{name} must be an array with one entry an example, got {leaf!r}.")
+    if not isinstance(leaf, jax.Array):
+        given = checks.real_array(name, leaf)
+        leaf = kept.asarray(given)
+        if given.dtype.kind in "iu" and not np.array_equal(given.astype(jnp.result_type(given)), given):
+            raise ValueError(
+                f"{name} has integers too large for {leaf.dtype}. Make them floats, or set jax_enable_x64."
+            )
+    if jnp.issubdtype(leaf.dtype, jnp.floating):
+        checks.require_finite(name, leaf)
+    return leaf
