@@ -4,28 +4,28 @@ Both take a flat vector of params and a block of rows, with weights that mask th
 the loss alone, so another number of rows compiles nothing.
 """
 
-import math
-from collections.abc import Callable, Iterable, Iterator
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
+from vrjax.backends.block_sizes import block_sizes
 from vrjax.core import arrays, kept, platform, trees
 from vrjax.core.program import Code, Program
 from vrjax.problems import hessians
 from vrjax.problems.copying import aligned
 from vrjax.problems.finite_sum import FiniteSum
 
-_WORK_A_BLOCK, _WORK_A_PARAMETER = 2**20, 32  # numbers, which must outweigh a call and a gradient's copy
-_FEWEST_ROWS, _MOST_ROWS = 32, 2**12
-_TURNS_OF_A_LOOP = 64  # as a guess, where their number is not known
-_DIRECTIONS = 8
+_DIRECTIONS = 8  # that one call multiplies by the Hessian
+_BLOCKS_FOR_ONE_DIRECTION = 16  # from which a program for it saves more time than it takes to compile
+_MOST_PARTS, _FEWEST_BLOCKS_A_PART = 8, 2  # of a sum, for threads
 
 
 class Block(NamedTuple):
@@ -57,73 +57,29 @@ class _Sum:
             return jax.vmap(lambda direction: jax.jvp(gradient, (point,), (direction,))[1])(directions)
 
 
-class BlockedSum:
-    """The sums over a problem's terms, for NumPy vectors."""
+class Rows:
+    """The data, cut into blocks."""
 
     def __init__(self, problem: FiniteSum) -> None:
-        loss, self.n, self.dtype = problem.loss, problem.n, problem.dtype
-        like = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(problem.params))
-        self.sum, self.has_open_loop = _Sum(loss.program.code, like), loss.has_open_loop
-        self.constants = jax.device_put(jax.tree.leaves((loss.program.constants, loss.function, loss.untrained)))
-        self.is_on_chip, self.data = platform.is_accelerator(problem), jax.tree.leaves(problem.data)
-        self.data = self.data if self.is_on_chip else [_on_host(leaf) for leaf in self.data]
-        self.block_size = _block_size(
-            loss.program.code.jaxpr, len(self.data), problem.size, 64 if self.is_on_chip else 1
-        )
-        self._gradient = self._program(_Sum.loss_and_gradient)
+        self.n, self.dtype, self.leaves = problem.n, problem.dtype, jax.tree.leaves(problem.data)
+        if not platform.is_accelerator(problem):  # random keys have no form in NumPy
+            self.leaves = [x if jnp.issubdtype(x.dtype, jax.dtypes.extended) else np.asarray(x) for x in self.leaves]
 
-    def _program(self, function: Callable) -> Any:
-        return kept.bound(function, self.sum, self.block_size)
+    def every(self, size: int) -> list[Block]:
+        """Each row has weight 1. On a CPU the whole blocks are views."""
+        whole, ones = self.n - self.n % size, np.ones(size, self.dtype)
+        weights, views = jax.device_put((ones, [[x[k : k + size] for x in self.leaves] for k in range(0, whole, size)]))
+        last = jax.device_put(self.chosen(np.arange(whole, self.n), ones, size))
+        return [Block(rows, weights) for rows in views] + last
 
-    @cached_property
-    def everything(self) -> list[Block]:
-        """All the rows, each with weight 1. On a CPU the whole blocks are views."""
-        size, ones = self.block_size, np.ones(self.block_size, self.dtype)
-        whole, weights = self.n - self.n % size, jax.device_put(ones)
-        views = [Block(jax.device_put([x[k : k + size] for x in self.data]), weights) for k in range(0, whole, size)]
-        return views + jax.device_put(list(self.chosen(np.arange(whole, self.n), ones[: self.n - whole])))
-
-    def chosen(self, indices: np.ndarray, weights: np.ndarray) -> Iterator[Block]:
-        for start in range(0, len(indices), self.block_size):
-            own = indices[start : start + self.block_size]
-            places, shares = np.full(self.block_size, own[0]), np.zeros(self.block_size, self.dtype)
+    def chosen(self, indices: np.ndarray, weights: np.ndarray, size: int) -> list[Block]:
+        def block(start: int) -> Any:
+            own = indices[start : start + size]
+            places, shares = np.full(size, own[0]), np.zeros(size, self.dtype)
             places[: len(own)], shares[: len(own)] = own, weights[start : start + len(own)]
-            yield Block([_taken(leaf, places) for leaf in self.data], shares)  # type: ignore[arg-type]
+            return Block([_taken(leaf, places) for leaf in self.leaves], shares)  # type: ignore[arg-type]
 
-    def loss_and_gradient(self, point: np.ndarray, blocks: Iterable[Block]) -> tuple[np.ndarray, np.ndarray]:
-        point = np.asarray(point, self.dtype)
-        total = _total(self._gradient(point, self.constants, block) for block in blocks)
-        return total[-1], total[:-1]
-
-    def hessian_products(self, point: np.ndarray, directions: np.ndarray, blocks: list[Block]) -> np.ndarray:
-        point, count = np.asarray(point, self.dtype), len(directions)
-        if self._products is None:
-            times = hessians.by_differences(lambda at: self.loss_and_gradient(at, blocks)[1], point)
-            return np.stack([times(direction) for direction in directions])
-        padded = np.zeros((count + -count % _DIRECTIONS, len(point)), self.dtype)
-        padded[:count] = directions
-        parts = padded.reshape(-1, _DIRECTIONS, len(point))
-        found = [_total(self._products(point, part, self.constants, block) for block in blocks) for part in parts]
-        return np.concatenate(found)[:count]
-
-    @cached_property
-    def _products(self) -> Any:
-        """None if they are to be differences of gradients."""
-        program, point = self._program(_Sum.hessian_products), np.zeros(sum(x.size for x in self.sum.like), self.dtype)
-        inputs = point, np.zeros((_DIRECTIONS, len(point)), self.dtype), self.constants, self.everything[0]
-        return program if not self.has_open_loop and hessians.can_run(program, *inputs) else None
-
-
-def _total(parts: Iterable[Array]) -> np.ndarray:
-    """In float64. Each part is read only once the next has been begun."""
-    total, last = 0.0, None
-    for part in parts:
-        total, last = total if last is None else total + np.asarray(last, np.float64), part
-    return total + np.asarray(last, np.float64)
-
-
-def _on_host(leaf: Array) -> Any:
-    return leaf if jnp.issubdtype(leaf.dtype, jax.dtypes.extended) else np.asarray(leaf)  # as random keys are
+        return [block(start) for start in range(0, len(indices), size)]
 
 
 def _taken(leaf: Any, places: np.ndarray) -> Any:
@@ -132,23 +88,67 @@ def _taken(leaf: Any, places: np.ndarray) -> Any:
     return np.take(leaf, places, axis=0, mode="clip", out=aligned((len(places), *leaf.shape[1:]), leaf.dtype))
 
 
-def _block_size(jaxpr: Any, data_leaves: int, parameters: int, scale: int) -> int:
-    """A power of two. With many parameters or on a chip, it may be `scale` times as large as otherwise."""
-    work, of_row = 1, set(jaxpr.invars[-data_leaves:])
-    for equation in jaxpr.eqns:
-        if any(not isinstance(atom, core.Literal) and atom in of_row for atom in equation.invars):
-            of_row.update(equation.outvars)
-            work += _work(equation)
-    work += sum(variable.aval.size for variable in jaxpr.invars[-data_leaves:])
-    rows = min(scale * _WORK_A_BLOCK // work, scale * _MOST_ROWS)
-    return 1 << max(rows, _WORK_A_PARAMETER * parameters // max(work, 64), _FEWEST_ROWS).bit_length() - 1
+Blocks = Callable[[int], list[Block]]  # some rows, in blocks of a given size
 
 
-def _work(equation: Any) -> int:
-    """About the numbers that it computes. A product's arithmetic is far cheaper than that of single entries."""
-    outputs = sum(getattr(variable.aval, "size", 1) for variable in equation.outvars)
-    if equation.primitive.name == "dot_general":
-        shape, axes = equation.invars[0].aval.shape, equation.params["dimension_numbers"][0][0]
-        return outputs * (1 + math.prod(shape[axis] for axis in axes) // 32)
-    turns = _TURNS_OF_A_LOOP if equation.primitive.name == "while" else equation.params.get("length", 1)
-    return outputs + turns * sum(_work(step) for inner in core.jaxprs_in_params(equation.params) for step in inner.eqns)
+class BlockedSum:
+    """The sums over a problem's terms, for NumPy vectors."""
+
+    def __init__(self, problem: FiniteSum) -> None:
+        loss, self.dtype, self.rows = problem.loss, problem.dtype, Rows(problem)
+        like = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(problem.params))
+        self.sum, self.has_open_loop = _Sum(loss.program.code, like), loss.has_open_loop
+        self.constants = jax.device_put(jax.tree.leaves((loss.program.constants, loss.function, loss.untrained)))
+        self.size, self.size_for_directions = block_sizes(problem)
+        self.everything: Blocks = cache(self.rows.every)
+        self._gradient = kept.bound(_Sum.loss_and_gradient, self.sum, self.size)
+        calls_back = any("callback" in name for name in loss.program.code.primitives)  # which may not be thread-safe
+        self._threads = ThreadPoolExecutor(1 if calls_back else min(os.cpu_count() or 1, _MOST_PARTS))
+
+    def loss_and_gradient(self, point: np.ndarray, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+        total = self._total(partial(self._gradient, np.asarray(point, self.dtype), self.constants), blocks(self.size))
+        return total[-1], total[:-1]
+
+    def hessian_products(self, point: np.ndarray, directions: np.ndarray, blocks: Blocks) -> np.ndarray:
+        point, count = np.asarray(point, self.dtype), len(directions)
+        if self._products is None:
+            times = hessians.by_differences(lambda at: self.loss_and_gradient(at, blocks)[1], point)
+            return np.stack([times(direction) for direction in directions])
+        is_long = blocks is self.everything and self.rows.n >= _BLOCKS_FOR_ONE_DIRECTION * self.size
+        width, size = (1, self.size) if count == 1 and is_long else (_DIRECTIONS, self.size_for_directions)
+        padded = aligned((count + -count % width, len(point)), self.dtype)
+        padded[:count], padded[count:] = directions, 0
+
+        def of_block(block: Block) -> list[Array]:
+            return [
+                self._products(point, part, self.constants, block) for part in padded.reshape(-1, width, len(point))
+            ]
+
+        return self._total(of_block, blocks(size)).reshape(padded.shape)[:count]
+
+    @cached_property
+    def _products(self) -> Any:
+        """None if they are to be differences of gradients."""
+        program = kept.bound(_Sum.hessian_products, self.sum, self.size_for_directions)
+        directions = np.zeros((_DIRECTIONS, sum(leaf.size for leaf in self.sum.like)), self.dtype)
+        [block] = self.rows.chosen(np.zeros(1, int), np.ones(1), self.size_for_directions)
+        is_exact = not self.has_open_loop and hessians.can_run(
+            program, directions[0], directions, self.constants, block
+        )
+        return program if is_exact else None
+
+    def _total(self, of_block: Callable[[Block], Any], blocks: list[Block]) -> np.ndarray:
+        """In float64. The parts follow from the blocks alone, so the number of threads never changes a sum."""
+        is_wide, device = jax.enable_x64.value, jax.default_device.value
+
+        def of_part(blocks: list[Block]) -> Any:
+            return sum(np.asarray(of_block(block), np.float64) for block in blocks)
+
+        def on_thread(blocks: list[Block]) -> Any:
+            with jax.enable_x64(is_wide), jax.default_device(device), jax.debug_nans(False), np.errstate(all="ignore"):
+                return of_part(blocks)
+
+        parts = min(len(blocks) // _FEWEST_BLOCKS_A_PART, _MOST_PARTS)
+        if parts < 2:
+            return of_part(blocks)
+        return sum(self._threads.map(on_thread, (blocks[part::parts] for part in range(parts))))

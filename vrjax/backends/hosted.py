@@ -1,6 +1,7 @@
 """A finite sum as a method sees it on the host: its params are one NumPy vector, and only its loss is compiled."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from vrjax.backends.blocks import Block, BlockedSum
+from vrjax.backends.blocks import BlockedSum, Blocks
 from vrjax.core import arrays, kept, platform, trees
 from vrjax.core.modules import with_field
 from vrjax.core.trees import PyTree
@@ -38,6 +39,7 @@ class _Terms(Terms):
     indices: np.ndarray
     gathered: list[Any]  # the last weights and their blocks: SVRG takes two gradients of one batch
 
+    __getattribute__ = object.__getattribute__
     values = derivatives = combine = norms = _not_on_host
 
     def gradient(self, params: Any, weights: Any) -> np.ndarray:
@@ -49,9 +51,9 @@ class _Terms(Terms):
     def hessian_products(self, params: Any, weights: Any, floor: Any = 0) -> Callable[[Any], np.ndarray]:
         return lambda directions: self.sums.hessian_products(params, directions, self._blocks(weights))
 
-    def _blocks(self, weights: np.ndarray) -> list[Block]:
+    def _blocks(self, weights: np.ndarray) -> Blocks:
         if not self.gathered or self.gathered[0] is not weights:
-            self.gathered[:] = weights, list(self.sums.chosen(self.indices, weights))
+            self.gathered[:] = weights, cache(partial(self.sums.rows.chosen, self.indices, weights))
         return self.gathered[1]
 
 
@@ -68,6 +70,8 @@ class HostedSum(Problem):
     coarse_parts: list[tuple[slice, Any]] = eqx.field(static=True)  # leaves of a narrower dtype than the vector's
     tilt: None = None
 
+    # Equinox would make a module of each bound method, for `jit`'s sake, which takes longer than most of them do.
+    __getattribute__ = object.__getattribute__
     mean_smoothness = all_derivatives = gradient_norms = _not_on_host
     smoothness = property(_not_on_host)
 
@@ -92,7 +96,7 @@ class HostedSum(Problem):
 
     @property
     def n(self) -> int:
-        return self.sums.n
+        return self.sums.rows.n
 
     @property
     def dtype(self) -> np.dtype:
@@ -108,7 +112,7 @@ class HostedSum(Problem):
 
     @property
     def terms_at_once(self) -> int:
-        return self.sums.block_size
+        return self.n  # they are cut into blocks anyway
 
     @property
     def numbers_per_term(self) -> int:

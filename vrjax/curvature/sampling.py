@@ -8,10 +8,11 @@ from jax import Array
 
 from vrjax.core import control
 from vrjax.core.arrays import xp
+from vrjax.core.trees import PyTree
 from vrjax.curvature.flat import Flat
 from vrjax.problems.base import Problem, Terms
 
-_PARTS = 8  # of the data, for the mean squared gradient
+_PARTS, _MOST_IN_A_PART = 8, 2**14  # of the data, for the mean squared gradient
 
 
 def sample_size(problem: Problem, rank: int) -> int:
@@ -48,10 +49,15 @@ def hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Array]:
     blocks = -(-count // flat.problem.terms_at_once)
     size = -(-count // blocks)
 
+    def of_block(block: Any) -> Callable[[PyTree], PyTree]:
+        terms, weights = stratified(flat.problem, key, count, block * size + xp.arange(size, dtype=xp.int32))
+        return terms.hessian_products(flat.params, weights, flat.floor)
+
+    only = of_block(0) if blocks == 1 else None
+
     def times(vectors: Array) -> Array:
         def add_block(block: Array, total: Array) -> Array:
-            terms, weights = stratified(flat.problem, key, count, block * size + xp.arange(size, dtype=xp.int32))
-            return total + flat.ravel(terms.hessian_products(flat.params, weights, flat.floor)(flat.unravel(vectors)))
+            return total + flat.ravel((only or of_block(block))(flat.unravel(vectors)))
 
         products = control.fori_loop(xp.int32(0), blocks, add_block, xp.zeros_like(vectors))
         return xp.where(xp.isfinite(products), products, 0)
@@ -62,7 +68,7 @@ def hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Array]:
 def squared_gradients(flat: Flat, key: Array) -> Array:
     """The mean of the terms' squared gradients, from sums with random signs. It takes one pass."""
     problem = flat.problem
-    blocks = max(_PARTS, -(-problem.n // max(problem.terms_at_once, 2**12)))
+    blocks = max(_PARTS, -(-problem.n // _MOST_IN_A_PART))
     size = -(-problem.n // blocks)
 
     def add_block(block: Array, total: Array) -> Array:

@@ -1,14 +1,14 @@
 """Preconditioners for any problem, from products with the Hessian H of a sample of its terms.
 
-One is H's own columns for some of the params, which is a partial Cholesky factorisation, plus a diagonal for what
-those leave over. With few params it has all the columns, and is H. It does not depend on the params' units.
+With few params, one is H itself. With more, it is H on a few directions (Nystrom's approximation), plus a diagonal for
+what those leave over. Neither depends on the params' units.
 
-It cannot blow up, since it only ever shares out what was measured. A parameter's `size` is that of its row of H, once
-H is scaled to rows of equal size (Ruiz, 2001). Both parts are clipped to it, so no diagonal entry is above twice that.
+It cannot blow up, since it only shares out what was measured. A parameter's `size` is that of its row of H, once H is
+scaled to rows of equal size (Ruiz, 2001), and both parts of the preconditioner are clipped to it.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,8 +22,9 @@ from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 
 MOST_AT_FULL_RANK = 256  # parameters
-LOW_RANK, _PROBES, _MOST_SCALINGS = 32, 8, 8
-SHARE = 1.0
+LOW_RANK, _PROBES, _MOST_SCALINGS = 48, 8, 8
+# L2 gives many directions one curvature, which a diagonal that followed small differences in the loss's would spread.
+_L2_EVENS_OUT = 30
 
 Products = Callable[[Array], Array]  # with each row of a matrix
 
@@ -56,82 +57,91 @@ def sketch(flat: Flat, key: Array, rank: int, terms: int) -> Preconditioner:
     """At this rank, from this many terms, with negative curvature made positive."""
     flat = control.stop_gradient(flat)
     times = sampling.hessian(flat, key, terms)
-    if rank >= flat.size:
-        root, _, floor, sizes = _factorised(times, xp.eye(flat.size, dtype=flat.problem.dtype), flat)
-    else:
-        root, floor, sizes = _partly_factorised(times, flat, key, rank)
+    root, floor, sizes = _whole(times, flat) if rank >= flat.size else _low_rank(times, flat, key, rank)
     floor = xp.where(sizes > 0, floor, _guessed(flat, key, sizes))
     return Preconditioner(_positive(floor, flat), root.T[None]).plus(flat.l2)
 
 
-def _factorised(times: Products, units: Array, flat: Flat) -> tuple[Array, Array, Array, Array]:
-    """For the params of these unit vectors: a root R of H's columns, the basis B with R = B H, a floor, and sizes.
+class _Factors(NamedTuple):
+    """Of H on the span of some directions."""
 
-    Where the first products are too coarse for the smallest eigenvalues, they are taken again in the whitened basis.
+    basis: Array  # in which H is the identity, but for signs
+    products: Array  # H times that
+    root: Array  # of H, in the directions' own coordinates
+    sizes: Array  # of H along each direction
+    negative: Array  # its most negative eigenvalue, over those
+
+
+def _factorised(times: Products, directions: Array, eps: float, added: Array | float) -> _Factors:
+    """Where the first products are too coarse for the least eigenvalues, they are taken again in the whitened basis.
+
+    `added` is the curvature that L2 will add along each direction.
     """
-    rank, eps = len(units), flat.eps
-    is_whole = rank == flat.size
-
-    def own(matrix: Array) -> Array:
-        return matrix if is_whole else matmul(matrix, units.T)
+    rank, dtype = len(directions), directions.dtype
 
     def refine(loop: Any) -> Any:
-        basis, root, _, sizes, negative, rounds, _ = loop
+        (basis, _, root, sizes, negative), rounds, _ = loop
         is_first, products = rounds == 0, times(basis)
         core = matmul(basis, products.T)
         sizes = xp.where(is_first, _balanced_diagonal(core), sizes)
         is_seen = sizes > 0
         scale = xp.where(is_first & is_seen, sizes**-0.5, 1)
         core = scale[:, None] * core * scale[None, :] + xp.diag(is_first & ~is_seen)
-        values, vectors = xp.linalg.eigh(xp.nan_to_num((core + core.T) / 2, posinf=0, neginf=0))
+        values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(core + core.T), (core + core.T) / 2, 0))
         noise = 2 * eps * (xp.max(xp.abs(values)) + xp.where(is_first, 2 * rank**0.5, 1))
         negative = xp.where(is_first & (values[0] < -64 * noise), -values[0], negative)
-        covered = xp.min(xp.where(is_seen, own(flat.l2) / sizes, xp.inf)) + negative
+        covered = xp.min(xp.where(is_seen, added / sizes, xp.inf)) + negative
         is_coarse = is_first & (xp.min(xp.abs(values)) + covered < 64 * noise)
         # A direction that is still flat is so in truth. It is given some curvature, or rounding would drive it far.
         lengths = xp.sqrt(xp.where(xp.abs(values) > noise, xp.abs(values), xp.where(is_first, noise, 1 / rank)))
-        turn = (vectors / lengths[None, :] * (scale * (is_seen | ~is_first))[:, None]).T.astype(units.dtype)
-        root = matmul((vectors * lengths[None, :]).T, root / scale[:, None] * is_seen[None, :]).astype(units.dtype)
-        return matmul(turn, basis), root, matmul(turn, products), sizes, negative, rounds + 1, is_coarse
+        turn = (vectors / lengths[None, :] * (scale * (is_seen | ~is_first))[:, None]).T.astype(dtype)
+        root = matmul((vectors * lengths[None, :]).T.astype(dtype), root / scale[:, None] * is_seen[None, :])
+        return _Factors(matmul(turn, basis), matmul(turn, products), root, sizes, negative), rounds + 1, is_coarse
 
-    none = xp.zeros(rank, units.dtype)
-    start = units, xp.eye(rank, dtype=units.dtype), units, none, none[0], xp.int32(0), xp.bool(True)
-    basis, root, products, sizes, negative, _, _ = control.while_loop(lambda loop: loop[6], refine, start)
-    floor = (64 * eps**2 + negative) * sizes
-    if is_whole:
-        return root, basis, floor, sizes
-    root = xp.where(xp.any(units != 0, axis=0)[None, :], matmul(root, units), products)
-    return root, basis, matmul(floor, units), matmul(sizes, units)
+    start = _Factors(directions, directions, xp.eye(rank, dtype=dtype), xp.zeros(rank, dtype), xp.zeros((), dtype))
+    return control.while_loop(lambda loop: loop[2], refine, (start, xp.int32(0), xp.bool(True)))[0]
 
 
-def _partly_factorised(times: Products, flat: Flat, key: Array, rank: int) -> tuple[Array, Array, Array]:
-    """On the params that are most coupled to others, as an intercept and columns far from centred are."""
-    dtype, places = flat.problem.dtype, xp.arange(flat.size)
-    probes = sampling.signs(key, places[None, :], 2 + xp.arange(_PROBES)[:, None], dtype)
-    sizes, own_share = _row_sizes(times, probes, xp.ones(flat.size, dtype))
-    units = (xp.argsort(own_share)[:rank, None] == places[None, :]).astype(dtype)
-    root, basis, floor, own_sizes = _factorised(times, units, flat)
-    is_chosen, sizes = own_sizes > 0, xp.maximum(sizes, own_sizes)
-    squares = xp.sum(root**2, axis=0)
-    root = root * xp.where(squares > sizes, xp.sqrt(sizes / squares), 1)[None, :]  # only if H is indefinite
+def _whole(times: Products, flat: Flat) -> tuple[Array, Array, Array]:
+    found = _factorised(times, xp.eye(flat.size, dtype=flat.problem.dtype), flat.eps, flat.l2)
+    return found.root, (64 * flat.eps**2 + found.negative) * found.sizes, found.sizes
+
+
+def _low_rank(times: Products, flat: Flat, key: Array, rank: int) -> tuple[Array, Array, Array]:
+    """Two thirds of its directions are the params most coupled to others, as an intercept and raw columns are.
+
+    The rest are those along which the scaled H is largest.
+    """
+    dtype, places, single, even = flat.problem.dtype, xp.arange(flat.size), 2 * rank // 3, _L2_EVENS_OUT * flat.l2
+    probes = sampling.signs(key, places[None, :], 2 + xp.arange(max(_PROBES, rank - single))[:, None], dtype)
+    sizes, own_share = _row_sizes(times, probes[:_PROBES], xp.ones(flat.size, dtype))
+    units = (xp.argsort(own_share)[:single, None] == places[None, :]).astype(dtype)
+    is_other = xp.all(units == 0, axis=0) & (sizes > 0)
+    scale = xp.where(is_other, (sizes + even) ** -0.5, 0)[None, :]
+    large = control.fori_loop(
+        0, 2, lambda _, x: xp.linalg.qr((scale * times(scale * x)).T)[0].T, probes[: rank - single]
+    )
+    basis, root, _, own_sizes, negative = _factorised(times, xp.concatenate([units, scale * large]), flat.eps, 0)
+    sizes, squares = xp.maximum(sizes, matmul(own_sizes[:single], units)), xp.sum(root**2, axis=0)
+    root = root * xp.where(squares > 2 * sizes, xp.sqrt(2 * sizes / squares), 1)[None, :]  # as if H is indefinite
 
     def times_rest(vectors: Array) -> Array:
         products = times(vectors - matmul(matmul(vectors, root.T), basis))
-        return xp.where(is_chosen[None, :], 0, products - matmul(matmul(products, basis.T), root))
+        return products - matmul(matmul(products, basis.T), root)
 
-    rest = _row_sizes(times_rest, xp.where(is_chosen[None, :], 0, probes), sizes)[0]
-    return root, xp.where(is_chosen, floor, xp.clip(SHARE * rest, flat.eps / 128 * sizes, sizes)), sizes
+    rest = _row_sizes(times_rest, probes[:_PROBES], xp.where(is_other, sizes, 0))[0]
+    return root, xp.clip(rest, (flat.eps / 128 + negative) * sizes, sizes) + even, sizes
 
 
 def _row_sizes(times: Products, probes: Array, sizes: Array) -> tuple[Array, Array]:
-    """Improved from a first guess until they hold within a factor of 2; and the diagonal entry's share of each."""
+    """Improved from a first guess until they hold within a factor of 4; and the diagonal entry's share of each."""
 
     def rescale(loop: Any) -> Any:
         roots = xp.sqrt(loop[0])
         products = times(probes * xp.where(roots > 0, 1 / roots, 0)[None, :])
         lengths = xp.mean(xp.abs(products), axis=0)
         found, own_share = roots * lengths, xp.abs(xp.mean(probes * products, axis=0)) / lengths
-        has_changed = xp.any((found > 2 * loop[0]) | (found < loop[0] / 2))
+        has_changed = xp.any((found > 4 * loop[0]) | (found < loop[0] / 4))
         return found, xp.where(found > 0, own_share, 2), has_changed, loop[3] + 1
 
     start = sizes, sizes, xp.bool(True), xp.int32(0)

@@ -39,10 +39,11 @@ class Obstacle(enum.IntEnum):
 class Scales(NamedTuple):
     """Of the objective's descent."""
 
-    negligible: Array
+    negligible: Array  # what may be left, by an estimate
     decisive: Array  # what certainly refutes convergence
-    enough: Array  # beyond which the estimate need not be pursued, nor the lines tried
-    is_halted: Array  # whether they are, all the same, and to their ends
+    enough: Array  # beyond which the estimate need not be pursued
+    is_idle: Array  # whether the run has stopped gaining, so that rounding may excuse more than is negligible
+    is_halted: Array  # for good: then the lines are followed to their ends, whatever the estimate
 
 
 class Finding(NamedTuple):
@@ -64,7 +65,7 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
         flat, face, objective, slope, model.slope, least, xp.where(scales.is_halted, xp.inf, scales.decisive)
     )
     gain, obstacle = control.only_if(
-        (descent < scales.enough) | scales.is_halted,
+        (descent < xp.where(scales.is_idle, scales.enough, 2 * scales.negligible)) | scales.is_halted,
         lambda: lines.tried(newton, None if flat.problem.is_convex else _downward_bend(flat, key, model, face)),
         (xp.zeros_like(descent), xp.int32(Obstacle.NONE)),
     )
@@ -115,7 +116,7 @@ def _downward_bend(flat: Flat, key: Array, model: LocalModel, face: Face | None)
     def times(vector: Array) -> Array:
         return sample(vector[None])[0] + added * vector
 
-    return conjugate_gradients(times, inverse.times, slope, 1e-9, 8).downward
+    return conjugate_gradients(times, inverse.times, slope, 1e-6, 6).downward
 
 
 class _Lines(NamedTuple):

@@ -56,7 +56,8 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
         pauses=xp.zeros((), xp.int32),
         spent=xp.zeros((), bool),
         status=xp.int32(Status.RUNNING),
-        watch=Watch.start(state.passes, problem.dtype),
+        # A method that descends gains another digit for less than a review that fails would cost.
+        watch=Watch.start(state.passes, problem.dtype, 10 if job.method.traits.descends else 1),
         in_doubt=xp.zeros((), bool),
         report=Report(state.params, Assessment(unknown, unknown, unknown)),
         trace=jax.tree.map(partial(xp.full, job.trace_length), blank) if job.trace_length else None,

@@ -11,7 +11,7 @@ from vrjax.curvature.verdict import Finding, Obstacle
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.pause import stopped
 from vrjax.driver.result import Status
-from vrjax.problems.base import ratio, relative_excess
+from vrjax.problems.base import least_scale, ratio, relative_excess
 
 _NAMED = {Obstacle.KINK: Status.KINK, Obstacle.EDGE: Status.DOMAIN_EDGE, Obstacle.SADDLE: Status.SADDLE_POINT}
 
@@ -19,21 +19,18 @@ _NAMED = {Obstacle.KINK: Status.KINK, Obstacle.EDGE: Status.DOMAIN_EDGE, Obstacl
 def review(job: Job, carry: Carry) -> Carry:
     """Settle the runs that are in doubt, or let them go on."""
     unknown, state = xp.zeros((), job.problem.dtype), carry.state
-    own = carry.report, state.clock.words, carry.yardsticks.objective, carry.watch.is_stuck(state.passes)
+    own = carry.report, state.clock.words, carry.yardsticks.objective, carry.watch, state.passes
     found = control.when(carry.in_doubt, _examine, (job, *own), Finding(unknown, unknown, xp.int32(0)))
     return _conclude(job, carry, found)
 
 
 def _examine(inputs: tuple) -> Finding:
-    job, (params, test), key, first, is_stuck = inputs
+    job, (params, test), key, first, watch, passes = inputs
     problem, size = job.working_problem, xp.abs(test.objective)
     descent = problem.descent(first, test.objective, xp.zeros_like(size))
-    allowed = (
-        job.tol / relative_excess(xp.minimum(descent, size) / 1000, descent, size) * xp.minimum(descent, size) / 1000
-    )
-    allowed = xp.where(allowed > 0, allowed, job.tol * descent)
-    enough = 4 * allowed + 1000 * problem.eps * (descent + size)
-    scales = verdict.Scales(job.tol**2 * descent, allowed, enough, is_stuck)
+    allowed = job.tol * least_scale(descent, size)
+    enough = 4 * job.tol * descent + 1000 * problem.eps * (descent + size)
+    scales = verdict.Scales(job.tol**2 * descent, allowed, enough, watch.is_idle(passes), watch.is_stuck(passes))
     # Another stream than the solver's, so that not even the sample is shared.
     return trees.cast_like(verdict.examine(Flat(problem, params), ~key, scales), Finding(size, size, xp.int32(0)))
 

@@ -18,9 +18,9 @@ class Watch(NamedTuple):
     reviewed_at: Array
 
     @staticmethod
-    def start(passes: Array, dtype: jnp.dtype) -> "Watch":
+    def start(passes: Array, dtype: jnp.dtype, calibration: float) -> "Watch":
         highest, passes = xp.full((), xp.inf, dtype), passes.astype(dtype)
-        return Watch(highest, highest, passes, xp.zeros((), xp.int32), xp.ones((), dtype), passes)
+        return Watch(highest, highest, passes, xp.zeros((), xp.int32), xp.full((), calibration, dtype), passes)
 
     def after(self, test: Assessment, passes: Array) -> "Watch":
         is_lower = test.objective + 4 * jnp.finfo(test.objective.dtype).eps * xp.abs(test.objective) < self.objective

@@ -21,6 +21,9 @@ class Clock(eqx.Module):
     overdraft: Array  # what the last `solve` spent beyond its budget, for the next to repay
     n: int = eqx.field(static=True)
 
+    # Equinox would make a module of each bound method, which on the host takes longer than the method does.
+    __getattribute__ = object.__getattribute__
+
     @staticmethod
     def start(n: int, key: Array) -> "Clock":
         """The clock before the first step, for `n` terms."""

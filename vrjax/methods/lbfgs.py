@@ -6,6 +6,7 @@ asks only for the weak Wolfe conditions, with which BFGS also finds a minimum at
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from jax import Array
@@ -18,16 +19,18 @@ from vrjax.curvature.faces import Face, Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.curvature.preconditioner import Inverse, Preconditioner
 from vrjax.curvature.quasi_newton import Pairs
+from vrjax.curvature.scaled_steps import first_step
 from vrjax.methods import descent
 from vrjax.methods.base import Info
 from vrjax.methods.clock import Clock
 from vrjax.methods.descent import DescentMethod, DescentState, Trial
-from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
+from vrjax.methods.preconditioned_svrg import PreconditionedSvrg, next_trust
 from vrjax.problems.base import Problem
 from vrjax.problems.penalties import is_built_in
 
 _MOST_TRIES = 20  # of a line search, after which it takes any descent, or the method forgets what it has learnt
-_POOR_EPOCHS = 2  # after which there are no more
+_MOST_EPOCHS, _LEAST_TRUST = 16, 0.01  # beyond which they are not paying
+_MOST_FOR_NEWTON = 1024  # parameters
 
 
 class Search(NamedTuple):
@@ -60,11 +63,14 @@ class QuasiNewtonState(DescentState):
     search: Search
     moves_made: Array
     renewal: Array  # the moves at which the preconditioner is next built
-    poor_epochs: Array
+    next_leap: Array  # and at which one is next tried
+    trust: Array  # in the epochs
 
 
 class Lbfgs(DescentMethod):
-    epochs: PreconditionedSvrg | None = None  # which propose the moves, for as long as they gain more than they cost
+    """Some of its moves are leaps, which cost more: epochs of SVRG, or Newton's steps. They go on while they pay."""
+
+    epochs: PreconditionedSvrg | None = None
 
     @property
     def name(self) -> str:
@@ -80,45 +86,75 @@ class Lbfgs(DescentMethod):
         self.check(problem)
         (params, loss, gradient), clock = descent.measured(problem, params), Clock.start(problem.n, key)
         size, dtype, zero = problem.size, problem.dtype, xp.int32(0)
-        rest = sketch.blank(problem), Pairs.none(size, dtype), Search.start(dtype), zero, zero, zero
+        first_leap = xp.int32(0 if self.epochs else size // 3)  # by when the passes have cost as much
+        rest = (
+            sketch.blank(problem),
+            Pairs.none(size, dtype),
+            Search.start(dtype),
+            zero,
+            zero,
+            first_leap,
+            xp.ones((), dtype),
+        )
         return QuasiNewtonState(params, clock.tick(problem.n, 0), loss, gradient, *rest)
 
     def step(self, problem: Problem, state: QuasiNewtonState) -> tuple[QuasiNewtonState, Info]:
-        flat, search, is_due = Flat(problem, state.params), state.search, state.moves_made >= state.renewal
+        flat, search, may_leap = Flat(problem, state.params), state.search, self.epochs or _may_need_newton(problem)
+        is_leap = (state.moves_made >= state.next_leap) & (search.tries == 0) & bool(may_leap)
+        is_due = (state.moves_made >= state.renewal) | (is_leap & bool(self.epochs))
         curvature = control.when(is_due, _curvature, control.stop_gradient((flat, state.clock.words)), state.curvature)
         start, slope = flat.ravel(state.params), flat.slope(state.params, state.gradient)
         point, edge = _on_line(flat, *curvature, state.pairs, slope, search.step_size)
-        clock, is_epoch = state.clock.tick(xp.where(is_due, problem.n, 0), 0), xp.bool(False)
-        if self.epochs is not None:
-            is_epoch, epochs = (state.poor_epochs < _POOR_EPOCHS) & (search.tries == 0), self.epochs
+        sample = sampling.sample_size(problem, sketch.default_rank(flat.size))
+        clock = control.only_if(is_due, lambda: state.clock.tick(sample, 0), state.clock)
+        if may_leap:
             point, clock = control.only_if(
-                is_epoch, lambda: epochs.epoch(flat, curvature[0], state.gradient, None, clock, 1.0)[:2], (point, clock)
+                is_leap, partial(self._leap, flat, state, curvature[0], clock), (point, clock)
             )
         trial = descent.attempt(flat, state, point, curvature[0].diagonal)
 
         move, new_slope = flat.ravel(trial.params) - start, flat.slope(trial.params, trial.gradient)
         change = new_slope - slope + (Kinks.of(flat).turn(start, move) if flat.has_faces else 0)
         is_last = search.tries >= _MOST_TRIES
-        is_taken = trial.descends & (~trial.falls_short | (search.step_size >= edge) | is_epoch | is_last)
-        is_lost = ~is_taken & ~is_epoch & (is_last | (trial.promised >= 0))
-        pairs = trees.select(is_taken, state.pairs.including(*control.stop_gradient((move, change))), state.pairs)
-        # A failed epoch has tried nothing on the line.
-        following = trees.select(is_epoch, search._replace(tries=search.tries + 1), search.after(trial, edge))
+        is_taken = trial.descends & (~trial.falls_short | (search.step_size >= edge) | is_leap | is_last)
+        is_lost = ~is_taken & ~is_leap & (is_last | (trial.promised >= 0))
+        pairs = control.only_if(
+            is_taken, lambda: state.pairs.including(*control.stop_gradient((move, change))), state.pairs
+        )
+        trust = xp.where(is_leap, next_trust(state.trust, trial), state.trust)
+        if self.epochs:
+            has_paid = (state.moves_made < _MOST_EPOCHS) & (trust > _LEAST_TRUST)
+        else:
+            has_paid = trial.descends & (xp.abs(xp.sum(new_slope * move)) < -trial.promised / 3)
         renewal = xp.where(is_due, _next_renewal(problem, state.moves_made), state.renewal)
-        clock = clock.tick(problem.n)
         taken = replace(
             state,
             **descent.after(state, trial, is_taken),
-            clock=clock,
+            clock=clock.tick(problem.n),
             curvature=curvature,
-            pairs=trees.select(is_lost, trees.zeros_like(pairs), pairs),
-            search=trees.select(is_taken | is_lost, Search.start(problem.dtype), following),
+            pairs=control.only_if(is_lost, lambda: trees.zeros_like(pairs), pairs),
+            search=trees.select(is_taken | is_lost | is_leap, Search.start(problem.dtype), search.after(trial, edge)),
             moves_made=state.moves_made + is_taken.astype(xp.int32),
             renewal=xp.where(is_lost, 0, renewal).astype(xp.int32),
-            poor_epochs=state.poor_epochs
-            + (is_epoch & _is_poor(trial, slope, new_slope, curvature[1])).astype(xp.int32),
+            next_leap=xp.where(is_leap & ~has_paid, 3 * state.moves_made + _MOST_EPOCHS, state.next_leap),
+            trust=trust,
         )
-        return taken, Info(search.step_size, clock.since(state.clock))
+        return taken, Info(search.step_size, taken.clock.since(state.clock))
+
+    def _leap(
+        self, flat: Flat, state: QuasiNewtonState, preconditioner: Preconditioner, clock: Clock
+    ) -> tuple[Array, Clock]:
+        """A move that costs more than a quasi-Newton one: an epoch, or else Newton's own."""
+        if self.epochs is not None:
+            return self.epochs.epoch(flat, preconditioner, state.gradient, None, clock, state.trust)[:2]
+        sample, one = sampling.sample_size(flat.problem, flat.size), xp.ones((), flat.problem.dtype)
+        whole, slope = sketch.sketch(flat, clock.words, flat.size, sample), flat.slope(flat.params, state.gradient)
+        return first_step(flat, whole, flat.ravel(flat.params), slope, one), clock.tick(sample, 0)
+
+
+def _may_need_newton(problem: Problem) -> bool:
+    """A low rank cannot undo many directions of little curvature, such as those that only a weak prior holds."""
+    return sketch.MOST_AT_FULL_RANK < problem.size <= _MOST_FOR_NEWTON and not problem.is_convex
 
 
 def _curvature(inputs: tuple[Flat, Array]) -> tuple[Preconditioner, Inverse]:
@@ -132,7 +168,7 @@ def _next_renewal(problem: Problem, moves_made: Array) -> Array:
     if problem.size <= sketch.MOST_AT_FULL_RANK:
         passes = problem.size * sampling.sample_size(problem, problem.size) // (10 * problem.n)  # that it costs
         return moves_made + xp.clip(moves_made // 2, max(2 * passes, 2), 2**20)
-    return moves_made + xp.clip(2 * moves_made, 12, 2**20)
+    return moves_made + xp.clip(3 * moves_made, 12, 2**20)
 
 
 def _on_line(
@@ -165,9 +201,3 @@ def _next_face(
     ahead = slope - preconditioner.times(inverse_on(own).times(own.whole_slope(slope)))
     face, _, inverse = kinks.face(point, ahead).settled(solve)
     return face, inverse
-
-
-def _is_poor(trial: Trial, slope: Array, new_slope: Array, inverse: Inverse) -> Array:
-    """Whether an epoch has left more than a tenth of what the preconditioner says could be gained."""
-    before, after = (xp.sum(vector * inverse.times(vector)) for vector in control.stop_gradient((slope, new_slope)))
-    return ~(trial.descends & (after < before / 10))

@@ -19,7 +19,7 @@ from vrjax.curvature.scaled_steps import ScaledStep, first_step
 from vrjax.methods import descent
 from vrjax.methods.base import Info, StepSize, Traits, as_sampler, as_step_size
 from vrjax.methods.clock import Clock
-from vrjax.methods.descent import DescentMethod, DescentState
+from vrjax.methods.descent import DescentMethod, DescentState, Trial
 from vrjax.methods.snapshot import Snapshot, SnapshotState, as_epoch_length
 from vrjax.methods.svrg import Svrg
 from vrjax.problems.base import Problem, Terms
@@ -89,9 +89,7 @@ class PreconditionedSvrg(DescentMethod):
             descent.attempt(flat, state, point, preconditioner.diagonal),
             clock.tick(sample, 0).tick(problem.n),
         )
-        longer = xp.where(trial.falls_short, 4 * state.trust, xp.minimum(2 * state.trust, 1))
-        shorter = state.trust / xp.where(trial.change < -100 * trial.promised, 4, 64)
-        trust = xp.clip(xp.where(trial.descends, longer, shorter), 1e-18, 1e18).astype(problem.dtype)
+        trust = next_trust(state.trust, trial)
         taken = replace(state, **descent.after(state, trial, trial.descends), clock=clock, sampler=sampler, trust=trust)
         return taken, Info(step_size, clock.since(state.clock))
 
@@ -100,9 +98,17 @@ class PreconditionedSvrg(DescentMethod):
     ) -> tuple[Array, Clock, Any, Array]:
         """From the snapshot `flat.params`: the next one, the clock and the sampler's state after it, and the step size."""
         problem, drawer, trust = flat.problem, self.drawer(flat.problem), xp.asarray(trust, flat.problem.dtype)
-        first = first_step(flat, preconditioner, flat.ravel(flat.params), flat.slope(flat.params, gradient), trust)
-        scaled, size = ScaledStep.around(flat, preconditioner, first), min(drawer.batch_size, problem.n)
-        largest, noise = _batch_curvature(size, *control.stop_gradient((flat, scaled.inverse, clock.words)))
+        start, slope, size = (
+            flat.ravel(flat.params),
+            flat.slope(flat.params, gradient),
+            min(drawer.batch_size, problem.n),
+        )
+        first = first_step(flat, preconditioner, start, slope, trust)
+        batch = sampling.stratified(problem, clock.words + np.uint32(1), size)  # not the preconditioner's own terms
+        share = _share_that_holds(*control.stop_gradient((flat, *batch, slope, first - start)))
+        first, trust = xp.where(share == 1, first, start + share * (first - start)), share * trust
+        scaled = ScaledStep.around(flat, preconditioner, first)
+        largest, noise = _batch_curvature(*control.stop_gradient((flat, *batch, scaled.inverse, clock.words)))
         step_size = trust / xp.maximum(largest, 1) if self.step_size is None else trust
         length, momentum = self._length(problem, drawer.batch_size, preconditioner.is_whole), xp.zeros_like(noise)
         if not preconditioner.is_whole:  # as much as the batches' noise allows
@@ -115,7 +121,7 @@ class PreconditionedSvrg(DescentMethod):
             point, ahead, mean, clock, sampler = loop
             params = flat.unravel(ahead)
             if self._draws_evenly:
-                (terms, weights), cost = sampling.stratified(problem, clock.tick(0).words, size), size
+                (terms, weights), cost = sampling.stratified(problem, clock.words + np.uint32(2), size), size
             else:
                 terms, weights, cost, sampler = _drawn(problem, drawer, snapshot, params, clock, sampler)
             moved = scaled.step(
@@ -128,8 +134,29 @@ class PreconditionedSvrg(DescentMethod):
 
     def _length(self, problem: Problem, batch_size: int, is_whole: bool) -> Any:
         batches = problem.n // batch_size
-        default = min(max(batches // 4, 16) if is_whole else max(batches, 128), 2**16)
+        default = min(max(batches // 4, 16 if batch_size < 4096 else 10) if is_whole else max(batches, 128), 2**16)
         return default if self.epoch_length is None else self.epoch_length
+
+
+def next_trust(trust: Array, trial: Trial) -> Array:
+    """The factor on an epoch's steps, after one that led to this trial."""
+    longer = xp.where(trial.falls_short, 4 * trust, xp.minimum(2 * trust, 1))
+    return xp.clip(xp.where(trial.descends, longer, trust / 4), 1e-18, 1e18).astype(trust.dtype)
+
+
+def _share_that_holds(flat: Flat, batch: Terms, weights: Array, slope: Array, move: Array) -> Array:
+    """Of the first step, halved while a batch says that it ends far up the other side, as an exponential would."""
+    start = flat.ravel(flat.params)
+
+    def halve(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        share, before, _ = loop  # the first turn, at a share of 0, finds the slope before the step
+        along = xp.sum(move * flat.ravel(batch.gradient(flat.unravel(start + share * move), weights)))
+        holds = (share > 0) & ((along - before <= 2 * xp.abs(xp.sum(slope * move))) | (share < 1e-18))
+        following = xp.where(share > 0, xp.where(holds, share, share / 2), 1)
+        return following, xp.where(share > 0, before, along), holds
+
+    zero = xp.zeros((), move.dtype)
+    return control.while_loop(lambda loop: ~loop[2], halve, (zero, zero, xp.bool(False)))[0]
 
 
 def _drawn(
@@ -143,9 +170,8 @@ def _drawn(
     return terms, weights, drawer.cost(draw), drawer.learn(problem, plain, draw, terms, changes)
 
 
-def _batch_curvature(size: int, flat: Flat, inverse: Any, key: Array) -> tuple[Array, Array]:
+def _batch_curvature(flat: Flat, batch: Terms, weights: Array, inverse: Any, key: Array) -> tuple[Array, Array]:
     """Of a batch's preconditioned Hessian: the largest eigenvalue, and the trace over the batch's size."""
-    batch, weights = sampling.stratified(flat.problem, key + np.uint32(1), size)  # not the preconditioner's own terms
     hessian = batch.hessian_product(flat.params, weights)
 
     def power(count: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -157,7 +183,7 @@ def _batch_curvature(size: int, flat: Flat, inverse: Any, key: Array) -> tuple[A
     zero = xp.zeros((), weights.dtype)
     first = sampling.signs(key, xp.arange(flat.size), 0, weights.dtype) * flat.size**-0.5
     _, largest, trace = control.fori_loop(0, _POWER_STEPS, power, (first, zero, zero))
-    return largest, trace / size
+    return largest, trace / len(weights)
 
 
 def preconditioned_svrg(

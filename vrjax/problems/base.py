@@ -365,10 +365,15 @@ def ratio(error: Array, yardstick: Array) -> Array:
     return xp.where(error == 0, 0, error / xp.maximum(yardstick, 0))
 
 
-def relative_excess(excess: Array, descent: Array, objective: Array) -> Array:
-    """`F - min F` over the descent, or over 20 |F| if that is less: a start far above the minimum must not ease tol.
+def least_scale(descent: Array, objective: Array) -> Array:
+    """The descent, or 20 |F| if that is less: a start far above the minimum must not ease tol.
 
     An objective that is below the rounding both of the descent and of 1 counts as zero.
     """
     own = xp.maximum(20 * xp.abs(objective), jnp.finfo(descent.dtype).eps * xp.minimum(descent, 1))
-    return xp.maximum(ratio(excess, descent), xp.minimum(ratio(excess, own), 1))
+    return xp.minimum(descent, own)
+
+
+def relative_excess(excess: Array, descent: Array, objective: Array) -> Array:
+    """`F - min F` over that scale."""
+    return xp.maximum(ratio(excess, descent), xp.minimum(ratio(excess, least_scale(descent, objective)), 1))
