@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 
 from vrjax.backends.block_sizes import block_sizes
-from vrjax.core import arrays, kept, platform, trees
+from vrjax.backends.rows import Block, Blocks, Chosen, Rows
+from vrjax.core import arrays, kept, trees
 from vrjax.core.program import Code, Program
 from vrjax.problems import hessians
 from vrjax.problems.copying import aligned
@@ -25,12 +26,7 @@ from vrjax.problems.finite_sum import FiniteSum
 
 _DIRECTIONS = 8  # that one call multiplies by the Hessian
 _BLOCKS_FOR_ONE_DIRECTION = 16  # from which a program for it saves more time than it takes to compile
-_MOST_PARTS, _FEWEST_BLOCKS_A_PART = 8, 2  # of a sum, for threads
-
-
-class Block(NamedTuple):
-    rows: list[Array]  # the data's leaves
-    weights: Array
+_MOST_PARTS, _FEWEST_CALLS_A_PART = 8, 2  # of a sum, for threads
 
 
 @dataclass(frozen=True)
@@ -57,40 +53,6 @@ class _Sum:
             return jax.vmap(lambda direction: jax.jvp(gradient, (point,), (direction,))[1])(directions)
 
 
-class Rows:
-    """The data, cut into blocks."""
-
-    def __init__(self, problem: FiniteSum) -> None:
-        self.n, self.dtype, self.leaves = problem.n, problem.dtype, jax.tree.leaves(problem.data)
-        if not platform.is_accelerator(problem):  # random keys have no form in NumPy
-            self.leaves = [x if jnp.issubdtype(x.dtype, jax.dtypes.extended) else np.asarray(x) for x in self.leaves]
-
-    def every(self, size: int) -> list[Block]:
-        """Each row has weight 1. On a CPU the whole blocks are views."""
-        whole, ones = self.n - self.n % size, np.ones(size, self.dtype)
-        weights, views = jax.device_put((ones, [[x[k : k + size] for x in self.leaves] for k in range(0, whole, size)]))
-        last = jax.device_put(self.chosen(np.arange(whole, self.n), ones, size))
-        return [Block(rows, weights) for rows in views] + last
-
-    def chosen(self, indices: np.ndarray, weights: np.ndarray, size: int) -> list[Block]:
-        def block(start: int) -> Any:
-            own = indices[start : start + size]
-            places, shares = np.full(size, own[0]), np.zeros(size, self.dtype)
-            places[: len(own)], shares[: len(own)] = own, weights[start : start + len(own)]
-            return Block([_taken(leaf, places) for leaf in self.leaves], shares)  # type: ignore[arg-type]
-
-        return [block(start) for start in range(0, len(indices), size)]
-
-
-def _taken(leaf: Any, places: np.ndarray) -> Any:
-    if not isinstance(leaf, np.ndarray):
-        return leaf[places]
-    return np.take(leaf, places, axis=0, mode="clip", out=aligned((len(places), *leaf.shape[1:]), leaf.dtype))
-
-
-Blocks = Callable[[int], list[Block]]  # some rows, in blocks of a given size
-
-
 class BlockedSum:
     """The sums over a problem's terms, for NumPy vectors."""
 
@@ -109,6 +71,10 @@ class BlockedSum:
         total = self._total(partial(self._gradient, np.asarray(point, self.dtype), self.constants), blocks(self.size))
         return total[-1], total[:-1]
 
+    def chosen(self, indices: np.ndarray) -> Chosen:
+        """Their copying begins at once, on another thread."""
+        return Chosen(self._threads.submit(self.rows.at, indices, self.size), self.dtype)
+
     def hessian_products(self, point: np.ndarray, directions: np.ndarray, blocks: Blocks) -> np.ndarray:
         point, count = np.asarray(point, self.dtype), len(directions)
         if self._products is None:
@@ -116,28 +82,31 @@ class BlockedSum:
             return np.stack([times(direction) for direction in directions])
         is_long = blocks is self.everything and self.rows.n >= _BLOCKS_FOR_ONE_DIRECTION * self.size
         width, size = (1, self.size) if count == 1 and is_long else (_DIRECTIONS, self.size_for_directions)
-        padded = aligned((count + -count % width, len(point)), self.dtype)
-        padded[:count], padded[count:] = directions, 0
-
-        def of_block(block: Block) -> list[Array]:
-            return [
-                self._products(point, part, self.constants, block) for part in padded.reshape(-1, width, len(point))
-            ]
-
-        return self._total(of_block, blocks(size)).reshape(padded.shape)[:count]
+        needed = np.flatnonzero(np.any(directions, axis=1))
+        padded, products = (
+            aligned((len(needed) + -len(needed) % width, len(point)), self.dtype),
+            np.zeros_like(directions),
+        )
+        padded[: len(needed)], padded[len(needed) :] = directions[needed], 0
+        parts = padded.reshape(-1, width, len(point))
+        total = self._total(
+            lambda block: [self._products(point, x, self.constants, block) for x in parts], blocks(size), len(padded)
+        )
+        products[needed] = total.reshape(padded.shape)[: len(needed)]
+        return products
 
     @cached_property
     def _products(self) -> Any:
         """None if they are to be differences of gradients."""
         program = kept.bound(_Sum.hessian_products, self.sum, self.size_for_directions)
         directions = np.zeros((_DIRECTIONS, sum(leaf.size for leaf in self.sum.like)), self.dtype)
-        [block] = self.rows.chosen(np.zeros(1, int), np.ones(1), self.size_for_directions)
+        [block] = self.chosen(np.zeros(1, int)).weighted(np.ones(1))(self.size_for_directions)
         is_exact = not self.has_open_loop and hessians.can_run(
             program, directions[0], directions, self.constants, block
         )
         return program if is_exact else None
 
-    def _total(self, of_block: Callable[[Block], Any], blocks: list[Block]) -> np.ndarray:
+    def _total(self, of_block: Callable[[Block], Any], blocks: list[Block], calls: int = 1) -> np.ndarray:
         """In float64. The parts follow from the blocks alone, so the number of threads never changes a sum."""
         is_wide, device = jax.enable_x64.value, jax.default_device.value
 
@@ -148,7 +117,7 @@ class BlockedSum:
             with jax.enable_x64(is_wide), jax.default_device(device), jax.debug_nans(False), np.errstate(all="ignore"):
                 return of_part(blocks)
 
-        parts = min(len(blocks) // _FEWEST_BLOCKS_A_PART, _MOST_PARTS)
+        parts = min(len(blocks), len(blocks) * calls // _FEWEST_CALLS_A_PART, _MOST_PARTS)
         if parts < 2:
             return of_part(blocks)
         return sum(self._threads.map(on_thread, (blocks[part::parts] for part in range(parts))))

@@ -1,7 +1,6 @@
 """A finite sum as a method sees it on the host: its params are one NumPy vector, and only its loss is compiled."""
 
 from collections.abc import Callable
-from functools import cache, partial
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -9,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from vrjax.backends.blocks import BlockedSum, Blocks
+from vrjax.backends.blocks import BlockedSum
+from vrjax.backends.rows import Chosen
 from vrjax.core import arrays, kept, platform, trees
 from vrjax.core.modules import with_field
 from vrjax.core.trees import PyTree
@@ -36,25 +36,19 @@ def _not_on_host(*_: Any) -> NoReturn:
 
 class _Terms(Terms):
     sums: BlockedSum = eqx.field(static=True)
-    indices: np.ndarray
-    gathered: list[Any]  # the last weights and their blocks: SVRG takes two gradients of one batch
+    rows: Chosen = eqx.field(static=True)
 
     __getattribute__ = object.__getattribute__
     values = derivatives = combine = norms = _not_on_host
 
     def gradient(self, params: Any, weights: Any) -> np.ndarray:
-        return self.sums.loss_and_gradient(params, self._blocks(weights))[1].astype(self.sums.dtype)
+        return self.sums.loss_and_gradient(params, self.rows.weighted(weights))[1].astype(self.sums.dtype)
 
     def hessian_product(self, params: Any, weights: Any, floor: Any = 0) -> Callable[[Any], np.ndarray]:
         return lambda direction: self.hessian_products(params, weights)(direction[None])[0]
 
     def hessian_products(self, params: Any, weights: Any, floor: Any = 0) -> Callable[[Any], np.ndarray]:
-        return lambda directions: self.sums.hessian_products(params, directions, self._blocks(weights))
-
-    def _blocks(self, weights: np.ndarray) -> Blocks:
-        if not self.gathered or self.gathered[0] is not weights:
-            self.gathered[:] = weights, cache(partial(self.sums.rows.chosen, self.indices, weights))
-        return self.gathered[1]
+        return lambda directions: self.sums.hessian_products(params, directions, self.rows.weighted(weights))
 
 
 class HostedSum(Problem):
@@ -68,6 +62,7 @@ class HostedSum(Problem):
     penalty: Penalty | None
     entry_shares: Shares
     coarse_parts: list[tuple[slice, Any]] = eqx.field(static=True)  # leaves of a narrower dtype than the vector's
+    last: list[Any]  # the last pass: a run begins by asking for the same one twice
     tilt: None = None
 
     # Equinox would make a module of each bound method, for `jit`'s sake, which takes longer than most of them do.
@@ -86,7 +81,7 @@ class HostedSum(Problem):
             (slice(end - x.size, end), x.dtype) for x, end in zip(leaves, ends, strict=True) if x.dtype != whole.dtype
         ]
         penalties: Any = whole.l1, whole.l2, _flat_penalty(flat), shares
-        return HostedSum(BlockedSum(problem), whole, flat.ravel(whole.params), *penalties, coarse)
+        return HostedSum(BlockedSum(problem), whole, flat.ravel(whole.params), *penalties, coarse, [None, None])
 
     def ravel(self, params: PyTree) -> Array:
         return Flat(self.whole, self.whole.params).ravel(jax.device_get(params))
@@ -133,14 +128,16 @@ class HostedSum(Problem):
         return params
 
     def terms(self, indices: Any) -> _Terms:
-        return _Terms(self.sums, indices, [])
+        return _Terms(self.sums, self.sums.chosen(indices))
 
     def mean_loss(self, params: Any) -> Array:
         return self.mean_loss_and_gradient(params)[0]
 
     def mean_loss_and_gradient(self, params: Any) -> tuple[Array, Array]:
-        loss, gradient = self.sums.loss_and_gradient(params, self.sums.everything)
-        return (loss / self.n).astype(self.dtype), (gradient / self.n).astype(self.dtype)  # type: ignore[return-value]
+        if not np.array_equal(params, self.last[0]):
+            sums = self.sums.loss_and_gradient(params, self.sums.everything)
+            self.last[:] = params, tuple((total / self.n).astype(self.dtype) for total in sums)
+        return self.last[1]
 
     def hessian_product(self, params: Any, floor: Any = 0) -> Callable[[Any], np.ndarray]:
         return lambda direction: self.sums.hessian_products(params, direction[None], self.sums.everything)[0] / self.n

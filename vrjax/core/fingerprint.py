@@ -93,7 +93,10 @@ def _value(value: Any, orders: int) -> Hashable:
         return tuple(_value(entry, orders) for entry in value)
     if isinstance(value, float | np.ndarray | jax.Array):
         return _digest(value)
-    return (type(value), value) if isinstance(value, Hashable) else object()
+    try:
+        return type(value), hash(value), value
+    except TypeError:
+        return object()
 
 
 def _closed(jaxpr: Any, orders: int) -> Hashable:

@@ -68,8 +68,8 @@ def hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Array]:
 def squared_gradients(flat: Flat, key: Array) -> Array:
     """The mean of the terms' squared gradients, from sums with random signs. It takes one pass."""
     problem = flat.problem
-    blocks = max(_PARTS, -(-problem.n // _MOST_IN_A_PART))
-    size = -(-problem.n // blocks)
+    size = min(-(-problem.n // _PARTS), _MOST_IN_A_PART)
+    blocks = -(-problem.n // size)
 
     def add_block(block: Array, total: Array) -> Array:
         indices = block * size + xp.arange(size, dtype=xp.int32)

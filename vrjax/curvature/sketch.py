@@ -110,7 +110,7 @@ def _whole(times: Products, flat: Flat) -> tuple[Array, Array, Array]:
 def _low_rank(times: Products, flat: Flat, key: Array, rank: int) -> tuple[Array, Array, Array]:
     """Two thirds of its directions are the params most coupled to others, as an intercept and raw columns are.
 
-    The rest are those along which the scaled H is largest.
+    If many more are coupled, the rest are those along which the scaled H is largest.
     """
     dtype, places, single, even = flat.problem.dtype, xp.arange(flat.size), 2 * rank // 3, _L2_EVENS_OUT * flat.l2
     probes = sampling.signs(key, places[None, :], 2 + xp.arange(max(_PROBES, rank - single))[:, None], dtype)
@@ -118,9 +118,13 @@ def _low_rank(times: Products, flat: Flat, key: Array, rank: int) -> tuple[Array
     units = (xp.argsort(own_share)[:single, None] == places[None, :]).astype(dtype)
     is_other = xp.all(units == 0, axis=0) & (sizes > 0)
     scale = xp.where(is_other, (sizes + even) ** -0.5, 0)[None, :]
-    large = control.fori_loop(
-        0, 2, lambda _, x: xp.linalg.qr((scale * times(scale * x)).T)[0].T, probes[: rank - single]
-    )
+
+    def largest() -> Array:
+        return control.fori_loop(
+            0, 2, lambda _, x: xp.linalg.qr((scale * times(scale * x)).T)[0].T, probes[: rank - single]
+        )
+
+    large = control.only_if(xp.sum(is_other & (own_share < 0.5)) > flat.size // 4, largest, 0 * probes[: rank - single])
     basis, root, _, own_sizes, negative = _factorised(times, xp.concatenate([units, scale * large]), flat.eps, 0)
     sizes, squares = xp.maximum(sizes, matmul(own_sizes[:single], units)), xp.sum(root**2, axis=0)
     root = root * xp.where(squares > 2 * sizes, xp.sqrt(2 * sizes / squares), 1)[None, :]  # as if H is indefinite
@@ -139,8 +143,9 @@ def _row_sizes(times: Products, probes: Array, sizes: Array) -> tuple[Array, Arr
     def rescale(loop: Any) -> Any:
         roots = xp.sqrt(loop[0])
         products = times(probes * xp.where(roots > 0, 1 / roots, 0)[None, :])
-        lengths = xp.mean(xp.abs(products), axis=0)
-        found, own_share = roots * lengths, xp.abs(xp.mean(probes * products, axis=0)) / lengths
+        lengths = xp.mean(xp.abs(products), axis=0)  # their squares could overflow
+        found, shares = roots * lengths, products / lengths[None, :]
+        own_share = xp.abs(xp.mean(probes * shares, axis=0)) * xp.mean(shares**2, axis=0) ** -0.5
         has_changed = xp.any((found > 4 * loop[0]) | (found < loop[0] / 4))
         return found, xp.where(found > 0, own_share, 2), has_changed, loop[3] + 1
 

@@ -117,20 +117,32 @@ class PreconditionedSvrg(DescentMethod):
             step_size = xp.minimum(step_size, trust * _NEWTON_STEPS / length)
         snapshot = Snapshot(flat.params, gradient, None)
 
-        def step(count: Array, loop: tuple[Any, ...]) -> tuple[Any, ...]:
-            point, ahead, mean, clock, sampler = loop
-            params = flat.unravel(ahead)
-            if self._draws_evenly:
-                (terms, weights), cost = sampling.stratified(problem, clock.words + np.uint32(2), size), size
-            else:
-                terms, weights, cost, sampler = _drawn(problem, drawer, snapshot, params, clock, sampler)
-            moved = scaled.step(
-                flat, ahead, flat.slope(params, snapshot.estimate(terms, None, params, weights)), step_size
-            )
-            mean = mean + (moved - mean) * xp.asarray(2 / (count + 1), mean.dtype)  # far less noisy than the last
-            return moved, scaled.beyond(moved, momentum * (moved - point)), mean, clock.tick(2 * cost), sampler
+        def batch_at(count: Array | int) -> tuple[Terms, Array] | None:
+            stream = clock.words + xp.asarray(1 + count).astype(xp.uint32)
+            return sampling.stratified(problem, stream, size) if self._draws_evenly else None
 
-        return *control.fori_loop(1, length, step, (first, first, first, clock, sampler))[2:], step_size
+        def step(count: Array, loop: tuple[Any, ...]) -> tuple[Any, ...]:
+            point, ahead, batch, mean, clock, sampler = loop
+            params, following, cost = (
+                flat.unravel(ahead),
+                batch_at(count + 1),
+                size,
+            )  # on the host, it is copied meanwhile
+            if batch is None:
+                *batch, cost, sampler = _drawn(problem, drawer, snapshot, params, clock, sampler)
+            estimate = snapshot.estimate(batch[0], None, params, batch[1])
+            moved = scaled.step(flat, ahead, flat.slope(params, estimate), step_size)
+            mean = mean + (moved - mean) * xp.asarray(2 / (count + 1), mean.dtype)  # far less noisy than the last
+            return (
+                moved,
+                scaled.beyond(moved, momentum * (moved - point)),
+                following,
+                mean,
+                clock.tick(2 * cost),
+                sampler,
+            )
+
+        return *control.fori_loop(1, length, step, (first, first, batch_at(1), first, clock, sampler))[3:], step_size
 
     def _length(self, problem: Problem, batch_size: int, is_whole: bool) -> Any:
         batches = problem.n // batch_size
