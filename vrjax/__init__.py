@@ -7,6 +7,7 @@ from vrjax._compat import modules as _former_modules
 from vrjax.driver.path import path
 from vrjax.driver.result import Result, Status
 from vrjax.driver.solve import solve
+from vrjax.driver.storage import load, save
 from vrjax.driver.sweep import sweep
 from vrjax.driver.sweep_results import Sweep
 from vrjax.methods.base import Info, Method, State
@@ -57,6 +58,7 @@ __all__ = [
     "katyusha",
     "kmeans",
     "linear_problem",
+    "load",
     "loopless_svrg",
     "losses",
     "nesterov",
@@ -72,6 +74,7 @@ __all__ = [
     "saga",
     "samplers",
     "sarah",
+    "save",
     "sdca",
     "sgd",
     "shard_rows",

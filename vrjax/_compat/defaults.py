@@ -1,1 +1,57 @@
-"""Which default method made a stored state or sweep folder that names none."""
+"""Which default method made a stored state or a sweep folder that names none."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
+from vrjax.methods.base import Method
+from vrjax.methods.catalyst import catalyst
+from vrjax.methods.lbfgs import Lbfgs
+from vrjax.methods.nesterov import nesterov
+from vrjax.methods.newton import Newton
+from vrjax.methods.pegasos import pegasos
+from vrjax.methods.point_saga import point_saga
+from vrjax.methods.preconditioned_svrg import preconditioned_svrg
+from vrjax.methods.saga import saga
+from vrjax.methods.sdca import sdca
+from vrjax.methods.sgd import sgd
+from vrjax.methods.shrinking_sdca import ShrinkingSdca
+from vrjax.methods.working_set import WorkingSet
+from vrjax.problems.base import Problem
+from vrjax.samplers import lipschitz, shuffled
+
+
+def every_default(problem: Problem) -> Iterator[Method]:
+    """All that a release may have chosen, for any penalty or device. Of two with one layout, the likelier is first."""
+    yield from (Lbfgs(), *_second_releases_svrgs(problem), Newton(), WorkingSet(), ShrinkingSdca())
+    yield from (AugmentedLagrangian(Newton()), AugmentedLagrangian(WorkingSet()), nesterov(), sgd(average=True))
+    yield from (
+        saga(sampler=lipschitz(mix=0.5), batch_size=256),
+        pegasos(batch_size=256),
+        sgd(batch_size=256, average=True),
+    )
+    for sampler in (shuffled(), lipschitz(mix=0.5)):
+        yield from (saga(sampler=sampler), catalyst(saga(sampler=sampler)), point_saga(sampler=sampler))
+        yield from (sdca(sampler), catalyst(sdca(sampler)))
+
+
+def _second_releases_svrgs(problem: Problem) -> list[Method]:
+    both: list[Method] = [preconditioned_svrg(), preconditioned_svrg(epoch_length=1)]
+    return both[::-1] if problem.size <= 256 and problem.n < 200 * problem.size else both
+
+
+def of_folder(problem: Problem, described: dict[str, Any], likeliest: tuple[Method, ...]) -> Method | None:
+    """The first that fits a sweep folder's record of its method."""
+
+    def fits(method: Method) -> bool:
+        settings = {name: getattr(method, name, None) for name in ("batch_size", "epoch_length")}
+        is_alike = all(described.get(f"method.{name}") == value for name, value in settings.items())
+        is_alike &= (described.get("method.epochs") is None) == (getattr(method, "epochs", None) is None)
+        return is_alike and described.get("method") == type(method).__name__
+
+    return next(filter(fits, (*likeliest, *_second_releases_svrgs(problem), Lbfgs())), None)
+
+
+def present_record(described: dict[str, Any]) -> dict[str, Any]:
+    """Without the settings that methods no longer have."""
+    return {name: value for name, value in described.items() if name != "method.expects_kinks"}

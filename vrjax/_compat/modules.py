@@ -1,8 +1,10 @@
-"""The modules that have moved, under their old names too. A pickle finds each class by its module's name."""
+"""Modules and classes that have moved, under their old names too. A pickle finds each class by its module's name."""
 
 import sys
 from importlib import import_module
 from types import ModuleType
+
+from vrjax._compat import lbfgs
 
 _IN_THE_DRIVER = {
     "jobs": "arguments",
@@ -20,11 +22,14 @@ _IN_THE_DRIVER = {
     "sweeps.rounds": "sweep_rounds",
     "sweeps.sweep": "sweep",
 }
+_MOVED = {former: f"driver.{present}" for former, present in _IN_THE_DRIVER.items()}
+_MOVED |= {"problems.preconditioner": "curvature.preconditioner"}
 
 
 def register() -> None:
     sys.modules["vrjax.sweeps"] = vars(sys.modules["vrjax"])["sweeps"] = ModuleType("vrjax.sweeps")
-    for former, present in _IN_THE_DRIVER.items():
+    for former, present in _MOVED.items():
         parent, _, name = f"vrjax.{former}".rpartition(".")
-        sys.modules[f"{parent}.{name}"] = module = import_module(f"vrjax.driver.{present}")
+        sys.modules[f"{parent}.{name}"] = module = import_module(f"vrjax.{present}")
         vars(sys.modules[parent]).setdefault(name, module)  # `vrjax.solve` stays the function
+    vars(import_module("vrjax.methods.lbfgs")).update(LbfgsState=lbfgs.LbfgsState, Memory=lbfgs.Memory)

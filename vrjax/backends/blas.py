@@ -1,34 +1,17 @@
-"""Holds the BLAS to one thread while a run needs it so, and then leaves it as it was.
-
-After each small factorisation, its idle threads would spin on the cores that XLA's passes need.
-"""
+"""Holds the BLAS to one thread during a run: after each small factorisation, its idle threads spin on XLA's cores."""
 
 import functools
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-_LOCK, _LIMIT = threading.Lock(), ExitStack()
-_holders = 0
 
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Runs may overlap. The first sets the limit and the last lifts it, so none takes another's for the user's own."""
-    global _holders
-    with _LOCK:
-        if _holders == 0:
-            _LIMIT.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"))
-        _holders += 1
-    try:
-        yield
-    finally:
-        with _LOCK:
-            _holders -= 1
-            if _holders == 0:
-                _LIMIT.close()
+def one_thread() -> AbstractContextManager:
+    """The setting is the process's. Runs on other threads leave it alone, or one could restore another's limit."""
+    if threading.current_thread() is not threading.main_thread():
+        return nullcontext()
+    return _libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
 
 
 @functools.cache

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.backends.block_sizes import block_sizes
+from vrjax.backends.fences import fenced
 from vrjax.backends.rows import Block, Blocks, Chosen, Rows
 from vrjax.core import arrays, kept, trees
 from vrjax.core.program import Code, Program
@@ -41,16 +42,17 @@ class _Sum:
         values = jax.vmap(lambda row: Program(constants, self.code)(leaves, row))(block.rows)
         return jnp.sum(block.weights * values.astype(point.dtype))
 
-    def loss_and_gradient(self, point: Array, constants: list[Array], block: Block) -> Array:
-        with arrays.on_host(False):
-            return jnp.append(*jax.value_and_grad(self)(point, constants, block)[::-1])
+    @arrays.on_host(False)
+    def loss_and_gradient(self, *inputs: Any) -> Array:
+        return fenced(lambda *inputs: jnp.append(*jax.value_and_grad(self)(*inputs)[::-1]), *inputs)
 
-    def hessian_products(self, point: Array, directions: Array, constants: list[Array], block: Block) -> Array:
-        def gradient(point: Array) -> Array:
-            return jax.grad(self)(point, constants, block)
-
-        with arrays.on_host(False):
+    @arrays.on_host(False)
+    def hessian_products(self, *inputs: Any) -> Array:
+        def products(point: Array, directions: Array, *others: Any) -> Array:
+            gradient = jax.grad(lambda point: self(point, *others))
             return jax.vmap(lambda direction: jax.jvp(gradient, (point,), (direction,))[1])(directions)
+
+        return fenced(products, *inputs)
 
 
 class BlockedSum:
@@ -106,7 +108,7 @@ class BlockedSum:
         )
         return program if is_exact else None
 
-    def _total(self, of_block: Callable[[Block], Any], blocks: list[Block], calls: int = 1) -> np.ndarray:
+    def _total(self, of_block: Callable[[Block], Any], blocks: list[Block], calls: int = 1) -> Any:
         """In float64. The parts follow from the blocks alone, so the number of threads never changes a sum."""
         is_wide, device = jax.enable_x64.value, jax.default_device.value
 

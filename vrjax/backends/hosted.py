@@ -30,7 +30,7 @@ def can_take(problem: Problem) -> bool:
     return problem.size <= _MOST_PARAMETERS_OFF_A_CHIP or not platform.is_accelerator(problem)
 
 
-def _not_on_host(*_: Any) -> NoReturn:
+def _not_on_host(*arguments: Any, **keywords: Any) -> NoReturn:
     raise NotImplementedError("On the host there are only sums over terms. This method must not declare runs_on_host.")
 
 
@@ -56,7 +56,7 @@ class HostedSum(Problem):
 
     sums: BlockedSum = eqx.field(static=True)
     whole: FiniteSum  # with its params in NumPy
-    start: np.ndarray
+    start: Array
     l1: float
     l2: float
     penalty: Penalty | None
@@ -80,8 +80,18 @@ class HostedSum(Problem):
         coarse = [
             (slice(end - x.size, end), x.dtype) for x, end in zip(leaves, ends, strict=True) if x.dtype != whole.dtype
         ]
-        penalties: Any = whole.l1, whole.l2, _flat_penalty(flat), shares
-        return HostedSum(BlockedSum(problem), whole, flat.ravel(whole.params), *penalties, coarse, [None, None])
+        penalty = _flat_penalty(flat)
+        return HostedSum(
+            BlockedSum(problem),
+            whole,
+            flat.ravel(whole.params),
+            whole.l1,
+            whole.l2,
+            penalty,
+            shares,
+            coarse,
+            [None, None],
+        )
 
     def ravel(self, params: PyTree) -> Array:
         return Flat(self.whole, self.whole.params).ravel(jax.device_get(params))

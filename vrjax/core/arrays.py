@@ -1,7 +1,8 @@
 """One array namespace, `xp`, for code that runs both from Python and under JAX's transformations.
 
 It is `jax.numpy`, except inside `on_host()`, where it is NumPy and nothing is compiled. `control` has the loops and
-branches that go with it. Such code must not write into an array, and must cast what it stores: NumPy widens more freely.
+branches that go with it. Such code must not write into an array, and must cast what it stores, since NumPy
+widens more freely.
 """
 
 from collections.abc import Iterator

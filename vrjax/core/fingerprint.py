@@ -94,9 +94,10 @@ def _value(value: Any, orders: int) -> Hashable:
     if isinstance(value, float | np.ndarray | jax.Array):
         return _digest(value)
     try:
-        return type(value), hash(value), value
+        hash(value)
     except TypeError:
         return object()
+    return type(value).__name__, value
 
 
 def _closed(jaxpr: Any, orders: int) -> Hashable:

@@ -96,12 +96,13 @@ class _Opened:
 
     def _lifted(self, atom: Any) -> Any:
         """A number such as a prior's 1 / n changes from one fit to the next."""
-        if not isinstance(atom, core.Literal) or atom.aval.shape or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or aval.shape or not jnp.issubdtype(aval.dtype, jnp.floating):
             return atom
-        number = np.array(atom.val, atom.aval.dtype)
+        number = np.array(atom.val, aval.dtype)
         if abs(number) in _PART_OF_A_FORMULA or np.isnan(number):
             return atom
-        return self._variable((number.dtype, number.item()), number, atom.aval.update(weak_type=False))
+        return self._variable((number.dtype, number.item()), number, aval.update(weak_type=False))
 
     def _variable(self, name: Hashable, value: Any, aval: Any) -> core.Var:
         if name not in self._variables:

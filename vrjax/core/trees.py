@@ -77,7 +77,9 @@ def unravel(vector: Array, like: PyTree) -> PyTree:
     """The last axis, cut into the shapes of a tree's leaves."""
     leaves, structure = jax.tree.flatten(like)
     parts = xp.split(vector, list(itertools.accumulate(leaf.size for leaf in leaves[:-1])), axis=-1)
-    return structure.unflatten(x.reshape(vector.shape[:-1] + leaf.shape) for x, leaf in zip(parts, leaves, strict=True))
+    return jax.tree.unflatten(
+        structure, [x.reshape(vector.shape[:-1] + leaf.shape) for x, leaf in zip(parts, leaves, strict=True)]
+    )
 
 
 def all_finite(tree: PyTree) -> Array:

@@ -14,17 +14,17 @@ import numpy as np
 from jax import Array
 
 from vrjax import native
+from vrjax._compat.defaults import every_default
 from vrjax.core import checks, kept, memory, platform
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver import loop
-from vrjax.driver.default_method import choose_method, other_choices
+from vrjax.driver.default_method import choose_by_shape, choose_method, restart
 from vrjax.driver.job import Job
 from vrjax.driver.result import NotKept, Result
 from vrjax.methods.base import Method, refuse_optax
-from vrjax.methods.shrinking_sdca import ShrinkingSdca, ShrinkingSdcaState
 from vrjax.problems.base import Problem
 
 Backend = Literal["auto", "native", "jax"]
@@ -170,15 +170,15 @@ def check_state(job: Job, state: Any, key: Array | None, params: PyTree | None) 
 def resumed_default(problem: Problem, params: PyTree | None, state: Any) -> tuple[Method, PyTree | None, Any]:
     """The method, params and state with which a run that named no method goes on."""
     method = _method_of_state(problem, state)
-    if isinstance(state, ShrinkingSdcaState) and not isinstance(method, ShrinkingSdca) and params is None:
-        return method, state.best, None  # the penalty has changed to one that its dual cannot take
+    if params is None and (fresh := restart(state, method)) is not None:
+        return method, fresh, None
     return method, params, state
 
 
 def _method_of_state(problem: Problem, state: Any) -> Method:
     """The default that made this state: today's, or one that other penalties or an earlier release led to."""
     first = checked_method(problem, None)
-    for method in (first, *other_choices(problem)):
+    for method in (first, choose_by_shape(problem), *every_default(problem)):
         with contextlib.suppress(ValueError):  # it cannot take this problem, so it did not make the state
             if _fits(make_job(problem, method, 0, 0, False, "jax"), state):
                 return method

@@ -1,8 +1,10 @@
 """What `solve` runs when it is given no method. docs/choosing.md states the same rules."""
 
 import math
+from typing import Any
 
 from vrjax.core import memory, platform
+from vrjax.core.trees import PyTree
 from vrjax.curvature.sketch import MOST_AT_FULL_RANK
 from vrjax.driver import method_costs as costs
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
@@ -17,7 +19,7 @@ from vrjax.methods.preconditioned_svrg import preconditioned_svrg
 from vrjax.methods.saga import saga
 from vrjax.methods.sdca import sdca
 from vrjax.methods.sgd import sgd
-from vrjax.methods.shrinking_sdca import ShrinkingSdca
+from vrjax.methods.shrinking_sdca import ShrinkingSdca, ShrinkingSdcaState
 from vrjax.methods.working_set import WorkingSet
 from vrjax.problems import columns
 from vrjax.problems.base import Problem
@@ -130,13 +132,9 @@ def _in_batches(problem: Problem) -> Method:
     return sgd(batch_size=_ACCELERATOR_BATCH, average=True)
 
 
-def other_choices(problem: Problem) -> tuple[Method, ...]:
-    """What else may have made a default run's state on this data."""
-    others: list[Method] = [choose_by_shape(problem), Lbfgs(), preconditioned_svrg(), _in_batches(problem)]
-    others += Newton(), WorkingSet(), ShrinkingSdca(), AugmentedLagrangian(Newton()), AugmentedLagrangian(WorkingSet())
-    for sampler in (shuffled(), lipschitz(mix=0.5)):
-        others += saga(sampler=sampler), catalyst(saga(sampler=sampler))
-    return tuple(others)
+def restart(state: Any, method: Method) -> PyTree | None:
+    """The params to start from, where a new penalty has ruled out the dual method that made this state."""
+    return state.best if isinstance(state, ShrinkingSdcaState) and not isinstance(method, ShrinkingSdca) else None
 
 
 def _has_kernel_steps(problem: LinearProblem) -> bool:

@@ -23,21 +23,26 @@ SLICE_SECONDS = 0.1
 
 
 def run(job: Job, start: tuple[Any, ...], max_passes: float, progress: bool) -> Result:
-    problem, runner = job.problem, HostRunner(job) if runs_on_host(job) else CompiledRunner(job)
+    with progress_bar(job.method.name if progress else None, max_passes) as show:
+        result = finished(job, start, show)
+    is_unmet = result.status in (Status.OUT_OF_BUDGET, Status.PRECISION_LIMIT)
+    if job.problem.dtype == np.float32 and 0 < job.tol < 1e-6 and is_unmet:
+        remedy = "Raise it, or use float64 data with jax.config.update('jax_enable_x64', True)."
+        warnings.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}", stacklevel=4)
+    return _trimmed(result)
+
+
+def finished(job: Job, start: tuple[Any, ...], show: Callable[[Carry], None] = lambda _: None) -> Result:
+    runner = HostRunner(job) if runs_on_host(job) else CompiledRunner(job)
     carry = runner.begin(*start)
-    bar = progress_bar(job.method.name if progress else None, max_passes)
     try:
-        with bar as show, compile_options.quiet_blas(job):
-            for carry in slices(runner.proceed, carry, first_fuel(job), bool(problem.devices)):  # noqa: B020
+        with compile_options.quiet_blas(job):
+            for carry in slices(runner.proceed, carry, first_fuel(job), bool(job.problem.devices)):  # noqa: B020
                 show(carry)
     except KeyboardInterrupt as interrupt:
         interrupt.result = _trimmed(runner.finish(carry, interrupted=True))  # type: ignore[attr-defined]
         raise
-    is_unmet = np.asarray(carry.status) in (Status.OUT_OF_BUDGET, Status.PRECISION_LIMIT)
-    if problem.dtype == np.float32 and 0 < job.tol < 1e-6 and is_unmet:
-        remedy = "Raise it, or use float64 data with jax.config.update('jax_enable_x64', True)."
-        warnings.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}", stacklevel=4)
-    return _trimmed(runner.finish(carry))
+    return runner.finish(carry)
 
 
 def _trimmed(result: Result) -> Result:

@@ -15,13 +15,14 @@ from vrjax.core.checks import Scalar
 from vrjax.core.devices import to_host
 from vrjax.core.modules import recast, with_field
 from vrjax.core.trees import PyTree
-from vrjax.driver import compile_options, loop
+from vrjax.driver import compile_options, host_loop, loop
 from vrjax.driver.arguments import Backend, checked_method, checked_params, make_job
 from vrjax.driver.host_loop import SLICE_SECONDS
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.path_values import default_values
 from vrjax.driver.result import Outcome, Status
 from vrjax.driver.review import review
+from vrjax.driver.runners import runs_on_host
 from vrjax.driver.sweep import checked_seeds
 from vrjax.driver.sweep_grid import axes_of
 from vrjax.driver.sweep_results import Sweep, trimmed
@@ -117,6 +118,9 @@ def _outcomes(job: Job, weight: str, values: np.ndarray, key: Array, params: PyT
     def job_at(place: int) -> Job:
         return with_field(job, ("problem", weight), values[place].item())
 
+    if runs_on_host(job):
+        yield from _on_host(map(job_at, range(len(values))), key, params)
+        return
     compiler = compile_options.Compiler.of(job)
     carry = compiler.jit(loop.begin, kept.layout(params))(job_at(0), key, params, None)
     walk = compiler.jit(_walk, static="weight")
@@ -131,6 +135,13 @@ def _outcomes(job: Job, weight: str, values: np.ndarray, key: Array, params: PyT
             if to_host(carry.in_doubt):
                 carry = kept.jit(review)(job_at(done), carry)
             count = int(np.clip(SLICE_SECONDS * made / (time.perf_counter() - began), 1, _MOST_AT_ONCE))
+
+
+def _on_host(jobs: Iterator[Job], key: Array, params: PyTree) -> Iterator[Outcome]:
+    for job in jobs:
+        result = host_loop.finished(job, (key, params, None))
+        params = params if result.status == Status.DIVERGED else result.trained
+        yield jax.tree.map(lambda leaf: to_host(leaf)[None], recast(result, Outcome))
 
 
 def _walk(job: Job, weight: str, values: Array, count: int, key: Array, first: Any, carry: Carry) -> Any:

@@ -91,7 +91,7 @@ def _judged(job: Job, carry: Carry, due: _Due, test: Assessment, broken: Array) 
     return changes, trees.select(due.live, shown, carry.report.assessment)
 
 
-def trace_entry(job: Job, passes: Array, test: Assessment, params: PyTree, is_due: Array | bool) -> Trace | MetricTrace:
+def trace_entry(job: Job, passes: Array, test: Assessment, params: PyTree, is_due: Any) -> Trace | MetricTrace:
     if job.metric is None:
         return Trace(passes, test.objective, test.gap)
     inputs = job.metric, params

@@ -15,7 +15,8 @@ from vrjax.methods.base import Method
 
 class Status(enum.IntEnum):
     """Why a run stopped: `CONVERGED`, `OUT_OF_BUDGET`, `WORSENED`, `DIVERGED`, or `RUNNING` if it was interrupted.
-    One that can gain no more is at a `PRECISION_LIMIT`, a `KINK`, a `DOMAIN_EDGE` or a `SADDLE_POINT`, or has `STALLED`.
+    One that can gain no more is at a `PRECISION_LIMIT`, a `KINK`, a `DOMAIN_EDGE` or a `SADDLE_POINT`; or it has
+    `STALLED`.
 
     Under `jit` and `vmap` it is an integer array, which compares equal to these.
     """

@@ -9,11 +9,12 @@ import numpy as np
 from vrjax.backends import hosted
 from vrjax.core import arrays, kept
 from vrjax.core.devices import to_host
+from vrjax.core.modules import recast
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver import compile_options, loop
 from vrjax.driver.job import Carry, Job
-from vrjax.driver.result import Result
+from vrjax.driver.result import Outcome, Result
 from vrjax.driver.review import review
 from vrjax.problems.finite_sum import FiniteSum
 
@@ -68,8 +69,9 @@ class HostRunner:
     @arrays.on_host()
     def finish(self, carry: Carry, interrupted: bool = False) -> Result:
         result, unravel = loop.finish(self.job, carry, interrupted), self.problem.unravel
-        arrays = replace(result, trained=unravel(result.trained), state=result.state.converted(unravel), method=None)
-        return replace(jax.device_put(arrays), method=result.method, untrained=self.untrained)
+        own = unravel(result.trained), result.state.converted(unravel), recast(result, Outcome)
+        trained, state, outcome = jax.device_put(own)
+        return recast(outcome, Result, trained=trained, state=state, method=result.method, untrained=self.untrained)
 
 
 class _FlatMetric:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from vrjax._compat import lbfgs as former_lbfgs
 from vrjax.core import checks, meshes, varying
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
@@ -83,6 +84,7 @@ def solve(
     problem = gathered(problem) if backend == "native" else problem
     # Inside an enclosing jit even concrete arguments give traced results.
     is_traced = checks.is_traced((problem, method, key, max_passes, tol, params, state, jax.device_put(0)))
+    state = former_lbfgs.migrated(problem, state)
     if method is None:
         must_unroll = is_traced and derivative == "unrolled"
         if state is None:

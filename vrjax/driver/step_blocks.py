@@ -14,17 +14,7 @@ from jax import Array, lax
 from vrjax.core import control, platform
 from vrjax.core.count import Count
 from vrjax.core.modules import recast, with_field
-from vrjax.methods.from_optax import FromOptax
-from vrjax.methods.loopless_svrg import LooplessSvrg
-from vrjax.methods.pegasos import Pegasos
-from vrjax.methods.point_saga import PointSaga
-from vrjax.methods.sag import Sag
-from vrjax.methods.saga import Saga
-from vrjax.methods.sdca import Sdca
-from vrjax.methods.sgd import Sgd
 from vrjax.methods.snapshot import SnapshotMethod
-from vrjax.methods.svrg import Svrg
-from vrjax.methods.svrg_plus_plus import SvrgPlusPlus
 from vrjax.methods.table import Firsts, first_occurrences
 from vrjax.problems.base import Problem
 from vrjax.samplers.base import Draw, Sampler
@@ -37,8 +27,6 @@ from vrjax.samplers.srg import Srg
 from vrjax.samplers.uniform import Uniform
 from vrjax.samplers.vrb import Vrb, VrbWithinPhase
 
-# By exact type: each step must cost the same, which a subclass may have changed.
-_METHODS = Sgd, Pegasos, Saga, Sag, Svrg, SvrgPlusPlus, LooplessSvrg, PointSaga, Sdca, FromOptax
 _INDEPENDENT, _ORDERS, _LEARNING = (Uniform, Fixed, Lipschitz), (Shuffled, Cyclic), (Srg, Vrb, Mabs)
 _MOST_STEPS, _MOST_DRAWS, _FEWEST_STEPS = 256, 2**16, 4
 _FEWEST_TERMS_ON_A_CPU = 2**14  # with fewer, compiling the step a second time costs more than blocks save
@@ -51,7 +39,7 @@ class Blocks(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, method: Any) -> "Blocks | None":
-        if type(method) not in _METHODS or type(method.sampler) not in _INDEPENDENT + _ORDERS + _LEARNING:
+        if not method.traits.has_even_steps or type(method.sampler) not in _INDEPENDENT + _ORDERS + _LEARNING:
             return None
         if problem.n < _FEWEST_TERMS_ON_A_CPU and platform.name() == "cpu":
             return None

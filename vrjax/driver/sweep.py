@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vrjax._compat import defaults
 from vrjax.core import checks, meshes
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
@@ -19,7 +20,7 @@ from vrjax.driver.arguments import Backend, checked_method, make_job, pruned
 from vrjax.driver.default_method import choose_by_shape, plain_choice
 from vrjax.driver.job import Job
 from vrjax.driver.progress import progress_bar
-from vrjax.driver.sweep_checkpoint import Checkpoint, identify, stored_method
+from vrjax.driver.sweep_checkpoint import Checkpoint, identify, stored_record
 from vrjax.driver.sweep_grid import axes_of, check_owner, values_of, with_settings
 from vrjax.driver.sweep_results import Sweep, trimmed
 from vrjax.driver.sweep_rounds import Runner
@@ -137,11 +138,12 @@ def checked_seeds(seeds: Any) -> np.ndarray:
 def _chosen(problem: Any, grid: Any, checkpoint: str | os.PathLike[str] | None) -> Method:
     """`solve`'s choice. Where that tunes itself, a grid of step sizes or a folder may be for the plain method."""
     method = checked_method(problem, None)
-    by_shape = choose_by_shape(problem)
-    name, batch_size, step_size = (checkpoint and stored_method(checkpoint)) or (None, None, None)
-    has_own_step = step_size is not None and step_size == getattr(method, "step_size", None)
-    if (name, batch_size) == (type(by_shape).__name__, getattr(by_shape, "batch_size", None)) and not has_own_step:
-        return by_shape
+    stored = stored_record(checkpoint) if checkpoint else {}
+    step_size = getattr(method, "step_size", None)
+    if step_size is None or step_size != stored.get("method.step_size"):
+        likeliest = choose_by_shape(problem), method
+        if stored and (former := defaults.of_folder(problem, stored, likeliest)):
+            return former
     plain = plain_choice(problem)
     return plain if any(axis.path[0] == "method" for axis in axes_of(grid, problem, plain)) else method
 

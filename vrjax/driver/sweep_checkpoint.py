@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vrjax._compat import defaults
 from vrjax.core import kept
 from vrjax.core.devices import to_host
 from vrjax.core.files import replacing
@@ -25,7 +26,6 @@ from vrjax.core.trees import PyTree
 from vrjax.driver import sweep_grid
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.sweep_starts import Starts
-from vrjax.methods.from_optax import FromOptax
 
 _FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 10.0
@@ -46,7 +46,7 @@ class Checkpoint:
             raise ValueError(f"{record} is not the record of a sweep. Choose another folder.") from None
         if version != _FORMAT:
             raise ValueError(f"{record} has format {version}, and this release reads {_FORMAT}. Choose another folder.")
-        for name, value in described.items():
+        for name, value in defaults.present_record(described).items():
             if not _is_same(value, identity.get(name)):
                 raise ValueError(f"{self.folder} holds another sweep: its {name} differs. Choose another folder.")
         self.block_shape = tuple(stored["block_shape"])  # the memory that chose it may have changed
@@ -87,13 +87,12 @@ class Checkpoint:
         return self.folder / f"round_{round_}_{hashlib.sha256(repr(layout).encode()).hexdigest()[:8]}.eqx"
 
 
-def stored_method(folder: str | os.PathLike[str]) -> tuple[str, int | None, float | None] | None:
-    """The class name, and any batch size and step size, of the method whose sweep the folder holds."""
+def stored_record(folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """What the folder says of its sweep, if anything."""
     try:
-        described = json.loads((Path(folder) / "sweep.json").read_text())["sweep"]
-        return described["method"], described.get("method.batch_size"), described.get("method.step_size")
+        return dict(json.loads((Path(folder) / "sweep.json").read_text())["sweep"])
     except (OSError, ValueError, KeyError, TypeError):
-        return None
+        return {}
 
 
 def identify(job: Job, starts: Starts, **others: Any) -> dict[str, Any]:
@@ -104,7 +103,7 @@ def identify(job: Job, starts: Starts, **others: Any) -> dict[str, Any]:
     data += [starts.sizes] if starts.sizes else []
     identity = {"n": problem.n, "dtype": str(problem.dtype), "data or start": data, "tol": job.tol, **others}
     identity["trace"] = job.trace_length > 0 if job.metric is None else _metric_at(job, moved)
-    if isinstance(job.method, FromOptax):  # an optimiser is a closure, which shows only in what it does
+    if job.method.traits.hides_settings:
         identity["optimiser"] = to_host(_losses(problem, _stepped(job, start))).astype(float).tolist()
     settings = {"l1": problem.l1, "l2": problem.l2, "method": job.method, "penalty": problem.penalty}
     for name, module in list(settings.items()):

@@ -58,6 +58,8 @@ class Traits(NamedTuple):
     tunes_itself: bool = False  # so its state is a good start under another penalty
     forms_hessian: bool = False
     factorises: bool = False  # a matrix at each step
+    hides_settings: bool = False  # in a closure, so that they show only in what it does
+    has_even_steps: bool = False  # each costs the same, so that they can be taken in blocks
     can_unroll: bool = True  # its steps can be differentiated
     may_creep: bool = (
         False  # it may only seem to stand still: a given step may be too short, or the gain be in the dual
@@ -172,6 +174,11 @@ class StochasticMethod(Method[ProblemT, StochasticStateT]):
     step_size: StepSize = eqx.field(converter=as_step_size)
     sampler: Any = eqx.field(converter=as_sampler)
     batch_size: int = eqx.field(static=True, converter=partial(checks.whole_number, "batch_size"))
+
+    @property
+    def traits(self) -> Traits:
+        """Only a class that says so itself has even steps, since a subclass may have changed them."""
+        return super().traits._replace(has_even_steps=vars(type(self)).get("has_even_steps", False))
 
     @abc.abstractmethod
     def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array: ...

@@ -45,7 +45,7 @@ class Catalyst(Method[Problem, CatalystState]):
 
     @property
     def traits(self) -> Traits:
-        return self.inner.traits
+        return self.inner.traits._replace(has_even_steps=False)
 
     def check(self, problem: Any) -> None:
         if not isinstance(self.inner, Sdca):

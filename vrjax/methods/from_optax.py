@@ -18,7 +18,7 @@ from jax import Array
 from vrjax.core import checks, trees
 from vrjax.core.schedule import Schedule, number_or_schedule, value_at
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, StochasticMethod, StochasticState, fields_of
+from vrjax.methods.base import Info, StochasticMethod, StochasticState, Traits, fields_of
 from vrjax.problems.base import Problem
 from vrjax.problems.penalties import in_shares, is_box
 from vrjax.samplers import Sampler
@@ -48,6 +48,8 @@ class OptaxState(StochasticState):
 
 
 class FromOptax(StochasticMethod[Problem, OptaxState]):
+    has_even_steps = True
+
     optimiser: Any = eqx.field(static=True)
     numbers: dict[str, Any] = eqx.field(metadata={"each": _traced_setting})
     constants: Constants = eqx.field(static=True, metadata={"each": _constant_setting})
@@ -58,6 +60,10 @@ class FromOptax(StochasticMethod[Problem, OptaxState]):
     def name(self) -> str:
         name = getattr(getattr(self.optimiser, "func", self.optimiser), "__name__", "optax")
         return name if name.isidentifier() else "optax"
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(hides_settings=True)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

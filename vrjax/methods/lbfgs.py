@@ -104,7 +104,7 @@ class Lbfgs(DescentMethod):
         is_due = (state.moves_made >= state.renewal) | (is_leap & bool(self.epochs))
         curvature = control.when(is_due, _curvature, control.stop_gradient((flat, state.clock.words)), state.curvature)
         start, slope = flat.ravel(state.params), flat.slope(state.params, state.gradient)
-        point, edge = _on_line(flat, *curvature, state.pairs, slope, search.step_size)
+        point, edge = _on_line(flat, curvature[0], curvature[1], state.pairs, slope, search.step_size)
         sample = sampling.sample_size(problem, sketch.default_rank(flat.size))
         clock = control.only_if(is_due, lambda: state.clock.tick(sample, 0), state.clock)
         if may_leap:

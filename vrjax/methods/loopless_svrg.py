@@ -16,6 +16,8 @@ from vrjax.samplers import Sampler, bits
 
 
 class LooplessSvrg(SnapshotMethod):
+    has_even_steps = True
+
     probability: Scalar | None = eqx.field(converter=checks.optional("probability", positive=True, at_most=1))
 
     @property

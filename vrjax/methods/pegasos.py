@@ -13,6 +13,8 @@ from vrjax.samplers import Sampler
 
 
 class Pegasos(PlainStepMethod):
+    has_even_steps = True
+
     def check(self, problem: Problem) -> None:
         require_l2(self, problem, "sgd")
         super().check(problem)

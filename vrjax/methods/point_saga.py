@@ -36,6 +36,8 @@ class PointSagaState(StochasticState):
 
 
 class PointSaga(StochasticMethod[Problem, PointSagaState]):
+    has_even_steps = True
+
     initial_table: Literal["zero", "gradient"] | None = eqx.field(static=True)
     average: bool | None = eqx.field(static=True)
     prox: Callable[[PyTree, PyTree, Array], PyTree] | None = eqx.field(static=True)

@@ -96,7 +96,7 @@ class PreconditionedSvrg(DescentMethod):
     def epoch(
         self, flat: Flat, preconditioner: Preconditioner, gradient: PyTree, sampler: Any, clock: Clock, trust: Any
     ) -> tuple[Array, Clock, Any, Array]:
-        """From the snapshot `flat.params`: the next one, the clock and the sampler's state after it, and the step size."""
+        """From the snapshot `flat.params`: the next one, the clock, the sampler's state, and the step size."""
         problem, drawer, trust = flat.problem, self.drawer(flat.problem), xp.asarray(trust, flat.problem.dtype)
         start, slope, size = (
             flat.ravel(flat.params),
@@ -173,7 +173,7 @@ def _share_that_holds(flat: Flat, batch: Terms, weights: Array, slope: Array, mo
 
 def _drawn(
     problem: Problem, drawer: Svrg, snapshot: Snapshot, params: PyTree, clock: Clock, sampler: Any
-) -> tuple[Terms, Array, Array, Any]:
+) -> tuple[Terms, Array, Any, Any]:
     """A sampler's batch, its weights and its cost, and the sampler's state once it has learnt from it."""
     unused = xp.zeros(())
     plain = SnapshotState(params, clock, sampler, unused, snapshot, None, None, unused, unused)

@@ -24,6 +24,8 @@ class SagState(StochasticState):
 
 
 class Sag(StochasticMethod[Problem, SagState]):
+    has_even_steps = True
+
     line_search: bool = eqx.field(static=True, converter=bool)
 
     def check(self, problem: Problem) -> None:

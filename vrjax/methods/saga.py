@@ -18,6 +18,8 @@ class SagaState(StochasticState):
 
 
 class Saga(StochasticMethod[Problem, SagaState]):
+    has_even_steps = True
+
     def check(self, problem: Problem) -> None:
         require_smooth(self, problem)
         super().check(problem)

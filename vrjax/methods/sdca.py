@@ -23,6 +23,8 @@ class SdcaState(StochasticState):
 
 
 class Sdca(StochasticMethod[LinearProblem, SdcaState]):
+    has_even_steps = True
+
     def check(self, problem: Problem) -> None:
         if not isinstance(problem, LinearProblem):
             raise ValueError("sdca needs a linear problem. For a finite_sum, use saga or svrg.")

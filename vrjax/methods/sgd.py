@@ -49,6 +49,8 @@ class PlainStepMethod(StochasticMethod[Problem, SgdState]):
 
 
 class Sgd(PlainStepMethod):
+    has_even_steps = True
+
     @property
     def name(self) -> str:
         return {Srg: "srg", SrgPlus: "srg_plus"}.get(type(self.sampler), super().name)

@@ -12,6 +12,8 @@ from vrjax.samplers import Sampler
 
 
 class Svrg(SnapshotMethod):
+    has_even_steps = True
+
     epoch_length: int | Array | None = eqx.field(converter=as_epoch_length)
     average: bool = eqx.field(static=True)
 

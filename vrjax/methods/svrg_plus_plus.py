@@ -14,6 +14,8 @@ from vrjax.samplers import Sampler
 
 
 class SvrgPlusPlus(SnapshotMethod):
+    has_even_steps = True
+
     epoch_length: int | Array | None = eqx.field(converter=as_epoch_length)
 
     @property

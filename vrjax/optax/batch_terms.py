@@ -12,6 +12,7 @@ from jax import Array
 from vrjax import norms
 from vrjax.core import models, trees
 from vrjax.core.trees import PyTree
+from vrjax.problems.example_loss import ExampleLoss
 from vrjax.problems.finite_sum import ExampleTerms
 
 
@@ -43,6 +44,7 @@ class TracedOnce:
 class BatchTerms(ExampleTerms):
     """The same params always meet the same random numbers, so two gradients of a batch differ by the params alone."""
 
+    loss: ExampleLoss
     key: Array | None
     salt: Array | None  # sets an NNX model's random streams apart from the training step's
     has_aux: bool = eqx.field(static=True)

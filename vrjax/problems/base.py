@@ -269,7 +269,7 @@ class Problem(eqx.Module):
         params = self.initial_params(params)
         return self.mean_loss(params) + self.penalty_value(params)
 
-    def gain(self, step_size: Float[Array, ""]) -> Float[Array, ""] | list[Array]:
+    def gain(self, step_size: Float[Array, ""]) -> Any:
         """How far a unit of gradient moves a penalised coordinate, once the L2 prox has shrunk it.
 
         If L2 differs between the leaves, it is a list with one for each.
@@ -304,8 +304,8 @@ class Problem(eqx.Module):
 
     @staticmethod
     def _for_each_leaf(part: PyTree, values: Any) -> PyTree:
-        structure = jax.tree.structure(part)
-        return jax.tree.unflatten(structure, values if isinstance(values, list) else [values] * structure.num_leaves)
+        leaves, structure = jax.tree.flatten(part)
+        return jax.tree.unflatten(structure, values if isinstance(values, list) else [values] * len(leaves))
 
     def gradient_mapping_norm(self, params: Params, gradient: Params, step_size: Float[Array, ""]) -> Float[Array, ""]:
         """The length of a proximal step, also where rounding would lose it. Zero exactly at stationary points."""

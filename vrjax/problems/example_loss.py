@@ -42,7 +42,7 @@ class _Weak:
 
 @jax.tree_util.register_pytree_node_class
 class Source:
-    """The function itself, which a pickle needs. `jit` keeps the structure of its arguments, so it is no part of that."""
+    """The function itself, for pickles. `jit` keeps its arguments' structure, so this is no part of that."""
 
     def __init__(self, function: Callable | None) -> None:
         self.function = function
@@ -66,7 +66,8 @@ class TracedLoss(eqx.Module):
     @staticmethod
     def of(function: Callable, untrained: Frozen, params: PyTree, example: PyTree) -> tuple["TracedLoss", list[int]]:
         """With the places of the model's variables that the function changes."""
-        module, changed = Frozen.of(function) if isinstance(function, eqx.Module) else None, []
+        module = Frozen.of(function) if isinstance(function, eqx.Module) else None
+        changed: list[int] = []
 
         def call(module: Frozen | None, untrained: Frozen, params: PyTree, example: PyTree) -> Any:
             value, changes = models.call(function if module is None else module.thaw(), untrained.thaw(params), example)

@@ -30,7 +30,7 @@ def has_frame(data: PyTree) -> bool:
 
 
 def by_column(data: PyTree) -> tuple[PyTree, dict[Any, ValueError]]:
-    """With each data frame as a dict of its columns; and what is wrong with those left out, which a loss may not read."""
+    """With each data frame as a dict of its sound columns; and the faults of the others, for a loss that reads one."""
     faults: dict[Any, ValueError] = {}
 
     def columns(name: str, frame: Any) -> Iterator[tuple[Any, Array]]:

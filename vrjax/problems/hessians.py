@@ -14,7 +14,6 @@ from vrjax.core.trees import PyTree
 
 def linearised(gradient: Callable[[PyTree], PyTree], params: PyTree) -> Callable[[PyTree], PyTree]:
     """Products with a gradient's Jacobian. Where JAX cannot differentiate it again, they are central differences."""
-
     exact = jax.jit(lambda direction: jax.jvp(gradient, (params,), (direction,))[1])  # so that it is traced once
     return exact if can_run(exact, params) else by_differences(gradient, params)
 

@@ -35,7 +35,7 @@ def in_shares(shares: tuple[Array, ...] | None, tree: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, [trees.scale(share, leaf) for share, leaf in zip(shares, leaves, strict=True)])
 
 
-def weight_and_shares(name: str, weights: PyTree, params: PyTree) -> tuple[Scalar, tuple[Array, ...] | None]:
+def weight_and_shares(name: str, weights: PyTree, params: PyTree) -> tuple[Scalar, tuple[Any, ...] | None]:
     """From one number, or from a tree of them that is a prefix of the params. The weight is the largest."""
     if jax.tree_util.all_leaves([weights]) or weights is None:
         return checks.number(name, weights), None
