@@ -193,3 +193,25 @@ def test_what_has_no_implicit_derivative_is_refused_or_warned_of():
         hinge(0.1, derivative="exact")
     with pytest.warns(UserWarning, match="steps taken"):
         jax.eval_shape(jax.grad(lambda l2: hinge(l2, params=np.ones(D))), 0.1)
+
+
+@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+def test_a_direction_in_which_nothing_changes_does_no_harm(x64):
+    """Adding one number to all of a softmax's biases is such a direction."""
+
+    def entropy(params, row):
+        return -jax.nn.log_softmax(row[0] @ params[0] + params[1])[row[1]]
+
+    def held_out(l2, rows, labels):
+        problem = vr.finite_sum(entropy, (rows[:150], labels[:150]), (np.zeros((4, 3)), np.zeros(3)), l2=(l2, 0))
+        params = vr.solve(problem, derivative="implicit").params
+        return jax.vmap(entropy, (None, 0))(params, (rows[150:], labels[150:])).mean()
+
+    both_ways = jax.jit(lambda *inputs: (jax.grad(held_out)(*inputs), jax.jacfwd(held_out)(*inputs)))
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        rows = rng.normal(size=(250, 4))
+        data = rows + seed % 3, (rows[:, :3] + rng.normal(size=(250, 3))).argmax(axis=1)
+        expected = (held_out(0.0501, *data) - held_out(0.0499, *data)) / 2e-4
+        with jax.enable_x64(x64):
+            assert_allclose(both_ways(0.05, *data), expected, rtol=1e-4 if x64 else 5e-3)

@@ -42,3 +42,14 @@ def test_imports_point_down_the_documented_list():
 def test_no_module_imports_itself_through_others():
     order = list(graphlib.TopologicalSorter({module: imported_by(module) for module in MODULES}).static_order())
     assert order.index("vrjax.core.trees") < order.index("vrjax.driver.solve") < order.index("vrjax.cli")
+
+
+def test_only_the_choice_of_the_default_names_a_method():
+    shared = {"vrjax.methods.base", "vrjax.methods.snapshot", "vrjax.methods.table"}
+    naming = {
+        module
+        for module in MODULES
+        if module.startswith("vrjax.driver.")
+        and any(name.startswith("vrjax.methods.") for name in imported_by(module) - shared)
+    }
+    assert naming == {"vrjax.driver.default_method"}

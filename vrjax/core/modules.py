@@ -14,7 +14,7 @@ def with_field(module: Any, path: tuple[str, ...], value: Any) -> Any:
     """A copy with the field at `path` replaced, static or not. Nothing is converted or checked."""
     if isinstance(module, dict):
         return type(module)(module | {path[0]: value})
-    changed = object.__new__(type(module))
+    changed = type(module).__new__(type(module))  # `copy` would go by way of a pickle's hooks
     vars(changed).update(vars(module))
     object.__setattr__(changed, path[0], with_field(getattr(module, path[0]), path[1:], value) if path[1:] else value)
     return changed

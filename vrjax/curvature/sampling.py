@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from vrjax.core import control
+from vrjax.core import arrays, control
 from vrjax.core.arrays import xp
 from vrjax.core.trees import PyTree
 from vrjax.curvature.flat import Flat
 from vrjax.problems.base import Problem, Terms
 
-_PARTS, _MOST_IN_A_PART = 8, 2**14  # of the data, for the mean squared gradient
+_MOST_IN_A_PART = 2**14  # terms
 
 
 def sample_size(problem: Problem, rank: int) -> int:
@@ -65,15 +65,16 @@ def hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Array]:
     return times
 
 
-def squared_gradients(flat: Flat, key: Array) -> Array:
-    """The mean of the terms' squared gradients, from sums with random signs. It takes one pass."""
+def fisher_root(flat: Flat, key: Array, rows: int) -> Array:
+    """A matrix R such that R'R estimates the mean of g_i g_i', from sums with random signs. It takes one pass."""
     problem = flat.problem
-    size = min(-(-problem.n // _PARTS), _MOST_IN_A_PART)
-    blocks = -(-problem.n // size)
+    size = min(-(-problem.n // rows), _MOST_IN_A_PART)
 
-    def add_block(block: Array, total: Array) -> Array:
-        indices = block * size + xp.arange(size, dtype=xp.int32)
+    def add_part(part: Array, root: Array) -> Array:
+        indices, row = part * size + xp.arange(size, dtype=xp.int32), part % rows
         weights = xp.where(indices < problem.n, signs(key, indices, 1, problem.dtype), 0)
-        return total + flat.ravel(problem.terms(xp.minimum(indices, problem.n - 1)).gradient(flat.params, weights)) ** 2
+        gradient = flat.ravel(problem.terms(xp.minimum(indices, problem.n - 1)).gradient(flat.params, weights))
+        return arrays.with_entry(root, row, root[row] + gradient)
 
-    return control.fori_loop(xp.int32(0), blocks, add_block, xp.zeros(flat.size, problem.dtype)) / problem.n
+    start = xp.zeros((rows, flat.size), problem.dtype)
+    return control.fori_loop(xp.int32(0), -(-problem.n // size), add_part, start) * problem.n**-0.5

@@ -23,6 +23,7 @@ from vrjax.problems.linear import LinearProblem
 
 MOST_AT_FULL_RANK = 256  # parameters
 LOW_RANK, _PROBES, _MOST_SCALINGS = 48, 8, 8
+_MOST_FOR_WHOLE_FISHER = 64  # parameters, each of which costs two gradients of a block
 # L2 gives many directions one curvature, which a diagonal that followed small differences in the loss's would spread.
 _L2_EVENS_OUT = 30
 
@@ -58,7 +59,10 @@ def sketch(flat: Flat, key: Array, rank: int, terms: int) -> Preconditioner:
     flat = control.stop_gradient(flat)
     times = sampling.hessian(flat, key, terms)
     root, floor, sizes = _whole(times, flat) if rank >= flat.size else _low_rank(times, flat, key, rank)
-    floor = xp.where(sizes > 0, floor, _guessed(flat, key, sizes))
+    is_unseen = (sizes == 0) & flat.is_movable
+    root, floor = control.only_if(
+        xp.any(is_unseen), lambda: _with_fisher(flat, key, root, floor, is_unseen), (root, floor)
+    )
     return Preconditioner(_positive(floor, flat), root.T[None]).plus(flat.l2)
 
 
@@ -161,11 +165,15 @@ def _balanced_diagonal(matrix: Array) -> Array:
     return diagonal * xp.maximum(largest, 1)
 
 
-def _guessed(flat: Flat, key: Array, sizes: Array) -> Array:
-    """Where the sample shows no curvature, as for a rare group or a loss like `abs`: Fisher's information."""
-    return control.only_if(
-        xp.any((sizes == 0) & flat.is_movable), lambda: sampling.squared_gradients(flat, key), xp.zeros_like(sizes)
-    )
+def _with_fisher(flat: Flat, key: Array, root: Array, floor: Array, is_unseen: Array) -> tuple[Array, Array]:
+    """Where the sample shows no curvature, as for a rare group or a loss like `abs`, Fisher's information stands in."""
+    is_whole = len(root) == flat.size <= _MOST_FOR_WHOLE_FISHER
+    fisher = xp.where(is_unseen[None, :], sampling.fisher_root(flat, key, _PROBES + 2 * flat.size * is_whole), 0)
+    fisher = xp.where(xp.isfinite(fisher), fisher, 0)
+    squares = xp.sum(fisher**2, axis=0)
+    if not is_whole:
+        return root, floor + squares
+    return xp.linalg.qr(xp.concatenate([root, fisher]), mode="r"), floor + flat.eps * squares
 
 
 def _positive(floor: Array, flat: Flat) -> Array:

@@ -1,5 +1,6 @@
 """The weights that `path` takes by default."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,15 +10,18 @@ from jax import Array, lax
 
 from vrjax.core import kept, trees
 from vrjax.core.devices import to_host
+from vrjax.driver.solve import solve
 from vrjax.problems import duality
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
+from vrjax.problems.penalties import in_shares
 
-_FAR_SCORE = 50
+_FAR_SCORE, _OVERWHELMING = 50, 1e15
 
 
 def default_values(problem: Problem, weight: str, count: int) -> np.ndarray:
-    largest = float(to_host(_largest_l1(problem) if weight == "l1" else _largest_l2(problem)))
+    of_l1 = _largest_l1 if problem.shares.l1 is None else _largest_uneven_l1
+    largest = float(to_host(of_l1(problem) if weight == "l1" else _largest_l2(problem)))
     if not 0 < largest < np.inf:
         what = "gradient at zero" if weight == "l1" else "curvature"
         raise ValueError(f"The mean loss's {what} is {largest:g}, so it cannot set the path's weights. Pass values.")
@@ -39,6 +43,15 @@ def _largest_l1(problem: Problem) -> Array:
         gradient = problem.mean_loss_and_gradient(trees.zeros_like(problem.initial_params()))[1]
     largest = jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(problem.penalised(gradient))]))
     return largest * (1 + 64 * jnp.finfo(largest.dtype).eps)  # so that rounding lets no coefficient in
+
+
+def _largest_uneven_l1(problem: Any) -> Any:
+    """The leaves that L1 spares are fitted first, with the others held at zero."""
+    shares = problem.shares.l1
+    start = in_shares(tuple(np.asarray(share == 0) for share in shares), problem.params)
+    fit = solve(replace(problem, params=start, l1=_OVERWHELMING))
+    slopes = jax.tree.leaves(kept.jit(type(problem).mean_loss_and_gradient)(problem, fit.trained)[1])
+    return (1 + 1e-6) * max(np.max(np.abs(slope)) / share for slope, share in zip(slopes, shares, strict=True) if share)
 
 
 def _derivatives_of_best_constant(terms: Any, classes: int | None) -> Array:

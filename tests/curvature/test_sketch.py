@@ -1,0 +1,51 @@
+"""Preconditioners are bounded by the Hessian that they were measured on, and L-BFGS's memory is the textbook's."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vrjax as vr
+from vrjax.core import arrays
+from vrjax.curvature import sketch
+from vrjax.curvature.flat import Flat
+from vrjax.curvature.quasi_newton import Pairs
+
+SIZE, KEY = 280, np.array([1, 2], np.uint32)
+DIAGONAL = jax.jit(lambda problem: sketch.approximate_hessian(Flat(problem, problem.params), KEY).diagonal)
+
+
+def quadratic(x, row):
+    return (row[0] @ x) * (row[1] @ x) / 2 + x[5:] @ x[5:] / 600
+
+
+@pytest.mark.parametrize("kind", ["groups", "raw", "indefinite"])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_entry_is_far_above_the_hessians_own(kind, seed):
+    """For a convex loss a row's size is within a factor of sqrt(SIZE) of its diagonal entry, whatever the units."""
+    rng = np.random.default_rng(seed)
+    rows = np.c_[rng.normal(size=(300, 5)), np.eye(SIZE - 5)[rng.zipf(1.3, 300) % (SIZE - 5)]]
+    if kind != "groups":
+        rows = (rng.normal(size=rows.shape) + 1000 * rng.normal(size=SIZE)) * 10 ** rng.uniform(-4, 4, SIZE)
+    signs = rng.choice([1, -1 if kind == "indefinite" else 1], (300, 1))
+    found = DIAGONAL(vr.finite_sum(quadratic, (rows, signs * rows), np.zeros(SIZE)))
+    ratios = found / (np.mean(rows**2, axis=0) + (np.arange(SIZE) >= 5) / 300)
+    assert 0 < ratios.min() <= ratios.max() < 8 * SIZE**0.5
+    assert kind == "indefinite" or ratios.min() > 0.1
+
+
+@pytest.mark.parametrize("is_on_host", [False, True])
+def test_the_compact_form_is_bfgs(is_on_host):
+    rng = np.random.default_rng(0)
+    moves, slope, scales = rng.normal(size=(5, 4)), rng.normal(size=4), rng.uniform(1, 9, 4)
+    changes = moves * scales + rng.normal(size=(5, 4)) / 9
+    changes[2] *= -1  # of negative curvature, and so left out
+    inverse = np.diag(scales) * (moves[-1] @ changes[-1]) / (changes[-1] @ (scales * changes[-1]))
+    with arrays.on_host(is_on_host):
+        pairs = Pairs.none(4, jnp.float64)
+        for move, change in zip(moves, changes, strict=True):
+            pairs = pairs.including(move, change)
+            if move @ change > 0:
+                turn = np.eye(4) - np.outer(move, change) / (move @ change)
+                inverse = turn @ inverse @ turn.T + np.outer(move, move) / (move @ change)
+        np.testing.assert_allclose(pairs.direction(slope, lambda x: scales * x), -inverse @ slope, rtol=1e-12)

@@ -1,0 +1,112 @@
+"""The verdict refuses a wrong point whatever preconditioner it is handed, and a halted run's status names the cause."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import QuantileRegressor
+
+import vrjax as vr
+from experiments.benchmarks import families
+from vrjax.curvature import sketch
+from vrjax.curvature.preconditioner import Preconditioner
+
+BOTH_DTYPES = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+
+
+def absurd(floor):
+    return lambda flat, key: Preconditioner(
+        floor.astype(flat.problem.dtype), np.zeros((1, flat.size, 1), flat.problem.dtype)
+    )
+
+
+@BOTH_DTYPES
+@pytest.mark.parametrize("name", ["random_intercepts", "poisson_effects_on_raw_columns", "weibull_survival"])
+@pytest.mark.parametrize("kind", ["blind to the error", "blind to all", "tiny", "scattered"])
+def test_a_point_made_wrong_is_refused_under_an_absurd_preconditioner(name, kind, x64, monkeypatch):
+    """The other params are at their best, given those that are held wrong, so only the latter's gradient shows it."""
+    model, rng = families.drawn(name, 0, 0.3), np.random.default_rng(0)
+    with jax.enable_x64(x64):
+        problem = model.problem()
+        best = vr.solve(problem)
+        point, unravel = jax.flatten_util.ravel_pytree(best.params)
+        is_held = np.arange(len(point)) >= max(len(point) // 2, 5)
+
+        def held_wrong(x, row):
+            return model.loss(unravel(jnp.where(is_held, point + 0.5, x)), row)
+
+        wrong = unravel(jnp.where(is_held, point + 0.5, vr.solve(vr.finite_sum(held_wrong, model.data, point)).params))
+        assert problem.objective(wrong) > best.objective + 1e-3
+        assert vr.solve(problem, params=best.params, max_passes=0, tol=1e-6 if x64 else 1e-3).converged
+        floors = {
+            "blind to the error": np.where(is_held, 1e36, 1),
+            "blind to all": np.full(len(point), 1e36),
+            "tiny": np.full(len(point), 1e-30),
+            "scattered": 10 ** rng.uniform(-15, 30, len(point)),
+        }
+        monkeypatch.setattr(sketch, "approximate_hessian", absurd(floors[kind]))
+        assert not vr.solve(problem, params=wrong, max_passes=0).converged
+
+
+@BOTH_DTYPES
+def test_a_solver_that_its_preconditioner_has_blinded_is_not_called_converged(x64, monkeypatch):
+    model = families.drawn("random_intercepts", 0, 0.3)
+    floor = np.where(np.arange(2005) < 5, 1, 1e36)
+    monkeypatch.setattr(sketch, "approximate_hessian", absurd(floor))
+    with jax.enable_x64(x64):
+        assert vr.solve(model.problem()).status is vr.Status.STALLED
+
+
+@BOTH_DTYPES
+@pytest.mark.parametrize("quantile", [0.5, 0.9])
+def test_a_quantile_regression_on_raw_columns_gets_its_answer_at_a_kink(quantile, x64):
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    X = np.c_[np.ones(len(y)), X[:, :5]]
+
+    def pinball(residuals):
+        return abs(residuals) / 2 + (quantile - 0.5) * residuals
+
+    best = QuantileRegressor(quantile=quantile, alpha=0, fit_intercept=False).fit(X, y).coef_
+    with jax.enable_x64(x64):
+        result = vr.solve(vr.finite_sum(lambda w, row: pinball(row[1] - row[0] @ w), (X, y), np.zeros(6)))
+    assert result.status is vr.Status.KINK
+    assert "float64" not in result.status.message
+    found, least = (pinball(y - X @ np.asarray(coef, float)).mean() for coef in (result.params, best))
+    assert found == pytest.approx(least, rel=1e-9 if x64 else 1e-4)
+
+
+@BOTH_DTYPES
+def test_a_minimum_at_the_edge_of_the_domain_is_named_and_the_advice_finds_it(x64):
+    rng = np.random.default_rng(0)
+    X = np.eye(3)[rng.integers(3, size=600)]
+    y = 1.0 * rng.poisson(X @ [0, 6, 2])
+
+    def loss(rates, row):
+        return row[0] @ rates - row[1] * jnp.log(row[0] @ rates)
+
+    with jax.enable_x64(x64):
+        assert vr.solve(vr.finite_sum(loss, (X, y), np.ones(3))).status is vr.Status.DOMAIN_EDGE
+        bounded = vr.solve(vr.finite_sum(loss, (X, y), np.ones(3), penalty=vr.penalties.Box(1e-9)))
+    assert bounded.converged
+    np.testing.assert_allclose(bounded.params, X.T @ y / X.sum(axis=0), atol=2e-3)
+
+
+@pytest.mark.parametrize("users", [5, 150], ids=["whole", "low rank"])
+@pytest.mark.parametrize("l2", [0, 1e-4])
+def test_a_factorisation_that_starts_at_zero_is_at_a_saddle_point(users, l2):
+    rng = np.random.default_rng(0)
+    data = rng.integers(users, size=2000), rng.integers(8, size=2000), 3 + rng.normal(size=2000)
+    start = np.zeros((users, 2)), np.zeros((8, 2))
+    problem = vr.finite_sum(lambda f, row: (f[0][row[0]] @ f[1][row[1]] - row[2]) ** 2, data, start, l2=l2)
+    assert vr.solve(problem).status is vr.Status.SADDLE_POINT
+
+
+def test_a_gradient_that_is_wrong_does_not_pass_for_a_minimum_nor_a_kink():
+    @jax.custom_jvp
+    def square(x):
+        return x**2
+
+    square.defjvp(lambda x, dx: (square(x[0]), 2 * (x[0] + 1) * dx[0]))
+    result = vr.solve(vr.finite_sum(lambda w, y: square(w - y), np.arange(5.0), 9.0))
+    assert result.status is vr.Status.PRECISION_LIMIT
