@@ -7,7 +7,6 @@ from vrjax._compat import modules as _former_modules
 from vrjax.driver.path import path
 from vrjax.driver.result import Result, Status
 from vrjax.driver.solve import solve
-from vrjax.driver.storage import load, save
 from vrjax.driver.sweep import sweep
 from vrjax.driver.sweep_results import Sweep
 from vrjax.methods.base import Info, Method, State
@@ -36,6 +35,7 @@ from vrjax.problems.finite_sum import finite_sum
 from vrjax.problems.linear import linear_problem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.split import shard_rows
+from vrjax.storage import load, save
 
 __all__ = [
     "Clock",

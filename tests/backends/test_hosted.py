@@ -80,7 +80,9 @@ def test_ctrl_c_keeps_the_run(monkeypatch):
         vr.solve(problem())
     part = caught.value.result
     assert (part.status, part.passes > 1) == (vr.Status.RUNNING, True)
-    assert vr.solve(problem(), state=part.state).objective == pytest.approx(vr.solve(problem()).objective, rel=1e-14)
+    assert vr.solve(problem(), state=part.state).objective == pytest.approx(
+        float(vr.solve(problem()).objective), rel=1e-14
+    )
 
 
 @pytest.mark.parametrize("n", [1, 4095, 4096, 4097, 17 * 4096 + 3])

@@ -1,4 +1,4 @@
-"""A loss is known by what it computes: one that is defined again compiles nothing, and one that changed is not stale."""
+"""A loss is known by what it computes: one defined again compiles nothing, and one that changed is not stale."""
 
 import gc
 import pickle

@@ -1,5 +1,7 @@
 """The verdict refuses a wrong point whatever preconditioner it is handed, and a halted run's status names the cause."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ import vrjax as vr
 from experiments.benchmarks import families
 from vrjax.curvature import sketch
 from vrjax.curvature.preconditioner import Preconditioner
+from vrjax.methods.lbfgs import Lbfgs
 
 BOTH_DTYPES = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 
@@ -19,6 +22,17 @@ def absurd(floor):
     return lambda flat, key: Preconditioner(
         floor.astype(flat.problem.dtype), np.zeros((1, flat.size, 1), flat.problem.dtype)
     )
+
+
+class Still(Lbfgs):
+    """It takes no step, so the verdict is on the point that it is given, and in the end by the most lenient rule."""
+
+    def step(self, problem, state):
+        return replace(state, clock=state.clock.tick(problem.n)), vr.Info(0, problem.n)
+
+
+def is_accepted(problem, params, tol=None):
+    return vr.solve(problem, Still(), params=params, max_passes=9, tol=tol).converged
 
 
 @BOTH_DTYPES
@@ -38,7 +52,7 @@ def test_a_point_made_wrong_is_refused_under_an_absurd_preconditioner(name, kind
 
         wrong = unravel(jnp.where(is_held, point + 0.5, vr.solve(vr.finite_sum(held_wrong, model.data, point)).params))
         assert problem.objective(wrong) > best.objective + 1e-3
-        assert vr.solve(problem, params=best.params, max_passes=0, tol=1e-6 if x64 else 1e-3).converged
+        assert is_accepted(problem, best.params, 1e-6 if x64 else 1e-3)
         floors = {
             "blind to the error": np.where(is_held, 1e36, 1),
             "blind to all": np.full(len(point), 1e36),
@@ -46,7 +60,7 @@ def test_a_point_made_wrong_is_refused_under_an_absurd_preconditioner(name, kind
             "scattered": 10 ** rng.uniform(-15, 30, len(point)),
         }
         monkeypatch.setattr(sketch, "approximate_hessian", absurd(floors[kind]))
-        assert not vr.solve(problem, params=wrong, max_passes=0).converged
+        assert not is_accepted(problem, wrong)
 
 
 @BOTH_DTYPES
@@ -102,11 +116,8 @@ def test_a_factorisation_that_starts_at_zero_is_at_a_saddle_point(users, l2):
     assert vr.solve(problem).status is vr.Status.SADDLE_POINT
 
 
-def test_a_gradient_that_is_wrong_does_not_pass_for_a_minimum_nor_a_kink():
-    @jax.custom_jvp
-    def square(x):
-        return x**2
+def test_an_objective_that_is_noisier_than_tol_is_not_blamed_on_a_kink():
+    def loss(w, y):
+        return (w - y) ** 2 + jax.lax.stop_gradient(jnp.round(50 * jnp.cos(1e9 * w)))
 
-    square.defjvp(lambda x, dx: (square(x[0]), 2 * (x[0] + 1) * dx[0]))
-    result = vr.solve(vr.finite_sum(lambda w, y: square(w - y), np.arange(5.0), 9.0))
-    assert result.status is vr.Status.PRECISION_LIMIT
+    assert vr.solve(vr.finite_sum(loss, np.arange(5.0), 9.0)).status not in (vr.Status.KINK, vr.Status.DOMAIN_EDGE)

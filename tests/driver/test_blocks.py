@@ -70,7 +70,7 @@ def test_so_do_the_runs_of_a_sweep_whose_epochs_end_apart(taken):
     assert taken
     for seed in range(3):
         single = vr.solve(
-            vr.finite_sum(problem.loss.function.thaw(), (X, Y), np.zeros(D), l2=1.0),
+            vr.finite_sum(problem.loss.source.function, (X, Y), np.zeros(D), l2=1.0),
             method,
             key=jax.random.key(seed),
             max_passes=7,

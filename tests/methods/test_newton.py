@@ -163,7 +163,7 @@ def test_the_default_solve_can_be_differentiated():
         (30, False, {"loss": "multinomial"}, "newton", None),
         (5000, False, {"loss": "multinomial"}, "lbfgs", None),
         (30, False, {"penalty": vr.penalties.NonNegative()}, "newton", None),
-        (30, False, {"penalty": vr.penalties.GroupLasso(0.1)}, "preconditioned_svrg", None),
+        (30, False, {"penalty": vr.penalties.GroupLasso(0.1)}, "lbfgs", None),
     ],
 )
 def test_the_rules_of_the_default(d, skewed, options, name, sampler):

@@ -40,9 +40,8 @@ def test_a_spared_bias_is_scikit_learns_intercept(method):
 
 def test_an_optax_optimiser_and_sag_spare_it_too():
     rule = vr.from_optax(optax.sgd(0.3), sampler=vr.samplers.cyclic(), batch_size=60)
-    assert_is(
-        vr.solve(spared(0.001), rule, tol=0, max_passes=300).params, ElasticNet(0.101, l1_ratio=1 / 101, tol=1e-14)
-    )
+    found = vr.solve(spared(0.01), rule, tol=0, max_passes=300).params
+    assert_is(found, ElasticNet(0.11, l1_ratio=1 / 11, tol=1e-14), atol=5e-3)  # a subgradient hops about a zero
     assert_is(vr.solve(spared(0), vr.sag(), tol=0, max_passes=200).params, Ridge(6))
 
 

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
+
 
 def recast(module: Any, kind: type, **changes: Any) -> Any:
     """The module's fields in a subclass, or those that a base class has in that."""
@@ -14,7 +16,8 @@ def with_field(module: Any, path: tuple[str, ...], value: Any) -> Any:
     """A copy with the field at `path` replaced, static or not. Nothing is converted or checked."""
     if isinstance(module, dict):
         return type(module)(module | {path[0]: value})
-    changed = type(module).__new__(type(module))  # `copy` would go by way of a pickle's hooks
+    # A module's own `__new__` would put it on a list of Equinox's for ever.
+    changed = object.__new__(type(module)) if isinstance(module, eqx.Module) else type(module)()
     vars(changed).update(vars(module))
     object.__setattr__(changed, path[0], with_field(getattr(module, path[0]), path[1:], value) if path[1:] else value)
     return changed

@@ -60,7 +60,11 @@ class Program(eqx.Module):
         return jax.tree.unflatten(self.code.outputs, shapes)
 
     def __call__(self, *inputs: PyTree) -> PyTree:
-        outputs = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *jax.tree.leaves(inputs))
+        jaxpr = self.code.jaxpr
+        if not jax.sharding.get_abstract_mesh().empty:  # each equation would go back to the mesh that it was traced in
+            parts = ((e.invars, e.outvars, e.primitive, e.params, e.effects, e.source_info) for e in jaxpr.eqns)
+            jaxpr = jaxpr.replace(eqns=[core.new_jaxpr_eqn(*own) for own in parts])
+        outputs = jax.core.eval_jaxpr(jaxpr, [], *self.constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.code.outputs, outputs)
 
 

@@ -4,7 +4,7 @@ Columns whose means are 3000 times their spread give a Hessian a condition numbe
 only ever held and inverted through square roots, whose condition number is the root of its own.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -75,6 +75,11 @@ class Preconditioner(NamedTuple):
         identity = xp.broadcast_to(xp.eye(rank, dtype=root.dtype), root.shape)
         triangle = xp.linalg.qr(xp.concatenate([root.mT, identity], axis=1), mode="r")
         return Inverse(scale, basis, solve_upper(triangle, identity))
+
+
+def damping_share(dtype: Any) -> float:
+    """Collinear columns leave the Hessian singular, and rounding may make it indefinite."""
+    return 1e-11 if dtype == "float64" else 1e-5
 
 
 class DenseInverse(NamedTuple):

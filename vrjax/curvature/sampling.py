@@ -68,7 +68,7 @@ def hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Array]:
 def fisher_root(flat: Flat, key: Array, rows: int) -> Array:
     """A matrix R such that R'R estimates the mean of g_i g_i', from sums with random signs. It takes one pass."""
     problem = flat.problem
-    size = min(-(-problem.n // rows), _MOST_IN_A_PART)
+    size = min(-(-problem.n // rows), problem.terms_at_once, _MOST_IN_A_PART)
 
     def add_part(part: Array, root: Array) -> Array:
         indices, row = part * size + xp.arange(size, dtype=xp.int32), part % rows

@@ -171,7 +171,7 @@ class _Lines(NamedTuple):
             falls = (change < xp.minimum(promised / 4, -self.least / 2)) & (promised + turn / 2 < 0)
             obstacle = xp.where(turn - expected > -promised / 2, Obstacle.KINK, Obstacle.NOISE)
             obstacle = xp.where(xp.isfinite(change + turn), obstacle, Obstacle.EDGE)
-            obstacle = xp.where(expected < -promised, obstacle, Obstacle.CURVATURE)
+            obstacle = xp.where(expected >= -promised, Obstacle.CURVATURE, obstacle)
             gain = xp.where(falls, xp.maximum(gain, -change), gain).astype(gain.dtype)
             obstacle = xp.maximum(obstacle, xp.where(gain > 0, Obstacle.NONE, Obstacle.CURVATURE))
             obstacle = xp.where(is_downward, xp.where(gain > 0, Obstacle.SADDLE, Obstacle.CURVATURE), obstacle)

@@ -15,13 +15,13 @@ from vrjax.curvature import sketch
 from vrjax.curvature.faces import Face, Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.curvature.local_model import LocalModel, conjugate_gradients
-from vrjax.curvature.preconditioner import Dense
-from vrjax.methods.newton import damping_share
+from vrjax.curvature.preconditioner import Dense, damping_share
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.penalties import is_built_in
 
 _MOST_PRODUCTS = 5000
+_DAMPING = 4  # roundings of the diagonal
 
 
 class Means(NamedTuple):
@@ -90,11 +90,20 @@ def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Ar
 
 def _polished(flat: Flat, face: Face, slope: Array, preconditioner: Any) -> Array:
     """A Newton step on. `tol` bounds the objective, which along a flat direction says little of the params."""
-    point = flat.ravel(flat.params)
-    model = LocalModel(flat.hessian(preconditioner.diagonal), preconditioner, face.kinks, point, slope)
-    after = face.moved(model.newton(face, slope, _MOST_PRODUCTS), 1.0)[0]
+    point, added = flat.ravel(flat.params), _DAMPING * flat.eps * preconditioner.diagonal
+    times, inverse = _damped(LocalModel(flat.hessian(0), preconditioner, face.kinks, point, slope), added).on(face)
+
+    def refine(slope: Array, _: None) -> tuple[Array, Array]:  # each takes back most of what damping did to the last
+        move = conjugate_gradients(times, inverse.times, slope, 1e-4, _MOST_PRODUCTS).direction
+        return -added * move, move
+
+    after = face.moved(jnp.sum(lax.scan(refine, face.whole_slope(slope), length=4)[1], axis=0), 1.0)[0]
     before, reached = (flat.problem.objective(flat.unravel(vector)) for vector in (point, after))
     return jnp.where(reached <= before + flat.rounding(before, preconditioner.diagonal), after, point)
+
+
+def _damped(model: LocalModel, added: Array) -> LocalModel:
+    return model._replace(times=lambda x: model.times(x) + added * x, preconditioner=model.preconditioner.plus(added))
 
 
 def _whole_hessian(flat: Any) -> Dense:
@@ -113,13 +122,30 @@ def _solver(flat: Flat, model: LocalModel, face: Face) -> Callable[[Any, Array],
         return flat.ravel((coef, intercept - jnp.mean(intercept)))
 
     def solve(_: Any, vector: Array) -> Array:
-        times, inverse = model.on(face)
-        size = jnp.max(jnp.abs(vector))
+        """First with a trace of damping, or rounding would drive the solution off along a direction that is flat.
+
+        If that has changed little, a second solve takes the change back. Otherwise it is made without damping.
+        """
+        size, diagonal = jnp.max(jnp.abs(vector)), model.preconditioner.diagonal
         slope = -determined(vector) / jnp.where(size > 0, size, 1)
-        found = conjugate_gradients(
-            times, lambda left: determined(inverse.times(determined(left))), slope, min(flat.eps, 1e-9), _MOST_PRODUCTS
-        )
-        is_flat = flat.eps / 128 * jnp.sum(model.preconditioner.diagonal * found.direction**2) > found.gain
-        return jnp.where(is_flat | ~(found.residual <= 1e-8 * found.gain), jnp.nan, size * found.direction)
+
+        def attempt(loop: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Array]:
+            added, slope, before = loop
+            times, inverse = _damped(model, added).on(face)
+            found = conjugate_gradients(
+                times,
+                lambda left: determined(inverse.times(determined(left))),
+                slope,
+                min(flat.eps, 1e-9),
+                _MOST_PRODUCTS,
+            )
+            length = jnp.sum(diagonal * found.direction**2)
+            is_sound = (flat.eps / 128 * length <= found.gain) & (found.residual <= 1e-8 * found.gain)
+            is_slight = is_sound & (_DAMPING * flat.eps * length <= found.gain / 50)
+            correction = added, -determined(added * found.direction), found.direction
+            following = trees.select(is_slight, correction, (0 * added, slope, 0 * before))
+            return following, jnp.where(is_sound, before + found.direction, jnp.nan)
+
+        return size * lax.scan(attempt, (_DAMPING * flat.eps * diagonal, slope, 0 * slope), length=2)[1][1]
 
     return solve

@@ -54,7 +54,7 @@ class HostRunner:
         assert isinstance(job.problem, FiniteSum)
         self.problem, self.untrained = hosted.HostedSum.of(job.problem), job.problem.untrained
         metric: Any = job.metric and _FlatMetric(job.metric, self.problem)
-        self.job = replace(job, problem=self.problem, metric=metric)
+        self.job = replace(job, problem=self.problem, metric=metric, has_l1=True)  # here l1 is a plain number anyway
 
     @arrays.on_host()
     def begin(self, key: Any, params: PyTree, state: Any) -> Carry:

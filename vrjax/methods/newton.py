@@ -14,6 +14,7 @@ from vrjax.curvature import sketch
 from vrjax.curvature.faces import Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.curvature.local_model import LocalModel
+from vrjax.curvature.preconditioner import damping_share
 from vrjax.methods import base
 from vrjax.methods.base import Info, Method, State, Traits
 from vrjax.methods.clock import Clock
@@ -167,11 +168,6 @@ def _refined(inputs: tuple[LinearProblem, NewtonState]) -> tuple[Array, Array]:
     target = model.following(minimum, Kinks.of(flat), lambda there: slope + times(there - point), _MOST_PRODUCTS)
     move = minimum - model.point
     return target, -jnp.sum(move * (model.slope + times(move) / 2)) - model.kinks.growth(model.point, move)
-
-
-def damping_share(dtype: Any) -> float:
-    """Collinear columns leave the Hessian singular, and rounding may make it indefinite."""
-    return 1e-11 if dtype == "float64" else 1e-5
 
 
 def _search(

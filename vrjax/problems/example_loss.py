@@ -1,6 +1,5 @@
 """The user's loss of one example, as a function of the trainable arrays."""
 
-import contextlib
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +8,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from vrjax.core import models
+from vrjax.core import meshes, models
 from vrjax.core.frozen import Frozen
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
@@ -28,10 +27,10 @@ class ExampleLoss(eqx.Module):
 class _Weak:
     """It makes no difference to a tree's structure, and keeps nothing alive."""
 
-    def __init__(self, function: Callable | None) -> None:
-        self.get: Callable[[], Callable | None] = lambda: None
-        with contextlib.suppress(TypeError):
-            self.get = weakref.ref(function)  # type: ignore[arg-type]
+    def __init__(self, function: Callable) -> None:
+        self.get: Callable[[], Callable | None] = (
+            weakref.ref(function) if type(function).__weakrefoffset__ else lambda: function
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Weak)
@@ -44,15 +43,24 @@ class _Weak:
 class Source:
     """The function itself, for pickles. `jit` keeps its arguments' structure, so this is no part of that."""
 
-    def __init__(self, function: Callable | None) -> None:
-        self.function = function
+    def __init__(self, weak: _Weak) -> None:
+        # JAX's caches may also keep the copies that it makes while it traces.
+        self.weak, self._held = weak, weak.get() if meshes.is_on_host() else None
+
+    @property
+    def function(self) -> Callable | None:
+        return self.weak.get()
 
     def tree_flatten(self) -> tuple[tuple[()], _Weak]:
-        return (), _Weak(self.function)
+        return (), self.weak
 
     @classmethod
     def tree_unflatten(cls, weak: _Weak, _: Any) -> "Source":
-        return cls(weak.get())
+        return cls(weak)
+
+
+def _on_no_mesh(leaf: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, jax.typeof(leaf).dtype, weak_type=jax.typeof(leaf).weak_type)
 
 
 class TracedLoss(eqx.Module):
@@ -74,8 +82,8 @@ class TracedLoss(eqx.Module):
             changed.extend(changes)
             return value
 
-        program = Program.of(call, module, untrained, params, example)
-        return TracedLoss(program, module, untrained, Source(function if module is None else None)), changed
+        program = Program.of(call, *jax.tree.map(_on_no_mesh, (module, untrained, params)), example)
+        return TracedLoss(program, module, untrained, Source(_Weak(function))), changed
 
     def __call__(self, params: PyTree, example: PyTree) -> Array:
         return self.program(self.function, self.untrained, params, example)

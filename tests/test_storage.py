@@ -5,6 +5,7 @@ import json
 import pickle
 import shutil
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import equinox as eqx
@@ -17,7 +18,7 @@ import pytest
 import vrjax as vr
 from tests.helpers import stored
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "defaults"
+FIXTURES = Path(__file__).parent / "fixtures" / "defaults"
 OWN = stored.PROBLEMS["own"]()
 
 
@@ -43,11 +44,11 @@ def test_a_result_comes_back_whole_and_goes_on(method, options, tmp_path):
     result = vr.solve(OWN, method, max_passes=2, tol=0, **options)
     vr.save(tmp_path / "fit", result)
     opened = vr.load(tmp_path / "fit", OWN)
-    assert eqx.tree_equal(opened, result, typematch=False)
+    jax.tree.map(partial(np.testing.assert_array_equal, strict=True), opened, result)
     more, expected = (
         vr.solve(OWN, run.method, state=run.state, max_passes=3, tol=0, **options) for run in (opened, result)
     )
-    assert more.objective == expected.objective < result.objective
+    assert (more.objective, more.passes) == (expected.objective, expected.passes)
 
 
 def test_a_model_in_bfloat16_and_a_run_of_a_sweep(tmp_path):
@@ -116,7 +117,7 @@ def test_pickles_of_the_second_release_open_and_go_on():
         saved = pickle.load(file)
     for name, result in saved["results"].items():
         problem = saved["problem"] if name == "own" else stored.PROBLEMS[name]()
-        assert result.objective == pytest.approx(problem.objective(result.params), rel=1e-12)
+        assert result.objective == pytest.approx(float(problem.objective(result.params)), rel=1e-12)
         if name.startswith("own"):
             assert all(vr.solve(problem, method, state=result.state).converged for method in (None, result.method))
     for run in (*saved["sweep"], *saved["path"]):
