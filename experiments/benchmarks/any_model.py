@@ -1,7 +1,8 @@
-"""`solve(finite_sum(...))` against optax's L-BFGS and Optimistix: the time to relative suboptimality 1e-6.
+"""`solve(finite_sum(...))` against SciPy, optax and Optimistix: the time to relative suboptimality 1e-6.
 
-Each solver is compiled beforehand, and gets the least budget that suffices. The peers minimise the plain mean of a
-`vmap`, with their own defaults. One is dropped once it has taken longer than another, or than the limit.
+Each solver gets the least budget that suffices. A first call begins with JAX's caches and the library's empty. The
+peers minimise the plain mean of a `vmap`. One is dropped once it has taken longer than another's first call, or than
+the limit.
 """
 
 import argparse
@@ -16,10 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import optimistix
+import scipy.optimize
+from jax.flatten_util import ravel_pytree
 
 import vrjax as vr
 from experiments.benchmarks import models, timing
 from experiments.benchmarks.models import Model
+from vrjax.core import kept
 
 RACED: dict[str, Callable[[], Model]] = {
     "covtype, logistic": partial(models.logistic, "covtype_binary_scale", 2e-6),
@@ -77,16 +81,19 @@ def optimistix_peer(model: Model, kind: type) -> Peer:
     return Peer(f"Optimistix {kind.__name__}", (model.start, state), partial(step, examples=model.data))
 
 
-def peers(model: Model, size: int) -> Iterator[Peer]:
-    if size <= 1000:  # it keeps a dense matrix
-        yield optimistix_peer(model, optimistix.BFGS)
-    yield optax_lbfgs(model)
-    yield optimistix_peer(model, optimistix.LBFGS)
+def peers(model: Model, size: int) -> Iterator[tuple[str, Callable[[Callable, float], float]]]:
+    """Each one's name, and its seconds to a solution, given the test of that and a limit."""
+    makers = [partial(optimistix_peer, kind=optimistix.BFGS)] * (size <= 1000)  # it keeps a dense matrix
+    for make in (*makers, optax_lbfgs, partial(optimistix_peer, kind=optimistix.LBFGS)):
+        peer = make(model)
+        yield peer.name, partial(time_to, peer)
+    start, unravel = ravel_pytree(model.start)
+    both = jax.jit(jax.value_and_grad(lambda x, examples: objective(model, unravel(x), examples)))
+    yield "SciPy L-BFGS-B", partial(scipy_time_to, lambda x: jax.device_get(both(x, model.data)), start, unravel)
 
 
 def time_to(peer: Peer, is_solved: Callable[[Any], bool], limit: float) -> float:
     """Infinite if it takes longer than the limit. The test is off the clock."""
-    jax.block_until_ready(peer.step(peer.step(peer.start)))
     carry, seconds = peer.start, 0.0
     while not is_solved(carry[0]):
         if seconds > limit:
@@ -97,31 +104,46 @@ def time_to(peer: Peer, is_solved: Callable[[Any], bool], limit: float) -> float
     return seconds
 
 
-def race(name: str, model: Model) -> float:
+def scipy_time_to(both: Callable, start: Any, unravel: Callable, is_solved: Callable, limit: float) -> float:
+    seconds, began, found = 0.0, time.perf_counter(), np.inf
+
+    def check(x: np.ndarray) -> None:
+        nonlocal seconds, began, found
+        seconds += time.perf_counter() - began
+        found = seconds if is_solved(unravel(x)) else np.inf
+        if found < np.inf or seconds > limit:
+            raise StopIteration
+        began = time.perf_counter()
+
+    scipy.optimize.minimize(both, start, jac=True, method="L-BFGS-B", callback=check, options={"ftol": 0, "gtol": 0})
+    return found
+
+
+def race(name: str, model: Model) -> tuple[float, float]:
+    """The ratios of a first call and of a repeated one."""
     value, problem = partial(jax.jit(partial(objective, model)), examples=model.data), model.problem()
     traced = vr.solve(problem, trace=True)
-    first, best = float(value(model.start)), float(value(traced.params))
-    goal = best + TARGET * (first - best)
+    start, best = float(value(model.start)), float(value(traced.params))
+    goal = best + TARGET * (start - best)
     budget = float(traced.trace.passes[np.argmax(traced.trace.objective <= goal)])
     assert value(vr.solve(problem, max_passes=budget, tol=0).params) <= goal
 
-    limit, winner = MOST_SECONDS, None
-    for peer in peers(model, problem.size):
-        if (seconds := time_to(peer, lambda params: value(params) <= goal, limit)) <= limit:
-            limit, winner = seconds, peer
     calls = {
         "budget": lambda: vr.solve(model.problem(), max_passes=budget, tol=0),
         "tol": lambda: vr.solve(model.problem()),
     }
-    ours = timing.best_of(calls, repeats=3)
-    for _ in range(2 if winner else 0):
-        limit = min(limit, time_to(winner, lambda params: value(params) <= goal, limit))
-    over = "" if winner else "over "
-    cells = [name, f"{problem.n}, {problem.size}", traced.method.name, f"{ours['budget']:.2f}"]
-    cells += [f"{ours['tol']:.2f}" + f" ({traced.status})" * (not traced.converged)]
-    cells += [f"{over}{limit:.2f} {winner.name if winner else ''}", f"{over}{limit / ours['budget']:.1f}"]
-    print(f"| {' | '.join(cells)} |", flush=True)
-    return limit / ours["budget"]
+    jax.clear_caches(), kept.program.cache_clear()
+    ours = {"first": timing.seconds(calls["budget"])} | timing.best_of(calls, repeats=3)
+    first, repeated, winner = MOST_SECONDS, MOST_SECONDS, "none"
+    for peer, seconds_to in peers(model, problem.size):
+        if (seconds := seconds_to(lambda params: value(params) <= goal, first)) < np.inf:
+            first, winner = min((first, winner), (seconds, peer))
+            repeated = min(repeated, seconds, seconds_to(lambda params: value(params) <= goal, repeated))
+    over, ratios = "over " * (winner == "none"), (first / ours["first"], repeated / ours["budget"])
+    cells = [name, f"{problem.n}, {problem.size}", f"{ours['first']:.2f}", f"{over}{first:.2f} {winner}"]
+    cells += [f"{over}{ratios[0]:.1f}", f"{ours['budget']:.2f}", f"{over}{repeated:.2f}", f"{over}{ratios[1]:.1f}"]
+    print(f"| {' | '.join(cells)} | {ours['tol']:.2f}{f' ({traced.status})' * (not traced.converged)} |", flush=True)
+    return ratios
 
 
 def compare_ends(name: str, model: Model) -> None:
@@ -150,12 +172,11 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="only the problems whose names start so")
     starts = tuple(parser.parse_args().names) or ""
     jax.config.update("jax_enable_x64", True)
-    print(
-        "| problem | n, parameters | chosen | seconds | to `tol` | faster peer | ratio |\n|---|---|---|--:|--:|---|--:|"
-    )
+    print("| problem | n, parameters | first call | fastest peer | ratio | repeated | peer | ratio | to `tol` |")
+    print("|---|---|--:|---|--:|--:|--:|--:|--:|")
     ratios = [race(name, make()) for name, make in RACED.items() if name.startswith(starts)]
-    if ratios:
-        print(f"\nThe least ratio is {min(ratios):.1f}, and the geometric mean {np.exp(np.log(ratios).mean()):.1f}.")
+    for call, own in zip(("first", "repeated"), zip(*ratios, strict=True), strict=False):
+        print(f"The least {call} ratio is {min(own):.1f}, and the geometric mean {np.exp(np.log(own).mean()):.1f}.")
     print("\n| problem | run | objective | seconds | `optax.lbfgs` | seconds | ratio of objectives |")
     print("|---|---|--:|--:|--:|--:|--:|")
     for name, make in NOT_CONVEX.items():

@@ -90,14 +90,9 @@ def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Ar
 
 def _polished(flat: Flat, face: Face, slope: Array, preconditioner: Any) -> Array:
     """A Newton step on. `tol` bounds the objective, which along a flat direction says little of the params."""
-    point, added = flat.ravel(flat.params), _DAMPING * flat.eps * preconditioner.diagonal
-    times, inverse = _damped(LocalModel(flat.hessian(0), preconditioner, face.kinks, point, slope), added).on(face)
-
-    def refine(slope: Array, _: None) -> tuple[Array, Array]:  # each takes back most of what damping did to the last
-        move = conjugate_gradients(times, inverse.times, slope, 1e-4, _MOST_PRODUCTS).direction
-        return -added * move, move
-
-    after = face.moved(jnp.sum(lax.scan(refine, face.whole_slope(slope), length=4)[1], axis=0), 1.0)[0]
+    point = flat.ravel(flat.params)
+    model = LocalModel(flat.hessian(preconditioner.diagonal), preconditioner, face.kinks, point, slope)
+    after = face.moved(model.newton(face, slope, _MOST_PRODUCTS), 1.0)[0]
     before, reached = (flat.problem.objective(flat.unravel(vector)) for vector in (point, after))
     return jnp.where(reached <= before + flat.rounding(before, preconditioner.diagonal), after, point)
 

@@ -62,8 +62,9 @@ class QuasiNewtonState(DescentState):
     pairs: Pairs
     search: Search
     moves_made: Array
-    renewal: Array  # the moves at which the preconditioner is next built
-    next_leap: Array  # and at which one is next tried
+    built: Array  # the moves at which the preconditioner was built
+    renewal: Array  # and at which it next is
+    next_leap: Array  # those at which a leap is next tried
     trust: Array  # in the epochs
 
 
@@ -87,16 +88,9 @@ class Lbfgs(DescentMethod):
         (params, loss, gradient), clock = descent.measured(problem, params), Clock.start(problem.n, key)
         size, dtype, zero = problem.size, problem.dtype, xp.int32(0)
         first_leap = xp.int32(0 if self.epochs else size // 3)  # by when the passes have cost as much
-        rest = (
-            sketch.blank(problem),
-            Pairs.none(size, dtype),
-            Search.start(dtype),
-            zero,
-            zero,
-            first_leap,
-            xp.ones((), dtype),
-        )
-        return QuasiNewtonState(params, clock.tick(problem.n, 0), loss, gradient, *rest)
+        rest = sketch.blank(problem), Pairs.none(size, dtype), Search.start(dtype)
+        counts = zero, zero, zero, first_leap
+        return QuasiNewtonState(params, clock.tick(problem.n, 0), loss, gradient, *rest, *counts, xp.ones((), dtype))
 
     def step(self, problem: Problem, state: QuasiNewtonState) -> tuple[QuasiNewtonState, Info]:
         flat, search, may_leap = Flat(problem, state.params), state.search, self.epochs or _may_need_newton(problem)
@@ -104,7 +98,8 @@ class Lbfgs(DescentMethod):
         is_due = (state.moves_made >= state.renewal) | (is_leap & bool(self.epochs))
         curvature = control.when(is_due, _curvature, control.stop_gradient((flat, state.clock.words)), state.curvature)
         start, slope = flat.ravel(state.params), flat.slope(state.params, state.gradient)
-        point, edge = _on_line(flat, curvature[0], curvature[1], state.pairs, slope, search.step_size)
+        built = xp.where(is_due, state.moves_made, state.built)
+        point, edge = _on_line(flat, curvature, state.pairs, slope, search.step_size, built == state.moves_made)
         sample = sampling.sample_size(problem, sketch.default_rank(flat.size))
         clock = control.only_if(is_due, lambda: state.clock.tick(sample, 0), state.clock)
         if may_leap:
@@ -135,6 +130,7 @@ class Lbfgs(DescentMethod):
             pairs=control.only_if(is_lost, lambda: trees.zeros_like(pairs), pairs),
             search=trees.select(is_taken | is_lost | is_leap, Search.start(problem.dtype), search.after(trial, edge)),
             moves_made=state.moves_made + is_taken.astype(xp.int32),
+            built=built,
             renewal=xp.where(is_lost, 0, renewal).astype(xp.int32),
             next_leap=xp.where(is_leap & ~has_paid, 3 * state.moves_made + _MOST_EPOCHS, state.next_leap),
             trust=trust,
@@ -172,17 +168,29 @@ def _next_renewal(problem: Problem, moves_made: Array) -> Array:
 
 
 def _on_line(
-    flat: Flat, preconditioner: Preconditioner, inverse: Inverse, pairs: Pairs, slope: Array, step_size: Array
+    flat: Flat, curvature: tuple[Preconditioner, Inverse], pairs: Pairs, slope: Array, step_size: Array, is_fresh: Array
 ) -> tuple[Array, Array]:
-    """The point at this step size, and the step size at which the line first meets an edge of the penalty's face."""
-    start = flat.ravel(flat.params)
+    """The point at this step size, and the step size at which the line first meets an edge of the penalty's face.
+
+    With a fresh Hessian it is the model's own minimum, which finds the right face where columns are collinear.
+    """
+    start, (preconditioner, inverse), no_edge = flat.ravel(flat.params), curvature, xp.full_like(step_size, xp.inf)
     if not flat.has_faces:
-        return start + step_size * pairs.direction(slope, inverse.times), xp.full_like(step_size, xp.inf)
-    face, inverse = _next_face(*control.stop_gradient((Kinks.of(flat), start, slope, preconditioner, pairs)))
-    face = face.rebuilt(Kinks.of(flat), start)
-    direction = pairs.direction(face.whole_slope(slope), inverse.times, face.is_free)
-    direction = xp.where(face.reach(control.stop_gradient(direction)) <= 0, 0, direction)
-    return face.moved_in(preconditioner, direction, step_size)[0], control.stop_gradient(face.first_edge(direction))
+        return start + step_size * pairs.direction(slope, inverse.times), no_edge
+
+    def on_one_face() -> tuple[Array, Array]:
+        face, inverse = _next_face(*control.stop_gradient((Kinks.of(flat), start, slope, preconditioner, pairs)))
+        face = face.rebuilt(Kinks.of(flat), start)
+        direction = pairs.direction(face.whole_slope(slope), inverse.times, face.is_free)
+        direction = xp.where(face.reach(control.stop_gradient(direction)) <= 0, 0, direction)
+        return face.moved_in(preconditioner, direction, step_size)[0], control.stop_gradient(face.first_edge(direction))
+
+    if not preconditioner.is_whole:
+        return on_one_face()
+    found = control.only_if(~is_fresh, on_one_face, (start, no_edge))
+    return control.only_if(
+        is_fresh, lambda: (first_step(flat, preconditioner, start, slope, step_size), no_edge), found
+    )
 
 
 def _next_face(
