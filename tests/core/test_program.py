@@ -34,7 +34,7 @@ def test_a_loss_defined_again_on_other_rows_with_other_numbers_compiles_nothing(
         assert vr.solve(vr.finite_sum(loss, (X, y), np.zeros(3), l2=1 / n), trace=True).converged
 
     fit(100)
-    assert compiled == ["jit(loss_and_gradient)", "jit(hessian_products)"]
+    assert sorted(compiled) == ["jit(hessian_products)", "jit(loss_and_gradient)"]
     fit(77), fit(9000)
     assert len(compiled) == 2
 

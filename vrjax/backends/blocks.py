@@ -6,9 +6,9 @@ the loss alone, so another number of rows compiles nothing.
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -21,12 +21,13 @@ from vrjax.backends.fences import fenced
 from vrjax.backends.rows import Block, Blocks, Chosen, Rows
 from vrjax.core import arrays, kept, trees
 from vrjax.core.program import Code, Program
+from vrjax.curvature.sketch import MOST_AT_FULL_RANK
 from vrjax.problems import hessians
 from vrjax.problems.copying import aligned
 from vrjax.problems.finite_sum import FiniteSum
 
 _DIRECTIONS = 8  # that one call multiplies by the Hessian
-_BLOCKS_FOR_ONE_DIRECTION = 16  # from which a program for it saves more time than it takes to compile
+_BLOCKS_FOR_ONE_DIRECTION = 32  # from which a program for it saves more time than it takes to compile
 _MOST_PARTS, _FEWEST_CALLS_A_PART = 8, 2  # of a sum, for threads
 
 
@@ -68,6 +69,7 @@ class BlockedSum:
         self._gradient = kept.bound(_Sum.loss_and_gradient, self.sum, self.size)
         calls_back = any("callback" in name for name in loss.program.code.primitives)  # which may not be thread-safe
         self._threads = ThreadPoolExecutor(1 if calls_back else min(os.cpu_count() or 1, _MOST_PARTS))
+        self._products = self._second_program()
 
     def loss_and_gradient(self, point: np.ndarray, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
         total = self._total(partial(self._gradient, np.asarray(point, self.dtype), self.constants), blocks(self.size))
@@ -82,7 +84,11 @@ class BlockedSum:
         if self._products is None:
             times = hessians.by_differences(lambda at: self.loss_and_gradient(at, blocks)[1], point)
             return np.stack([times(direction) for direction in directions])
-        is_long = blocks is self.everything and self.rows.n >= _BLOCKS_FOR_ONE_DIRECTION * self.size
+        program, compiling = self._products
+        compiling.result()
+        # A verdict takes more products where the params are too many for an exact preconditioner.
+        worth = _BLOCKS_FOR_ONE_DIRECTION // (1 if len(point) <= MOST_AT_FULL_RANK else 2)
+        is_long = blocks is self.everything and self.rows.n >= worth * self.size
         width, size = (1, self.size) if count == 1 and is_long else (_DIRECTIONS, self.size_for_directions)
         needed = np.flatnonzero(np.any(directions, axis=1))
         padded, products = (
@@ -92,21 +98,20 @@ class BlockedSum:
         padded[: len(needed)], padded[len(needed) :] = directions[needed], 0
         parts = padded.reshape(-1, width, len(point))
         total = self._total(
-            lambda block: [self._products(point, x, self.constants, block) for x in parts], blocks(size), len(padded)
+            lambda block: [program(point, x, self.constants, block) for x in parts], blocks(size), len(padded)
         )
         products[needed] = total.reshape(padded.shape)[: len(needed)]
         return products
 
-    @cached_property
-    def _products(self) -> Any:
-        """None if they are to be differences of gradients."""
+    def _second_program(self) -> tuple[Any, Future] | None:
+        """With its compiling, which goes on beside the first's. None if products are to be differences of gradients."""
         program = kept.bound(_Sum.hessian_products, self.sum, self.size_for_directions)
         directions = np.zeros((_DIRECTIONS, sum(leaf.size for leaf in self.sum.like)), self.dtype)
         [block] = self.chosen(np.zeros(1, int)).weighted(np.ones(1))(self.size_for_directions)
-        is_exact = not self.has_open_loop and hessians.can_run(
-            program, directions[0], directions, self.constants, block
-        )
-        return program if is_exact else None
+        inputs = directions[0], directions, self.constants, block
+        if self.has_open_loop or not hessians.can_run(program, *inputs):
+            return None
+        return program, self._threads.submit(program.lower(*inputs).compile)
 
     def _total(self, of_block: Callable[[Block], Any], blocks: list[Block], calls: int = 1) -> Any:
         """In float64. The parts follow from the blocks alone, so the number of threads never changes a sum."""
