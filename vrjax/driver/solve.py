@@ -73,7 +73,7 @@ def solve(
             `trace.metric` at each entry of the trace, which it turns on.
         derivative: With "implicit", the derivative is that of the minimum, in the penalties, weights and data. It
             costs about one more solve whatever `max_passes` is, and is right if the run has converged. It is NaN
-            where the minimum is not unique.
+            for what differs between equally good minima.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

@@ -223,7 +223,7 @@ def preconditioned_svrg(
     Args:
         step_size: A number or an optax schedule, where 1 is Newton's step. By default it comes from the power method
             on one preconditioned batch.
-        sampler: Uniform by default.
+        sampler: By default a batch has one term from each of as many equal stretches of the data.
         batch_size: By default n / 128, from 256 to 4096, and at most n.
         epoch_length: The steps between snapshots. By default those of n / 4 draws, and at least 16; below full rank,
             where the steps take momentum, those of n draws, and at least 128.
