@@ -12,7 +12,6 @@ import vrjax as vr
 from tests.helpers.commands import command
 from vrjax.core import memory, platform
 from vrjax.driver import arguments
-from vrjax.driver.default_method import can_unroll
 from vrjax.methods.base import batch_size_of
 
 rng = np.random.default_rng(0)
@@ -44,7 +43,7 @@ def test_no_default_takes_single_terms_on_an_accelerator(loss, options, monkeypa
     assert batch_size_of(arguments.checked_method(problem, None, must_unroll=True)) == 1
     monkeypatch.setattr(platform, "is_accelerator", lambda tree: True)
     assert batch_size_of(arguments.checked_method(problem, None)) in (None, 256)
-    assert can_unroll(arguments.checked_method(problem, None))  # the others go one coordinate at a time
+    assert arguments.checked_method(problem, None).traits.can_unroll  # the others go one coordinate at a time
 
 
 def test_nor_does_a_sweep_of_step_sizes(on_accelerator):

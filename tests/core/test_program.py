@@ -80,6 +80,33 @@ def test_a_change_reaches_new_problems(name, method, monkeypatch):
         assert fitted(loss, method) == pytest.approx(value)
 
 
+def step(total, _):
+    return total + TARGET, None
+
+
+JITTED = jax.jit(of_a_global)
+
+
+@pytest.mark.parametrize(
+    "loss", [lambda w, x: (w - jax.lax.scan(step, x, length=1)[0]) ** 2, JITTED], ids=["scan", "jit"]
+)
+def test_even_where_jax_remembers_its_own_trace(loss, monkeypatch):
+    for value in (4.0, 6.0):
+        monkeypatch.setitem(globals(), "TARGET", value)
+        assert fitted(loss) == pytest.approx(value)
+
+
+def test_a_backward_rule_that_has_changed_since_is_refused():
+    holder = Holder()
+    square = jax.custom_vjp(lambda w: (w - holder.number) ** 2)
+    square.defvjp(lambda w: (square(w), w), lambda w, back: (2 * back * (w - holder.number),))
+    problem = vr.finite_sum(lambda w, x: square(w), np.zeros(8), 0.0)
+    holder.set(5.0)
+    with pytest.raises(ValueError, match="has changed since the problem was built"):
+        vr.solve(problem)
+    assert fitted(lambda w, x: square(w)) == pytest.approx(5)
+
+
 def test_and_leaves_old_ones_as_they_were():
     holder = Holder()
     problem = vr.finite_sum(holder.changed_in_place, np.zeros(8), 0.0)

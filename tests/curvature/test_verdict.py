@@ -83,7 +83,9 @@ def test_a_quantile_regression_on_raw_columns_gets_its_answer_at_a_kink(quantile
 
     best = QuantileRegressor(quantile=quantile, alpha=0, fit_intercept=False).fit(X, y).coef_
     with jax.enable_x64(x64):
-        result = vr.solve(vr.finite_sum(lambda w, row: pinball(row[1] - row[0] @ w), (X, y), np.zeros(6)))
+        result = vr.solve(
+            vr.finite_sum(lambda w, row: pinball(row[1] - row[0] @ w), (X, y), np.zeros(6)), max_passes=3000
+        )
     assert result.status is vr.Status.KINK
     assert "float64" not in result.status.message
     found, least = (pinball(y - X @ np.asarray(coef, float)).mean() for coef in (result.params, best))
@@ -121,3 +123,33 @@ def test_an_objective_that_is_noisier_than_tol_is_not_blamed_on_a_kink():
         return (w - y) ** 2 + jax.lax.stop_gradient(jnp.round(50 * jnp.cos(1e9 * w)))
 
     assert vr.solve(vr.finite_sum(loss, np.arange(5.0), 9.0)).status not in (vr.Status.KINK, vr.Status.DOMAIN_EDGE)
+
+
+@BOTH_DTYPES
+@pytest.mark.parametrize("start", [1.0, 2.0, 5.0])
+def test_a_sigmoid_that_has_saturated_is_not_called_converged(start, x64):
+    X = np.abs(np.random.default_rng(0).normal(size=(200, 3))) + 3
+    data = X, 1 / (1 + np.exp(-X @ [1, -2, 0.5]))
+    with jax.enable_x64(x64):
+        result = vr.solve(
+            vr.finite_sum(lambda w, row: (jax.nn.sigmoid(row[0] @ w) - row[1]) ** 2, data, np.full(3, start))
+        )
+    assert result.objective < 1e-9 if result.converged else result.status is vr.Status.SADDLE_POINT
+
+
+def test_a_start_that_is_far_too_high_leaves_float32_its_digits():
+    y = (1e8 + 1e6 * np.random.default_rng(0).normal(size=200)).astype(np.float32)
+    problem = vr.finite_sum(lambda p, y: (y - p[0]) ** 2 * jnp.exp(-2 * p[1]) / 2 + p[1], y, np.zeros(2, np.float32))
+    assert np.exp(vr.solve(problem).params[1]) == pytest.approx(y.std(), rel=5e-3)
+
+
+def test_a_gradient_that_is_nan_at_the_start_is_named():
+    result = vr.solve(vr.finite_sum(lambda w, x: (w[0] - x) ** 2 + jnp.linalg.norm(w), np.ones(3), np.zeros(2)))
+    assert (result.status, "NaN at the start" in result.status.message) == (vr.Status.DOMAIN_EDGE, True)
+
+
+def test_a_first_step_that_is_a_trillion_times_too_long_is_cut():
+    y = 1e6 + 1e4 * np.random.default_rng(0).normal(size=200)
+    problem = vr.finite_sum(lambda p, y: -jax.scipy.stats.t.logpdf(y, 4, p[0], jnp.exp(p[1])), y, np.zeros(2))
+    result = vr.solve(problem)
+    assert (result.converged, float(result.params[0])) == (True, pytest.approx(1e6, rel=2e-3))

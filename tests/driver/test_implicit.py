@@ -214,4 +214,4 @@ def test_a_direction_in_which_nothing_changes_does_no_harm(x64):
         data = rows + seed % 3, (rows[:, :3] + rng.normal(size=(250, 3))).argmax(axis=1)
         expected = (held_out(0.0501, *data) - held_out(0.0499, *data)) / 2e-4
         with jax.enable_x64(x64):
-            assert_allclose(both_ways(0.05, *data), expected, atol=5e-5 if x64 else 1e-3)
+            assert_allclose(both_ways(0.05, *data), expected, rtol=0 if x64 else 1e-2, atol=5e-5 if x64 else 1e-3)

@@ -13,7 +13,7 @@ from sklearn.svm import SVC, LinearSVC
 
 import vrjax as vr
 from tests.helpers.kernel import needs_kernel, scan_to
-from vrjax.driver.default_method import can_unroll, choose_method
+from vrjax.driver.default_method import choose_method
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.methods.working_set import WorkingSet
@@ -192,8 +192,8 @@ def test_a_state_whose_steps_cannot_be_differentiated_still_gives_the_minimums_d
         return vr.linear_problem(X, SCORES, "squared", l1, 1e-2)
 
     first = vr.solve(problem(1e-2), tol=1e-12)
-    assert (first.method.name, can_unroll(first.method)) == ("working_set", False)
-    assert can_unroll(choose_method(problem(1e-2), must_unroll=True))
+    assert (first.method.name, first.method.traits.can_unroll) == ("working_set", False)
+    assert choose_method(problem(1e-2), must_unroll=True).traits.can_unroll
     slope = jax.grad(lambda l1: vr.solve(problem(l1), state=first.state, max_passes=20).objective)(1e-2)
     assert slope == pytest.approx(np.abs(first.params.coef).sum(), rel=1e-5)  # the envelope theorem
 

@@ -123,6 +123,12 @@ def test_a_bad_column_is_named_if_the_loss_reads_it(column, error, message):
         vr.finite_sum(lambda w, row: w * row[column], FRAME, 0.0)
 
 
+def test_labels_that_could_be_taken_for_positions_are_warned_of():
+    with pytest.warns(UserWarning, match="taken as a position") as caught:
+        vr.finite_sum(lambda w, row: (w * row[0] - row[1]) ** 2, pd.DataFrame({1: Y, 0: Y}), 0.0)
+    assert caught[0].filename == __file__
+
+
 @pytest.mark.parametrize("bias", [0, np.array(0), jnp.array(1)], ids=["int", "numpy", "jax"])
 def test_a_start_typed_as_an_integer_is_warned_of(bias):
     with pytest.warns(UserWarning, match=r"params\['b'\] holds integers, which are not trained") as caught:

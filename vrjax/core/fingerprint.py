@@ -48,6 +48,17 @@ def operations(jaxpr: Any) -> Iterator[Any]:
             yield from operations(inner)
 
 
+def numbers_in_backward_rules(jaxpr: Any) -> Iterator[Hashable]:
+    """As they are now. JAX calls the backward rule of a `custom_vjp` anew each time that it needs it."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name != "custom_vjp_call":
+            for inner in core.jaxprs_in_params(equation.params):
+                yield from numbers_in_backward_rules(inner)
+        elif (traced := _pulled_back(equation)) is not None:
+            literals = (x.val for step in operations(traced.jaxpr) for x in step.invars if isinstance(x, core.Literal))
+            yield from (_digest(x) for x in (*traced.consts, *literals) if not isinstance(x, jax.core.Tracer))
+
+
 def _settings(equation: Any, orders: int) -> Hashable:
     settings = dict(equation.params)
     if equation.primitive.name in _WITH_RULES and (derivatives := _derivatives(equation, orders)) is not None:
@@ -62,6 +73,11 @@ def _derivatives(equation: Any, orders: int) -> Hashable | None:
     """Those that its rule gives, or None if they cannot be had cheaply."""
     if orders == 0:
         return ()
+    traced = _pulled_back(equation)
+    return None if traced is None else _closed(traced, orders - 1)
+
+
+def _pulled_back(equation: Any) -> Any:
     called = equation.params["call_jaxpr"].jaxpr
     if sum(1 for _ in operations(called)) > _MOST_OPERATIONS:
         return None
@@ -75,7 +91,7 @@ def _derivatives(equation: Any, orders: int) -> Hashable | None:
         return pull([x if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.float0) for x in outputs])
 
     with contextlib.suppress(Exception):  # a rule may refuse some inputs, and whatever else is wrong recurs in its use
-        return _closed(jax.make_jaxpr(pulled_back)(*(_like(atom.aval) for atom in inputs)), orders - 1)
+        return jax.make_jaxpr(pulled_back)(*(_like(atom.aval) for atom in inputs))
     return None
 
 

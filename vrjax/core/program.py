@@ -4,8 +4,11 @@
 been changed, and keep a copy of every array in the closure. It knows a `Program` by what that computes.
 """
 
+import itertools
+import os
 from collections.abc import Callable, Hashable
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +21,8 @@ from vrjax.core import fingerprint, kept
 from vrjax.core.trees import PyTree
 
 _PART_OF_A_FORMULA = (0, 0.5, 1, 2, np.inf)  # which the compiler can simplify, if it sees them
+_AFRESH, _TRACES = jax.make_user_context(0), itertools.count(1)  # under a new value, none of JAX's caches applies
+_JAX_ITSELF = str(Path(jax.__file__).parent) + os.sep
 
 
 class Code:
@@ -26,13 +31,18 @@ class Code:
     def __init__(self, jaxpr: Any, outputs: Any) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
         self.key: Hashable = fingerprint.of(jaxpr), outputs
-        self._hash = hash(self.key)
+        self._hash, self._backward = hash(self.key), list(fingerprint.numbers_in_backward_rules(jaxpr))
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Code) and self._hash == other._hash and self.key == other.key)
+
+    @property
+    def has_changed(self) -> bool:
+        """Whether a backward rule has, which is the one part that a trace does not fix."""
+        return bool(self._backward) and self._backward != list(fingerprint.numbers_in_backward_rules(self.jaxpr))
 
     @cached_property
     def primitives(self) -> frozenset[str]:
@@ -47,6 +57,9 @@ class Program(eqx.Module):
     def of(function: Callable[..., PyTree], *like: PyTree) -> "Program":
         # In a new function, since JAX would remember its trace of the old one.
         traced, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*like)
+        if any(map(_may_be_remembered, fingerprint.operations(traced.jaxpr))):
+            with _AFRESH(next(_TRACES)):
+                traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(*like)
         opened = _Opened()
         outputs = opened.add(traced, traced.jaxpr.invars)
         inputs = [*opened.constants, *traced.jaxpr.invars]
@@ -114,6 +127,14 @@ class _Opened:
             is_own = isinstance(value, jax.Array)  # any other could be written to later
             self.constants[variable] = value if is_own else kept.asarray(np.asarray(value), aval.dtype)
         return self._variables[name]
+
+
+def _may_be_remembered(equation: Any) -> bool:
+    """JAX traces the body of a loop or a jitted function once, and would not see that a global of it has changed."""
+    if equation.primitive.name in ("scan", "while", "cond"):
+        return True
+    inner = core.jaxprs_in_params(equation.params)
+    return any(not (jaxpr.debug_info.func_filename or _JAX_ITSELF).startswith(_JAX_ITSELF) for jaxpr in inner)
 
 
 def _hides_arrays(equation: Any) -> bool:

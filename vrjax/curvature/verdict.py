@@ -21,7 +21,8 @@ from vrjax.curvature.preconditioner import Preconditioner
 from vrjax.problems.penalties import is_built_in
 
 _MOST_PRODUCTS, _MOST_FACES = 200, 8
-_NEWTON, _STEEPEST, _DOWNWARD_BEND = 0, 1, 4  # the lines; between the last two, the gradient is rescaled
+_NEWTON, _STEEPEST, _DOWNWARD_BEND, _PLATEAU = 0, 1, 4, 5  # the lines; after the second, the gradient is rescaled
+_SHRINKING = 0.4  # at each trial on a plateau
 _FURTHEST = 1e3  # trial, in steps to the model's minimum on the line
 
 
@@ -32,8 +33,8 @@ class Obstacle(enum.IntEnum):
     NOISE = 1  # it does not fall, though its gradient says that it does
     NONE = 2  # it falls
     KINK = 3
-    SADDLE = 4
-    EDGE = 5  # it has no value a little further on
+    SADDLE = 4  # or a plateau
+    EDGE = 5  # it has no value a little further on, or no gradient here
 
 
 class Scales(NamedTuple):
@@ -66,10 +67,12 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
     )
     gain, obstacle = control.only_if(
         (descent < xp.where(scales.is_idle, scales.enough, 2 * scales.negligible)) | scales.is_halted,
-        lambda: lines.tried(newton, None if flat.problem.is_convex else _downward_bend(flat, key, model, face)),
+        lambda: lines.tried(newton, None if flat.problem.is_convex else _escapes(flat, key, model, face, scales)),
         (xp.zeros_like(descent), xp.int32(Obstacle.NONE)),
     )
-    return Finding(xp.maximum(descent, 10 * gain), rounding, obstacle)
+    return Finding(
+        xp.maximum(descent, 10 * gain), rounding, xp.where(xp.all(xp.isfinite(slope)), obstacle, Obstacle.EDGE)
+    )
 
 
 def estimate(flat: Flat, key: Array, enough: Array) -> Array:
@@ -105,6 +108,12 @@ def _estimate(flat: Flat, model: LocalModel, enough: Array) -> tuple[Array, Arra
     return xp.where(xp.isnan(descent), xp.inf, xp.maximum(descent, 0)), direction, slope
 
 
+def _escapes(flat: Flat, key: Array, model: LocalModel, face: Face | None, scales: Scales) -> tuple[Array, Array]:
+    """From a saddle point; and from a plateau, by shrinking what has grown so large that it makes no difference."""
+    is_saturated = (model.preconditioner.diagonal * model.point**2 < scales.enough) | (model.slope == 0)
+    return _downward_bend(flat, key, model, face), xp.where(is_saturated, -model.point, 0)
+
+
 def _downward_bend(flat: Flat, key: Array, model: LocalModel, face: Face | None) -> Array:
     """A direction of clearly negative curvature, if conjugate gradients meet one on their way from a random slope."""
     is_free = flat.is_movable if face is None else face.is_free & flat.is_movable
@@ -134,18 +143,19 @@ class _Lines(NamedTuple):
     least: Array
     most: Array  # gain, after which there is no need to go on
 
-    def tried(self, newton: Array, downward: Array | None) -> tuple[Array, Array]:
+    def tried(self, newton: Array, escapes: tuple[Array, Array] | None) -> tuple[Array, Array]:
         """The greatest gain, and the most telling obstacle."""
         flat, face = self.flat, self.face
         times, slope = flat.hessian(0), self.slope if face is None else face.whole_slope(self.slope)
 
         def try_line(line: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             direction = xp.where(line == _NEWTON, newton, xp.where(line == _STEEPEST, -slope, loop[0]))
-            if downward is not None:
+            if escapes is not None:
+                downward = xp.where(xp.sum(slope * escapes[0]) > 0, -escapes[0], escapes[0])
                 direction = xp.where(
-                    line == _DOWNWARD_BEND, xp.where(slope @ downward > 0, -1, 1) * downward, direction
+                    line == _DOWNWARD_BEND, downward, xp.where(line == _PLATEAU, escapes[1], direction)
                 )
-            size = xp.max(xp.abs(direction))
+            size = xp.where(line == _PLATEAU, 0, xp.max(xp.abs(direction)))
             direction = (direction / xp.where(size > 0, size, 1)).astype(slope.dtype)
             push = control.only_if(size > 0, lambda: times(direction), xp.zeros_like(direction))
             gain, obstacle = self._along(direction, xp.sum(slope * direction), xp.sum(direction * push), line)
@@ -155,14 +165,14 @@ class _Lines(NamedTuple):
             return -slope * steps, xp.maximum(loop[1], gain), xp.maximum(loop[2], obstacle)
 
         start = newton, xp.zeros_like(self.least), xp.int32(Obstacle.CURVATURE)
-        return control.fori_loop(0, _DOWNWARD_BEND + (downward is not None), try_line, start)[1:]
+        return control.fori_loop(0, _DOWNWARD_BEND if escapes is None else _PLATEAU + 1, try_line, start)[1:]
 
     def _along(self, direction: Array, slope: Array, bend: Array, line: Array) -> tuple[Array, Array]:
-        is_downward = line == _DOWNWARD_BEND
+        is_downward, is_level = line == _DOWNWARD_BEND, (line == _PLATEAU) & xp.any(direction != 0)
         first = xp.where(is_downward, xp.sqrt(8 * self.least / -bend), 4 * self.least / -slope)
         furthest = xp.where(bend > 0, _FURTHEST * -slope / bend, xp.inf)
         # The lines that are the least likely to gain, and on which the model says that nothing can, are spared.
-        is_tried = (first > 0) & xp.isfinite(first) & ((first < furthest) | (line <= _STEEPEST))
+        is_tried = (first > 0) & xp.isfinite(first) & ((first < furthest) | (line <= _STEEPEST)) & (line != _PLATEAU)
 
         def attempt(loop: Any) -> Any:
             step_size, gain, _, _ = loop
@@ -172,12 +182,19 @@ class _Lines(NamedTuple):
             obstacle = xp.where(turn - expected > -promised / 2, Obstacle.KINK, Obstacle.NOISE)
             obstacle = xp.where(xp.isfinite(change + turn), obstacle, Obstacle.EDGE)
             obstacle = xp.where(expected >= -promised, Obstacle.CURVATURE, obstacle)
+            falls = xp.where(is_level, change < -10 * self.least, falls)
             gain = xp.where(falls, xp.maximum(gain, -change), gain).astype(gain.dtype)
             obstacle = xp.maximum(obstacle, xp.where(gain > 0, Obstacle.NONE, Obstacle.CURVATURE))
-            obstacle = xp.where(is_downward, xp.where(gain > 0, Obstacle.SADDLE, Obstacle.CURVATURE), obstacle)
-            return 16 * step_size, gain, obstacle.astype(xp.int32), falls & (gain < self.most)
+            obstacle = xp.where(
+                is_downward | is_level, xp.where(gain > 0, Obstacle.SADDLE, Obstacle.CURVATURE), obstacle
+            )
+            # A plateau is crossed for as long as the objective does not rise.
+            goes_on = xp.where(is_level, (change < self.least) & (step_size < 0.999), falls) & (gain < self.most)
+            following = xp.where(is_level, _SHRINKING + (1 - _SHRINKING) * step_size, 16 * step_size)
+            return following, gain, obstacle.astype(xp.int32), goes_on
 
-        start = xp.minimum(first, furthest), xp.zeros_like(self.least), xp.int32(Obstacle.CURVATURE), is_tried
+        first = xp.where(is_level, _SHRINKING, xp.minimum(first, furthest))
+        start = first, xp.zeros_like(self.least), xp.int32(Obstacle.CURVATURE), is_tried | is_level
         return control.while_loop(lambda loop: loop[3], attempt, start)[1:3]
 
     def _changes(self, direction: Array, step_size: Array) -> tuple[Array, Array, Array]:

@@ -57,6 +57,7 @@ def make_job(
         raise TypeError("trace is True or False. To record a function of the params, pass it as metric=.")
     trace = trace or metric is not None
     method = checked_method(problem, method)
+    problem.require_unchanged()
     method.check(problem)
     max_passes = checks.number("max_passes", max_passes, at_most=_MAX_PASSES)
     tol = checks.number("tol", (1e-8 if problem.dtype == np.float64 else 1e-4) if tol is None else tol)

@@ -64,11 +64,13 @@ class Status(enum.IntEnum):
             Status.DOMAIN_EDGE: (
                 "The objective falls towards the edge of the loss's domain, beyond which it has no value, so the other "
                 "params may be far from their best. Give the bound as penalty=vrjax.penalties.NonNegative() or Box, or "
-                "fit the logarithm of what must be positive."
+                "fit the logarithm of what must be positive. A gradient that is NaN at the start, as that of a norm is "
+                "at 0, ends so too."
             ),
             Status.SADDLE_POINT: (
-                "The gradient vanishes here, but a lower point is near. A start of zeros, or one that treats several "
-                "components alike, leads to such a point. Start from random values."
+                "The gradient vanishes here, but the objective is lower further on. A start of zeros, or one that "
+                "treats several components alike, leads to such a saddle point: start from random values. A sigmoid or "
+                "an exponential that saturates makes such a plateau: start from smaller ones."
             ),
             Status.STALLED: (
                 "The method's steps no longer gain, though a lower point is near. Start again from result.params."

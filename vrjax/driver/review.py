@@ -30,9 +30,16 @@ def _examine(inputs: tuple) -> Finding:
     descent = problem.descent(first, test.objective, xp.zeros_like(size))
     allowed = job.tol * least_scale(descent, size)
     enough = 4 * job.tol * descent + 1000 * problem.eps * (descent + size)
-    scales = verdict.Scales(job.tol**2 * descent, allowed, enough, watch.is_idle(passes), watch.is_stuck(passes))
+    scales = verdict.Scales(
+        job.tol**2 * _sober(descent, size), allowed, enough, watch.is_idle(passes), watch.is_stuck(passes)
+    )
     # Another stream than the solver's, so that not even the sample is shared.
     return trees.cast_like(verdict.examine(Flat(problem, params), ~key, scales), Finding(size, size, xp.int32(0)))
+
+
+def _sober(descent: Array, size: Array) -> Array:
+    """A start that is astronomically high must not let an estimate off."""
+    return xp.minimum(descent, xp.maximum(100 * size, 1))
 
 
 def _conclude(job: Job, carry: Carry, found: Finding) -> Carry:
@@ -41,7 +48,9 @@ def _conclude(job: Job, carry: Carry, found: Finding) -> Carry:
         xp.abs(test.objective),
         job.problem.descent(carry.yardsticks.objective, test.objective, found.descent),
     )
-    error = xp.maximum(xp.sqrt(ratio(found.descent, descent)), relative_excess(found.descent, descent, size))
+    error = xp.maximum(
+        xp.sqrt(ratio(found.descent, _sober(descent, size))), relative_excess(found.descent, descent, size)
+    )
     error = xp.where(xp.isfinite(found.descent), error, 1)
 
     # Where rounding hides all that is left, tol is asked of the objective alone, as a gap would ask it.

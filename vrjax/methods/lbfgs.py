@@ -33,6 +33,11 @@ _MOST_EPOCHS, _LEAST_TRUST = 16, 0.01  # beyond which they are not paying
 _MOST_FOR_NEWTON = 1024  # parameters
 
 
+def _suffices(trial: Trial) -> Array:
+    """A step that gains far less than it promised has overshot, perhaps onto a plateau with no way back."""
+    return trial.descends & (trial.change < 0.1 * trial.promised)
+
+
 class Search(NamedTuple):
     """The next step size, between the longest that fell short and the shortest that did not descend."""
 
@@ -48,9 +53,12 @@ class Search(NamedTuple):
     def after(self, trial: Trial, edge: Array) -> "Search":
         """It never steps over the first edge of a penalty's face."""
         step = self.step_size
-        low, high = xp.where(trial.descends, step, self.low), xp.where(trial.descends, self.high, step)
+        low, high = xp.where(_suffices(trial), step, self.low), xp.where(_suffices(trial), self.high, step)
         least, parabola = xp.minimum(xp.sqrt(step), 0.1), trial.promised / (2 * (trial.promised - trial.change))
         shorter = step * xp.where(parabola > least, xp.minimum(parabola, 0.5), least)
+        shorter = xp.minimum(
+            shorter, step * xp.exp2(2 - self.tries.astype(step.dtype))
+        )  # where the objective is far from a parabola
         shorter = xp.where((step > edge) & (shorter < edge), edge, shorter)
         between = xp.where(self.tries + 1 < _MOST_TRIES, xp.sqrt(low) * xp.sqrt(high), low)
         step = xp.where(xp.isinf(high), step * xp.maximum(4, xp.sqrt(step)), xp.where(low > 0, between, shorter))
@@ -111,7 +119,9 @@ class Lbfgs(DescentMethod):
         move, new_slope = flat.ravel(trial.params) - start, flat.slope(trial.params, trial.gradient)
         change = new_slope - slope + (Kinks.of(flat).turn(start, move) if flat.has_faces else 0)
         is_last = search.tries >= _MOST_TRIES
-        is_taken = trial.descends & (~trial.falls_short | (search.step_size >= edge) | is_leap | is_last)
+        is_taken = (_suffices(trial) & (~trial.falls_short | (search.step_size >= edge))) | (
+            trial.descends & (is_leap | is_last)
+        )
         is_lost = ~is_taken & ~is_leap & (is_last | (trial.promised >= 0))
         pairs = control.only_if(
             is_taken, lambda: state.pairs.including(*control.stop_gradient((move, change))), state.pairs
@@ -187,6 +197,7 @@ def _on_line(
 
     if not preconditioner.is_whole:
         return on_one_face()
+    is_fresh &= (flat.problem.penalty_weights[0] > 0) | (flat.problem.penalty is not None)  # a traced l1 may be 0
     found = control.only_if(~is_fresh, on_one_face, (start, no_edge))
     return control.only_if(
         is_fresh, lambda: (first_step(flat, preconditioner, start, slope, step_size), no_edge), found

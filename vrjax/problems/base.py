@@ -217,6 +217,9 @@ class Problem(eqx.Module):
         """That of the user's arrays, if they came split."""
         return None if self.devices is None else self.devices.given
 
+    def require_unchanged(self) -> None:
+        """Raise a ValueError if it can no longer be solved as it was built."""
+
     def stored(self, array: Array, spare: int = 0) -> Array:
         """An array with an entry for each term, laid out to be kept: beside the terms, or else with spare entries."""
         if self.devices is not None:

@@ -1,5 +1,7 @@
 """Checks the data of a `finite_sum`."""
 
+import numbers
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,6 +29,17 @@ def checked(data: PyTree) -> PyTree:
 
 def has_frame(data: PyTree) -> bool:
     return any(map(checks.is_frame, jax.tree.leaves(data)))
+
+
+def warn_of_numbered_columns(data: PyTree) -> None:
+    for path, frame in jax.tree.leaves_with_path(data):
+        labels = enumerate(frame.columns) if checks.is_frame(frame) else ()
+        if any(isinstance(label, numbers.Integral) and label != place for place, label in labels):
+            warnings.warn(
+                f"{_name(path)} has columns whose labels are numbers other than their positions, and a number in "
+                "example[...] is taken as a position wherever that works. Give the columns names, or pass .to_numpy().",
+                stacklevel=5,
+            )
 
 
 def by_column(data: PyTree) -> tuple[PyTree, dict[Any, ValueError]]:

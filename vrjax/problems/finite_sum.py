@@ -1,6 +1,7 @@
 """Any differentiable per-example loss, over any pytree."""
 
 import contextlib
+import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -88,6 +89,16 @@ class FiniteSum(Problem):
         if kept.layout(constants) == kept.layout(loss.program.constants):  # the globals may be others here
             loss = with_field(loss, ("program", "constants"), constants)
         vars(self).update({"leaf_shares": None} | state | {"loss": loss})
+
+    def __deepcopy__(self, _: Any) -> "FiniteSum":
+        return jax.tree.map(copy.deepcopy, self)
+
+    def require_unchanged(self) -> None:
+        if self.loss.program.code.has_changed:
+            raise ValueError(
+                "A custom_vjp rule in the loss reads a value that has changed since the problem was built, so the "
+                "gradient would not be the loss's. Build the problem again, or give the rule that value as a residual."
+            )
 
     @property
     def shares(self) -> Shares:
@@ -312,6 +323,7 @@ def _penalties(l1: PyTree, l2: PyTree, penalty: Penalty | None, params: PyTree) 
 def _traced_on_data(trace: Callable[[PyTree], Any], data: PyTree) -> tuple[TracedLoss, list[int], PyTree]:
     """A data frame is one matrix if the loss can take it so, and otherwise a dict of columns."""
     has_frame = examples.has_frame(data)
+    examples.warn_of_numbered_columns(data)
     with contextlib.suppress(*(TypeError, ValueError, IndexError, AttributeError) * has_frame):
         whole = examples.checked(data)
         return *trace(whole), whole
