@@ -48,7 +48,8 @@ def _largest_l1(problem: Problem) -> Array:
 def _largest_uneven_l1(problem: Any) -> Any:
     """The leaves that L1 spares are fitted first, with the others held at zero."""
     shares = problem.shares.l1
-    start = in_shares(tuple(np.asarray(share == 0) for share in shares), problem.params)
+    is_spared: Any = tuple(share == 0 for share in shares)
+    start = in_shares(is_spared, problem.params)
     fit = solve(replace(problem, params=start, l1=_OVERWHELMING))
     slopes = jax.tree.leaves(kept.jit(type(problem).mean_loss_and_gradient)(problem, fit.trained)[1])
     return (1 + 1e-6) * max(np.max(np.abs(slope)) / share for slope, share in zip(slopes, shares, strict=True) if share)
