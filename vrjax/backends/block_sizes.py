@@ -11,6 +11,7 @@ from vrjax.problems.finite_sum import FiniteSum
 
 _WORK_A_BLOCK, _WORK_A_PARAMETER = 2**20, 32  # in numbers; enough to outweigh a call, and the gradient's copy
 _FEWEST_ROWS, _MOST_ROWS, _ON_A_CHIP = 32, 2**12, 64
+_WORK_AN_OPERATION = 2**11  # with less, a long loss spends its time starting them
 _TURNS_OF_A_LOOP = 64  # a guess, where their number is not known
 
 
@@ -23,7 +24,8 @@ def block_sizes(problem: FiniteSum) -> tuple[int, int]:
             of_row.update(equation.outvars)
             work += _work(equation)
     whole = work + problem.numbers_per_term
-    rows = scale * min(_WORK_A_BLOCK // whole, _MOST_ROWS)
+    least = _WORK_AN_OPERATION * problem.loss.program.code.length // whole
+    rows = scale * min(max(_WORK_A_BLOCK // whole, least), _MOST_ROWS)
     rows = _power_of_two(max(rows, _WORK_A_PARAMETER * problem.size // max(whole, 64), _FEWEST_ROWS))
     return rows, _power_of_two(min(max(scale * _WORK_A_BLOCK // (8 * work), rows // 4, _FEWEST_ROWS), rows))
 

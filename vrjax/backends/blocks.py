@@ -28,6 +28,7 @@ from vrjax.problems.finite_sum import FiniteSum
 
 _DIRECTIONS = 8  # that one call multiplies by the Hessian
 _BLOCKS_FOR_ONE_DIRECTION = 32  # from which a program for it saves more time than it takes to compile
+_OPERATIONS_OF_A_LONG_LOSS = 200  # whose compiling takes twice as long as a short one's
 _MOST_PARTS, _FEWEST_CALLS_A_PART = 8, 2  # of a sum, for threads
 
 
@@ -88,6 +89,7 @@ class BlockedSum:
         compiling.result()
         # A verdict takes more products where the params are too many for an exact preconditioner.
         worth = _BLOCKS_FOR_ONE_DIRECTION // (1 if len(point) <= MOST_AT_FULL_RANK else 2)
+        worth *= 1 + self.sum.code.length // _OPERATIONS_OF_A_LONG_LOSS
         is_long = blocks is self.everything and self.rows.n >= worth * self.size
         width, size = (1, self.size) if count == 1 and is_long else (_DIRECTIONS, self.size_for_directions)
         needed = np.flatnonzero(np.any(directions, axis=1))

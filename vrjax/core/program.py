@@ -45,6 +45,10 @@ class Code:
         return bool(self._backward) and self._backward != list(fingerprint.numbers_in_backward_rules(self.jaxpr))
 
     @cached_property
+    def length(self) -> int:
+        return sum(1 for _ in fingerprint.operations(self.jaxpr))
+
+    @cached_property
     def primitives(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in fingerprint.operations(self.jaxpr))
 
