@@ -4,11 +4,8 @@ from importlib import import_module
 
 from vrjax import datasets, diagnostics, kmeans, losses, optax, penalties, plot, samplers
 from vrjax._compat import modules as _former_modules
-from vrjax.driver.path import path
 from vrjax.driver.result import Result, Status
 from vrjax.driver.solve import solve
-from vrjax.driver.sweep import sweep
-from vrjax.driver.sweep_results import Sweep
 from vrjax.methods.base import Info, Method, State
 from vrjax.methods.catalyst import catalyst
 from vrjax.methods.clock import Clock
@@ -36,6 +33,9 @@ from vrjax.problems.linear import linear_problem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.split import shard_rows
 from vrjax.storage import load, save
+from vrjax.sweeps.path import path
+from vrjax.sweeps.results import Sweep
+from vrjax.sweeps.sweep import sweep
 
 __all__ = [
     "Clock",

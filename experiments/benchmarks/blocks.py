@@ -9,7 +9,7 @@ import numpy as np
 
 import vrjax as vr
 from experiments.benchmarks import timing
-from vrjax.driver import step_blocks
+from vrjax.backends import step_blocks
 
 N, D = 50_000, 22
 METHODS = {

@@ -10,8 +10,8 @@ import numpy as np
 import optax
 
 import vrjax as vr
-from vrjax.driver import sweep_blocks
 from vrjax.driver.arguments import make_job
+from vrjax.sweeps import blocks as sweep_blocks
 
 Program = tuple[Callable[..., Any], Any]  # a function, and the shapes of its arguments
 

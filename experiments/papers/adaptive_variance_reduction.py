@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 import vrjax as vr
 from experiments import data
 from experiments.papers import figures
-from vrjax.driver.sweep_bands import student_band
+from vrjax.sweeps.bands import student_band
 
 TOL, BUDGET, KDD_ROWS = 1e-8, 150, 10_000
 METHODS = {"SAGA": vr.saga, "SVRG": vr.svrg}

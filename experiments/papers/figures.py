@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import vrjax as vr
-from vrjax.driver.sweep_bands import student_band
+from vrjax.sweeps.bands import student_band
 
 
 def options(description: str | None) -> argparse.Namespace:

@@ -12,7 +12,7 @@ from scipy import stats
 
 import vrjax as vr
 from vrjax.driver.result import Outcome, Trace
-from vrjax.driver.sweep_grid import Axis
+from vrjax.sweeps.grid import Axis
 
 nan = np.nan
 

@@ -45,11 +45,11 @@ def test_no_module_imports_itself_through_others():
 
 
 def test_only_the_choice_of_the_default_names_a_method():
-    shared = {"vrjax.methods.base", "vrjax.methods.snapshot", "vrjax.methods.table"}
+    shared = {"vrjax.methods.base", "vrjax.methods.clock"}
     naming = {
         module
         for module in MODULES
-        if module.startswith("vrjax.driver.")
+        if module.startswith(("vrjax.driver.", "vrjax.sweeps."))
         and any(name.startswith("vrjax.methods.") for name in imported_by(module) - shared)
     }
     assert naming == {"vrjax.driver.default_method"}

@@ -16,13 +16,13 @@ from vrjax.cli import methods, options, outputs, reference, task
 from vrjax.core import kept
 from vrjax.driver.result import Status
 from vrjax.driver.solve import solve
-from vrjax.driver.sweep import MAX_RUNS, sweep
-from vrjax.driver.sweep_grid import axes_of
-from vrjax.driver.sweep_results import Sweep
 from vrjax.methods.base import Method
 from vrjax.methods.from_optax import FromOptax
 from vrjax.methods.sdca import Sdca
 from vrjax.problems.base import Problem
+from vrjax.sweeps.grid import axes_of
+from vrjax.sweeps.results import Sweep
+from vrjax.sweeps.sweep import MAX_RUNS, sweep
 
 SUMMARY = "Run one method over a grid of settings and seeds, print a table and plot it."
 

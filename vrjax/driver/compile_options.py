@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import jax
 
 from vrjax import native
-from vrjax.backends import blas
+from vrjax.backends import blas, whole_loops
 from vrjax.core import cpu_programs, kept, platform
-from vrjax.driver import whole_loops
 from vrjax.driver.job import Job
 from vrjax.methods.base import StochasticMethod, innermost
 

@@ -14,17 +14,17 @@ import jax
 from jax import Array
 
 from vrjax import native
+from vrjax.backends.grid_steps import stepper
+from vrjax.backends.step_blocks import Blocks
 from vrjax.core import control, kept
 from vrjax.core.arrays import xp
 from vrjax.core.count import Count
 from vrjax.core.cpu_programs import by_platform
 from vrjax.core.trees import PyTree
-from vrjax.driver.grid_steps import stepper
 from vrjax.driver.job import Carry, Job, Report
 from vrjax.driver.pause import pause, report_on, trace_entry
 from vrjax.driver.result import Result, Status
 from vrjax.driver.review_timing import Watch
-from vrjax.driver.step_blocks import Blocks
 from vrjax.methods.base import State
 from vrjax.problems.base import Assessment
 

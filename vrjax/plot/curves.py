@@ -9,9 +9,9 @@ import numpy as np
 
 from vrjax.core import checks
 from vrjax.driver.result import Result, Status
-from vrjax.driver.sweep_results import Sweep
 from vrjax.plot import figures
 from vrjax.plot.styles import style
+from vrjax.sweeps.results import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vrjax.driver.result import Status
-from vrjax.driver.sweep_results import Sweep
 from vrjax.plot import figures
+from vrjax.sweeps.results import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -20,15 +20,15 @@ from vrjax.driver.arguments import Backend, checked_method, make_job, pruned
 from vrjax.driver.default_method import choose_by_shape, plain_choice
 from vrjax.driver.job import Job
 from vrjax.driver.progress import progress_bar
-from vrjax.driver.sweep_checkpoint import Checkpoint, identify, stored_record
-from vrjax.driver.sweep_grid import axes_of, check_owner, values_of, with_settings
-from vrjax.driver.sweep_results import Sweep, trimmed
-from vrjax.driver.sweep_rounds import Runner
-from vrjax.driver.sweep_starts import Starts
 from vrjax.methods.base import Method
 from vrjax.problems import penalties
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
+from vrjax.sweeps.checkpoint import Checkpoint, identify, stored_record
+from vrjax.sweeps.grid import axes_of, check_owner, values_of, with_settings
+from vrjax.sweeps.results import Sweep, trimmed
+from vrjax.sweeps.rounds import Runner
+from vrjax.sweeps.starts import Starts
 
 MAX_RUNS = 10**6
 

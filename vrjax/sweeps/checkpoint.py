@@ -23,9 +23,9 @@ from vrjax.core.devices import to_host
 from vrjax.core.files import replacing
 from vrjax.core.schedule import Schedule
 from vrjax.core.trees import PyTree
-from vrjax.driver import sweep_grid
 from vrjax.driver.job import Carry, Job
-from vrjax.driver.sweep_starts import Starts
+from vrjax.sweeps import grid
+from vrjax.sweeps.starts import Starts
 
 _FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 10.0
@@ -108,7 +108,7 @@ def identify(job: Job, starts: Starts, **others: Any) -> dict[str, Any]:
     settings = {"l1": problem.l1, "l2": problem.l2, "method": job.method, "penalty": problem.penalty}
     for name, module in list(settings.items()):
         if isinstance(module, eqx.Module):
-            settings |= {".".join(path): value for path, _, value in sweep_grid.fields(module, (name,))}
+            settings |= {".".join(path): value for path, _, value in grid.fields(module, (name,))}
     return identity | {name: _summary(value) for name, value in settings.items()}
 
 

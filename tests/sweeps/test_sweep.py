@@ -14,7 +14,7 @@ import scipy.stats
 import vrjax as vr
 from tests.helpers import zoo
 from tests.helpers.pairings import ALL, COVER, FULL, SAMPLERS
-from vrjax.driver import sweep_blocks
+from vrjax.sweeps import blocks as sweep_blocks
 
 PROBLEM = vr.linear_problem(zoo.X, zoo.Y, "squared", l2=0.1)
 GRID, SEEDS = {"step_size": [0.02, 0.1, 1e3], "l2": [0.01, 0.3, 0.1]}, [5, 0, 2**31 + 1]

@@ -13,8 +13,8 @@ from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
 from vrjax.driver.loop import Job
 from vrjax.driver.result import MetricTrace, NotKept, Outcome, Result, Status, Trace
-from vrjax.driver.sweep_bands import Band, student_band
-from vrjax.driver.sweep_grid import Axis, with_settings
+from vrjax.sweeps.bands import Band, student_band
+from vrjax.sweeps.grid import Axis, with_settings
 
 if TYPE_CHECKING:
     import pandas

@@ -9,8 +9,8 @@ import pytest
 import vrjax as vr
 from tests.helpers.pairings import FULL
 from vrjax import samplers
+from vrjax.backends import step_blocks
 from vrjax.core import platform
-from vrjax.driver import step_blocks
 
 N, D = 403, 3
 rng = np.random.default_rng(0)

@@ -19,7 +19,7 @@ from vrjax.driver import compile_options, loop
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Outcome
 from vrjax.driver.review import review
-from vrjax.driver.sweep_grid import Path, with_settings
+from vrjax.sweeps.grid import Path, with_settings
 
 
 class Block(NamedTuple):

@@ -16,7 +16,7 @@ import vrjax as vr
 from tests.helpers import zoo
 from tests.helpers.children import child, wait_for
 from tests.helpers.pairings import ALL, COVER, FULL
-from vrjax.driver import sweep_checkpoint
+from vrjax.sweeps import checkpoint as sweep_checkpoint
 
 pytestmark = pytest.mark.xdist_group("checkpoints")
 

@@ -13,16 +13,17 @@ from vrjax import native
 from vrjax.core import checks, memory
 from vrjax.core.devices import Devices, to_host
 from vrjax.core.trees import PyTree
-from vrjax.driver import compile_options, loop, sweep_blocks
+from vrjax.driver import compile_options, loop
 from vrjax.driver.host_loop import first_fuel, slices
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Outcome
-from vrjax.driver.sweep_blocks import Block, Programs
-from vrjax.driver.sweep_checkpoint import Checkpoint
-from vrjax.driver.sweep_grid import Axis
-from vrjax.driver.sweep_starts import Starts
 from vrjax.problems.base import Problem
 from vrjax.samplers.bits import words_of_seeds
+from vrjax.sweeps import blocks
+from vrjax.sweeps.blocks import Block, Programs
+from vrjax.sweeps.checkpoint import Checkpoint
+from vrjax.sweeps.grid import Axis
+from vrjax.sweeps.starts import Starts
 
 _MOST_RUNS_AT_ONCE = 4096
 
@@ -67,7 +68,7 @@ class Runner:
         if self.devices:
             job, params = self.devices.copy_to_all((job, params))
             job = replace(job, use_kernel=job.use_kernel and native.obstacle(job.problem, job.method) is None)
-        programs = sweep_blocks.programs(job, params, self.paths, self._block(*rounds[0][0]), self.devices)
+        programs = blocks.programs(job, params, self.paths, self._block(*rounds[0][0]), self.devices)
         for round_, places in enumerate(rounds, number * len(rounds)):
             outcome = self._run_round(programs, job, params, [self._block(*place) for place in places], round_, show)
             if whole is None:

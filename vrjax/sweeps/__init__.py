@@ -1,0 +1,1 @@
+"""Many runs at once: grids, paths, their checkpoints and their results."""
