@@ -12,7 +12,7 @@ from vrjax.core.trees import PyTree
 from vrjax.curvature.flat import Flat
 from vrjax.problems.base import Problem, Terms
 
-_MOST_IN_A_PART = 2**14  # terms
+_MOST_IN_A_PART = 2**12  # terms
 
 
 def sample_size(problem: Problem, rank: int) -> int:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from vrjax.core import control
 from vrjax.core.arrays import matmul, xp
+from vrjax.core.trees import PyTree
 from vrjax.curvature import sampling
 from vrjax.curvature.flat import Flat
 from vrjax.curvature.preconditioner import Inverse, Preconditioner
@@ -34,12 +35,12 @@ def default_rank(size: int, low: int = LOW_RANK) -> int:
     return size if size <= MOST_AT_FULL_RANK else low
 
 
-def approximate_hessian(flat: Flat, key: Array) -> Preconditioner:
-    """Of the smooth part. `key` is two random words."""
+def approximate_hessian(flat: Flat, key: Array, gradient: PyTree = None) -> Preconditioner:
+    """Of the smooth part. `key` is two random words. The mean loss's `gradient`, if it is at hand, may save a pass."""
     if _is_wide_and_linear(flat.problem):
         return _centred(lax.stop_gradient(flat)).plus(flat.l2)
     rank = default_rank(flat.size)
-    return sketch(flat, key, rank, sampling.sample_size(flat.problem, rank))
+    return sketch(flat, key, rank, sampling.sample_size(flat.problem, rank), gradient)
 
 
 def blank(problem: Problem) -> tuple[Preconditioner, Inverse]:
@@ -54,12 +55,12 @@ def _is_wide_and_linear(problem: Problem) -> bool:
     return problem.size > MOST_AT_FULL_RANK and isinstance(problem, LinearProblem)
 
 
-def sketch(flat: Flat, key: Array, rank: int, terms: int) -> Preconditioner:
+def sketch(flat: Flat, key: Array, rank: int, terms: int, gradient: PyTree = None) -> Preconditioner:
     """At this rank, from this many terms, with negative curvature made positive."""
     flat = control.stop_gradient(flat)
     times = sampling.hessian(flat, key, terms)
     root, floor, sizes = _whole(times, flat) if rank >= flat.size else _low_rank(times, flat, key, rank)
-    is_unseen = (sizes == 0) & flat.is_movable
+    is_unseen = (sizes == 0) & (flat.is_movable if gradient is None else flat.ravel(gradient) != 0)
     root, floor = control.only_if(
         xp.any(is_unseen), lambda: _with_fisher(flat, key, root, floor, is_unseen), (root, floor)
     )

@@ -55,10 +55,9 @@ class Finding(NamedTuple):
 
 def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Preconditioner | None = None) -> Finding:
     """The preconditioner is by default a new one."""
-    preconditioner = preconditioner or sketch.approximate_hessian(flat, key)
-    objective, model = _local_model(flat, preconditioner)
+    objective, model = _local_model(flat, key, preconditioner)
     descent, newton, slope = _estimate(flat, model, scales.enough)
-    rounding = flat.rounding(objective, preconditioner.diagonal)
+    rounding = flat.rounding(objective, model.preconditioner.diagonal)
     least = xp.minimum(xp.maximum(scales.negligible, rounding), scales.decisive / 30)  # whatever `rounding` has come to
     least = xp.maximum(least, 32 * flat.eps * xp.abs(objective))
     face = model.kinks.face(model.point, model.slope) if flat.has_faces else None
@@ -77,12 +76,13 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
 
 def estimate(flat: Flat, key: Array, enough: Array) -> Array:
     """The local model's part alone."""
-    return _estimate(flat, _local_model(flat, sketch.approximate_hessian(flat, key))[1], enough)[0]
+    return _estimate(flat, _local_model(flat, key)[1], enough)[0]
 
 
-def _local_model(flat: Flat, preconditioner: Preconditioner) -> tuple[Array, LocalModel]:
+def _local_model(flat: Flat, key: Array, preconditioner: Preconditioner | None = None) -> tuple[Array, LocalModel]:
     problem, params = flat.problem, flat.params
     loss, gradient = problem.mean_loss_and_gradient(params)
+    preconditioner = preconditioner or sketch.approximate_hessian(flat, key, gradient)
     parts = Kinks.of(flat), flat.ravel(params), flat.slope(params, gradient)
     return loss + problem.penalty_value(params), LocalModel(
         flat.hessian(preconditioner.diagonal), preconditioner, *parts

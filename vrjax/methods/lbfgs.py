@@ -30,6 +30,7 @@ from vrjax.problems.penalties import is_built_in
 
 _MOST_TRIES = 20  # of a line search, after which it takes any descent, or the method forgets what it has learnt
 _MOST_EPOCHS, _LEAST_TRUST = 16, 0.01  # beyond which they are not paying
+_MOST_MISMATCH = 0.25
 _MOST_FOR_NEWTON = 1024  # parameters
 
 
@@ -103,8 +104,8 @@ class Lbfgs(DescentMethod):
     def step(self, problem: Problem, state: QuasiNewtonState) -> tuple[QuasiNewtonState, Info]:
         flat, search, may_leap = Flat(problem, state.params), state.search, self.epochs or _may_need_newton(problem)
         is_leap = (state.moves_made >= state.next_leap) & (search.tries == 0) & bool(may_leap)
-        is_due = (state.moves_made >= state.renewal) | (is_leap & bool(self.epochs))
-        curvature = control.when(is_due, _curvature, control.stop_gradient((flat, state.clock.words)), state.curvature)
+        is_due, inputs = state.moves_made >= state.renewal, (flat, state.clock.words, state.gradient)
+        curvature = control.when(is_due, _curvature, control.stop_gradient(inputs), state.curvature)
         start, slope = flat.ravel(state.params), flat.slope(state.params, state.gradient)
         built = xp.where(is_due, state.moves_made, state.built)
         point, edge = _on_line(flat, curvature, state.pairs, slope, search.step_size, built == state.moves_made)
@@ -127,11 +128,14 @@ class Lbfgs(DescentMethod):
             is_taken, lambda: state.pairs.including(*control.stop_gradient((move, change))), state.pairs
         )
         trust = xp.where(is_leap, next_trust(state.trust, trial), state.trust)
+        renewal = xp.where(is_due, _next_renewal(problem, state.moves_made), state.renewal)
         if self.epochs:
             has_paid = (state.moves_made < _MOST_EPOCHS) & (trust > _LEAST_TRUST)
+            # An epoch has no pairs to correct its preconditioner, which is kept only while it predicts the curvature.
+            has_held = is_taken & (xp.abs(trial.bend / xp.sum(move * curvature[0].times(move)) - 1) < _MOST_MISMATCH)
+            renewal = xp.where(is_leap, xp.where(has_held, state.moves_made + 2, 0), renewal)
         else:
             has_paid = trial.descends & (xp.abs(xp.sum(new_slope * move)) < -trial.promised / 3)
-        renewal = xp.where(is_due, _next_renewal(problem, state.moves_made), state.renewal)
         taken = replace(
             state,
             **descent.after(state, trial, is_taken),
@@ -154,7 +158,10 @@ class Lbfgs(DescentMethod):
         if self.epochs is not None:
             return self.epochs.epoch(flat, preconditioner, state.gradient, None, clock, state.trust)[:2]
         sample, one = sampling.sample_size(flat.problem, flat.size), xp.ones((), flat.problem.dtype)
-        whole, slope = sketch.sketch(flat, clock.words, flat.size, sample), flat.slope(flat.params, state.gradient)
+        whole, slope = (
+            sketch.sketch(flat, clock.words, flat.size, sample, state.gradient),
+            flat.slope(flat.params, state.gradient),
+        )
         return first_step(flat, whole, flat.ravel(flat.params), slope, one), clock.tick(sample, 0)
 
 
@@ -163,10 +170,9 @@ def _may_need_newton(problem: Problem) -> bool:
     return sketch.MOST_AT_FULL_RANK < problem.size <= _MOST_FOR_NEWTON and not problem.is_convex
 
 
-def _curvature(inputs: tuple[Flat, Array]) -> tuple[Preconditioner, Inverse]:
-    flat, key = inputs
-    preconditioner = sketch.approximate_hessian(flat, key)
-    return preconditioner, preconditioner.inverse(xp.ones(flat.size, bool))
+def _curvature(inputs: tuple[Flat, Array, PyTree]) -> tuple[Preconditioner, Inverse]:
+    preconditioner = sketch.approximate_hessian(*inputs)
+    return preconditioner, preconditioner.inverse(xp.ones(inputs[0].size, bool))
 
 
 def _next_renewal(problem: Problem, moves_made: Array) -> Array:

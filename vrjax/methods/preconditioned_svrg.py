@@ -79,7 +79,7 @@ class PreconditionedSvrg(DescentMethod):
         flat = Flat(problem, state.params)
         rank = min(self.rank or sketch.default_rank(flat.size, _LOW_RANK), flat.size)
         sample = sampling.sample_size(problem, rank)
-        preconditioner, trust = sketch.sketch(flat, state.clock.words, rank, sample), state.trust
+        preconditioner, trust = sketch.sketch(flat, state.clock.words, rank, sample, state.gradient), state.trust
         if self.step_size is not None:
             trust = xp.minimum(trust, 1) * value_at(self.step_size, state.clock.count, problem.dtype)
         point, clock, sampler, step_size = self.epoch(
