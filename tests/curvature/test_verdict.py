@@ -19,7 +19,7 @@ BOTH_DTYPES = pytest.mark.parametrize("x64", [False, True], ids=["float32", "flo
 
 
 def absurd(floor):
-    return lambda flat, key: Preconditioner(
+    return lambda flat, *_: Preconditioner(
         floor.astype(flat.problem.dtype), np.zeros((1, flat.size, 1), flat.problem.dtype)
     )
 
@@ -116,6 +116,19 @@ def test_a_factorisation_that_starts_at_zero_is_at_a_saddle_point(users, l2):
     start = np.zeros((users, 2)), np.zeros((8, 2))
     problem = vr.finite_sum(lambda f, row: (f[0][row[0]] @ f[1][row[1]] - row[2]) ** 2, data, start, l2=l2)
     assert vr.solve(problem).status is vr.Status.SADDLE_POINT
+
+
+@pytest.mark.parametrize(("x64", "bank"), [(False, 1), (True, 1), (True, 100)])
+@pytest.mark.parametrize("start", [0.5, 1.0, 2.0])
+def test_an_inflection_in_a_curved_valley_is_not_called_converged(start, bank, x64):
+    """At 0 the gradient vanishes and the Hessian has no negative eigenvalue. The minimum is at (-3, 9)."""
+
+    def loss(p, offset):
+        return offset + p[0] ** 3 + p[0] ** 4 / 4 + bank * (p[1] - p[0] ** 2) ** 2
+
+    with jax.enable_x64(x64):
+        result = vr.solve(vr.finite_sum(loss, np.ones(4), np.array([start, start**2])))
+    assert result.objective < -5.7 if result.converged else result.status is vr.Status.SADDLE_POINT
 
 
 def test_an_objective_that_is_noisier_than_tol_is_not_blamed_on_a_kink():

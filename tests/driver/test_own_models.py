@@ -15,8 +15,6 @@ SAMPLE = {
     "float64": ["random_intercepts", "weibull_survival", "ordinal", "softmax_regression", "huber_on_raw_columns"],
     "float32": ["poisson_effects_on_raw_columns", "polynomial", "gaussian_mixture", "embeddings", "random_slopes"],
 }
-# It ends at an inflection of a curved valley, where the Hessian is positive and no line gains what float32 can see.
-KNOWN = {("small_network", "float32", 4)}
 
 
 @pytest.fixture(autouse=True)
@@ -45,7 +43,7 @@ def test_every_family_with_ten_seeds(dtype, share):
     counts = Counter()
     for name in families.FAMILIES:
         found = [outcome(name, seed, dtype) for seed in range(10)]
-        assert {(name, dtype, seed) for seed, own in enumerate(found) if own == (True, False)} <= KNOWN
+        assert (True, False) not in found, name
         counts.update(found)
         jax.clear_caches()
     print(dtype, dict(counts))

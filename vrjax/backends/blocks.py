@@ -119,14 +119,11 @@ class BlockedSum:
         """In float64. The parts follow from the blocks alone, so the number of threads never changes a sum."""
         is_wide, device = jax.enable_x64.value, jax.default_device.value
 
-        def of_part(blocks: list[Block]) -> Any:
-            return sum(np.asarray(of_block(block), np.float64) for block in blocks)
-
         def on_thread(blocks: list[Block]) -> Any:
             with jax.enable_x64(is_wide), jax.default_device(device), jax.debug_nans(False), np.errstate(all="ignore"):
-                return of_part(blocks)
+                return sum(np.asarray(of_block(block), np.float64) for block in blocks)
 
         parts = min(len(blocks), len(blocks) * calls // _FEWEST_CALLS_A_PART, _MOST_PARTS)
-        if parts < 2:
-            return of_part(blocks)
+        if parts < 2:  # all are started before any is waited for
+            return sum(np.asarray(found, np.float64) for found in list(map(of_block, blocks)))
         return sum(self._threads.map(on_thread, (blocks[part::parts] for part in range(parts))))

@@ -34,7 +34,8 @@ class Obstacle(enum.IntEnum):
     NONE = 2  # it falls
     KINK = 3
     SADDLE = 4  # or a plateau
-    EDGE = 5  # it has no value a little further on, or no gradient here
+    INFLECTION = 5  # it falls where its model rises, so a method that follows the model would never get past
+    EDGE = 6  # it has no value a little further on, or no gradient here
 
 
 class Scales(NamedTuple):
@@ -152,6 +153,8 @@ class _Lines(NamedTuple):
             direction = xp.where(line == _NEWTON, newton, xp.where(line == _STEEPEST, -slope, loop[0]))
             if escapes is not None:
                 downward = xp.where(xp.sum(slope * escapes[0]) > 0, -escapes[0], escapes[0])
+                # At an inflection the Hessian is positive, and Newton's move points to where the objective drops.
+                downward = xp.where(xp.any(downward != 0) | (loop[2] != Obstacle.CURVATURE), downward, newton)
                 direction = xp.where(
                     line == _DOWNWARD_BEND, downward, xp.where(line == _PLATEAU, escapes[1], direction)
                 )
@@ -168,9 +171,9 @@ class _Lines(NamedTuple):
         return control.fori_loop(0, _DOWNWARD_BEND if escapes is None else _PLATEAU + 1, try_line, start)[1:]
 
     def _along(self, direction: Array, slope: Array, bend: Array, line: Array) -> tuple[Array, Array]:
-        is_downward, is_level = line == _DOWNWARD_BEND, (line == _PLATEAU) & xp.any(direction != 0)
-        first = xp.where(is_downward, xp.sqrt(8 * self.least / -bend), 4 * self.least / -slope)
-        furthest = xp.where(bend > 0, _FURTHEST * -slope / bend, xp.inf)
+        is_downward, is_level = xp.equal(line, _DOWNWARD_BEND), (line == _PLATEAU) & xp.any(direction != 0)
+        first = xp.where(is_downward, xp.sqrt(8 * self.least / xp.abs(bend)), 4 * self.least / -slope)
+        furthest = xp.where((bend > 0) & ~is_downward, _FURTHEST * -slope / bend, xp.inf)
         # The lines that are the least likely to gain, and on which the model says that nothing can, are spared.
         is_tried = (first > 0) & xp.isfinite(first) & ((first < furthest) | (line <= _STEEPEST)) & (line != _PLATEAU)
 
@@ -182,16 +185,17 @@ class _Lines(NamedTuple):
             obstacle = xp.where(turn - expected > -promised / 2, Obstacle.KINK, Obstacle.NOISE)
             obstacle = xp.where(xp.isfinite(change + turn), obstacle, Obstacle.EDGE)
             obstacle = xp.where(expected >= -promised, Obstacle.CURVATURE, obstacle)
-            falls = xp.where(is_level, change < -10 * self.least, falls)
+            falls = xp.where(is_level | (is_downward & (bend > 0)), change < -10 * self.least, falls)
             gain = xp.where(falls, xp.maximum(gain, -change), gain).astype(gain.dtype)
             obstacle = xp.maximum(obstacle, xp.where(gain > 0, Obstacle.NONE, Obstacle.CURVATURE))
-            obstacle = xp.where(
-                is_downward | is_level, xp.where(gain > 0, Obstacle.SADDLE, Obstacle.CURVATURE), obstacle
-            )
+            passed = xp.where(bend > 0, Obstacle.INFLECTION, Obstacle.SADDLE)
+            obstacle = xp.where(is_downward | is_level, xp.where(gain > 0, passed, Obstacle.CURVATURE), obstacle)
             # A plateau is crossed for as long as the objective does not rise.
             goes_on = xp.where(is_level, (change < self.least) & (step_size < 0.999), falls) & (gain < self.most)
             following = xp.where(is_level, _SHRINKING + (1 - _SHRINKING) * step_size, 16 * step_size)
-            return following, gain, obstacle.astype(xp.int32), goes_on
+            # A rise far beyond the model's may have passed over a dip.
+            is_too_far = is_downward & (gain == 0) & ~(change < 16 * self.least) & (step_size > 1e-12 * first)
+            return xp.where(is_too_far, step_size / 4, following), gain, obstacle.astype(xp.int32), goes_on | is_too_far
 
         first = xp.where(is_level, _SHRINKING, xp.minimum(first, furthest))
         start = first, xp.zeros_like(self.least), xp.int32(Obstacle.CURVATURE), is_tried | is_level

@@ -14,6 +14,7 @@ from vrjax.driver.result import Status
 from vrjax.problems.base import least_scale, ratio, relative_excess
 
 _NAMED = {Obstacle.KINK: Status.KINK, Obstacle.EDGE: Status.DOMAIN_EDGE, Obstacle.SADDLE: Status.SADDLE_POINT}
+_NAMED[Obstacle.INFLECTION] = Status.SADDLE_POINT
 
 
 def review(job: Job, carry: Carry) -> Carry:
@@ -53,16 +54,17 @@ def _conclude(job: Job, carry: Carry, found: Finding) -> Carry:
     )
     error = xp.where(xp.isfinite(found.descent), error, 1)
 
+    is_inflection = found.obstacle == Obstacle.INFLECTION
     # Where rounding hides all that is left, tol is asked of the objective alone, as a gap would ask it.
     is_hidden = (found.descent <= found.rounding) | (found.obstacle == Obstacle.NOISE)
-    is_at_floor = watch.is_idle(passes) & is_hidden & (found.obstacle != Obstacle.SADDLE)
+    is_at_floor = watch.is_idle(passes) & is_hidden & (found.obstacle != Obstacle.SADDLE) & ~is_inflection
     excess = xp.maximum(found.descent, jnp.finfo(size.dtype).eps * size)
     at_floor = xp.where(size <= found.rounding, ratio(excess, descent), relative_excess(excess, descent, size))
     error = xp.where(is_at_floor, xp.minimum(error, at_floor), error).astype(size.dtype)
 
     is_frozen = watch.is_stuck(passes) & (test.objective <= watch.objective + found.rounding)
     can_gain_no_more = (is_at_floor & (watch.idle_tests >= 5)) | (is_frozen & (not job.method.traits.may_creep))
-    status = xp.where(can_gain_no_more, _cause(job, found.obstacle, is_at_floor), carry.status)
+    status = xp.where(can_gain_no_more | is_inflection, _cause(job, found.obstacle, is_at_floor), carry.status)
     status = xp.where(error <= job.tol, Status.CONVERGED, status)
     # A gap is a proof, so it stays the measure unless the review has passed.
     shown = xp.where(xp.isnan(test.gap) | (error <= job.tol), error, test.error)
