@@ -9,6 +9,7 @@ import vrjax as vr
 from vrjax.core import arrays
 from vrjax.curvature import sketch
 from vrjax.curvature.flat import Flat
+from vrjax.curvature.preconditioner import Inverse
 from vrjax.curvature.quasi_newton import Pairs
 
 SIZE, KEY = 280, np.array([1, 2], np.uint32)
@@ -48,4 +49,5 @@ def test_the_compact_form_is_bfgs(is_on_host):
             if move @ change > 0:
                 turn = np.eye(4) - np.outer(move, change) / (move @ change)
                 inverse = turn @ inverse @ turn.T + np.outer(move, move) / (move @ change)
-        np.testing.assert_allclose(pairs.direction(slope, lambda x: scales * x), -inverse @ slope, rtol=1e-12)
+        first = Inverse(scales[None] ** 0.5, None, np.eye(4)[None])
+        np.testing.assert_allclose(pairs.direction(slope, first), -inverse @ slope, rtol=1e-12)

@@ -21,13 +21,12 @@ from vrjax.backends.fences import fenced
 from vrjax.backends.rows import Block, Blocks, Chosen, Rows
 from vrjax.core import arrays, kept, trees
 from vrjax.core.program import Code, Program
-from vrjax.curvature.sketch import MOST_AT_FULL_RANK
 from vrjax.problems import hessians
 from vrjax.problems.copying import aligned
 from vrjax.problems.finite_sum import FiniteSum
 
 _DIRECTIONS = 8  # that one call multiplies by the Hessian
-_BLOCKS_FOR_ONE_DIRECTION = 32  # from which a program for it saves more time than it takes to compile
+_CALLS_A_COMPILING = 256  # that take about as long
 _OPERATIONS_OF_A_LONG_LOSS = 200  # whose compiling takes twice as long as a short one's
 _MOST_PARTS, _FEWEST_CALLS_A_PART = 8, 2  # of a sum, for threads
 
@@ -70,7 +69,7 @@ class BlockedSum:
         self._gradient = kept.bound(_Sum.loss_and_gradient, self.sum, self.size)
         calls_back = any("callback" in name for name in loss.program.code.primitives)  # which may not be thread-safe
         self._threads = ThreadPoolExecutor(1 if calls_back else min(os.cpu_count() or 1, _MOST_PARTS))
-        self._products = self._second_program()
+        self._products, self._wasted = self._second_program(), 0
 
     def loss_and_gradient(self, point: np.ndarray, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
         total = self._total(partial(self._gradient, np.asarray(point, self.dtype), self.constants), blocks(self.size))
@@ -87,11 +86,8 @@ class BlockedSum:
             return np.stack([times(direction) for direction in directions])
         program, compiling = self._products
         compiling.result()
-        # A verdict takes more products where the params are too many for an exact preconditioner.
-        worth = _BLOCKS_FOR_ONE_DIRECTION // (1 if len(point) <= MOST_AT_FULL_RANK else 2)
-        worth *= 1 + self.sum.code.length // _OPERATIONS_OF_A_LONG_LOSS
-        is_long = blocks is self.everything and self.rows.n >= worth * self.size
-        width, size = (1, self.size) if count == 1 and is_long else (_DIRECTIONS, self.size_for_directions)
+        is_narrow = count == 1 and self._one_direction_pays(blocks)
+        width, size = (1, self.size) if is_narrow else (_DIRECTIONS, self.size_for_directions)
         needed = np.flatnonzero(np.any(directions, axis=1))
         padded, products = (
             aligned((len(needed) + -len(needed) % width, len(point)), self.dtype),
@@ -104,6 +100,13 @@ class BlockedSum:
         )
         products[needed] = total.reshape(padded.shape)[: len(needed)]
         return products
+
+    def _one_direction_pays(self, blocks: Blocks) -> bool:
+        """Whether the calls wasted on seven empty directions, so far and in the next few products, cost a compiling."""
+        calls = -(-(self.rows.n if blocks is self.everything else self.size) // self.size_for_directions)
+        worth = _CALLS_A_COMPILING * (1 + self.sum.code.length // _OPERATIONS_OF_A_LONG_LOSS)
+        self._wasted += calls if self._wasted + 8 * calls < worth else worth
+        return self._wasted >= worth
 
     def _second_program(self) -> tuple[Any, Future] | None:
         """With its compiling, which goes on beside the first's. None if products are to be differences of gradients."""

@@ -43,6 +43,11 @@ def matmul(a: Array, b: Array) -> Array:
     return a @ b if is_on_host() else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def squared_norms(rows: Array) -> Array:
+    """Along the last axis. NumPy would store the squares."""
+    return xp.einsum("...i,...i->...", rows, rows) if is_on_host() else jnp.sum(rows**2, axis=-1)
+
+
 def solve_upper(triangle: Array, right: Array) -> Array:
     """Back substitution. NumPy has none by name, but that is what its LU of an upper triangle comes to."""
     return xp.linalg.solve(triangle, right) if is_on_host() else jax.scipy.linalg.solve_triangular(triangle, right)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from vrjax.core.arrays import matmul, solve_upper, xp
+from vrjax.core.arrays import matmul, solve_upper, squared_norms, xp
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -51,7 +51,7 @@ class Preconditioner(NamedTuple):
 
     @property
     def diagonal(self) -> Array:
-        return self.floor + xp.sum(self.factor**2, axis=-1).T.ravel()
+        return self.floor + squared_norms(self.factor).T.ravel()
 
     @property
     def is_whole(self) -> bool:

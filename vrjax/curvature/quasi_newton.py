@@ -1,11 +1,11 @@
 """L-BFGS's memory of the curvature, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from vrjax.core.arrays import matmul, solve_upper, xp
+from vrjax.curvature.preconditioner import Inverse
 
 _FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS = 16, 64, 2**16
 
@@ -25,7 +25,7 @@ class Pairs(NamedTuple):
     def including(self, move: Array, change: Array) -> "Pairs":
         return Pairs(*(xp.concatenate([new[None], old[:-1]]) for new, old in zip((move, change), self, strict=True)))
 
-    def direction(self, slope: Array, precondition: Callable[[Array], Array], is_free: Array | None = None) -> Array:
+    def direction(self, slope: Array, inverse: Inverse, is_free: Array | None = None) -> Array:
         """The quasi-Newton move of the free entries. Pairs that show no clear, positive curvature are left out."""
         moves, changes = self if is_free is None else (xp.where(is_free[None, :], part, 0) for part in self)
         products = matmul(changes, moves.T)
@@ -33,7 +33,7 @@ class Pairs(NamedTuple):
         is_used = bends > 16 * xp.finfo(bends.dtype).eps * xp.sum(xp.abs(moves * changes), axis=1)
         triangle = xp.where(is_used[:, None] & is_used[None, :], xp.triu(products), xp.eye(len(bends), dtype=bool))
         first = solve_upper(triangle.T[::-1, ::-1], xp.where(is_used, matmul(moves, slope), 0)[::-1])[::-1]
-        scale = xp.where(is_used[0], bends[0] / matmul(changes[0], precondition(changes[0])), 1)
-        move = xp.where(xp.isfinite(scale), scale, 1) * precondition(slope - matmul(first, changes))
+        scale = xp.where(is_used[0], bends[0] / xp.sum(inverse.to_white(changes[0]) ** 2), 1)
+        move = xp.where(xp.isfinite(scale), scale, 1) * inverse.times(slope - matmul(first, changes))
         second = solve_upper(triangle, xp.where(is_used, bends * first - matmul(changes, move), 0))
         return -(move + matmul(second, moves))

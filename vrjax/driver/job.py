@@ -30,6 +30,8 @@ class Job(eqx.Module):
     metric: Program | None = None
     has_l1: bool = eqx.field(static=True, default=True)  # if not, the code for its kinks is left out
 
+    __getattribute__ = object.__getattribute__  # Equinox's own is slow, and the host's loop reads these at each step
+
     @property
     def working_problem(self) -> Problem:
         problem = self.problem if self.has_l1 else with_field(self.problem, ("l1",), 0.0)

@@ -23,6 +23,8 @@ class DescentState(State):
     loss: Array  # the mean loss at the params
     gradient: PyTree  # and its gradient
 
+    __getattribute__ = object.__getattribute__  # Equinox's own is slow, and the host's loop reads these at each step
+
     def converted(self, convert: Callable[[PyTree], PyTree]) -> Any:
         """With this done to each field that is shaped like the params."""
         return replace(self, params=convert(self.params), gradient=convert(self.gradient))

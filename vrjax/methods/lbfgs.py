@@ -192,12 +192,12 @@ def _on_line(
     """
     start, (preconditioner, inverse), no_edge = flat.ravel(flat.params), curvature, xp.full_like(step_size, xp.inf)
     if not flat.has_faces:
-        return start + step_size * pairs.direction(slope, inverse.times), no_edge
+        return start + step_size * pairs.direction(slope, inverse), no_edge
 
     def on_one_face() -> tuple[Array, Array]:
         face, inverse = _next_face(*control.stop_gradient((Kinks.of(flat), start, slope, preconditioner, pairs)))
         face = face.rebuilt(Kinks.of(flat), start)
-        direction = pairs.direction(face.whole_slope(slope), inverse.times, face.is_free)
+        direction = pairs.direction(face.whole_slope(slope), inverse, face.is_free)
         direction = xp.where(face.reach(control.stop_gradient(direction)) <= 0, 0, direction)
         return face.moved_in(preconditioner, direction, step_size)[0], control.stop_gradient(face.first_edge(direction))
 
@@ -220,7 +220,7 @@ def _next_face(
 
     def solve(face: Face) -> tuple[Array, Inverse]:
         inverse = inverse_on(face)
-        return pairs.direction(face.whole_slope(slope), inverse.times, face.is_free), inverse
+        return pairs.direction(face.whole_slope(slope), inverse, face.is_free), inverse
 
     own = kinks.face(point)
     ahead = slope - preconditioner.times(inverse_on(own).times(own.whole_slope(slope)))
