@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import PoissonRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.multiclass import OneVsRestClassifier
@@ -84,3 +85,57 @@ def test_a_loss_of_the_other_kind_is_refused():
 def test_scikit_learn_is_imported_only_when_it_is_asked_for():
     code = "import sys, vrjax; assert 'sklearn' not in sys.modules; print(vrjax.sklearn.LinearRegressor())"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "LinearRegressor()\n"
+
+
+def regression():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 4))
+    return X, X @ [1, -2, 0, 3] + rng.normal(size=200)
+
+
+@pytest.mark.parametrize(
+    ("part", "name", "best", "worst"),
+    [
+        ({"penalty": vr.penalties.GroupLasso(9.0)}, "penalty__weight", 0.01, 1.0),
+        ({"penalty": vr.penalties.L1(9.0)}, "penalty__weight", 0.01, 1.0),
+        ({"loss": "huber", "l2": 0.1}, "loss__delta", 5.0, 0.01),
+    ],
+)
+def test_a_search_reaches_the_settings_of_a_part(part, name, best, worst):
+    search = GridSearchCV(vr.sklearn.LinearRegressor(**part), {name: [worst, best]}, cv=2, error_score="raise")
+    assert search.fit(*regression()).best_estimator_.get_params()[name] == best
+
+
+def test_a_nested_setting_is_checked_and_the_given_part_stays():
+    method = vr.saga(0.1, vr.samplers.lipschitz(mix=0.5))
+    model = vr.sklearn.LinearRegressor(method=method).set_params(method__step_size=0.2, method__sampler__mix=0.1)
+    assert (model.method.step_size, model.method.sampler.mix, method.step_size) == (0.2, 0.1, 0.1)
+    with pytest.raises(ValueError, match="step_size must be"):
+        model.set_params(method__step_size=-1)
+    with pytest.raises(ValueError, match="no setting 'weight'"):
+        model.set_params(penalty__weight=1)
+
+
+@pytest.mark.parametrize("settings", [{"l1": 0.3}, {"penalty": vr.penalties.L1(0.3)}])
+def test_a_selector_keeps_every_coefficient_that_l1_does(settings):
+    selector = SelectFromModel(vr.sklearn.LinearRegressor(**settings)).fit(*regression())
+    assert selector.get_support().tolist() == [True, True, False, True]
+    assert selector.estimator_.get_params()["penalty"] == settings.get("penalty")
+
+
+@pytest.mark.parametrize("name", ["fit_intercept", "warm_start"])
+def test_a_flag_given_as_text_is_refused(name):
+    with pytest.raises(TypeError, match=f"{name} must be True or False"):
+        vr.sklearn.LinearRegressor(**{name: "False"}).fit(*regression())
+
+
+@pytest.mark.parametrize("edges", [[0], [-2, 2]], ids=["two classes", "three"])
+def test_log_probabilities_stay_finite_and_a_warm_start_saves_passes(edges):
+    X, y = regression()
+    model = vr.sklearn.LinearClassifier(warm_start=True).fit(X, np.digitize(y, edges))
+    np.testing.assert_allclose(np.exp(model.predict_log_proba(X)), model.predict_proba(X))
+    assert np.isfinite(model.predict_log_proba(1e4 * X)).all()
+    cold, coef = model.n_passes_, model.coef_
+    assert model.fit(X, np.digitize(y, edges)).n_passes_ <= cold / 3
+    np.testing.assert_allclose(model.coef_, coef, atol=1e-3)
+    assert model.set_params(warm_start=False).fit(X, np.digitize(y, edges)).n_passes_ == cold

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
@@ -16,20 +16,53 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vrjax.core import checks
+from vrjax.core.modules import settings_of, with_setting
 from vrjax.driver.result import Result, Status
 from vrjax.driver.solve import solve
 from vrjax.methods.base import Method
 from vrjax.problems import inputs
 from vrjax.problems.linear import linear_problem
+from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.losses import Logistic, Loss, Multinomial, Poisson, as_loss
-from vrjax.problems.penalties import Penalty
+from vrjax.problems.penalties import L1, Penalty
 
 __all__ = ["LinearClassifier", "LinearRegressor"]
 
 _ARRAYS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
+_PARTS = ("loss", "penalty", "method")
+
+
 class _LinearModel(BaseEstimator):
+    @property
+    def penalty(self) -> Penalty | None:
+        """`SelectFromModel` keeps all of a fit's non-zero coefficients only if this equals "l1", as an `L1` does."""
+        given = vars(self)["penalty"]
+        return L1(0.0) if given is None and vars(self).get("_has_l1") else given
+
+    @penalty.setter
+    def penalty(self, given: Penalty | None) -> None:
+        vars(self)["penalty"] = given
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With `deep`, also the settings of the loss, the penalty and the method, such as `penalty__weight`."""
+        own = super().get_params(deep=False) | {"penalty": vars(self)["penalty"]}
+        return own | {f"{part}__{name}": x for part in _PARTS * deep for name, x in settings_of(own[part]).items()}
+
+    def set_params(self, **params: Any) -> Self:
+        """A part cannot change, so a new setting of it replaces it with a copy."""
+        super().set_params(**{name: value for name, value in params.items() if "__" not in name})
+        for name, value in params.items():
+            part, *path = name.split("__")
+            if path:
+                owner = self.get_params(deep=False).get(part)
+                setattr(self, part, with_setting(as_loss(owner) if part == "loss" else owner, path, value, part))
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"warm_start": False} | state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -37,30 +70,40 @@ class _LinearModel(BaseEstimator):
 
     def _fit(self, X: Any, tasks: list[np.ndarray], loss: Loss, weights: Any) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, with a row for each score of each task, and the intercepts."""
+        for name in ("fit_intercept", "warm_start"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}.")
         seed = 0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
+        found, starts = [], vars(self).get("_solutions", []) if self.warm_start else []
         # Users of scikit-learn expect the precision of their data, but an accelerator's float64 is slow or missing.
         with jax.enable_x64(True) if jax.default_backend() == "cpu" else nullcontext():
             options = {"key": jax.random.key(seed), "max_passes": self.max_passes, "tol": self.tol}
             settings = loss, self.l1, self.l2, self.fit_intercept, weights
-            problems = (linear_problem(X, y, *settings, penalty=self.penalty) for y in tasks)
-            found = [_checked(solve(problem, self.method, **options)) for problem in problems]
-        coefs, intercepts, passes = zip(*found, strict=True)
-        self.n_passes_ = max(passes)
-        return np.vstack(coefs), np.hstack(intercepts)
+            for y, start in zip(tasks, starts if len(starts) == len(tasks) else [None] * len(tasks), strict=True):
+                problem = linear_problem(X, y, *settings, penalty=vars(self)["penalty"])
+                fits = start is not None and start.coef.size == X.shape[1] * problem.scores_per_term
+                found.append(_checked(solve(problem, self.method, params=start if fits else None, **options)))
+        self._solutions, self._has_l1 = [params for params, _ in found], problem.l1 > 0
+        self.n_passes_ = max(passes for _, passes in found)
+        return np.vstack([x.coef.T for x in self._solutions]), np.hstack([x.intercept for x in self._solutions])
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         return validate_data(self, X, reset=False, **_ARRAYS) @ self.coef_.T + self.intercept_
 
 
-def _checked(result: Result) -> tuple[np.ndarray, np.ndarray, float]:
+def _checked(result: Result) -> tuple[LinearParams, float]:
     if result.status == Status.DIVERGED:
         raise FloatingPointError(f"{result.method.name} diverged, so there is no model. {result.status.message}")
     if not result.converged:
         spent = f"after {float(result.passes):.0f} passes, with an error of {float(result.error):.1e}"
         remedy = "Raise max_passes or tol." if result.status == Status.OUT_OF_BUDGET else result.status.message
-        warnings.warn(f"{result.method.name} has not converged {spent}. {remedy}", ConvergenceWarning, stacklevel=5)
-    return np.array(result.params.coef).T, np.array(result.params.intercept), float(result.passes)
+        warnings.warn(f"{result.method.name} has not converged {spent}. {remedy}", ConvergenceWarning, stacklevel=4)
+    return jax.tree.map(np.array, result.params), float(result.passes)
+
+
+def _has_probabilities(model: Any) -> bool:
+    return model.loss in ("logistic", "multinomial") or type(model.loss) in (Logistic, Multinomial)
 
 
 class LinearClassifier(ClassifierMixin, _LinearModel):
@@ -78,6 +121,7 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
         class_weight: A dict from labels to weights, or "balanced" to give all classes the same total weight.
         method: As in `solve`, and so are `max_passes` and `tol`.
         random_state: The seed of the draws. With None they are the same at every fit.
+        warm_start: Whether a fit starts from the last one's solution, where the shapes are the same.
 
     Attributes:
         coef_, intercept_: A row and a number for each class; with two classes, only for the second.
@@ -103,10 +147,11 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
         max_passes: float = 1000,
         tol: float | None = None,
         random_state: Any = None,
+        warm_start: bool = False,
     ) -> None:
         self.loss, self.l1, self.l2, self.penalty, self.fit_intercept = loss, l1, l2, penalty, fit_intercept
         self.method, self.max_passes, self.tol, self.random_state = method, max_passes, tol, random_state
-        self.class_weight = class_weight
+        self.class_weight, self.warm_start = class_weight, warm_start
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`X` may be sparse."""
@@ -139,11 +184,17 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
 
-    @available_if(lambda self: self.loss in ("logistic", "multinomial") or type(self.loss) in (Logistic, Multinomial))
+    @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
         """A column for each of `classes_`. Only the logistic and multinomial losses have it."""
         scores = self.decision_function(X)
         return expit(np.stack([-scores, scores], axis=1)) if scores.ndim == 1 else softmax(scores, axis=1)
+
+    @available_if(_has_probabilities)
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """Their logarithms, which stay finite where a probability rounds to 0."""
+        scores = self.decision_function(X)
+        return log_expit(np.stack([-scores, scores], axis=1)) if scores.ndim == 1 else log_softmax(scores, axis=1)
 
     def _weights(self, y: np.ndarray, numbers: np.ndarray, sample_weight: Any) -> np.ndarray | None:
         if sample_weight is None and self.class_weight is None:
@@ -190,9 +241,11 @@ class LinearRegressor(RegressorMixin, _LinearModel):
         max_passes: float = 1000,
         tol: float | None = None,
         random_state: Any = None,
+        warm_start: bool = False,
     ) -> None:
         self.loss, self.l1, self.l2, self.penalty, self.fit_intercept = loss, l1, l2, penalty, fit_intercept
         self.method, self.max_passes, self.tol, self.random_state = method, max_passes, tol, random_state
+        self.warm_start = warm_start
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

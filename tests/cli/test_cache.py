@@ -20,12 +20,13 @@ def fit(folder, **variables):
     return finished.stderr
 
 
-def test_a_second_run_compiles_nothing_and_a_damaged_entry_does_no_harm(tmp_path):
+def test_a_second_run_compiles_nothing_and_a_damaged_entry_is_replaced(tmp_path):
     assert fit(tmp_path) == ""
     assert fit(tmp_path, JAX_LOG_COMPILES="1").count("Persistent compilation cache hit") >= 3
     for entry in (tmp_path / "cache/vrjax/compiled").glob("*-cache"):
         entry.write_bytes(b"damaged")
-    assert "compilation cache" in fit(tmp_path)
+    assert fit(tmp_path) == ""
+    assert fit(tmp_path, JAX_LOG_COMPILES="1").count("Persistent compilation cache hit") >= 3
 
 
 def test_a_folder_that_cannot_be_made_is_done_without(tmp_path):

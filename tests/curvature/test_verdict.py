@@ -131,6 +131,11 @@ def test_an_inflection_in_a_curved_valley_is_not_called_converged(start, bank, x
     assert result.objective < -5.7 if result.converged else result.status is vr.Status.SADDLE_POINT
 
 
+def test_a_perfect_fit_is_no_inflection():
+    problem = vr.finite_sum(lambda w, x: (w - 5 - x) ** 2, np.zeros(8), 0.0)
+    assert vr.solve(problem, vr.gradient_descent()).converged
+
+
 def test_an_objective_that_is_noisier_than_tol_is_not_blamed_on_a_kink():
     def loss(w, y):
         return (w - y) ** 2 + jax.lax.stop_gradient(jnp.round(50 * jnp.cos(1e9 * w)))

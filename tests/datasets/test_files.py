@@ -66,7 +66,7 @@ def test_ordinary_variants(tmp_path, text):
         (b"1 0.5 0.25", "no colon"),
         (b"1 a:1", "not a whole number"),
         (b"1 -3:1", "negative"),
-        (b"1 2:1 1:1", "out of order"),
+        (b"1 2:1 1:1 2:3", "an index is repeated"),
         (b"1 4294967296:1", "index is outside"),
         (b"1 2147483647:1", "index is outside"),
         (b"1 1:nan", "value is NaN"),
@@ -230,3 +230,25 @@ def test_a_bad_archive(tmp_path, cause):
 def test_a_bad_keyword_is_named(tmp_path, options):
     with pytest.raises((TypeError, ValueError), match=f"{next(iter(options))} must be"):
         vr.datasets.load(written(tmp_path, TEXT), **options)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 1:1.00 3: .75\n1 2: .25 3:1.00\n",
+        "0 1:  1.00 3:\t.75\n1 2:  0.25 3:  1.00 # note: padded\n",
+        "0 3:.75 1:1\n1 2:.25 3:1\n",
+        "0 qid:7 3: .75 1:1 # 2:9\n\n1 qid:7 3:1 2:.25\n",
+    ],
+)
+def test_padded_values_and_columns_in_any_order_are_read(text, tmp_path):
+    (tmp_path / "rows").write_text(text)
+    X, y = vr.datasets.load(tmp_path / "rows")
+    assert (X.toarray().tolist(), y.tolist()) == ([[1, 0, 0.75], [0, 0.25, 1]], [0, 1])
+
+
+@pytest.mark.parametrize("text", ["4, 7 1:0.5 3:1\n2 1:0.2 2:1\n", "2 1:0.2 2:1\n4,7 1:0.5\n"])
+def test_a_multilabel_file_is_named_as_such(text, tmp_path):
+    (tmp_path / "rows").write_text(text)
+    with pytest.raises(ValueError, match="several labels"):
+        vr.datasets.load(tmp_path / "rows")

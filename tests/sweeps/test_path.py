@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.linear_model import Ridge, lasso_path
+from sklearn.linear_model import Ridge, RidgeCV, lasso_path
 
 import vrjax as vr
 from vrjax.sweeps.path_values import default_values
@@ -48,7 +48,7 @@ def test_a_problem_with_no_gap_is_reviewed_at_each_value():
     problem = vr.finite_sum(lambda coef, row: (row[0] @ coef - row[1]) ** 2 / 2, (rows, Y), np.zeros(3))
     found = vr.path(problem, "l2", 4, method=vr.nesterov())
     assert found.converged.all()
-    assert found.axes["l2"][0] == pytest.approx(np.linalg.eigvalsh(rows.T @ rows / 50)[-1], rel=0.2)
+    assert found.axes["l2"][0] == pytest.approx(10 * np.sum(rows**2) / 50)
     for run in found:
         wanted = Ridge(run.settings["l2"] * 50, fit_intercept=False).fit(rows, Y).coef_
         np.testing.assert_allclose(run.params, wanted, atol=1e-6)
@@ -65,6 +65,35 @@ def test_the_first_l1_is_the_least_that_leaves_every_coefficient_zero(loss):
 
     assert size(1.0001 * largest) < 1e-9
     assert size(largest * (0.1 if loss == "hinge" else 0.99)) > 1e-4  # at a kink it is only an upper bound
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", "finite_sum"])
+@pytest.mark.parametrize(("scale", "shift"), [(1, 100), (0.01, 0), (np.geomspace(1e-2, 1e3, 8), 5)], ids=str)
+def test_the_default_l2_goes_from_no_fit_to_the_best_one(scale, shift, kind):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(400, 8))
+    y, rows = rows[:, :3] @ [1, -2, 3] + rng.normal(size=400), rows * scale + shift
+    if kind == "finite_sum":
+        start, data = (np.zeros(8), 0.0), (rows[:200], y[:200])
+        problem = vr.finite_sum(lambda p, row: (row[0] @ p[0] + p[1] - row[1]) ** 2 / 2, data, start, l2=(1, 0))
+    else:
+        convert = scipy.sparse.csr_array if kind == "sparse" else np.asarray
+        problem = vr.linear_problem(convert(rows[:200]), y[:200], "squared", intercept=True)
+
+    def error(params):
+        return np.mean((rows[200:] @ params[0] + params[1] - y[200:]) ** 2)
+
+    found, peer = vr.path(problem, "l2", 20), RidgeCV(np.geomspace(1e-8, 1e4, 50)).fit(rows[:200], y[:200])
+    assert error(found.best(error).params) <= 1.05 * error((peer.coef_, peer.intercept_))
+    assert error(next(iter(found)).params) > 0.8 * y[200:].var()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_class_of_no_weight_lets_no_coefficient_in_at_the_top(dtype):
+    y = np.digitize(Y, [2, 5])
+    problem = vr.linear_problem(X[:, :8].astype(dtype), y, "multinomial", intercept=True, sample_weight=y != 1)
+    coef = vr.path(problem, "l1", 20).params.coef
+    assert (coef[0].any(), coef[1].any()) == (False, True)
 
 
 def test_mistakes_are_named():

@@ -33,12 +33,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     def say(text: str) -> None:
         print(f"vrjax {args.command}: {text}", file=sys.stderr)
 
+    def warn(message: Warning | str, *_: object, **__: object) -> None:
+        if not cache.mends(message):
+            say(f"warning: {message}")
+
     try:
         is_wide = platform.default_device().platform != "tpu"  # which has no float64 of its own
         if not is_wide and getattr(args, "tol", None) == 1e-8:
             args.tol = 1e-4
         with jax.enable_x64(is_wide), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = warn
             status = _COMMANDS[args.command].run(args)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -1,6 +1,7 @@
 """Changed copies of Equinox modules."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 import equinox as eqx
@@ -21,3 +22,17 @@ def with_field(module: Any, path: tuple[str, ...], value: Any) -> Any:
     vars(changed).update(vars(module))
     object.__setattr__(changed, path[0], with_field(getattr(module, path[0]), path[1:], value) if path[1:] else value)
     return changed
+
+
+def settings_of(module: Any) -> dict[str, Any]:
+    """The arguments that would make this module again. Anything else has none."""
+    names = inspect.signature(type(module).__init__).parameters if isinstance(module, eqx.Module) else ()
+    return {name: getattr(module, name) for name in names if hasattr(module, name)}
+
+
+def with_setting(module: Any, path: list[str], value: Any, owner: str) -> Any:
+    """A copy that is made anew, and so is checked, with the argument at `path` replaced."""
+    settings, name = settings_of(module), path[0]
+    if name not in settings:
+        raise ValueError(f"{owner}={module!r} has no setting {name!r}. It has: {', '.join(settings) or 'none'}.")
+    return type(module)(**settings | {name: with_setting(settings[name], path[1:], value, name) if path[1:] else value})

@@ -77,10 +77,11 @@ class _Factors(NamedTuple):
     negative: Array  # its most negative eigenvalue, over those
 
 
-def _factorised(times: Products, directions: Array, eps: float, added: Array | float) -> _Factors:
+def _factorised(times: Products, directions: Array, eps: float, added: Array | float, is_idle: Any = False) -> _Factors:
     """Where the first products are too coarse for the least eigenvalues, they are taken again in the whitened basis.
 
-    `added` is the curvature that L2 will add along each direction.
+    `added` is the curvature that L2 will add along each direction. `is_idle` says that nothing is to be gained along
+    a flat one.
     """
     rank, dtype = len(directions), directions.dtype
 
@@ -98,7 +99,9 @@ def _factorised(times: Products, directions: Array, eps: float, added: Array | f
         covered = xp.min(xp.where(is_seen, added / sizes, xp.inf)) + negative
         is_coarse = is_first & (xp.min(xp.abs(values)) + covered < 64 * noise)
         # A direction that is still flat is so in truth. It is given some curvature, or rounding would drive it far.
-        lengths = xp.sqrt(xp.where(xp.abs(values) > noise, xp.abs(values), xp.where(is_first, noise, 1 / rank)))
+        is_flat = xp.abs(values) <= xp.where(is_idle & ~is_first, 64 * noise, noise)
+        given = xp.where(is_first, noise, xp.where(is_idle, 1 / eps, 1 / rank)).astype(dtype)
+        lengths = xp.sqrt(xp.where(is_flat, given, xp.abs(values)))
         turn = (vectors / lengths[None, :] * (scale * (is_seen | ~is_first))[:, None]).T.astype(dtype)
         root = matmul((vectors * lengths[None, :]).T.astype(dtype), root / scale[:, None] * is_seen[None, :])
         return _Factors(matmul(turn, basis), matmul(turn, products), root, sizes, negative), rounds + 1, is_coarse
@@ -108,7 +111,9 @@ def _factorised(times: Products, directions: Array, eps: float, added: Array | f
 
 
 def _whole(times: Products, flat: Flat) -> tuple[Array, Array, Array]:
-    found = _factorised(times, xp.eye(flat.size, dtype=flat.problem.dtype), flat.eps, flat.l2)
+    # Where every term has some curvature, a flat direction changes no score, and so at most the penalty.
+    is_idle = (sum(flat.problem.penalty_weights) == 0) & (flat.problem.penalty is None) & (flat.floor > 0)
+    found = _factorised(times, xp.eye(flat.size, dtype=flat.problem.dtype), flat.eps, flat.l2, is_idle)
     return found.root, (64 * flat.eps**2 + found.negative) * found.sizes, found.sizes
 
 
@@ -130,7 +135,8 @@ def _low_rank(times: Products, flat: Flat, key: Array, rank: int) -> tuple[Array
         )
 
     large = control.only_if(xp.sum(is_other & (own_share < 0.5)) > flat.size // 4, largest, 0 * probes[: rank - single])
-    basis, root, _, own_sizes, negative = _factorised(times, xp.concatenate([units, scale * large]), flat.eps, 0)
+    directions = xp.concatenate([units, scale * large])
+    basis, root, _, own_sizes, negative = _factorised(times, directions, flat.eps, 0)
     sizes, squares = xp.maximum(sizes, matmul(own_sizes[:single], units)), xp.sum(root**2, axis=0)
     root = root * xp.where(squares > 2 * sizes, xp.sqrt(2 * sizes / squares), 1)[None, :]  # as if H is indefinite
 

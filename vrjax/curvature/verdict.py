@@ -176,13 +176,16 @@ class _Lines(NamedTuple):
         furthest = xp.where((bend > 0) & ~is_downward, _FURTHEST * -slope / bend, xp.inf)
         # The lines that are the least likely to gain, and on which the model says that nothing can, are spared.
         is_tried = (first > 0) & xp.isfinite(first) & ((first < furthest) | (line <= _STEEPEST)) & (line != _PLATEAU)
+        is_tried &= ~is_downward | (bend < 0) | (first * bend > -4 * slope)  # where the model says that it rises
+
+        may_have_kinks = not (self.flat.problem.is_convex and self.flat.problem.is_smooth)  # a `Loss` says if it has
 
         def attempt(loop: Any) -> Any:
             step_size, gain, _, _ = loop
             change, promised, turn = self._changes(direction, step_size)
             expected = step_size**2 * bend
             falls = (change < xp.minimum(promised / 4, -self.least / 2)) & (promised + turn / 2 < 0)
-            obstacle = xp.where(turn - expected > -promised / 2, Obstacle.KINK, Obstacle.NOISE)
+            obstacle = xp.where(may_have_kinks & (turn - expected > -promised / 2), Obstacle.KINK, Obstacle.NOISE)
             obstacle = xp.where(xp.isfinite(change + turn), obstacle, Obstacle.EDGE)
             obstacle = xp.where(expected >= -promised, Obstacle.CURVATURE, obstacle)
             falls = xp.where(is_level | (is_downward & (bend > 0)), change < -10 * self.least, falls)

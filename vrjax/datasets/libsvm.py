@@ -13,6 +13,8 @@ from vrjax.problems.inputs import MAX_COLUMNS
 
 _LINES_TO_RECOGNISE = 1000
 _STARTS_WITH_FEATURE = re.compile(rb"(qid:\S+\s+)?-?\d+:[^\s:;]*(\s+\S+:|\s*$)")
+_PADDING = re.compile(rb"(?<=\d:)[ \t]+(?=[^\s:#]+(?:\s|$))")  # of a value, as Fortran and printf("%5.2f") write it
+_SEVERAL_LABELS = re.compile(rb"[\w.+-]+(\s*,\s*[\w.+-]+)+\s+\d+:[^\s:,;]+(\s+\d+:[^\s:,;]+)*$")
 _DECLARED_BASE = re.compile(rb"^# Column indices are (zero|one)-based", re.MULTILINE)  # by scikit-learn's writer
 _HUGE_INDEX = f"an index is outside 0 to {MAX_COLUMNS:,}"
 
@@ -20,24 +22,33 @@ _HUGE_INDEX = f"an index is outside 0 to {MAX_COLUMNS:,}"
 class _CountedLines:
     """A stream that knows which line is being parsed, because the reader's errors do not say."""
 
-    def __init__(self, text: bytes, labelled: bool) -> None:
-        self.stream, self.labelled = io.BytesIO(text), labelled
+    def __init__(self, text: bytes, labelled: bool, sorts: bool) -> None:
+        self.stream, self.labelled, self.sorts = io.BytesIO(text), labelled, sorts
         self.read = self.stream.read
         self.number, self.line = 0, b""
 
     def __iter__(self) -> Iterator[bytes]:
         for self.number, self.line in enumerate(self.stream, 1):  # noqa: B020
-            yield self.line if self.labelled or not _without_comment(self.line) else b"0 " + self.line
+            line = self.line if self.labelled or not _without_comment(self.line) else b"0 " + self.line
+            yield b" ".join(sorted(_without_comment(line).split(), key=_index)) if self.sorts else line
+
+
+def _index(word: bytes) -> int:
+    """A label and a qid stay in front."""
+    index, colon, _ = word.partition(b":")
+    return int(index) if colon and index.isdigit() else -1
 
 
 def recognises(text: bytes, request: Request) -> bool:
-    lines = [line for _, line in islice(_rows(text), _LINES_TO_RECOGNISE)]
+    lines = [_PADDING.sub(b"", line) for _, line in islice(_rows(text), _LINES_TO_RECOGNISE)]
     hinted = False
     for line in lines:
         if _STARTS_WITH_FEATURE.match(line) or _STARTS_WITH_FEATURE.match(line.split(None, 1)[-1]):
             if not line[:1].isalpha():
                 return True
             hinted = True  # by a text label, or only by a title such as 'Saved 12:30'
+        elif _SEVERAL_LABELS.match(line) and line.count(b":") > 1:  # one may be a table's time of day
+            return True
         elif re.search(rb"[,;\t]", line):
             return False
     if hinted:
@@ -49,6 +60,7 @@ def recognises(text: bytes, request: Request) -> bool:
 def read(text: bytes, request: Request) -> Dataset:
     from scipy.sparse import csr_array
 
+    text = _PADDING.sub(b"", text) if b": " in text or b":\t" in text else text
     first = next(_rows(text), None)
     if first is None:
         raise ValueError(f"{request.name} has no rows of data.")
@@ -84,14 +96,19 @@ def read(text: bytes, request: Request) -> Dataset:
     return Dataset(rows, np.array(y) if labelled else None, zero_based=zero_based)
 
 
-def _parsed(text: bytes, labelled: bool, request: Request) -> tuple[Any, np.ndarray]:
+def _parsed(text: bytes, labelled: bool, request: Request, sorts: bool = False) -> tuple[Any, np.ndarray]:
     """The matrix with the indices as they are written."""
     from sklearn.datasets import load_svmlight_file
 
-    lines = _CountedLines(text, labelled)
+    lines = _CountedLines(text, labelled, sorts)
     try:
         return load_svmlight_file(lines, zero_based=True)
     except (ValueError, OverflowError) as error:
+        if "sorted and unique" in str(error) and not sorts:  # sorting is slow, and seldom needed
+            return _parsed(text, labelled, request, sorts=True)
+        if _SEVERAL_LABELS.match(_without_comment(lines.line)):
+            cause = "there are several labels, as in LIBSVM's multilabel files. Write a file for each label."
+            raise request.error(lines.number, cause) from None
         form = f"{'label ' if labelled else ''}index:value index:value ..."
         quote = quoted(lines.line.decode().strip())
         cause = f"{_cause(error)}. A LIBSVM line is '{form}', and this one is {quote}."
@@ -133,6 +150,6 @@ def _cause(error: Exception) -> str:
         "for int()": "an index is not a whole number",
         "to unpack": "a feature has no colon",
         "Invalid index": "an index is negative",
-        "sorted and unique": "the indices are repeated or out of order",
+        "sorted and unique": "an index is repeated",
     }
     return next((words for sign, words in plain_words.items() if sign in str(error)), quoted(str(error)))

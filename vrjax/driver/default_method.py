@@ -24,7 +24,7 @@ from vrjax.methods.working_set import WorkingSet
 from vrjax.problems import columns
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
-from vrjax.problems.losses import BY_NAME, Poisson, SmoothHinge, Squared, SquaredHinge, defines
+from vrjax.problems.losses import BY_NAME, Hinge, Poisson, SmoothHinge, Squared, SquaredHinge, defines
 from vrjax.problems.penalties import is_built_in
 from vrjax.samplers import lipschitz, shuffled
 
@@ -62,6 +62,10 @@ def _linear_choice(problem: LinearProblem, must_unroll: bool) -> Method | None:
     if problem.class_count:
         return _many_classes(problem) if is_sequential else None
     by_coordinates = is_sequential and not must_unroll
+    # Such rows can be separated. Under a weak L2, Newton's method would then meet the margin's rows one at a time.
+    is_separable = isinstance(problem.loss, Hinge | SquaredHinge | SmoothHinge) and problem.size > problem.n
+    if by_coordinates and is_separable and _has_only_l2(problem) and columns.spread_rows_apart(problem):
+        return ShrinkingSdca()
     if not problem.is_smooth:
         return _hinge(problem, by_coordinates)
     return _wide(problem) if by_coordinates else None
@@ -112,8 +116,11 @@ def _many_classes(problem: LinearProblem) -> Method | None:
 
 
 def _suits_the_dual(problem: LinearProblem, most_passes: float) -> bool:
-    has_only_l2 = is_positive(problem.l2) and not costs.may_have_l1(problem) and problem.penalty is None
-    return has_only_l2 and costs.expected_passes(problem) <= most_passes and columns.are_tidy(problem)
+    return _has_only_l2(problem) and costs.expected_passes(problem) <= most_passes and columns.are_tidy(problem)
+
+
+def _has_only_l2(problem: LinearProblem) -> bool:
+    return is_positive(problem.l2) and not costs.may_have_l1(problem) and problem.penalty is None
 
 
 def plain_choice(problem: Problem) -> Method:

@@ -18,8 +18,14 @@ from vrjax.driver.job import Carry, Job
 from vrjax.driver.progress import progress_bar
 from vrjax.driver.result import Result, Status
 from vrjax.driver.runners import CompiledRunner, HostRunner, has_moved, runs_on_host
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.separation import is_separated
 
 SLICE_SECONDS = 0.1
+_SEPARATED = (
+    "The data is separable, wholly or in part: some rows are fitted ever better as some coefficients grow, so there is "
+    "no minimum. The predictions are near their limits, but those coefficients' sizes mean nothing. Give l2 or l1."
+)
 
 
 def run(job: Job, start: tuple[Any, ...], max_passes: float, progress: bool) -> Result:
@@ -29,6 +35,9 @@ def run(job: Job, start: tuple[Any, ...], max_passes: float, progress: bool) -> 
     if job.problem.dtype == np.float32 and 0 < job.tol < 1e-6 and is_unmet:
         remedy = "Raise it, or use float64 data with jax.config.update('jax_enable_x64', True)."
         warnings.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}", stacklevel=4)
+    is_done = result.status not in (Status.DIVERGED, Status.WORSENED) and job.tol > 0
+    if is_done and isinstance(job.problem, LinearProblem) and is_separated(job.problem, result.trained):
+        warnings.warn(_SEPARATED, stacklevel=4)
     return _trimmed(result)
 
 
@@ -54,7 +63,7 @@ def _trimmed(result: Result) -> Result:
 
 def first_fuel(job: Job, runs: int = 1) -> int:
     """Work for a few hundredths of a second, so that a small problem is solved in one slice."""
-    if not job.use_kernel:
+    if not job.use_kernel or not job.method.traits.can_unroll:  # whose steps are loops of unknown length
         return 2
     runs *= 1 if native.has_loop(job.method) else 4
     return max(2, 2**28 // (runs * memory.size_in_bytes(job.problem) + 2**16))

@@ -46,7 +46,8 @@ class Status(enum.IntEnum):
             Status.OUT_OF_BUDGET: "max_passes ran out before tol was met. Raise either, or go on from this result.",
             Status.DIVERGED: (
                 "The objective is not finite, or is far above where it began. Either the steps were too long for this "
-                "problem, or the loss has no value where they led. With no method, solve finds steps that descend."
+                "problem, or the loss has no value where they led. With no method, solve finds steps that descend. "
+                "Under jit, labels and weights that would be refused outside it end so too."
             ),
             Status.WORSENED: (
                 "max_passes ran out with the objective above where it began: the method's noise outweighs its "

@@ -79,7 +79,7 @@ class Newton(NewtonMethod):
         model, damping = _model(problem, state)
         target = problem.minimise(model)
         promised = -model.change(target)
-        is_swamped = _is_swamped(state, model, damping, target, promised)
+        is_swamped = _is_swamped(problem.n, state, model, damping, target, promised)
         if self.refines:
             target, promised = control.when(is_swamped, _refined, (problem, state), (target, promised))
             return searched(problem, state, target, promised, jnp.diagonal(model.hessian))
@@ -143,18 +143,21 @@ def flat_box(problem: LinearProblem, params: LinearParams) -> tuple[Array, Array
     return LinearParams(lower, -free).flat(), LinearParams(upper, free).flat()
 
 
-def _is_swamped(state: NewtonState, model: Quadratic, damping: Array, target: Array, promised: Array) -> Array:
+def _is_swamped(n: int, state: NewtonState, model: Quadratic, damping: Array, target: Array, promised: Array) -> Array:
     """Whether the damping, and not the curvature, has set the step, and by more than the gradient's rounding would."""
     move, eps = target - model.point, jnp.finfo(target.dtype).eps
     damped = jnp.sum(damping * move**2)
-    is_clear = damped > eps**2 / (16 * damping_share(target.dtype)) * jnp.abs(state.survey.loss)
+    noise = eps**2 / 16 + n * float(jnp.finfo(jnp.float64).eps) ** 2  # of its entries, and of their long sums
+    is_clear = damped > noise / damping_share(target.dtype) * jnp.abs(state.survey.loss)
     return ~jnp.isfinite(promised) | (is_clear & (damped > 0.25 * promised))
 
 
 def _refined(inputs: tuple[LinearProblem, NewtonState]) -> tuple[Array, Array]:
     """The step without damping, from a square root of the Hessian, and the gain that it promises."""
     problem, state = inputs
-    flat = Flat(problem, state.params, state.floor)
+    # Adding one vector to every class changes nothing. Without a penalty, only the floor holds rounding back from it.
+    is_free = (sum(problem.penalty_weights) == 0) & bool(problem.class_count)
+    flat = Flat(problem, state.params, jnp.maximum(state.floor, jnp.where(is_free, problem.eps**0.5, 0)))
     point, slope, fixed = state.params.flat(), flat.slope(state.params, state.survey.gradient), lax.stop_gradient(flat)
     times: Callable[[Array], Array]
     if flat.size <= sketch.MOST_AT_FULL_RANK:

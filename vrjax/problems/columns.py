@@ -34,6 +34,17 @@ def are_tidy(problem: LinearProblem) -> bool:
     return bool(actual <= _MOST_INFLATION * typical and typical <= _MOST_RANGE * smallest and not is_intercept_small)
 
 
+def spread_rows_apart(problem: LinearProblem) -> bool:
+    """Whether neither a common mean nor a few large columns make the rows nearly collinear. False if traced."""
+    if checks.is_traced((problem.rows, problem.squared_norms)) or problem.devices:
+        return False
+    count = min(problem.n, _ROWS)
+    places, values = _entries(problem.rows, np.linspace(0, problem.n - 1, count).astype(int))
+    squares, sums = np.bincount(places, values**2), np.bincount(places, values)
+    has_many_columns = squares.sum() ** 2 > problem.n / 4 * np.sum(squares**2)
+    return bool(has_many_columns and np.sum(sums**2) < count * squares.sum() / 2)
+
+
 def _entries(rows: Any, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The columns and the values of these rows' non-zeros."""
     values = np.asarray(rows.values)

@@ -94,6 +94,25 @@ def gap(
     return of_losses + penalty.gap(coef, shrink * gradient.coef)
 
 
+def gap_without_penalty(
+    terms: LinearTerms, coef: Array, survey: Survey, losses_gap: Callable[[Array, Array, Array], Array]
+) -> Array:
+    """At a method's dual variables; or NaN, unless they are orthogonal to every column but for rounding.
+
+    That is the dual's constraint. What rounding leaves of it counts as if it were to move each coefficient by its
+    own size, and each column's part of the scores by 1.
+    """
+    duals = balanced(terms, survey.derivatives) if terms.intercept else survey.derivatives
+    rows: Any = terms.rows
+    pull, eps = jnp.abs(terms.mean(duals).coef), jnp.finfo(duals.dtype).eps
+    shares = terms.weighted(lambda one, _: one, jnp.ones_like(duals)) / len(duals)
+    means = rows.transpose_times(shares)
+    sizes = jnp.sqrt(rows.scatter(shares, means * int(terms.intercept))) + eps ** (1 / 3) * jnp.abs(means)
+    slips = pull / jnp.where(sizes > 0, sizes, 1)
+    found = jnp.maximum(losses_gap(survey.scores, duals, jnp.ones_like(survey.loss)), eps * survey.loss)
+    return jnp.where(jnp.max(slips) <= eps ** (2 / 3), found + jnp.sum(slips + pull * jnp.abs(coef)), jnp.nan)
+
+
 def balanced(terms: LinearTerms, duals: Array) -> Array:
     """A nearby point in the conjugate's domain whose entries sum to zero, as a free intercept demands."""
     if duals.ndim == 1:

@@ -39,7 +39,9 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | Non
         with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its position
             y = one_per_row("y", checks.real_array("y", y), n).astype(dtype)
         checks.require_finite("y", y)
-        if isinstance(loss, Poisson) and not checks.is_traced(y) and np.any(y < 0):
+        if isinstance(loss, Poisson) and checks.is_traced(y):
+            return _void_unless(y >= 0, y), None
+        if isinstance(loss, Poisson) and np.any(y < 0):
             raise negative_count(row := int(np.argmax(y < 0)), y[row])
         return kept.asarray(y), None
     y = one_per_row("y", y, n) if isinstance(y, jax.core.Tracer) else _labels(y, n)
@@ -62,6 +64,7 @@ def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:
     weights = one_per_row("sample_weight", checks.real_array("sample_weight", sample_weight), n)
     weights = checks.weight_vector("sample_weight", weights)
     weights = weights.astype(dtype if checks.is_traced(weights) else np.float64)  # narrow floats cannot hold a sum
+    weights = _void_unless(weights >= 0, weights) if checks.is_traced(weights) else weights
     weights = weights / weights.max()
     return kept.asarray((weights / weights.mean()).astype(dtype))
 
@@ -84,6 +87,11 @@ def one_per_row(name: str, array: Any, n: int) -> Any:
     if len(array) != n:
         raise ValueError(f"X has {n} rows, but {name} has length {len(array)}.")
     return array
+
+
+def _void_unless(is_valid: Array, values: Array) -> Array:
+    """Traced values cannot be refused. NaN in their place ends the run as diverged, and not at a wrong answer."""
+    return jnp.where(jnp.all(is_valid), values, jnp.nan)
 
 
 def _labels(y: Any, n: int) -> np.ndarray:
@@ -122,7 +130,8 @@ def _object_labels(labels: np.ndarray) -> np.ndarray:
 def _signs(y: Any, dtype: Any) -> Any:
     """+1 for the larger of two labels. A lone numeric label is +1 if it is positive."""
     if checks.is_traced(y):
-        return jnp.where(jnp.where(y.min() == y.max(), y > 0, y == y.max()), 1, -1).astype(dtype)
+        signs = jnp.where(jnp.where(y.min() == y.max(), y > 0, y == y.max()), 1, -1).astype(dtype)
+        return _void_unless(((y == y.min()) | (y == y.max())) & jnp.isfinite(y), signs)
     is_text = y.dtype.kind in "OSU"
     low, high = (min(y), max(y)) if is_text else (y.min(), y.max())
     positive = y == high

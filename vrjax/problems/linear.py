@@ -219,15 +219,20 @@ class LinearProblem(Problem):
             known = (known.loss, known.gradient) if isinstance(known, Survey) else known
             return super().assess(params, yardsticks, known=known)
         penalised, terms = self._is_penalised(), self.terms()
-        guess = None if duals is None else (duality.feasible(terms, duals), penalised)
+        guess = None if duals is None else (duality.feasible(terms, duals), penalised | (not self.is_smooth))
         survey = known if isinstance(known, Survey) else self.survey(params, guess)
         penalty = duality.WholePenalty(*self.penalty_weights, self.penalty)
         gap = duality.gap(terms, params.coef, penalty, survey, self.losses_gap, duals is not None)
         objective, residual = survey.loss + self.penalty_value(params), trees.norm(survey.gradient)
+        has_gap = penalised
+        if duals is not None and not self.is_smooth:  # at a kink the gradient never vanishes
+            of_duals = partial(duality.gap_without_penalty, terms, params.coef, survey, self.losses_gap)
+            gap = control.only_if(~penalised, of_duals, gap)
+            has_gap |= jnp.isfinite(gap)
         # The start's gap against the same dual point, so the error is at least (F - min F) / (F_start - min F).
         excess = relative_excess(gap, self.descent(yardsticks.objective, objective, gap), objective)
-        error = jnp.where(penalised, excess, ratio(residual, yardsticks.gradient_mapping))
-        return Assessment(objective, jnp.where(penalised, gap, jnp.nan), error)
+        error = jnp.where(has_gap, excess, ratio(residual, yardsticks.gradient_mapping))
+        return Assessment(objective, jnp.where(has_gap, gap, jnp.nan), error)
 
     def least_descent(self, first_objective: Array) -> Array:
         # One outlier can make Huber's objective as large as it likes, and must not loosen the test.

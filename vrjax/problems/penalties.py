@@ -98,12 +98,25 @@ class L1(ElasticNet):
     def __init__(self, weight: Scalar) -> None:
         self.l1, self.l2 = weight, 0.0
 
+    @property
+    def weight(self) -> Scalar:
+        return self.l1
+
+    def __eq__(self, other: object) -> Any:
+        return other == "l1" if isinstance(other, str) else super().__eq__(other)  # scikit-learn's name for it
+
+    __hash__ = ElasticNet.__hash__
+
 
 class L2(ElasticNet):
     """`weight / 2 * ||x||^2`."""
 
     def __init__(self, weight: Scalar) -> None:
         self.l1, self.l2 = 0.0, weight
+
+    @property
+    def weight(self) -> Scalar:
+        return self.l2
 
 
 def _group_numbers(groups: Any) -> Array | None:

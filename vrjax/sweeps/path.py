@@ -54,8 +54,9 @@ def path(
         weight: "l1" or "l2". The problem's own value of it is ignored, and its other penalties stay.
         values: The weights, in the order that the result should have; or how many, by default 100. Those are evenly
             spaced in the logarithm. For "l1" they start at the least that keeps every coefficient at zero (with the
-            hinge loss or another penalty, at a bound on it), and for "l2" at the mean loss's largest curvature. They
-            end at 1e-4 of that, or for "l1" at 1e-2 if there are more parameters than terms.
+            hinge loss or another penalty, at a bound on it), and end at 1e-4 of that, or at 1e-2 if there are more
+            parameters than terms. For "l2" they go from ten times the trace of the mean loss's Hessian to 1e-4 of the
+            least curvature of a centred column.
         seed: The key is `jax.random.key(seed)`.
         params: The start for the largest value.
 

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from vrjax.core import kept, trees
 from vrjax.core.devices import to_host
+from vrjax.curvature import sketch
+from vrjax.curvature.flat import Flat
 from vrjax.driver.solve import solve
 from vrjax.problems import duality
 from vrjax.problems.base import Problem
@@ -17,21 +19,52 @@ from vrjax.problems.linear import LinearProblem
 from vrjax.problems.penalties import in_shares
 
 _FAR_SCORE, _OVERWHELMING = 50, 1e15
+_MARGIN = 5e-5  # so that neither rounding nor an intercept that is fitted only to tol lets a coefficient in
 
 
 def default_values(problem: Problem, weight: str, count: int) -> np.ndarray:
-    of_l1 = _largest_l1 if problem.shares.l1 is None else _largest_uneven_l1
-    largest = float(to_host(of_l1(problem) if weight == "l1" else _largest_l2(problem)))
-    if not 0 < largest < np.inf:
+    if weight == "l2":
+        largest, least = map(float, map(to_host, _l2_ends(replace(problem, l2=0.0))))  # type: ignore[type-var]
+    else:
+        largest = float(to_host(_largest_l1(problem) if problem.shares.l1 is None else _largest_uneven_l1(problem)))
+        least = largest * (1e-2 if problem.size > problem.n else 1e-4)
+    if not 0 < least < largest < np.inf:
         what = "gradient at zero" if weight == "l1" else "curvature"
         raise ValueError(f"The mean loss's {what} is {largest:g}, so it cannot set the path's weights. Pass values.")
-    is_wide = weight == "l1" and problem.size > problem.n
-    return largest * np.geomspace(1, 1e-2 if is_wide else 1e-4, count)
+    return np.geomspace(largest, least, count)
 
 
 @kept.jit
-def _largest_l2(problem: Problem) -> Array:
-    return problem.mean_smoothness()
+def _l2_ends(problem: Problem) -> tuple[Array, Array]:
+    """From a weight that holds every coefficient near zero, to one that hardly holds any."""
+    curvatures = _column_curvatures(problem) if isinstance(problem, LinearProblem) else _param_curvatures(problem)
+    total, own = curvatures[0], jnp.where(curvatures[1] > 0, curvatures[1], jnp.nan)
+    # With fewer terms than params, the Hessian's eigenvalues that are not zero are all large.
+    least = jnp.nanmedian(own) * jnp.sum(own > 0) / problem.n if problem.size > problem.n else jnp.nanmin(own)
+    return 10 * total, 1e-4 * jnp.clip(jnp.nan_to_num(least, nan=total), 1e-16 * total, total)
+
+
+def _column_curvatures(problem: LinearProblem) -> tuple[Array, Array]:
+    """The Hessian's trace, and what each column has beyond its mean, which an intercept or another column may take."""
+    terms = problem.terms()
+    shares = terms.weighted(lambda one, _: one, jnp.ones_like(terms.squared_norms)) / problem.n
+    means = problem.rows.transpose_times(shares)
+    variances = problem.rows.scatter(shares, means)
+    variances = jnp.where(variances > (64 * problem.eps * means) ** 2, variances, 0)
+    total = jnp.sum(variances if problem.intercept else variances + means**2)
+    return terms.usual_curvature() * total, terms.usual_curvature() * variances
+
+
+def _param_curvatures(problem: Problem) -> tuple[Array, Array]:
+    """The same at the start, for the penalised params. Each has what is left once the others have made up for it."""
+    flat = Flat(problem, problem.initial_params())
+    hessian = sketch.approximate_hessian(flat, np.zeros(2, np.uint32))  # type: ignore[arg-type]
+    shares, own = flat.on_penalised(lambda _: 1, shares=problem.shares.l2), hessian.floor
+    if hessian.is_whole:
+        inverse = hessian.inverse(jnp.ones(flat.size, bool))
+        own = 1 / jnp.sum((inverse.scale[0, :, None] * inverse.core[0]) ** 2, axis=1)
+    scale = jnp.where((shares > 0) & flat.is_movable, 1 / shares, 0)
+    return jnp.sum(scale * hessian.diagonal), scale * own
 
 
 @kept.jit
@@ -42,7 +75,7 @@ def _largest_l1(problem: Problem) -> Array:
     else:
         gradient = problem.mean_loss_and_gradient(trees.zeros_like(problem.initial_params()))[1]
     largest = jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(problem.penalised(gradient))]))
-    return largest * (1 + 64 * jnp.finfo(largest.dtype).eps)  # so that rounding lets no coefficient in
+    return largest * (1 + _MARGIN)
 
 
 def _largest_uneven_l1(problem: Any) -> Any:
@@ -52,7 +85,9 @@ def _largest_uneven_l1(problem: Any) -> Any:
     start = in_shares(is_spared, problem.params)
     fit = solve(replace(problem, params=start, l1=_OVERWHELMING))
     slopes = jax.tree.leaves(kept.jit(type(problem).mean_loss_and_gradient)(problem, fit.trained)[1])
-    return (1 + 1e-6) * max(np.max(np.abs(slope)) / share for slope, share in zip(slopes, shares, strict=True) if share)
+    return (1 + _MARGIN) * max(
+        np.max(np.abs(slope)) / share for slope, share in zip(slopes, shares, strict=True) if share
+    )
 
 
 def _derivatives_of_best_constant(terms: Any, classes: int | None) -> Array:
