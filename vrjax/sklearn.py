@@ -43,7 +43,7 @@ class _LinearModel(BaseEstimator):
 
     @penalty.setter
     def penalty(self, given: Penalty | None) -> None:
-        vars(self)["penalty"] = given
+        self.__dict__["penalty"] = given
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """With `deep`, also the settings of the loss, the penalty and the method, such as `penalty__weight`."""
@@ -56,7 +56,7 @@ class _LinearModel(BaseEstimator):
         for name, value in params.items():
             part, *path = name.split("__")
             if path:
-                owner = self.get_params(deep=False).get(part)
+                owner: Any = self.get_params(deep=False).get(part)
                 setattr(self, part, with_setting(as_loss(owner) if part == "loss" else owner, path, value, part))
         return self
 

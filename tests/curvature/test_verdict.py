@@ -131,6 +131,13 @@ def test_an_inflection_in_a_curved_valley_is_not_called_converged(start, bank, x
     assert result.objective < -5.7 if result.converged else result.status is vr.Status.SADDLE_POINT
 
 
+@BOTH_DTYPES
+def test_a_flat_minimum_converges(x64):
+    with jax.enable_x64(x64):
+        result = vr.solve(vr.finite_sum(lambda p, x: x + (p[0] - 2) ** 4 + (p[1] - p[0]) ** 2, np.ones(4), np.zeros(2)))
+    assert (result.converged, float(result.objective)) == (True, pytest.approx(1))
+
+
 def test_a_perfect_fit_is_no_inflection():
     problem = vr.finite_sum(lambda w, x: (w - 5 - x) ** 2, np.zeros(8), 0.0)
     assert vr.solve(problem, vr.gradient_descent()).converged

@@ -50,6 +50,15 @@ def test_every_family_with_ten_seeds(dtype, share):
     assert counts[True, True] >= share * counts.total() >= share * 200
 
 
+@pytest.mark.parametrize("nudge", [1e-6, 3e-6, 4e-6, 5e-6])
+def test_a_run_is_given_time_to_pass_an_inflection_that_no_line_shows(nudge):
+    """About half the runs on this data come to one at 0.07508, where the Hessian is positive."""
+    model = families.drawn("small_network", 4)
+    with jax.enable_x64(False):
+        result = vr.solve(model._replace(start=jax.tree.map(lambda x: x * (1 + nudge), model.start)).problem())
+    assert result.objective < 0.068 or not result.converged
+
+
 def test_the_judge_sees_an_answer_that_is_a_little_off():
     model = families.drawn("weibull_survival", 0)
     params = vr.solve(model.problem()).params

@@ -30,12 +30,13 @@ class Obstacle(enum.IntEnum):
     """What a line shows, from the least telling to the most."""
 
     CURVATURE = 0  # the objective turns up where its model does
-    NOISE = 1  # it does not fall, though its gradient says that it does
-    NONE = 2  # it falls
-    KINK = 3
-    SADDLE = 4  # or a plateau
-    INFLECTION = 5  # it falls where its model rises, so a method that follows the model would never get past
-    EDGE = 6  # it has no value a little further on, or no gradient here
+    FLAT = 1  # it turns up, but is nothing like its model at the least scale that shows, so a valley may bend away
+    NOISE = 2  # it does not fall, though its gradient says that it does
+    NONE = 3  # it falls
+    KINK = 4
+    SADDLE = 5  # or a plateau
+    INFLECTION = 6  # it falls where its model rises, so a method that follows the model would never get past
+    EDGE = 7  # it has no value a little further on, or no gradient here
 
 
 class Scales(NamedTuple):
@@ -192,7 +193,8 @@ class _Lines(NamedTuple):
             gain = xp.where(falls, xp.maximum(gain, -change), gain).astype(gain.dtype)
             obstacle = xp.maximum(obstacle, xp.where(gain > 0, Obstacle.NONE, Obstacle.CURVATURE))
             passed = xp.where(bend > 0, Obstacle.INFLECTION, Obstacle.SADDLE)
-            obstacle = xp.where(is_downward | is_level, xp.where(gain > 0, passed, Obstacle.CURVATURE), obstacle)
+            unpassed = xp.where((bend > 0) & (step_size < first), Obstacle.FLAT, Obstacle.CURVATURE)
+            obstacle = xp.where(is_downward | is_level, xp.where(gain > 0, passed, unpassed), obstacle)
             # A plateau is crossed for as long as the objective does not rise.
             goes_on = xp.where(is_level, (change < self.least) & (step_size < 0.999), falls) & (gain < self.most)
             following = xp.where(is_level, _SHRINKING + (1 - _SHRINKING) * step_size, 16 * step_size)

@@ -60,16 +60,22 @@ def _conclude(job: Job, carry: Carry, found: Finding) -> Carry:
     is_at_floor = watch.is_idle(passes) & is_hidden & (found.obstacle != Obstacle.SADDLE) & ~is_inflection
     excess = xp.maximum(found.descent, jnp.finfo(size.dtype).eps * size)
     at_floor = xp.where(size <= found.rounding, ratio(excess, descent), relative_excess(excess, descent, size))
-    error = xp.where(is_at_floor, xp.minimum(error, at_floor), error).astype(size.dtype)
+    error = xp.where(is_at_floor, xp.minimum(error, at_floor), error)
+    is_unlike_model = (found.obstacle == Obstacle.FLAT) | (found.obstacle == Obstacle.KINK)
+    on_probation = (
+        is_unlike_model & (not job.problem.is_convex) & (error <= job.tol) & ~watch.has_served_probation(passes)
+    )
+    error = xp.where(on_probation, 2 * job.tol, error).astype(size.dtype)
 
     is_frozen = watch.is_stuck(passes) & (test.objective <= watch.objective + found.rounding)
     can_gain_no_more = (is_at_floor & (watch.idle_tests >= 5)) | (is_frozen & (not job.method.traits.may_creep))
-    status = xp.where(can_gain_no_more | is_inflection, _cause(job, found.obstacle, is_at_floor), carry.status)
+    halts = (can_gain_no_more & ~on_probation) | is_inflection
+    status = xp.where(halts, _cause(job, found.obstacle, is_at_floor), carry.status)
     status = xp.where(error <= job.tol, Status.CONVERGED, status)
     # A gap is a proof, so it stays the measure unless the review has passed.
     shown = xp.where(xp.isnan(test.gap) | (error <= job.tol), error, test.error)
     report = carry.report._replace(assessment=test._replace(error=shown))
-    settled = status.astype(xp.int32), report, watch.reviewed(test, error, job.tol, passes)
+    settled = status.astype(xp.int32), report, watch.reviewed(test, error, job.tol, passes, on_probation)
     status, report, watch = trees.select(carry.in_doubt, settled, (carry.status, carry.report, watch))
     stopped_state = stopped(job, carry, carry.in_doubt & (status != Status.RUNNING))
     in_doubt = xp.zeros_like(carry.in_doubt)

@@ -14,7 +14,7 @@ class Watch(NamedTuple):
     error: Array  # the same for the tests' own measure
     gained_at: Array  # the passes when either last fell
     idle_tests: Array  # since then
-    calibration: Array  # the last review's error over the test's
+    calibration: Array  # the last review's error over the test's; negative while a flat point is on probation
     reviewed_at: Array
 
     @staticmethod
@@ -43,14 +43,19 @@ class Watch(NamedTuple):
         """Without a gap, a test only says when a review is likely to pass. With one, it may lag for ever."""
         may_pass = xp.isnan(test.gap) & ((test.error * self.calibration <= tol) | is_last)
         is_due = (passes >= 1.25 * self.reviewed_at + 4) & ~self._is_noisy(test)
-        return may_pass | (self.is_idle(passes) & (is_due | is_last))
+        is_wanted = may_pass | (self.is_idle(passes) & (is_due | is_last))
+        return xp.where(self.calibration < 0, self.has_served_probation(passes) | is_last, is_wanted)
+
+    def has_served_probation(self, passes: Array) -> Array:
+        """No test can tell a flat minimum from the inflection of a curved valley, but a run drifts past the second."""
+        return (self.calibration < 0) & (passes >= 1.25 * self.reviewed_at + 30)
 
     def _is_noisy(self, test: Assessment) -> Array:
         """Whether the objective has risen by far more than rounding, and by enough to show that the gap is real."""
         rounding = jnp.finfo(test.objective.dtype).eps * xp.abs(test.objective)
         return test.objective - self.objective > xp.maximum(1e4 * rounding, 1e-4 * test.gap)
 
-    def reviewed(self, test: Assessment, error: Array, tol: Array, passes: Array) -> "Watch":
+    def reviewed(self, test: Assessment, error: Array, tol: Array, passes: Array, on_probation: Array) -> "Watch":
         """The next review waits until the test's measure has at least halved."""
-        calibration = xp.maximum(error, 2 * tol) / test.error
+        calibration = xp.where(on_probation, -1, xp.maximum(error, 2 * tol) / test.error)
         return self._replace(calibration=calibration.astype(error.dtype), reviewed_at=passes.astype(error.dtype))

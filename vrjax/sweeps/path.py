@@ -105,7 +105,7 @@ def _outcomes(job: Job, weight: str, values: np.ndarray, key: Array, params: PyT
     start: tuple[Any, ...] = key, params, None
     keeps_state = job.method.traits.tunes_itself and not job.method.traits.descends  # whose memory is of one objective
     with arrays.on_host():
-        clock = Clock.start(job.problem.n, np.asarray(key)).tick(job.problem.n, 0)
+        clock = Clock.start(job.problem.n, jax.device_get(key)).tick(job.problem.n, 0)
     for value in values.tolist():
         result = host_loop.finished(with_field(job, ("problem", weight), value), start)
         yield jax.tree.map(to_host, recast(result, Outcome))

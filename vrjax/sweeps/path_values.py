@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from vrjax.core import kept, trees
 from vrjax.core.devices import to_host
+from vrjax.core.modules import with_field
 from vrjax.curvature import sketch
 from vrjax.curvature.flat import Flat
 from vrjax.driver.solve import solve
@@ -24,7 +25,7 @@ _MARGIN = 5e-5  # so that neither rounding nor an intercept that is fitted only 
 
 def default_values(problem: Problem, weight: str, count: int) -> np.ndarray:
     if weight == "l2":
-        largest, least = map(float, map(to_host, _l2_ends(replace(problem, l2=0.0))))  # type: ignore[type-var]
+        largest, least = map(float, map(to_host, _l2_ends(with_field(problem, ("l2",), 0.0))))
     else:
         largest = float(to_host(_largest_l1(problem) if problem.shares.l1 is None else _largest_uneven_l1(problem)))
         least = largest * (1e-2 if problem.size > problem.n else 1e-4)
