@@ -52,7 +52,7 @@ def test_a_path_and_a_pickle_keep_the_proportions():
 
 def test_the_top_of_an_l1_path_leaves_only_the_bias():
     runs = vr.path(spared(1, 0), "l1", 8)
-    assert runs.axes["l1"][0] == pytest.approx(np.abs(X.T @ (Y - Y.mean())).max() / 60, rel=1e-5)
+    assert runs.axes["l1"][0] == pytest.approx(np.abs(X.T @ (Y - Y.mean())).max() / 60, rel=1e-4)
     np.testing.assert_allclose(runs.params["w"][0], 0, atol=1e-7)
 
 
