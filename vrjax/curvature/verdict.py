@@ -71,6 +71,8 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
         lambda: lines.tried(newton, None if flat.problem.is_convex else _escapes(flat, key, model, face, scales)),
         (xp.zeros_like(descent), xp.int32(Obstacle.NONE)),
     )
+    # A fall that the estimate allows for is no surprise.
+    obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= 100 * descent), Obstacle.NONE, obstacle)
     return Finding(
         xp.maximum(descent, 10 * gain), rounding, xp.where(xp.all(xp.isfinite(slope)), obstacle, Obstacle.EDGE)
     )
@@ -155,7 +157,8 @@ class _Lines(NamedTuple):
             if escapes is not None:
                 downward = xp.where(xp.sum(slope * escapes[0]) > 0, -escapes[0], escapes[0])
                 # At an inflection the Hessian is positive, and Newton's move points to where the objective drops.
-                downward = xp.where(xp.any(downward != 0) | (loop[2] != Obstacle.CURVATURE), downward, newton)
+                is_open = (loop[2] == Obstacle.CURVATURE) & is_built_in(flat.problem.penalty)  # else there is no model
+                downward = xp.where(is_open & xp.all(downward == 0), newton, downward)
                 direction = xp.where(
                     line == _DOWNWARD_BEND, downward, xp.where(line == _PLATEAU, escapes[1], direction)
                 )
