@@ -21,7 +21,7 @@ MEMBERS = {
     "samplers.Sampler": "init sample update probabilities lowest_probabilities",
     "losses.Loss": "value curvature derivative second_derivative prox_derivative conjugate",
     "penalties.Penalty": "value prox",
-    "sklearn.LinearClassifier": "fit decision_function predict predict_proba",
+    "sklearn.LinearClassifier": "fit decision_function predict predict_proba predict_log_proba",
     "sklearn.LinearRegressor": "fit predict",
     "finite_sum": "model",
     "linear_problem": "duality_gap",
