@@ -32,6 +32,7 @@ from vrjax.problems.finite_sum import finite_sum
 from vrjax.problems.linear import linear_problem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.split import shard_rows
+from vrjax.problems.streams import stream
 from vrjax.storage import load, save
 from vrjax.sweeps.path import path
 from vrjax.sweeps.results import Sweep
@@ -81,6 +82,7 @@ __all__ = [
     "solve",
     "srg",
     "srg_plus",
+    "stream",
     "svrg",
     "svrg_plus_plus",
     "sweep",

@@ -1,7 +1,8 @@
 """Linear models as scikit-learn estimators, for pipelines and searches. They are thin over `solve`."""
 
 import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import jax
@@ -15,7 +16,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from vrjax.core import checks
+from vrjax.core import checks, transfers
 from vrjax.core.modules import settings_of, with_setting
 from vrjax.driver.result import Result, Status
 from vrjax.driver.solve import solve
@@ -25,6 +26,7 @@ from vrjax.problems.linear import linear_problem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.losses import Logistic, Loss, Multinomial, Poisson, as_loss
 from vrjax.problems.penalties import L1, Penalty
+from vrjax.samplers.bits import words_of_seeds
 
 __all__ = ["LinearClassifier", "LinearRegressor"]
 
@@ -68,6 +70,16 @@ class _LinearModel(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray]:
+        """scikit-learn's checks take longer than a small fit, and plain arrays need only those of `linear_problem`."""
+        is_plain = type(X) is type(y) is np.ndarray and X.ndim == 2 and X.size and y.shape == X.shape[:1]
+        if not (is_plain and X.dtype in _ARRAYS["dtype"] and y.dtype.kind in "biuf"):
+            return validate_data(self, X, y, **_ARRAYS, **options)
+        checks.require_finite("y", y)
+        self.n_features_in_ = X.shape[1]
+        self.__dict__.pop("feature_names_in_", None)
+        return X, y
+
     def _fit(self, X: Any, tasks: list[np.ndarray], loss: Loss, weights: Any) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, with a row for each score of each task, and the intercepts."""
         for name in ("fit_intercept", "warm_start"):
@@ -75,9 +87,8 @@ class _LinearModel(BaseEstimator):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}.")
         seed = 0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
         found, starts = [], vars(self).get("_solutions", []) if self.warm_start else []
-        # Users of scikit-learn expect the precision of their data, but an accelerator's float64 is slow or missing.
-        with jax.enable_x64(True) if jax.default_backend() == "cpu" else nullcontext():
-            options = {"key": jax.random.key(seed), "max_passes": self.max_passes, "tol": self.tol}
+        with _as_numpy():
+            options = {"key": words_of_seeds(np.array([seed]))[0], "max_passes": self.max_passes, "tol": self.tol}
             settings = loss, self.l1, self.l2, self.fit_intercept, weights
             for y, start in zip(tasks, starts if len(starts) == len(tasks) else [None] * len(tasks), strict=True):
                 problem = linear_problem(X, y, *settings, penalty=vars(self)["penalty"])
@@ -92,14 +103,24 @@ class _LinearModel(BaseEstimator):
         return validate_data(self, X, reset=False, **_ARRAYS) @ self.coef_.T + self.intercept_
 
 
+@contextmanager
+def _as_numpy() -> Iterator[None]:
+    """Users of scikit-learn expect the precision of their data, but an accelerator's float64 is slow or missing."""
+    if jax.default_backend() != "cpu":
+        yield
+        return
+    with jax.enable_x64(True), transfers.skipped():
+        yield
+
+
 def _checked(result: Result) -> tuple[LinearParams, float]:
-    if result.status == Status.DIVERGED:
+    if (status := result.status) == Status.DIVERGED:
         raise FloatingPointError(f"{result.method.name} diverged, so there is no model. {result.status.message}")
-    if not result.converged:
+    if status != Status.CONVERGED:
         spent = f"after {float(result.passes):.0f} passes, with an error of {float(result.error):.1e}"
         remedy = "Raise max_passes or tol." if result.status == Status.OUT_OF_BUDGET else result.status.message
         warnings.warn(f"{result.method.name} has not converged {spent}. {remedy}", ConvergenceWarning, stacklevel=4)
-    return jax.tree.map(np.array, result.params), float(result.passes)
+    return jax.tree.map(np.array, result.trained), float(result.passes)
 
 
 def _has_probabilities(model: Any) -> bool:
@@ -155,13 +176,15 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`X` may be sparse."""
-        X, y = validate_data(self, X, y, **_ARRAYS)
-        check_classification_targets(y)
-        loss, (classes, numbers) = as_loss(self.loss), np.unique(y, return_inverse=True)
+        X, y = self._validated(X, y)
+        if y.dtype.kind not in "biu" or np.ptp(y.astype(int)) > 1:
+            check_classification_targets(y)
+        loss, classes = as_loss(self.loss), np.unique(y)
+        numbers = np.searchsorted(classes, y)
         if loss.targets == "real":
             raise ValueError(f"The loss {type(loss).__name__} does not classify. Use LinearRegressor.")
         weights = self._weights(y, numbers, sample_weight)
-        if len(np.unique(numbers if weights is None else numbers[weights > 0])) < 2:
+        if len(classes) < 2 or (weights is not None and len(np.unique(numbers[weights > 0])) < 2):
             raise ValueError("A classifier needs at least 2 classes of some weight, but y has only one class.")
         loss = Multinomial() if type(loss) is Logistic and len(classes) > 2 else loss
         is_one_task = loss.targets == "multiclass" or len(classes) == 2
@@ -254,7 +277,7 @@ class LinearRegressor(RegressorMixin, _LinearModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`X` may be sparse."""
-        X, y = validate_data(self, X, y, y_numeric=True, **_ARRAYS)
+        X, y = self._validated(X, y, y_numeric=True)
         if (loss := as_loss(self.loss)).targets != "real":
             raise ValueError(f"The loss {type(loss).__name__} classifies. Use LinearClassifier.")
         weights = None if sample_weight is None else _sample_weights(sample_weight, len(y))

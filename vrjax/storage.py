@@ -117,6 +117,7 @@ def _of_record(record: dict[str, Any], arrays: dict[str, Any], problem: Problem,
         job = make_job(problem, method, 0, 0, False, "jax")
     except ValueError as error:
         raise _Misfit(f"was made by a method that cannot take this problem: {error}") from None
+    job = replace(job, problem=problem.as_shapes())
     like = jax.eval_shape(loop.finish, job, loop.first_shapes(job, np.zeros(2, np.uint32), None, None))
     like = like if record["n"] else replace(like, state=NotKept())
     leaves, structure = jax.tree.flatten(_own_arrays(like))

@@ -30,6 +30,8 @@ class Task(NamedTuple):
 
     def arrays(self) -> tuple[Any, np.ndarray]:
         """CSR rows and labels. MNIST is scaled to [0, 1], and as two classes it is odd digits against even."""
+        if self.data.startswith("synthetic"):
+            return synthetic(*map(int, self.data.split("-")[1].split("x")), 6 if self.loss == "multinomial" else 2)
         if self.data.startswith("mnist"):
             X, digits = vr.datasets.load(data.folder() / f"{self.data}.npz")
             return scipy.sparse.csr_array(X / X.max()), digits if self.loss == "multinomial" else digits % 2 * 2.0 - 1
@@ -57,6 +59,14 @@ class Task(NamedTuple):
         return self.objective(X, y, zeros), self.objective(X, y, result.params) - float(result.gap)
 
 
+def synthetic(n: int, d: int, classes: int) -> tuple[Any, np.ndarray]:
+    """Correlated columns of unit variance, and labels that a multinomial model draws."""
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(n, d)) + rng.normal(size=(n, 3)) @ rng.normal(size=(3, d)) / 3**0.5) / 2**0.5
+    labels = np.argmax(X @ rng.normal(size=(d, classes)) * 2 / d**0.5 + rng.gumbel(size=(n, classes)), axis=1)
+    return scipy.sparse.csr_array(X), labels if classes > 2 else 2.0 * labels - 1
+
+
 NEWS, MNIST = "news20_multiclass", "mnist_test_10k"
 NARROW = [
     Task("a9a", "logistic", l2=1e-4),
@@ -69,6 +79,10 @@ NARROW = [
     Task("mushrooms", "logistic", l2=1e-4),
     Task(NEWS, "logistic", l2=1e-5),
     Task("covtype_binary_scale", "logistic", l2=2e-6),
+    Task("australian_scale", "logistic", l2=1e-3, intercept=True),
+    Task("phishing", "logistic", l1=1e-4),
+    Task("synthetic-1000x24", "logistic", l2=1e-3, intercept=True),
+    Task("synthetic-4400x36", "multinomial", l2=1e-4, intercept=True),
 ]
 WIDE = [
     Task(NEWS, "logistic", l1=1e-4, intercept=True),

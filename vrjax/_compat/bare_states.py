@@ -33,7 +33,7 @@ def opened(content: bytes, problem: Problem, likeliest: Iterable[Method]) -> tup
 def _layouts(problem: Problem, method: Method) -> Iterator[Any]:
     with contextlib.suppress(ValueError):  # it cannot take this problem, so it did not make the state
         method.check(problem)
-        like = jax.eval_shape(lambda problem: method.init(problem, jax.random.key(0)), problem)
+        like = jax.eval_shape(lambda problem: method.init(problem, jax.random.key(0)), problem.as_shapes())
         yield like
         if isinstance(like, QuasiNewtonState):
             yield lbfgs.layout(problem, like)

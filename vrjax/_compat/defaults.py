@@ -6,6 +6,7 @@ from typing import Any
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.base import Method
 from vrjax.methods.catalyst import catalyst
+from vrjax.methods.lazy_newton import LazyNewton
 from vrjax.methods.lbfgs import Lbfgs
 from vrjax.methods.nesterov import nesterov
 from vrjax.methods.newton import Newton
@@ -23,7 +24,7 @@ from vrjax.samplers import lipschitz, shuffled
 
 def every_default(problem: Problem) -> Iterator[Method]:
     """All that a release may have chosen, for any penalty or device. Of two with one layout, the likelier is first."""
-    yield from (Lbfgs(), *_second_releases_svrgs(problem), Newton(), WorkingSet(), ShrinkingSdca())
+    yield from (Lbfgs(), *_second_releases_svrgs(problem), Newton(), LazyNewton(), WorkingSet(), ShrinkingSdca())
     yield from (AugmentedLagrangian(Newton()), AugmentedLagrangian(WorkingSet()), nesterov(), sgd(average=True))
     yield from (
         saga(sampler=lipschitz(mix=0.5), batch_size=256),
@@ -54,4 +55,4 @@ def of_folder(problem: Problem, described: dict[str, Any], likeliest: tuple[Meth
 
 def present_record(described: dict[str, Any]) -> dict[str, Any]:
     """Without the settings that methods no longer have."""
-    return {name: value for name, value in described.items() if name != "method.expects_kinks"}
+    return {name: value for name, value in described.items() if not name.endswith((".expects_kinks", ".refines"))}

@@ -4,11 +4,10 @@ Both take a flat vector of params and a block of rows, with weights that mask th
 the loss alone, so another number of rows compiles nothing.
 """
 
-import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ from jax import Array
 from vrjax.backends.block_sizes import block_sizes
 from vrjax.backends.fences import fenced
 from vrjax.backends.rows import Block, Blocks, Chosen, Rows
-from vrjax.core import arrays, kept, trees
+from vrjax.core import arrays, kept, platform, trees
 from vrjax.core.program import Code, Program
 from vrjax.problems import hessians
 from vrjax.problems.copying import aligned
@@ -60,19 +59,21 @@ class BlockedSum:
     """The sums over a problem's terms, for NumPy vectors."""
 
     def __init__(self, problem: FiniteSum) -> None:
-        loss, self.dtype, self.rows = problem.loss, problem.dtype, Rows(problem)
+        loss, self.dtype, self.rows = problem.loss, problem.dtype, Rows.of(problem)
         like = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(problem.params))
         self.sum, self.has_open_loop = _Sum(loss.program.code, like), loss.has_open_loop
         self.constants = jax.device_put(jax.tree.leaves((loss.program.constants, loss.function, loss.untrained)))
         self.size, self.size_for_directions = block_sizes(problem)
-        self.everything: Blocks = cache(self.rows.every)
+        self.everything: Blocks = self.rows.every
         self._gradient = kept.bound(_Sum.loss_and_gradient, self.sum, self.size)
         calls_back = any("callback" in name for name in loss.program.code.primitives)  # which may not be thread-safe
-        self._threads = ThreadPoolExecutor(1 if calls_back else min(os.cpu_count() or 1, _MOST_PARTS))
+        self._threads = ThreadPoolExecutor(1 if calls_back else min(platform.threads(), _MOST_PARTS))
         self._products, self._wasted = self._second_program(), 0
 
     def loss_and_gradient(self, point: np.ndarray, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
         total = self._total(partial(self._gradient, np.asarray(point, self.dtype), self.constants), blocks(self.size))
+        if blocks is self.everything:
+            self.rows.check_if_not_finite(total)
         return total[-1], total[:-1]
 
     def chosen(self, indices: np.ndarray) -> Chosen:
@@ -118,8 +119,10 @@ class BlockedSum:
             return None
         return program, self._threads.submit(program.lower(*inputs).compile)
 
-    def _total(self, of_block: Callable[[Block], Any], blocks: list[Block], calls: int = 1) -> Any:
+    def _total(self, of_block: Callable[[Block], Any], blocks: Any, calls: int = 1) -> Any:
         """In float64. The parts follow from the blocks alone, so the number of threads never changes a sum."""
+        if not isinstance(blocks, list):
+            return sum(self._total(of_block, stretch, calls) for stretch in blocks)
         is_wide, device = jax.enable_x64.value, jax.default_device.value
 
         def on_thread(blocks: list[Block]) -> Any:

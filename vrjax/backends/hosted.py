@@ -1,4 +1,7 @@
-"""A finite sum as a method sees it on the host: its params are one NumPy vector, and only its loss is compiled."""
+"""A problem as a method sees it on the host.
+
+A finite sum's params are one NumPy vector, and only its loss is compiled. A linear problem is its own arrays, in NumPy.
+"""
 
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -11,34 +14,89 @@ from jax import Array
 from vrjax.backends.blocks import BlockedSum
 from vrjax.backends.rows import Chosen
 from vrjax.core import arrays, kept, platform, trees
-from vrjax.core.modules import with_field
+from vrjax.core.modules import Plain, changed, with_field
 from vrjax.core.trees import PyTree
 from vrjax.curvature.faces import Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.problems.base import Problem, Terms
-from vrjax.problems.finite_sum import FiniteSum
+from vrjax.problems.finite_sum import FiniteSum, StreamedSum
+from vrjax.problems.linear import LinearProblem, StreamedLinearProblem
+from vrjax.problems.losses import BUILT_IN
 from vrjax.problems.penalties import GroupLasso, Penalty, Shares, is_box, is_built_in
 
 _MOST_PARAMETERS_OFF_A_CHIP = 2**16  # with more, the arithmetic on them is better done there
 
 
 def can_take(problem: Problem) -> bool:
-    if type(problem) is not FiniteSum or problem.tilt is not None:
+    if type(problem) not in (FiniteSum, LinearProblem, StreamedSum, StreamedLinearProblem) or problem.tilt is not None:
         return False
-    if any(len(leaf.devices()) > 1 for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)):
+    if problem.is_streamed and not isinstance(problem, LinearProblem):
+        return True
+    if any(len(leaf.sharding.device_set) > 1 for leaf in jax.tree.leaves(problem) if hasattr(leaf, "sharding")):
         return False
+    if isinstance(problem, LinearProblem):
+        is_here = problem.is_streamed or not platform.is_accelerator(problem)
+        return is_here and (type(problem.loss) in BUILT_IN or not problem.class_count)
     return problem.size <= _MOST_PARAMETERS_OFF_A_CHIP or not platform.is_accelerator(problem)
+
+
+class View:
+    """The problem on the host, and the way there and back for a run. Make and use it inside `arrays.on_host()`."""
+
+    def __init__(self, problem: Any) -> None:
+        self.problem = problem.on_host()
+        if not is_built_in(problem.penalty):
+            self.problem = changed(self.problem, penalty=_OwnPenalty(problem.penalty, problem.initial_params().coef))
+
+    def params(self, own: Any) -> PyTree:
+        return own
+
+    def start(self, key: Any, params: PyTree, state: Any) -> tuple[Any, ...]:
+        return key, params, state
+
+    def ended(self, solution: Any, state: Any) -> dict[str, Any]:
+        """A result's fields, in the dtypes that JAX would have kept."""
+        narrow = {"f": self.problem.dtype, "i": np.int32}
+        return jax.tree.map(
+            lambda x: np.asarray(x, narrow.get(np.asarray(x).dtype.kind)), {"trained": solution, "state": state}
+        )
+
+
+class _FlatView(View):
+    def __init__(self, problem: FiniteSum) -> None:
+        self.problem, self.untrained = HostedSum.of(problem), problem.untrained
+
+    def params(self, own: Any) -> PyTree:
+        return self.problem.unravel(own)
+
+    def start(self, key: Any, params: PyTree, state: Any) -> tuple[Any, ...]:
+        ravel = self.problem.ravel
+        return key, None if params is None else ravel(params), state and state.converted(ravel)
+
+    def ended(self, solution: Any, state: Any) -> dict[str, Any]:
+        return {"trained": self.params(solution), "state": state.converted(self.params), "untrained": self.untrained}
+
+
+def view_of(problem: Problem) -> View:
+    return _FlatView(problem) if isinstance(problem, FiniteSum) else View(problem)
+
+
+def evaluated(function: Callable[[Any], PyTree], problem: Problem) -> PyTree:
+    """A function of a problem that is written over `core.arrays`: on the host if that can be, or else compiled."""
+    if not can_take(problem):
+        return kept.jit(function)(problem)
+    with arrays.on_host():
+        return function(view_of(problem).problem)
 
 
 def _not_on_host(*arguments: Any, **keywords: Any) -> NoReturn:
     raise NotImplementedError("On the host there are only sums over terms. This method must not declare runs_on_host.")
 
 
-class _Terms(Terms):
+class _Terms(Terms, Plain):
     sums: BlockedSum = eqx.field(static=True)
     rows: Chosen = eqx.field(static=True)
 
-    __getattribute__ = object.__getattribute__
     values = derivatives = combine = norms = _not_on_host
 
     def gradient(self, params: Any, weights: Any) -> np.ndarray:
@@ -51,7 +109,7 @@ class _Terms(Terms):
         return lambda directions: self.sums.hessian_products(params, directions, self.rows.weighted(weights))
 
 
-class HostedSum(Problem):
+class HostedSum(Problem, Plain):
     """Make and use it inside `arrays.on_host()`."""
 
     sums: BlockedSum = eqx.field(static=True)
@@ -65,8 +123,6 @@ class HostedSum(Problem):
     last: list[Any]  # the last pass: a run begins by asking for the same one twice
     tilt: None = None
 
-    # Equinox would make a module of each bound method, for `jit`'s sake, which takes longer than most of them do.
-    __getattribute__ = object.__getattribute__
     mean_smoothness = all_derivatives = gradient_norms = _not_on_host
     smoothness = property(_not_on_host)
 
@@ -120,6 +176,10 @@ class HostedSum(Problem):
         return self.n  # they are cut into blocks anyway
 
     @property
+    def terms_at_hand(self) -> int:
+        return self.whole.terms_at_hand
+
+    @property
     def numbers_per_term(self) -> int:
         return self.whole.numbers_per_term
 
@@ -170,10 +230,10 @@ class _OwnPenalty(Penalty):
     like: PyTree
 
     def value(self, params: Array) -> Any:
-        return np.asarray(_value(self, np.asarray(params)))
+        return np.asarray(_value(self, np.ravel(params)))
 
     def prox(self, params: Array, step_size: Array) -> Any:
-        return np.asarray(_prox(self, np.asarray(params), np.asarray(step_size, params.dtype)))
+        return np.asarray(_prox(self, np.ravel(params), np.asarray(step_size, params.dtype))).reshape(params.shape)
 
     def tree(self, vector: Array) -> PyTree:
         return trees.cast_like(trees.unravel(vector, self.like), self.like)

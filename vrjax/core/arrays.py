@@ -43,9 +43,19 @@ def matmul(a: Array, b: Array) -> Array:
     return a @ b if is_on_host() else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def in_numpy(tree: Any) -> Any:
+    """With views of its JAX arrays, which on a CPU cost no copy."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
 def squared_norms(rows: Array) -> Array:
     """Along the last axis. NumPy would store the squares."""
     return xp.einsum("...i,...i->...", rows, rows) if is_on_host() else jnp.sum(rows**2, axis=-1)
+
+
+def sum_of_rows(rows: Array) -> Array:
+    """NumPy adds a matrix's rows one by one, which in float32 would lose digits."""
+    return rows.sum(axis=0, dtype=float).astype(rows.dtype) if is_on_host() else jnp.sum(rows, axis=0)
 
 
 def solve_upper(triangle: Array, right: Array) -> Array:

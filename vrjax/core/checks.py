@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from vrjax.core import shards
 
@@ -17,11 +18,20 @@ Scalar = float | jax.Array
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if type(tree) in (float, int, np.ndarray):
+        return False
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def number(name: str, value: Any, *, positive: bool = False, at_least: float = 0, at_most: float = math.inf) -> Scalar:
     """A finite, non-negative setting. It becomes a Python float, so that its type never causes a retrace."""
+    if (
+        type(value) in (float, int)
+        and (value > 0 or not positive)
+        and value < math.inf
+        and at_least <= value <= at_most
+    ):
+        return float(value)
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be a single number, but has shape {np.shape(value)}.")
     if is_traced(value):

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -31,6 +32,13 @@ def fori_loop(first: Any, end: Any, body: Callable[[Any, Any], Any], carry: Any)
     for count in range(first, end):
         carry = body(count, carry)
     return carry
+
+
+def each(function: Callable[[Array], PyTree], inputs: Array, at_once: bool = False) -> PyTree:
+    """The function's values along the first axis: by `vmap` if `at_once`, and otherwise in a loop."""
+    if is_on_host():
+        return jax.tree.map(lambda *rows: np.stack(rows), *map(function, inputs))
+    return jax.vmap(function)(inputs) if at_once else lax.map(function, inputs)
 
 
 def placeholder(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from vrjax.core.arrays import is_on_host
+
 Output = TypeVar("Output")
 
 _IS_FOR_CPU = jax.make_user_context(False)  # part of the key of a nested `jit`, unlike a context of Python's own
@@ -24,6 +26,6 @@ def for_cpu(function: Callable[..., Output]) -> Callable[..., Output]:
 
 def by_platform(*inputs: Any, default: Callable[..., Output], **branches: Callable[..., Output]) -> Output:
     """`lax.platform_dependent`, which would trace the branches of the other platforms too."""
-    if _IS_FOR_CPU.value:
+    if is_on_host() or _IS_FOR_CPU.value:
         return branches.get("cpu", default)(*inputs)
     return lax.platform_dependent(*inputs, default=default, **branches)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vrjax.core import arrays
 from vrjax.core.trees import PyTree
 
 MOST_PROGRAMS = 128  # a `solve` takes three to six
@@ -70,21 +71,31 @@ def jit(function: Callable[Arguments, Output], static: Names = None) -> Callable
 def filter_jit(function: Callable[..., Output]) -> Callable[..., Output]:
     """Likewise Equinox's `filter_jit`, for which all but arrays is static."""
 
-    def of_parts(arrays: PyTree, others: Any) -> Output:
-        return function(*eqx.combine(arrays, jax.tree.unflatten(*others)))
+    def of_parts(dynamic: PyTree, others: Any) -> Output:
+        return function(*eqx.combine(dynamic, jax.tree.unflatten(*others)))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Output:
-        arrays, others = eqx.partition(arguments, eqx.is_array)
+        dynamic, others = eqx.partition(arguments, eqx.is_array)
         leaves, structure = jax.tree.flatten(others)
         static = structure, tuple(leaves)
-        return program(of_parts, (layout(arrays), static), "others")(arrays, others=static)
+        return program(of_parts, (layout(dynamic), static), "others")(dynamic, others=static)
 
     return call
 
 
+def even_on_host(function: Callable[..., Output], *arguments: Any) -> Output:
+    """Call a function that only JAX can run. On the host it is compiled by itself, and gives NumPy's arrays."""
+    if not arrays.is_on_host():
+        return function(*arguments)
+    with arrays.on_host(False):
+        return arrays.in_numpy(program(function, layout(arguments))(*arguments))
+
+
 def asarray(value: Any, dtype: Any = None) -> jax.Array:
     """`jnp.asarray`, without the program that JAX would compile and keep for each shape of a NumPy array."""
+    if arrays.is_on_host():
+        return np.array(value, dtype)  # type: ignore[return-value]
     if not isinstance(value, np.ndarray):
         return jnp.asarray(value, dtype)
     dtype = jax.dtypes.canonicalize_dtype(value.dtype.newbyteorder("=") if dtype is None else dtype)

@@ -1,27 +1,66 @@
 """Changed copies of Equinox modules."""
 
 import dataclasses
+import functools
 import inspect
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 
 
+class _PlainMeta(type(eqx.Module)):  # type: ignore[misc]
+    def __call__(cls: Any, *values: Any, **named: Any) -> Any:
+        if named or (names := _unchecked_fields(cls)) is None or len(values) != len(names):
+            return super().__call__(*values, **named)
+        module: Any = object.__new__(cls)
+        vars(module).update(zip(names, values, strict=True))
+        return module
+
+
+@functools.lru_cache(256)
+def _unchecked_fields(kind: Any) -> tuple[str, ...] | None:
+    """Their names, unless making the module does more than to store them."""
+    fields = dataclasses.fields(kind)
+    is_checked = any("converter" in field.metadata or field.kw_only for field in fields)
+    is_checked |= hasattr(kind, "__check_init__") or hasattr(kind, "__post_init__") or inspect.isabstract(kind)
+    return None if is_checked else tuple(field.name for field in fields)
+
+
+if TYPE_CHECKING:
+    Plain = eqx.Module
+else:
+
+    class Plain(eqx.Module, metaclass=_PlainMeta):
+        """A module without Equinox's checks and bound methods, which on the host take longer than the work."""
+
+        __getattribute__ = object.__getattribute__
+
+
 def recast(module: Any, kind: type, **changes: Any) -> Any:
     """The module's fields in a subclass, or those that a base class has in that."""
-    names = {field.name for field in dataclasses.fields(module)} & {field.name for field in dataclasses.fields(kind)}
-    return kind(**{name: getattr(module, name) for name in names} | changes)
+    return kind(**{name: getattr(module, name) for name in _shared_fields(type(module), kind)} | changes)
+
+
+@functools.lru_cache(256)
+def _shared_fields(one: Any, other: Any) -> set[str]:
+    return {field.name for field in dataclasses.fields(one)} & {field.name for field in dataclasses.fields(other)}
+
+
+def changed(module: Any, kind: type | None = None, /, **changes: Any) -> Any:
+    """`replace`, perhaps into a subclass with the same fields. Nothing is converted or checked, so it is quick."""
+    copy: Any = object.__new__(kind or type(module))  # a module's own would put it on a list of Equinox's for ever
+    object.__getattribute__(copy, "__dict__").update(vars(module), **changes)
+    return copy
 
 
 def with_field(module: Any, path: tuple[str, ...], value: Any) -> Any:
     """A copy with the field at `path` replaced, static or not. Nothing is converted or checked."""
     if isinstance(module, dict):
         return type(module)(module | {path[0]: value})
-    # A module's own `__new__` would put it on a list of Equinox's for ever.
-    changed = object.__new__(type(module)) if isinstance(module, eqx.Module) else type(module)()
-    vars(changed).update(vars(module))
-    object.__setattr__(changed, path[0], with_field(getattr(module, path[0]), path[1:], value) if path[1:] else value)
-    return changed
+    value = with_field(getattr(module, path[0]), path[1:], value) if path[1:] else value
+    if isinstance(module, eqx.Module):
+        return changed(module, **{path[0]: value})
+    return type(module)(**vars(module) | {path[0]: value})
 
 
 def settings_of(module: Any) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Where the work will run."""
 
+import functools
+import os
 from typing import Any
 
 import jax
@@ -23,3 +25,11 @@ def is_accelerator(tree: PyTree) -> bool:
     placed = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)]
     device = next(iter(max(placed, key=lambda array: array.size).devices())) if placed else default_device()
     return device.platform != "cpu"
+
+
+@functools.cache
+def threads() -> int:
+    """The cores that this process may use. joblib shares them out among its workers through OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, int(allowed)) if allowed.isdecimal() and int(allowed) else cores

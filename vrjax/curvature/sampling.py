@@ -18,7 +18,7 @@ _MOST_IN_A_PART = 2**12  # terms
 def sample_size(problem: Problem, rank: int) -> int:
     """As many terms as cost about a pass; but enough to see the rank, and each parameter that few terms touch."""
     n, for_each_parameter = problem.n, 128 * problem.size // max(problem.numbers_per_term, 1)
-    return min(n, max(2048, 24 * rank, min(4 * n // rank, n // 16), for_each_parameter))
+    return min(problem.terms_at_hand, max(2048, 24 * rank, min(4 * n // rank, n // 16), for_each_parameter))
 
 
 def _bits(key: Array, counters: Array, stream: Any) -> Array:

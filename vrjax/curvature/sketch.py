@@ -10,8 +10,7 @@ scaled to rows of equal size (Ruiz, 2001), and both parts of the preconditioner 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from vrjax.core import control
 from vrjax.core.arrays import matmul, xp
@@ -38,7 +37,7 @@ def default_rank(size: int, low: int = LOW_RANK) -> int:
 def approximate_hessian(flat: Flat, key: Array, gradient: PyTree = None) -> Preconditioner:
     """Of the smooth part. `key` is two random words. The mean loss's `gradient`, if it is at hand, may save a pass."""
     if _is_wide_and_linear(flat.problem):
-        return _centred(lax.stop_gradient(flat)).plus(flat.l2)
+        return _centred(control.stop_gradient(flat)).plus(flat.l2)
     rank = default_rank(flat.size)
     return sketch(flat, key, rank, sampling.sample_size(flat.problem, rank), gradient)
 
@@ -112,7 +111,7 @@ def _factorised(times: Products, directions: Array, eps: float, added: Array | f
 
 def _whole(times: Products, flat: Flat) -> tuple[Array, Array, Array]:
     # Where every term has some curvature, a flat direction changes no score, and so at most the penalty.
-    is_idle = (sum(flat.problem.penalty_weights) == 0) & (flat.problem.penalty is None) & (flat.floor > 0)
+    is_idle = ~flat.problem.is_penalised & (flat.floor > 0)
     found = _factorised(times, xp.eye(flat.size, dtype=flat.problem.dtype), flat.eps, flat.l2, is_idle)
     return found.root, (64 * flat.eps**2 + found.negative) * found.sizes, found.sizes
 
@@ -193,15 +192,15 @@ def _centred(flat: Any) -> Preconditioner:
     """A linear problem's Hessian, were its columns uncorrelated: each one's variance, and the product of the means."""
     problem, terms = flat.problem, flat.problem.terms()
     scores = terms.scores(flat.params)
-    bend = terms.curvatures(scores, jnp.maximum(flat.floor, 1e-9))
+    bend = terms.curvatures(scores, xp.maximum(flat.floor, 1e-9))
 
     def of_class(unit: Array) -> tuple[Array, Array]:
-        units = jnp.broadcast_to(unit, (problem.n, len(unit)))
-        weights = jnp.sum(units * bend(units.reshape(scores.shape)).reshape(units.shape), axis=1) / problem.n
-        total = jnp.sum(weights)
+        units = xp.broadcast_to(unit, (problem.n, len(unit)))
+        weights = xp.sum(units * bend(units.reshape(scores.shape)).reshape(units.shape), axis=1) / problem.n
+        total = xp.sum(weights)
         centre = problem.rows.transpose_times(weights) / total
-        root = jnp.sqrt(total) * jnp.append(centre, int(problem.intercept))
-        return jnp.append(problem.rows.scatter(weights, centre), 0) + flat.eps / 128 * root**2, root
+        root = xp.sqrt(total) * xp.pad(centre, (0, 1), constant_values=int(problem.intercept))
+        return xp.pad(problem.rows.scatter(weights, centre), (0, 1)) + flat.eps / 128 * root**2, root
 
-    variances, roots = lax.map(of_class, jnp.eye(problem.scores_per_term, dtype=problem.dtype))
+    variances, roots = control.each(of_class, xp.eye(problem.scores_per_term, dtype=problem.dtype))
     return Preconditioner(_positive(variances.T.ravel(), flat), roots[..., None])

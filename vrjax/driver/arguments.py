@@ -15,16 +15,18 @@ from jax import Array
 
 from vrjax import native
 from vrjax._compat.defaults import every_default
-from vrjax.core import checks, kept, memory, platform
+from vrjax.backends import hosted
+from vrjax.core import arrays, checks, kept, memory, platform
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver import loop
-from vrjax.driver.default_method import choose_by_shape, choose_method, restart
+from vrjax.driver.default_method import choose_by_shape, choose_for_host, choose_method, restart
 from vrjax.driver.job import Job
 from vrjax.driver.result import NotKept, Result
 from vrjax.methods.base import Method, refuse_optax
+from vrjax.problems import reader
 from vrjax.problems.base import Problem
 
 Backend = Literal["auto", "native", "jax"]
@@ -34,9 +36,14 @@ _MAX_TRACED_PASSES = 10**7
 _MAX_BATCH = 2**27  # a step's evaluations, a few for each draw, are counted in int32
 
 
-def checked_method(problem: Problem, method: Method | None, must_unroll: bool = False) -> Method:
+def checked_method(
+    problem: Problem, method: Method | None, must_unroll: bool = False, on_host: Backend | None = None
+) -> Method:
+    """`on_host` is the back end of a run that `solve` or `path` makes from Python."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must come from linear_problem or finite_sum, got {type(problem).__name__}.")
+    if method is None and on_host:
+        return choose_for_host(problem, on_host != "jax" and native.obstacle(problem, None) is None)
     method = choose_method(problem, must_unroll) if method is None else method
     if not isinstance(method, Method):
         refuse_optax("method", method)
@@ -58,6 +65,8 @@ def make_job(
     trace = trace or metric is not None
     method = checked_method(problem, method)
     problem.require_unchanged()
+    if problem.is_streamed and not method.traits.can_stream:
+        reader.refuse(method.name)
     method.check(problem)
     max_passes = checks.number("max_passes", max_passes, at_most=_MAX_PASSES)
     tol = checks.number("tol", (1e-8 if problem.dtype == np.float64 else 1e-4) if tol is None else tol)
@@ -72,7 +81,7 @@ def make_job(
     trace_length = max(64, 1 << (math.ceil(max_passes) + 1).bit_length()) if trace else 0
     use_kernel = _use_kernel(problem, method, backend)
     _check_batch(problem, method, use_kernel and native.has_loop(method))
-    job = Job(problem, method, tol, _budget(max_passes, problem.n), trace_length, use_kernel, False)
+    job = Job(problem, method, tol, _budget(max_passes, problem.n), trace_length, use_kernel, False, None, True)
     return job if metric is None else _with_metric(job, metric)
 
 
@@ -108,7 +117,8 @@ def _with_metric(job: Job, metric: Callable[[PyTree], Any]) -> Job:
 def checked_params(problem: Problem, params: PyTree) -> PyTree:
     if isinstance(params, Result):
         raise TypeError("params is a whole Result. Pass params=result.params.")
-    params = problem.initial_params(params)
+    with arrays.on_host(not checks.is_traced((problem, params)) and hosted.can_take(problem)):  # compiling nothing
+        params = problem.initial_params(params)
     for leaf in jax.tree.leaves(params):
         checks.require_finite("params", leaf)
     return params
@@ -132,12 +142,13 @@ def _use_kernel(problem: Problem, method: Method, backend: Backend) -> bool:
 
 
 def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
-    if method.terms_a_step(problem) == 1 and platform.is_accelerator(problem):
+    if (batch := method.terms_a_step(problem)) is None:
+        return
+    if batch == 1 and platform.is_accelerator(problem):
         _warn_of_single_terms()
-    batch = method.terms_a_step(problem) or 1
     size = 32 * checks.whole_number("batch_size", batch, at_most=_MAX_BATCH)  # indices, weights and random bits
     if batch > 1 and not use_kernel:  # the kernel reads rows where they are
-        size += memory.size_in_bytes(_terms_shapes(problem, batch))
+        size += memory.size_in_bytes(_terms_shapes(problem.as_shapes(), batch))
         size += batch * problem.scores_per_term * problem.dtype.itemsize
     memory.require_room(f"A batch of {batch:,} terms", size, 2, "Lower batch_size.")
 
@@ -178,8 +189,8 @@ def resumed_default(problem: Problem, params: PyTree | None, state: Any) -> tupl
 
 def _method_of_state(problem: Problem, state: Any) -> Method:
     """The default that made this state: today's, or one that other penalties or an earlier release led to."""
-    first = checked_method(problem, None)
-    for method in (first, choose_by_shape(problem), *every_default(problem)):
+    first = checked_method(problem, None, on_host="auto")
+    for method in (first, choose_method(problem), choose_by_shape(problem), *every_default(problem)):
         with contextlib.suppress(ValueError):  # it cannot take this problem, so it did not make the state
             if _fits(make_job(problem, method, 0, 0, False, "jax"), state):
                 return method

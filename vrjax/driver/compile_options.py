@@ -44,9 +44,8 @@ def _quick(job: Job) -> dict[str, Any]:
     if not job.use_kernel:
         return {}
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    is_covered = native.has_loop(job.method) or job.method.traits.forms_hessian
     is_narrow = job.problem.scores_per_term == 1 and job.problem.size <= _MOST_UNOPTIMISED_PARAMETERS
-    if is_covered and is_narrow and job.problem.penalty is None and job.metric is None:
+    if native.has_loop(job.method) and is_narrow and job.problem.penalty is None and job.metric is None:
         options["xla_backend_optimization_level"] = 0
     return options
 

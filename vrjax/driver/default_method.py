@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from vrjax.backends import hosted
 from vrjax.core import memory, platform
 from vrjax.core.trees import PyTree
 from vrjax.curvature.sketch import MOST_AT_FULL_RANK
@@ -10,6 +11,8 @@ from vrjax.driver import method_costs as costs
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.base import Method, batch_size_of, is_positive
 from vrjax.methods.catalyst import catalyst
+from vrjax.methods.descent import DescentMethod
+from vrjax.methods.lazy_newton import LazyNewton
 from vrjax.methods.lbfgs import Lbfgs
 from vrjax.methods.nesterov import nesterov
 from vrjax.methods.newton import Newton, can_take, newton
@@ -26,15 +29,33 @@ from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import BY_NAME, Hinge, Poisson, SmoothHinge, Squared, SquaredHinge, defines
 from vrjax.problems.penalties import is_built_in
+from vrjax.problems.rows import DenseRows
 from vrjax.samplers import lipschitz, shuffled
 
-_TERMS_A_PARAMETER, _MANY_TERMS, _EPOCH_BATCH = (
-    200,
-    2**17,
-    2**12,
-)  # from which an epoch gains more than the passes that it costs
-_ACCELERATOR_BATCH = 256
+_TERMS_A_PARAMETER, _MANY_TERMS = 200, 2**17  # from which an epoch gains more than the passes that it costs
+_EPOCH_BATCH = 2**12
+_ACCELERATOR_BATCH, _MOST_FOR_FULL_PASSES = 256, 1024  # the second is Newton's, in parameters
 _EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
+
+
+def choose_for_host(problem: Problem, has_kernel: bool) -> Method:
+    """For `solve` and `path` from Python. Without the kernel, only full passes need no program for each shape."""
+    if not (isinstance(problem, LinearProblem) and hosted.can_take(problem)):
+        return choose_method(problem)
+    if (
+        problem.is_smooth
+        and can_take(problem)
+        and costs.newton_cost(problem) <= costs.FEWEST_PASSES
+        and problem.size < problem.n
+    ):
+        return LazyNewton()
+    method = choose_method(problem)
+    if problem.is_streamed or (not has_kernel and isinstance(problem.rows, DenseRows)):
+        is_narrow = can_take(problem) and problem.size <= _MOST_FOR_FULL_PASSES
+        if not problem.is_smooth:
+            return AugmentedLagrangian(Newton()) if is_narrow and type(problem.loss) is Hinge else method
+        method = Newton() if is_narrow else method if isinstance(method, DescentMethod) else Lbfgs()
+    return LazyNewton() if isinstance(method, Newton) else method
 
 
 def choose_method(problem: Problem, must_unroll: bool = False) -> Method:
@@ -51,7 +72,7 @@ def choose_method(problem: Problem, must_unroll: bool = False) -> Method:
         is_exact = problem.size <= MOST_AT_FULL_RANK and problem.n < _TERMS_A_PARAMETER * problem.size
         return preconditioned_svrg(epoch_length=1 if is_exact else None)
     is_long = problem.size <= MOST_AT_FULL_RANK and problem.n >= max(_TERMS_A_PARAMETER * problem.size, _MANY_TERMS)
-    return Lbfgs(preconditioned_svrg(batch_size=_EPOCH_BATCH) if is_long else None)
+    return Lbfgs(preconditioned_svrg(batch_size=_EPOCH_BATCH) if is_long and not problem.is_streamed else None)
 
 
 def _linear_choice(problem: LinearProblem, must_unroll: bool) -> Method | None:
@@ -155,11 +176,11 @@ def choose_by_shape(problem: Problem) -> Method:
 
     These rules must stay as they are: stored states and sweep folders that name no method were made by them.
     """
+    if isinstance(problem, LinearProblem) and problem.is_smooth and can_take(problem) and costs.newton_pays(problem):
+        return newton()
     general = saga(sampler=lipschitz(mix=0.5)) if problem.is_smooth else sgd(average=True)
     if not isinstance(problem, LinearProblem):
         return general
-    if problem.is_smooth and can_take(problem) and costs.newton_pays(problem):
-        return newton()
     if not costs.has_quick_steps(problem):
         return nesterov() if costs.is_wide(problem) and problem.is_smooth else general
     if not defines(problem.loss, "prox_derivative"):

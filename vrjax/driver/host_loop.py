@@ -4,20 +4,19 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from vrjax import native
-from vrjax.core import memory
+from vrjax.core import transfers
 from vrjax.core.devices import to_host
+from vrjax.core.modules import changed
 from vrjax.driver import compile_options
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.progress import progress_bar
 from vrjax.driver.result import Result, Status
-from vrjax.driver.runners import CompiledRunner, HostRunner, has_moved, runs_on_host
+from vrjax.driver.runners import has_moved, runner_for
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.separation import is_separated
 
@@ -28,9 +27,9 @@ _SEPARATED = (
 )
 
 
-def run(job: Job, start: tuple[Any, ...], max_passes: float, progress: bool) -> Result:
+def run(job: Job, start: tuple[Any, ...], max_passes: float, progress: bool, is_default: bool) -> Result:
     with progress_bar(job.method.name if progress else None, max_passes) as show:
-        result = finished(job, start, show)
+        result = finished(job, start, is_default, show)
     is_unmet = result.status in (Status.OUT_OF_BUDGET, Status.PRECISION_LIMIT)
     if job.problem.dtype == np.float32 and 0 < job.tol < 1e-6 and is_unmet:
         remedy = "Raise it, or use float64 data with jax.config.update('jax_enable_x64', True)."
@@ -38,35 +37,37 @@ def run(job: Job, start: tuple[Any, ...], max_passes: float, progress: bool) -> 
     is_done = result.status not in (Status.DIVERGED, Status.WORSENED) and job.tol > 0
     if is_done and isinstance(job.problem, LinearProblem) and is_separated(job.problem, result.trained):
         warnings.warn(_SEPARATED, stacklevel=4)
-    return _trimmed(result)
+    return _handed_over(job, result)
 
 
-def finished(job: Job, start: tuple[Any, ...], show: Callable[[Carry], None] = lambda _: None) -> Result:
-    runner = HostRunner(job) if runs_on_host(job) else CompiledRunner(job)
+def finished(
+    job: Job, start: tuple[Any, ...], is_default: bool, show: Callable[[Carry], None] = lambda _: None
+) -> Result:
+    runner = runner_for(job, is_default)
     carry = runner.begin(*start)
     try:
         with compile_options.quiet_blas(job):
-            for carry in slices(runner.proceed, carry, first_fuel(job), bool(job.problem.devices)):  # noqa: B020
+            for carry in slices(runner.proceed, carry, runner.first_fuel, bool(job.problem.devices)):  # noqa: B020
                 show(carry)
     except KeyboardInterrupt as interrupt:
-        interrupt.result = _trimmed(runner.finish(carry, interrupted=True))  # type: ignore[attr-defined]
+        interrupt.result = _handed_over(job, runner.finish(carry, interrupted=True))  # type: ignore[attr-defined]
+        raise
+    except (OSError, ValueError) as error:
+        if job.problem.is_streamed:  # the last test's report, since a new one might read again
+            error.result = _handed_over(job, runner.finish(carry))  # type: ignore[union-attr]
+            error.add_note("The run so far is this exception's `result`. Go on with solve(..., state=result.state).")
         raise
     return runner.finish(carry)
 
 
-def _trimmed(result: Result) -> Result:
-    if result.trace is None:
-        return result
-    used = int(np.sum(~np.isnan(result.trace.passes)))
-    return replace(result, trace=jax.tree.map(lambda column: jax.device_put(np.asarray(column)[:used]), result.trace))
-
-
-def first_fuel(job: Job, runs: int = 1) -> int:
-    """Work for a few hundredths of a second, so that a small problem is solved in one slice."""
-    if not job.use_kernel or not job.method.traits.can_unroll:  # whose steps are loops of unknown length
-        return 2
-    runs *= 1 if native.has_loop(job.method) else 4
-    return max(2, 2**28 // (runs * memory.size_in_bytes(job.problem) + 2**16))
+def _handed_over(job: Job, result: Result) -> Result:
+    """With JAX's arrays, and without the end of the trace that was not used."""
+    if result.trace is not None:
+        used = int(np.sum(~np.isnan(result.trace.passes)))
+        result = changed(result, trace=jax.tree.map(lambda column: np.asarray(column)[:used], result.trace))
+    own = changed(result, method=None, untrained=None)
+    own = transfers.beside(own, job.problem)
+    return changed(own, method=result.method, untrained=result.untrained)
 
 
 def slices(proceed: Callable[[Carry, int], Carry], carry: Carry, fuel: int, on_mesh: bool) -> Iterator[Carry]:

@@ -7,7 +7,7 @@ from jax import Array
 
 from vrjax import native
 from vrjax.core.count import Count
-from vrjax.core.modules import with_field
+from vrjax.core.modules import Plain, with_field
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver.result import MetricTrace, Trace
@@ -16,7 +16,7 @@ from vrjax.methods.base import Method
 from vrjax.problems.base import Assessment, Problem, Yardsticks
 
 
-class Job(eqx.Module):
+class Job(Plain):
     """All that stays the same during a run."""
 
     problem: Problem
@@ -26,11 +26,8 @@ class Job(eqx.Module):
     trace_length: int = eqx.field(static=True)  # 0 for no trace
     use_kernel: bool = eqx.field(static=True)
     may_be_batched: bool = eqx.field(static=True)
-    may_decline: bool = eqx.field(static=True, default=False)  # whether the method is in its lean form
     metric: Program | None = None
     has_l1: bool = eqx.field(static=True, default=True)  # if not, the code for its kinks is left out
-
-    __getattribute__ = object.__getattribute__  # Equinox's own is slow, and the host's loop reads these at each step
 
     @property
     def working_problem(self) -> Problem:

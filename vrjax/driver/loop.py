@@ -6,7 +6,6 @@ counters and draws, and no step has to select between two tables.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +19,7 @@ from vrjax.core import control, kept
 from vrjax.core.arrays import xp
 from vrjax.core.count import Count
 from vrjax.core.cpu_programs import by_platform
+from vrjax.core.modules import changed
 from vrjax.core.trees import PyTree
 from vrjax.driver.job import Carry, Job, Report
 from vrjax.driver.pause import pause, report_on, trace_entry
@@ -44,7 +44,8 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
         state = job.method.resumed(problem, state)
     limit = Count(already.laps + job.budget.laps, already.rest).plus(job.budget.rest, problem.n)
     unknown = xp.full((), xp.nan, problem.dtype)
-    blank = trace_entry(job, xp.full((), xp.nan, float), Assessment(unknown, unknown, unknown), state.params, False)
+    untested = Assessment(unknown, unknown, unknown)
+    blank = trace_entry(job, xp.full((), xp.nan, float), untested, state.params, False)
     return Carry(
         state=state,
         stopped_state=state if job.may_be_batched else None,
@@ -59,13 +60,14 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
         # A method that descends gains another digit for less than a review that fails would cost.
         watch=Watch.start(state.passes, problem.dtype, 10 if job.method.traits.descends else 1),
         in_doubt=xp.zeros((), bool),
-        report=Report(state.params, Assessment(unknown, unknown, unknown)),
+        report=Report(state.params, untested),
         trace=jax.tree.map(partial(xp.full, job.trace_length), blank) if job.trace_length else None,
     )
 
 
 def first_shapes(job: Job, *start: Any) -> Carry:
     """Those of `begin`'s carry."""
+    job = changed(job, problem=job.problem.as_shapes())
     return kept.program(begin, kept.layout((job, start))).eval_shape(job, *start)
 
 
@@ -99,7 +101,7 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
         outcome = stepper(job.method)(job.method, problem, loop[0])
         if not isinstance(outcome, tuple):
             raise TypeError(f"{job.method.name}.step must return the pair (state, info), got {type(outcome).__name__}.")
-        return outcome[0], xp.where(outcome[1].evaluations > 0, loop[1] - 1, 0) if job.may_decline else loop[1] - 1
+        return outcome[0], loop[1] - 1
 
     def one_by_one(goes_on: Callable[[Any], Array], loop: tuple[Any, Array]) -> tuple[Any, Array]:
         with jax.named_scope("single_steps"):
@@ -121,7 +123,9 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
         return control.while_loop(on_the_way, blocks_then_steps, (carry.state, fuel))
 
     def in_kernel() -> tuple[Any, Array]:
-        return native.advance(problem, job.method, carry.state, carry.target, running), fuel - 1
+        limit = carry.target if job.trace_length else carry.limit
+        goal = native.Goal(carry.target, limit, job.tol, carry.yardsticks.objective)
+        return native.advance(problem, job.method, carry.state, goal, running), fuel - 1
 
     if job.use_kernel and native.has_loop(job.method):
         return by_platform(cpu=in_kernel, default=in_jax)
@@ -131,8 +135,8 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
 def finish(job: Job, carry: Carry, interrupted: bool = False) -> Result:
     state = carry.stopped_state if job.may_be_batched and not interrupted else carry.state
     report = report_on((job, state, carry.yardsticks)) if interrupted else carry.report
-    overdraft = xp.maximum(state.clock.since(replace(state.clock, evaluations=carry.limit)), 0)
-    state = replace(state, clock=replace(state.clock, overdraft=overdraft))
+    overdraft = xp.maximum(state.clock.since(changed(state.clock, evaluations=carry.limit)), 0)
+    state = changed(state, clock=changed(state.clock, overdraft=overdraft))
     ran_natively = (
         by_platform(cpu=lambda: xp.bool(True), default=lambda: xp.bool(False)) if job.use_kernel else xp.bool(False)
     )

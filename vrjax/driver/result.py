@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
-from vrjax.core import checks
 from vrjax.core.frozen import Frozen
+from vrjax.core.modules import Plain
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Method
 
@@ -108,7 +109,7 @@ class NotKept(eqx.Module):
     """The state of a sweep's run. With None in its place, resuming would quietly begin again."""
 
 
-class Outcome(eqx.Module):
+class Outcome(Plain):
     """What is kept of every run, also in a sweep, where the states would take too much memory."""
 
     trained: PyTree  # the params, less what `untrained` holds
@@ -174,4 +175,4 @@ class Result(Outcome):
 
 
 def _is_one_value(array: Any) -> bool:
-    return np.ndim(array) == 0 and not checks.is_traced(array)
+    return np.ndim(array) == 0 and not isinstance(array, Tracer)

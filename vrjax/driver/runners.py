@@ -1,66 +1,59 @@
 """The two ways to run the loop from Python: as compiled programs, or in NumPy around a compiled loss."""
 
-from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
+from vrjax import native
 from vrjax.backends import hosted
-from vrjax.core import arrays, kept
+from vrjax.core import arrays, kept, memory
 from vrjax.core.devices import to_host
-from vrjax.core.modules import recast
+from vrjax.core.modules import changed
 from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver import compile_options, loop
 from vrjax.driver.job import Carry, Job
-from vrjax.driver.result import Outcome, Result
+from vrjax.driver.result import Result
 from vrjax.driver.review import review
-from vrjax.problems.finite_sum import FiniteSum
 
 
-def runs_on_host(job: Job) -> bool:
-    return job.method.traits.runs_on_host and hosted.can_take(job.problem)
+def runner_for(job: Job, is_default: bool) -> "CompiledRunner | HostRunner":
+    """A named stochastic method is always compiled: NumPy's sums round otherwise, which could change its draws."""
+    is_able = job.method.traits.runs_on_host or (is_default and job.use_kernel and native.can_host(job.method))
+    return HostRunner(job) if is_able and hosted.can_take(job.problem) else CompiledRunner(job)
 
 
 class CompiledRunner:
     """It compiles only the programs that it comes to need."""
 
     def __init__(self, job: Job) -> None:
-        lean = job.method.lean(job.problem)
-        self.job, self.running = job, job if lean is job.method else replace(job, method=lean, may_decline=True)
-        self.compiler = compile_options.Compiler.of(job)
+        self.job, self.compiler, self.first_fuel = job, compile_options.Compiler.of(job), first_fuel(job)
         self.steps = self.compiler.jit(loop.proceed, takes_steps=True)
 
     def begin(self, *start: Any) -> Carry:
-        return self.compiler.jit(loop.begin, kept.layout(start))(self.running, *start)
+        return self.compiler.jit(loop.begin, kept.layout(start))(self.job, *start)
 
     def proceed(self, carry: Carry, fuel: int) -> Carry:
-        after = self.steps(self.running, carry, fuel)
-        if to_host(after.in_doubt):
-            return kept.jit(review)(self.job, after)
-        if self.running.may_decline and not has_moved(carry, after):
-            self.running = self.job
-            return self.proceed(carry, fuel)
-        return after
+        carry = self.steps(self.job, carry, fuel)
+        return kept.jit(review)(self.job, carry) if to_host(carry.in_doubt) else carry
 
     def finish(self, carry: Carry, interrupted: bool = False) -> Result:
         return self.compiler.jit(loop.finish, static="interrupted")(self.job, carry, interrupted=interrupted)
 
 
 class HostRunner:
+    first_fuel = 2
+
     @arrays.on_host()
     def __init__(self, job: Job) -> None:
-        assert isinstance(job.problem, FiniteSum)
-        self.problem, self.untrained = hosted.HostedSum.of(job.problem), job.problem.untrained
-        metric: Any = job.metric and _FlatMetric(job.metric, self.problem)
-        self.job = replace(job, problem=self.problem, metric=metric, has_l1=True)  # here l1 is a plain number anyway
+        self.view = view = hosted.view_of(job.problem)
+        problem = native.accelerate(view.problem) if job.use_kernel else view.problem
+        metric = job.metric and _HostMetric(job.metric, view)
+        self.job = changed(job, problem=problem, metric=metric, has_l1=True)  # here l1 is a plain number anyway
 
     @arrays.on_host()
     def begin(self, key: Any, params: PyTree, state: Any) -> Carry:
-        key, state = jax.device_get((key, state))
-        params = None if params is None else self.problem.ravel(params)
-        return loop.begin(self.job, key, params, state and state.converted(self.problem.ravel))
+        return loop.begin(self.job, *self.view.start(*arrays.in_numpy((key, params, state))))
 
     @arrays.on_host()
     def proceed(self, carry: Carry, fuel: int) -> Carry:
@@ -68,18 +61,25 @@ class HostRunner:
 
     @arrays.on_host()
     def finish(self, carry: Carry, interrupted: bool = False) -> Result:
-        result, unravel = loop.finish(self.job, carry, interrupted), self.problem.unravel
-        own = unravel(result.trained), result.state.converted(unravel), recast(result, Outcome)
-        trained, state, outcome = jax.device_put(own)
-        return recast(outcome, Result, trained=trained, state=state, method=result.method, untrained=self.untrained)
+        """Its arrays are NumPy's."""
+        result = loop.finish(self.job, carry, interrupted)
+        return changed(result, **self.view.ended(result.trained, result.state))
 
 
-class _FlatMetric:
-    def __init__(self, metric: Program, problem: hosted.HostedSum) -> None:
-        self.metric, self.problem, self.shapes = metric, problem, metric.shapes
+def first_fuel(job: Job, runs: int = 1) -> int:
+    """Work for a few hundredths of a second, so that a small problem is solved in one slice."""
+    if not job.use_kernel or not job.method.traits.can_unroll:  # whose steps are loops of unknown length
+        return 2
+    runs *= 1 if native.has_loop(job.method) else 4
+    return max(2, 2**28 // (runs * memory.size_in_bytes(job.problem) + 2**16))
 
-    def __call__(self, vector: Any) -> PyTree:
-        return jax.device_get(kept.jit(Program.__call__)(self.metric, self.problem.unravel(vector)))
+
+class _HostMetric:
+    def __init__(self, metric: Program, view: hosted.View) -> None:
+        self.metric, self.view, self.shapes = metric, view, metric.shapes
+
+    def __call__(self, params: Any) -> PyTree:
+        return kept.even_on_host(Program.__call__, self.metric, self.view.params(params))
 
 
 def has_moved(before: Carry, after: Carry) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from vrjax._compat import lbfgs as former_lbfgs
-from vrjax.core import checks, meshes, varying
+from vrjax.core import checks, meshes, transfers, varying
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
 from vrjax.driver import debug_nans, host_loop, implicit_derivative, traced_loop, unrolled_derivative
@@ -25,6 +25,7 @@ from vrjax.driver.arguments import (
 from vrjax.driver.job import Job
 from vrjax.driver.result import Result
 from vrjax.methods.base import Method
+from vrjax.problems import reader
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
 from vrjax.samplers.bits import key_words
@@ -82,15 +83,14 @@ def solve(
         newton converged [2.5]
     """
     problem = gathered(problem) if backend == "native" else problem
-    # Inside an enclosing jit even concrete arguments give traced results.
-    is_traced = checks.is_traced((problem, method, key, max_passes, tol, params, state, jax.device_put(0)))
+    is_traced = checks.is_traced((problem, method, key, max_passes, tol, params, state)) or transfers.is_inside_jit()
     state = former_lbfgs.migrated(problem, state)
-    if method is None:
-        must_unroll = is_traced and derivative == "unrolled"
-        if state is None:
-            method = checked_method(problem, None, must_unroll)
-        else:
-            method, params, state = resumed_default(problem, params, state)
+    if is_traced and getattr(problem, "is_streamed", False):
+        reader.refuse("solve under jit, vmap or grad")
+    if (is_default := method is None) and state is None:
+        method = checked_method(problem, None, is_traced and derivative == "unrolled", None if is_traced else backend)
+    elif is_default:
+        method, params, state = resumed_default(problem, params, state)
     job = pruned(make_job(problem, method, max_passes, tol, trace, backend, metric))
     _check_derivative(derivative, problem)
     if state is not None:
@@ -106,7 +106,7 @@ def solve(
                 return varying.alone(partial(traced_loop.run_to_minimum, is_tested), _loss, job, key, params, state)
             budget = None if checks.is_traced(max_passes) else float(max_passes)
             return varying.alone(partial(unrolled_derivative.run, budget, is_tested), _loss, job, key, params, state)
-        result = host_loop.run(job, (key, params, state), float(max_passes), progress)
+        result = host_loop.run(job, (key, params, state), float(max_passes), progress, is_default)
     if jax.debug_nans.value:
         debug_nans.raise_at_first(job, (key, params, state), result)
     return result

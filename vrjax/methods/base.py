@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from vrjax.core import checks, control
+from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.core.schedule import Schedule, number_or_schedule, value_at
 from vrjax.core.trees import PyTree
@@ -54,7 +55,8 @@ class Traits(NamedTuple):
     """What the driver needs to know of a method. One that wraps another passes on that one's."""
 
     descends: bool = False  # it keeps a move only if the objective falls, and holds its curvature fixed in a derivative
-    runs_on_host: bool = False  # it is written over `core.arrays`, and its state can be `converted`
+    runs_on_host: bool = False  # it is written over `core.arrays`, and for a finite sum its state can be `converted`
+    can_stream: bool = False  # there it needs only full passes, and a sample for the curvature
     tunes_itself: bool = False  # so its state is a good start under another penalty
     forms_hessian: bool = False
     factorises: bool = False  # a matrix at each step
@@ -121,13 +123,6 @@ class Method(eqx.Module, Generic[ProblemT, StateT]):
     def assess(self, problem: ProblemT, state: StateT, solution: PyTree, yardsticks: Yardsticks) -> Assessment:
         """The stopping test, with whatever the state has to spare it work."""
         return problem.assess(solution, yardsticks, self.duals(state))
-
-    def lean(self, problem: Problem) -> "Method":
-        """A form that compiles sooner, for a problem that is not traced.
-
-        It takes the same steps, but may decline one, by making no evaluation. The method itself then takes over.
-        """
-        return self
 
     def resumed(self, problem: ProblemT, state: StateT) -> StateT:
         """A saved state, ready to go on with a problem or a step size that may have changed since."""
@@ -200,11 +195,9 @@ class StochasticMethod(Method[ProblemT, StochasticStateT]):
         self.check(problem)
         sampler_state = self.start_sampler(problem)
         # A default may be costly to find. Until it is needed it is infinite, which no step can quietly use.
-        default = self.theory_step_size(problem, sampler_state) if self.step_size is None else jnp.inf
+        default = self.theory_step_size(problem, sampler_state) if self.step_size is None else xp.inf
         clock = Clock.start(problem.n, key)
-        return StochasticState(
-            problem.initial_params(params), clock, sampler_state, jnp.asarray(default, problem.dtype)
-        )
+        return StochasticState(problem.initial_params(params), clock, sampler_state, xp.asarray(default, problem.dtype))
 
     def resumed(self, problem: ProblemT, state: StochasticStateT) -> StochasticStateT:
         if self.step_size is not None:
@@ -214,7 +207,7 @@ class StochasticMethod(Method[ProblemT, StochasticStateT]):
             return self.theory_step_size(problem, state.sampler).astype(problem.dtype)
 
         kept = state.default_step_size
-        return replace(state, default_step_size=control.only_if(~jnp.isfinite(kept), default, kept))
+        return replace(state, default_step_size=control.only_if(~xp.isfinite(kept), default, kept))
 
     def start_sampler(self, problem: Problem) -> Any:
         return self.sampler.init(problem.n, problem.smoothness if self.sampler.uses_smoothness else None)
@@ -291,10 +284,10 @@ class StochasticMethod(Method[ProblemT, StochasticStateT]):
         """
         smoothness = problem.smoothness
         shares = problem.n * self.sampler.lowest_probabilities(sampler_state).astype(problem.dtype)
-        result = jnp.max(jnp.where(smoothness > 0, smoothness / jnp.where(smoothness > 0, shares, 1), 0))
+        result = xp.max(xp.where(smoothness > 0, smoothness / xp.where(smoothness > 0, shares, 1), 0))
         if self.batch_size > 1 and self.sampler.random_batches:
             result = result / self.batch_size + (1 - 1 / self.batch_size) * problem.mean_smoothness()
-        return jnp.where(result > 0, result, 1)
+        return xp.where(result > 0, result, 1)
 
 
 def innermost(method: Method) -> Method:

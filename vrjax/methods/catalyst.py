@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import checks, trees
+from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Info, Method, State, Traits, require_smooth
@@ -58,10 +58,10 @@ class Catalyst(Method[Problem, CatalystState]):
         if kappa is None:
             sampler_state = self.inner.start_sampler(problem)
             balanced = self.inner.batch_smoothness(problem, sampler_state) / (problem.n / self.inner.batch_size + 1)
-            kappa = jnp.where(balanced > mu, balanced - mu, balanced)
-        kappa, centre = jnp.asarray(kappa, problem.dtype), problem.penalised(problem.initial_params(params))
+            kappa = xp.where(balanced > mu, balanced - mu, balanced)
+        kappa, centre = xp.asarray(kappa, problem.dtype), problem.penalised(problem.initial_params(params))
         inner = self.inner.init(problem.anchored(kappa, centre), key, params)
-        alpha = jnp.where(mu > 0, jnp.sqrt(mu / (mu + kappa)), 1)
+        alpha = xp.where(mu > 0, xp.sqrt(mu / (mu + kappa)), 1)
         rest = replace(inner, params=None, clock=None)
         return CatalystState(
             inner.params, inner.clock, rest, kappa, alpha, centre, centre, self._length(problem, inner)
@@ -71,11 +71,11 @@ class Catalyst(Method[Problem, CatalystState]):
         """Extrapolate the centre from the last two inner solutions, and start the next one there."""
         x, alpha = problem.penalised(state.params), state.alpha
         excess = problem.strong_convexity / (problem.strong_convexity + state.kappa) - alpha**2
-        next_alpha = (excess + jnp.sqrt(excess**2 + 4 * alpha**2)) / 2
+        next_alpha = (excess + xp.sqrt(excess**2 + 4 * alpha**2)) / 2
         move, beta = trees.subtract(x, state.previous), alpha * (1 - alpha) / (alpha**2 + next_alpha)
         if self.restart:
             uphill = trees.dot(trees.subtract(state.centre, x), move) > 0
-            beta, next_alpha = jnp.where(uphill, 0, beta), jnp.where(uphill, 1, next_alpha)
+            beta, next_alpha = xp.where(uphill, 0, beta), xp.where(uphill, 1, next_alpha)
         centre = trees.add_scaled(x, beta, move)
         old = state.params, alpha, state.centre, state.previous, state.steps_left
         new = problem.with_penalised(state.params, centre), next_alpha, centre, x, self._length(problem, state.rest)
@@ -99,7 +99,7 @@ class Catalyst(Method[Problem, CatalystState]):
     def _length(self, problem: Problem, inner: Any) -> Array:
         if isinstance(self.inner, Svrg):
             return self.inner.next_epoch_length(problem, inner)
-        return jnp.int32(-(-problem.n // self.inner.batch_size))
+        return xp.int32(-(-problem.n // self.inner.batch_size))
 
 
 def catalyst(inner: Method, kappa: Scalar | None = None, *, restart: bool = True) -> Catalyst:

@@ -1,18 +1,21 @@
 """Where a run stands: its random stream, its steps and its cost."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.count import MAX_BASE, Count
+from vrjax.core.modules import Plain, changed
 from vrjax.samplers import bits
 
 
-class Clock(eqx.Module):
+class Clock(Plain):
     """Every method's state has one, as `state.clock`."""
 
     stream: Array  # two uint32 words, which any checkpoint format can hold
@@ -21,16 +24,13 @@ class Clock(eqx.Module):
     overdraft: Array  # what the last `solve` spent beyond its budget, for the next to repay
     n: int = eqx.field(static=True)
 
-    # Equinox would make a module of each bound method, which on the host takes longer than the method does.
-    __getattribute__ = object.__getattribute__
-
     @staticmethod
     def start(n: int, key: Array) -> "Clock":
         """The clock before the first step, for `n` terms."""
         # Hashed, because the steps' keys count up from here, and so do the keys of the seeds 0, 1, 2.
         words = bits.key_words(key)
         if is_on_host():  # the same bits, with nothing to compile
-            stream = xp.bitwise_xor(*bits.threefry(words, xp.zeros(2), xp.arange(2)))
+            stream = _hashed(*words.tolist()).copy()
         else:
             stream = jax.random.bits(jax.random.wrap_key_data(words, impl="threefry2x32"), (2,), xp.uint32)
         return Clock(stream, Count.zero(), Count.zero(), xp.zeros((), xp.int32), n)
@@ -66,10 +66,11 @@ class Clock(eqx.Module):
 
     def tick(self, evaluations: ArrayLike, steps: ArrayLike = 1) -> "Clock":
         """The clock after a step that made this many gradient or prox evaluations of single terms."""
-        return Clock(
-            self.stream,
-            self.steps.plus(steps, MAX_BASE),
-            self.evaluations.plus(evaluations, self.n),
-            xp.zeros_like(self.overdraft),
-            self.n,
-        )
+        counts = {"steps": self.steps.plus(steps, MAX_BASE), "evaluations": self.evaluations.plus(evaluations, self.n)}
+        return changed(self, **counts, overdraft=xp.zeros_like(self.overdraft))
+
+
+@functools.lru_cache(256)
+def _hashed(*words: int) -> Any:
+    key: Any = np.array(words, np.uint32)
+    return np.bitwise_xor(*bits.threefry(key, np.zeros(2), np.arange(2)))

@@ -11,6 +11,7 @@ from jax import Array
 
 from vrjax.core import control, trees
 from vrjax.core.arrays import xp
+from vrjax.core.modules import Plain
 from vrjax.core.trees import PyTree
 from vrjax.curvature.faces import Kinks
 from vrjax.curvature.flat import Flat
@@ -19,11 +20,9 @@ from vrjax.problems.base import Assessment, Problem, Yardsticks
 from vrjax.problems.penalties import is_built_in
 
 
-class DescentState(State):
+class DescentState(State, Plain):
     loss: Array  # the mean loss at the params
     gradient: PyTree  # and its gradient
-
-    __getattribute__ = object.__getattribute__  # Equinox's own is slow, and the host's loop reads these at each step
 
     def converted(self, convert: Callable[[PyTree], PyTree]) -> Any:
         """With this done to each field that is shaped like the params."""
@@ -53,7 +52,7 @@ class Trial(NamedTuple):
 class DescentMethod(Method):
     @property
     def traits(self) -> Traits:
-        return Traits(descends=True, runs_on_host=True, tunes_itself=True)
+        return Traits(descends=True, runs_on_host=True, can_stream=True)
 
     def check(self, problem: Problem) -> None:
         require_smooth(self, problem)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from vrjax.core import control, memory, trees
+from vrjax.core.arrays import xp
+from vrjax.core.modules import Plain, changed
 from vrjax.core.trees import PyTree
 from vrjax.curvature import sketch
 from vrjax.curvature.faces import Kinks
@@ -27,7 +27,7 @@ from vrjax.problems.quadratic import Quadratic
 _MOST_PRODUCTS = 100
 
 
-class NewtonState(State):
+class NewtonState(State, Plain):
     survey: Survey  # at the params
     floor: Array  # the least curvature that a term is given, as a share of the loss's largest
 
@@ -37,7 +37,7 @@ class NewtonMethod(Method):
 
     @property
     def traits(self) -> Traits:
-        return Traits(tunes_itself=True)
+        return Traits(tunes_itself=True, runs_on_host=True)
 
     def least_evaluations(self, problem: Problem) -> int:
         return problem.n
@@ -46,7 +46,7 @@ class NewtonMethod(Method):
         self.check(problem)
         params = _feasible(problem, problem.initial_params(params))
         clock = Clock.start(problem.n, key).tick(problem.n, 0)
-        return NewtonState(params, clock, _survey((problem, params)), jnp.asarray(1e-2, problem.dtype))
+        return NewtonState(params, clock, _survey((problem, params)), xp.asarray(1e-2, problem.dtype))
 
     def assess(
         self, problem: LinearProblem, state: NewtonState, solution: PyTree, yardsticks: Yardsticks
@@ -59,14 +59,9 @@ class NewtonMethod(Method):
 
 
 class Newton(NewtonMethod):
-    refines: bool = eqx.field(static=True, default=True, repr=False)  # if not, it declines the steps that need it
-
     @property
     def traits(self) -> Traits:
-        return super().traits._replace(forms_hessian=True, factorises=True)
-
-    def lean(self, problem: Problem) -> "Newton":
-        return Newton(refines=False)
+        return super().traits._replace(forms_hessian=True, can_stream=True, factorises=True)
 
     def check(self, problem: Any) -> None:
         base.require_smooth(self, problem)
@@ -76,24 +71,38 @@ class Newton(NewtonMethod):
         memory.require_room(f"The Hessian of {size:,} coefficients", 8 * size**2, 6, "Use saga.")
 
     def step(self, problem: LinearProblem, state: NewtonState) -> tuple[NewtonState, Info]:
-        model, damping = _model(problem, state)
+        aim = Aim.of(problem, state, problem.hessian(state.survey.scores, state.floor))
+        return searched(problem, state, *aim.refined(problem, state), problem.n)
+
+
+class Aim(NamedTuple):
+    """The minimum of the quadratic model."""
+
+    target: Array
+    promised: Array  # what the model falls by
+    diagonal: Array  # of its Hessian
+    is_swamped: Array  # by the damping
+
+    @staticmethod
+    def of(problem: LinearProblem, state: NewtonState, hessian: Array) -> "Aim":
+        """With this Hessian of the mean loss."""
+        model, damping = _model(problem, state, hessian)
         target = problem.minimise(model)
         promised = -model.change(target)
         is_swamped = _is_swamped(problem.n, state, model, damping, target, promised)
-        if self.refines:
-            target, promised = control.when(is_swamped, _refined, (problem, state), (target, promised))
-            return searched(problem, state, target, promised, jnp.diagonal(model.hessian))
-        # A declined step goes nowhere, which is cheaper than choosing between two surveys afterwards.
-        target, promised = jnp.where(is_swamped, model.point, target), jnp.where(is_swamped, 0, promised)
-        return searched(problem, state, target, promised, jnp.diagonal(model.hessian), is_swamped)
+        return Aim(target, promised, xp.diagonal(model.hessian), is_swamped)
+
+    def refined(self, problem: LinearProblem, state: NewtonState) -> tuple[Array, Array, Array]:
+        target, promised = control.when(self.is_swamped, _refined, (problem, state), (self.target, self.promised))
+        return target, promised, self.diagonal
 
 
 def searched(
-    problem: LinearProblem, state: Any, target: Array, promised: Array, diagonal: Array, declines: Array | None = None
+    problem: LinearProblem, state: Any, target: Array, promised: Array, diagonal: Array, cost: Array | int
 ) -> tuple[Any, Info]:
-    """The step towards the model's minimum `target`, where the objective should be lower by `promised`.
+    """The step towards a model's minimum `target`, where the objective should be lower by `promised`.
 
-    One that `declines` is given the params as its target, and is not counted.
+    The model took `cost` evaluations.
     """
     whole = LinearParams.from_flat(target, problem.class_count)
     ahead = _survey((problem, whole))
@@ -102,15 +111,12 @@ def searched(
     params = _feasible(problem, trees.add_scaled(whole, step_size - 1, trees.subtract(whole, state.params)))
     survey = control.when(~is_whole, _survey, (problem, params), ahead)
 
-    lowest = jnp.clip(1e-6 * survey.loss, 1e-30, 1e-14)  # on separable data the curvature vanishes with the loss
-    floor = jnp.clip(jnp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
-    again = jnp.where(is_whole, 0, problem.n).astype(jnp.int32)
-    clock = state.clock.tick(problem.n, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
-    taken = floor, clock, 2 * problem.n + again
-    floor, clock, evaluations = (
-        taken if declines is None else trees.select(declines, (state.floor, state.clock, 0), taken)
-    )
-    return replace(state, params=params, clock=clock, survey=survey, floor=floor), Info(step_size, evaluations)
+    lowest = xp.clip(1e-6 * survey.loss, 1e-30, 1e-14)  # on separable data the curvature vanishes with the loss
+    floor = xp.clip(xp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
+    again = xp.where(is_whole, 0, problem.n).astype(xp.int32)
+    clock = state.clock.tick(cost, 0).tick(problem.n, 0).tick(again)  # apart, since 3n could overflow
+    taken = changed(state, params=params, clock=clock, survey=survey, floor=floor)
+    return taken, Info(step_size, cost + problem.n + again)
 
 
 def can_take(problem: Problem) -> bool:
@@ -118,47 +124,51 @@ def can_take(problem: Problem) -> bool:
 
 
 def _feasible(problem: LinearProblem, params: LinearParams) -> LinearParams:
-    return params if problem.penalty is None else params._replace(coef=problem.penalty.prox(params.coef, jnp.ones(())))
+    return params if problem.penalty is None else params._replace(coef=problem.penalty.prox(params.coef, xp.ones(())))
 
 
 def _survey(inputs: tuple[LinearProblem, LinearParams]) -> Survey:
     return inputs[0].survey(inputs[1])
 
 
-def _model(problem: LinearProblem, state: NewtonState) -> tuple[Quadratic, Array]:
+def _model(problem: LinearProblem, state: NewtonState, hessian: Array) -> tuple[Quadratic, Array]:
     """With its damping."""
-    point, hessian = state.params.flat(), problem.hessian(state.survey.scores, state.floor)
-    is_penalised = jnp.arange(len(point)) < state.params.coef.size
-    l1, l2 = (jnp.where(is_penalised, weight, 0) for weight in problem.penalty_weights)
-    damping = damping_share(point.dtype) * jnp.diagonal(hessian) + 1e-30
+    point = state.params.flat()
+    is_penalised = xp.arange(len(point)) < state.params.coef.size
+    l1, l2 = (xp.where(is_penalised, weight, 0) for weight in problem.penalty_weights)
+    damping = damping_share(point.dtype) * xp.diagonal(hessian) + 1e-30
     slope, box = state.survey.gradient.flat() + l2 * point, flat_box(problem, state.params)
-    return Quadratic(hessian + jnp.diag(l2 + damping), slope, point, l1, box), damping
+    return Quadratic(hessian + xp.diag(l2 + damping), slope, point, l1, box), damping
 
 
 def flat_box(problem: LinearProblem, params: LinearParams) -> tuple[Array, Array] | None:
     """The lowest and the highest flat params."""
     if not is_box(problem.penalty):
         return None
-    (lower, upper), free = problem.penalty.bounds_of(params.coef), jnp.full_like(params.intercept, jnp.inf)
+    (lower, upper), free = problem.penalty.bounds_of(params.coef), xp.full_like(params.intercept, xp.inf)
     return LinearParams(lower, -free).flat(), LinearParams(upper, free).flat()
 
 
 def _is_swamped(n: int, state: NewtonState, model: Quadratic, damping: Array, target: Array, promised: Array) -> Array:
     """Whether the damping, and not the curvature, has set the step, and by more than the gradient's rounding would."""
-    move, eps = target - model.point, jnp.finfo(target.dtype).eps
-    damped = jnp.sum(damping * move**2)
-    noise = eps**2 / 16 + n * float(jnp.finfo(jnp.float64).eps) ** 2  # of its entries, and of their long sums
-    is_clear = damped > noise / damping_share(target.dtype) * jnp.abs(state.survey.loss)
-    return ~jnp.isfinite(promised) | (is_clear & (damped > 0.25 * promised))
+    move, eps = target - model.point, xp.finfo(target.dtype).eps
+    damped = xp.sum(damping * move**2)
+    noise = eps**2 / 16 + n * float(xp.finfo(xp.float64).eps) ** 2  # of its entries, and of their long sums
+    is_clear = damped > noise / damping_share(target.dtype) * xp.abs(state.survey.loss)
+    return ~xp.isfinite(promised) | (is_clear & (damped > 0.25 * promised))
 
 
 def _refined(inputs: tuple[LinearProblem, NewtonState]) -> tuple[Array, Array]:
     """The step without damping, from a square root of the Hessian, and the gain that it promises."""
     problem, state = inputs
     # Adding one vector to every class changes nothing. Without a penalty, only the floor holds rounding back from it.
-    is_free = (sum(problem.penalty_weights) == 0) & bool(problem.class_count)
-    flat = Flat(problem, state.params, jnp.maximum(state.floor, jnp.where(is_free, problem.eps**0.5, 0)))
-    point, slope, fixed = state.params.flat(), flat.slope(state.params, state.survey.gradient), lax.stop_gradient(flat)
+    is_free = ~problem.is_penalised & bool(problem.class_count)
+    flat = Flat(problem, state.params, xp.maximum(state.floor, is_free * xp.asarray(problem.eps**0.5, problem.dtype)))
+    point, slope, fixed = (
+        state.params.flat(),
+        flat.slope(state.params, state.survey.gradient),
+        control.stop_gradient(flat),
+    )
     times: Callable[[Array], Array]
     if flat.size <= sketch.MOST_AT_FULL_RANK:
         near = sketch.sketch(fixed, state.clock.stream, flat.size, problem.n)
@@ -166,22 +176,22 @@ def _refined(inputs: tuple[LinearProblem, NewtonState]) -> tuple[Array, Array]:
     else:
         near = sketch.approximate_hessian(fixed, state.clock.stream)
         times, rounds = fixed.hessian(near.diagonal / 100), 8
-    model = LocalModel(times, near, Kinks.of(fixed), *lax.stop_gradient((point, slope)))
+    model = LocalModel(times, near, Kinks.of(fixed), *control.stop_gradient((point, slope)))
     minimum = model.minimise(rounds, _MOST_PRODUCTS)
     target = model.following(minimum, Kinks.of(flat), lambda there: slope + times(there - point), _MOST_PRODUCTS)
     move = minimum - model.point
-    return target, -jnp.sum(move * (model.slope + times(move) / 2)) - model.kinks.growth(model.point, move)
+    return target, -xp.sum(move * (model.slope + times(move) / 2)) - model.kinks.growth(model.point, move)
 
 
 def _search(
     problem: LinearProblem, state: NewtonState, whole: LinearParams, ahead: Survey, promised: Array, diagonal: Array
 ) -> Array:
     """A power of two: below 1 if the whole step gains too little, above 1 if it gains more than the model promised."""
-    inputs: Any = lax.stop_gradient((problem, state.params, state.survey, whole, ahead, promised, diagonal))
+    inputs: Any = control.stop_gradient((problem, state.params, state.survey, whole, ahead, promised, diagonal))
     problem, params, here, whole, ahead, promised, diagonal = inputs
     before = here.loss + problem.penalty_value(params)
-    rounding = jnp.maximum(
-        64 * jnp.finfo(before.dtype).eps * jnp.abs(before), Flat(problem, params).rounding(before, diagonal)
+    rounding = xp.maximum(
+        64 * xp.finfo(before.dtype).eps * xp.abs(before), Flat(problem, params).rounding(before, diagonal)
     )
 
     def gain_at(step_size: Array) -> Array:
@@ -193,15 +203,15 @@ def _search(
 
     def attempt(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step_size, gain, _ = loop
-        trial = jnp.where(grows, 2 * step_size, step_size / 2)
+        trial = xp.where(grows, 2 * step_size, step_size / 2)
         found = gain_at(trial)
         is_taken = ~grows | (found > gain)
-        goes_on = jnp.where(grows, is_taken & (trial < 8), ~is_enough(trial, found) & (trial > 1e-12))
-        return jnp.where(is_taken, trial, step_size), found, goes_on
+        goes_on = xp.where(grows, is_taken & (trial < 8), ~is_enough(trial, found) & (trial > 1e-12))
+        return xp.where(is_taken, trial, step_size), found, goes_on
 
-    one, gain = jnp.ones_like(before), before - ahead.loss - problem.penalty_value(whole)
+    one, gain = xp.ones_like(before), before - ahead.loss - problem.penalty_value(whole)
     grows = gain > 1.1 * promised + 16 * rounding
-    return lax.while_loop(lambda loop: loop[2], attempt, (one, gain, grows | ~is_enough(one, gain)))[0]
+    return control.while_loop(lambda loop: loop[2], attempt, (one, gain, grows | ~is_enough(one, gain)))[0]
 
 
 def newton() -> Newton:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import trees
+from vrjax.core.arrays import xp
 from vrjax.core.trees import PyTree
 from vrjax.methods.average import Average
 from vrjax.methods.base import (
@@ -60,12 +61,12 @@ class PointSaga(StochasticMethod[Problem, PointSagaState]):
     def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
         n, size = float(problem.n), self.batch_smoothness(problem, sampler_state)
         # The paper needs mu > 0. Without it, take the mu at which acceleration begins to pay.
-        mu = jnp.where(problem.strong_convexity > 0, problem.strong_convexity, size / n)
+        mu = xp.where(problem.strong_convexity > 0, problem.strong_convexity, size / n)
         if not problem.is_smooth:
             # Theorem 7, with R^2 = 2 F(0) / mu and the rows' norms for B.
-            return jnp.sqrt(2 * problem.yardsticks().objective / (mu * size * n))
+            return xp.sqrt(2 * problem.yardsticks().objective / (mu * size * n))
         # Theorem 5's step, rearranged so that nothing cancels.
-        return 2 / (mu * (jnp.sqrt((n - 1) ** 2 + 4 * n * (size + mu) / mu) + n - 1))
+        return 2 / (mu * (xp.sqrt((n - 1) ** 2 + 4 * n * (size + mu) / mu) + n - 1))
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> PointSagaState:
         start = self.start(problem, key, params)

@@ -56,7 +56,9 @@ class PreconditionedSvrg(DescentMethod):
     @property
     def traits(self) -> Traits:
         is_plain = self._draws_evenly and self.batch_size is None and not isinstance(self.step_size, Schedule)
-        return super().traits._replace(runs_on_host=is_plain, factorises=True, may_creep=self.step_size is not None)
+        return super().traits._replace(
+            runs_on_host=is_plain, can_stream=is_plain, factorises=True, may_creep=self.step_size is not None
+        )
 
     @property
     def _draws_evenly(self) -> bool:

@@ -4,13 +4,13 @@ A step scores all rows, sets aside those whose dual variable is firmly at a boun
 An intercept asks that the dual variables sum to zero. It is that constraint's multiplier, and moves once a step.
 """
 
-from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import checks, trees
+from vrjax.core.arrays import xp
+from vrjax.core.modules import Plain, changed
 from vrjax.core.trees import PyTree
 from vrjax.methods.base import Info, Method, State, Traits, is_positive
 from vrjax.methods.clock import Clock
@@ -20,13 +20,12 @@ from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.lines import DAMPING, RowModel
 from vrjax.problems.losses import ClippedQuadratic
-from vrjax.samplers.bits import key_words
 
 _MOST_PASSES_A_STEP = 8
 _FIRM = 0.3  # a row is set aside if it is held at its bound by this share of the strongest pull on any
 
 
-class ShrinkingSdcaState(State):
+class ShrinkingSdcaState(State, Plain):
     duals: Array  # the rows' derivatives, as the dual problem has them
     scores: Array  # at the params
     best: LinearParams  # the objective may rise far while the dual does
@@ -36,7 +35,7 @@ class ShrinkingSdcaState(State):
 class ShrinkingSdca(Method[LinearProblem, ShrinkingSdcaState]):
     @property
     def traits(self) -> Traits:
-        return Traits(tunes_itself=True, can_unroll=False, may_creep=True)
+        return Traits(tunes_itself=True, runs_on_host=True, can_unroll=False, may_creep=True)
 
     def check(self, problem: Any) -> None:
         is_known = isinstance(problem, LinearProblem) and isinstance(problem.loss, ClippedQuadratic)
@@ -58,16 +57,16 @@ class ShrinkingSdca(Method[LinearProblem, ShrinkingSdcaState]):
                 start, clock.tick(problem.n, 0), survey.derivatives, survey.scores, start, survey.loss
             )
             return self.resumed(problem, state)
-        scores = jnp.zeros(problem.n, problem.dtype) + start.intercept
+        scores = xp.zeros(problem.n, problem.dtype) + start.intercept
         return ShrinkingSdcaState(start, clock, 0 * scores, scores, start, problem.loss_at(scores))
 
     def step(self, problem: LinearProblem, state: ShrinkingSdcaState) -> tuple[ShrinkingSdcaState, Info]:
         scale, (coef, intercept) = problem.n * problem.strong_convexity, state.params
         model = _dual_model(problem, state, scale)
         found = problem.minimise_over_rows(model)
-        params = LinearParams(coef - found.image / scale, intercept - model.tie_weight * jnp.sum(found.point) / scale)
+        params = LinearParams(coef - found.image / scale, intercept - model.tie_weight * xp.sum(found.point) / scale)
         clock = state.clock.tick(problem.n, 0).tick(found.visits)
-        moved = _scored(problem, replace(state, params=params, clock=clock, duals=found.point))
+        moved = _scored(problem, changed(state, params=params, clock=clock, duals=found.point))
         return moved, Info(1 / scale, problem.n + found.visits)
 
     def solution(self, problem: LinearProblem, state: ShrinkingSdcaState) -> LinearParams:
@@ -81,7 +80,7 @@ class ShrinkingSdca(Method[LinearProblem, ShrinkingSdcaState]):
         coef = -problem.rows.transpose_times(duals) / (problem.n * problem.strong_convexity)
         params, best = problem.without_fixed(state.params._replace(coef=coef)), problem.without_fixed(state.best)
         objective = problem.mean_loss(best) + problem.penalty_value(best)
-        return _scored(problem, replace(state, params=params, duals=duals, best=best, best_objective=objective))
+        return _scored(problem, changed(state, params=params, duals=duals, best=best, best_objective=objective))
 
 
 def _scored(problem: LinearProblem, state: ShrinkingSdcaState) -> ShrinkingSdcaState:
@@ -89,22 +88,23 @@ def _scored(problem: LinearProblem, state: ShrinkingSdcaState) -> ShrinkingSdcaS
     objective = problem.loss_at(scores) + problem.penalty_value(state.params)
     is_worse = objective > state.best_objective
     best, best_objective = trees.select(is_worse, (state.best, state.best_objective), (state.params, objective))
-    return replace(state, scores=scores, best=best, best_objective=best_objective)
+    return changed(state, scores=scores, best=best, best_objective=best_objective)
 
 
 def _dual_model(problem: Any, state: ShrinkingSdcaState, scale: Array) -> RowModel:
     """Minus the dual, times `scale * n`, with a penalty on the sum of the variables if there is an intercept."""
     terms, duals, dtype = problem.terms(), state.duals, problem.dtype
-    weights = jnp.ones_like(duals) if terms.weights is None else terms.weights
-    usual_norm = jnp.mean(weights * terms.squared_norms)
-    tie_weight = problem.intercept * jnp.where(usual_norm > 0, usual_norm, scale)
-    ridge = scale * jnp.asarray(problem.loss.width_and_cap[0], dtype) / jnp.where(weights > 0, weights, 1)
-    slope = scale * (terms.targets - state.scores) + ridge * duals + tie_weight * jnp.sum(duals)
-    lower, upper = (duality.feasible(terms, jnp.full_like(duals, end)) for end in (-jnp.inf, jnp.inf))
-    pulls = jnp.where(duals <= lower, -slope, jnp.where(duals >= upper, slope, jnp.abs(slope)))
-    is_member = (lower < upper) & (pulls >= -_FIRM * jnp.max(jnp.where(lower < upper, pulls, 0)))
-    cheap, negligible = jnp.asarray(float(problem.rows.entries), dtype), jnp.finfo(dtype).eps ** 2 * scale * problem.n
-    most_visits = jnp.int32(min(_MOST_PASSES_A_STEP * problem.n, 2**29))
-    effort = Effort(cheap, negligible, most_visits, key_words(state.clock.key)[1])
+    weights = xp.ones_like(duals) if terms.weights is None else terms.weights
+    usual_norm = xp.mean(weights * terms.squared_norms)
+    tie_weight = problem.intercept * xp.where(usual_norm > 0, usual_norm, scale)
+    ridge = scale * xp.asarray(problem.loss.width_and_cap[0], dtype) / xp.where(weights > 0, weights, 1)
+    slope = scale * (terms.targets - state.scores) + ridge * duals + tie_weight * xp.sum(duals)
+    lower, upper = duality.domain(terms, duals)
+    is_held = ((duals <= lower) & (slope > 0)) | ((duals >= upper) & (slope < 0))
+    pulls = xp.abs(slope) * (1 - 2 * is_held.astype(dtype))
+    is_member = (lower < upper) & (pulls >= -_FIRM * xp.max(pulls * (lower < upper)))
+    cheap, negligible = xp.asarray(float(problem.rows.entries), dtype), xp.finfo(dtype).eps ** 2 * scale * problem.n
+    most_visits = xp.int32(min(_MOST_PASSES_A_STEP * problem.n, 2**29))
+    effort = Effort(cheap, negligible, most_visits, state.clock.words[1])
     ridge += DAMPING * terms.squared_norms + 1e-30
     return RowModel(duals, slope, ridge, terms.squared_norms, tie_weight, lower, upper, is_member, effort)

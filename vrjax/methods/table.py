@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core import memory, trees
+from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.cpu_programs import by_platform
 from vrjax.core.trees import PyTree
 from vrjax.methods.clock import Clock
@@ -29,7 +30,10 @@ class Table(eqx.Module):
 
     @staticmethod
     def zeros(problem: Problem, params: PyTree, batch_size: int) -> "Table":
-        one = jax.eval_shape(lambda: problem.terms(jnp.zeros(1, jnp.int32)).derivatives(params))
+        def first() -> PyTree:
+            return problem.terms(xp.zeros(1, xp.int32)).derivatives(params)
+
+        one = first() if is_on_host() else jax.eval_shape(first)
         table = Table.like(one, params, problem.n, 0, problem.devices)
         return Table(jax.tree.map(lambda slots: problem.stored(slots, batch_size), table.slots), table.mean, problem.n)
 
@@ -38,7 +42,7 @@ class Table(eqx.Module):
         """An empty table of n entries, each shaped as the one in `one`."""
         size = n * memory.size_in_bytes(one)
         memory.require_room(f"A table of {n} gradients", size, 3, "Use svrg, which needs no table.", over)
-        slots = jax.tree.map(lambda leaf: jnp.zeros((n + batch_size, *leaf.shape[1:]), leaf.dtype), one)
+        slots = jax.tree.map(lambda leaf: xp.zeros((n + batch_size, *leaf.shape[1:]), leaf.dtype), one)
         return Table(slots, trees.zeros_like(params), n)
 
     @staticmethod
@@ -49,8 +53,12 @@ class Table(eqx.Module):
 
     def filled(self, problem: Problem, params: PyTree) -> "Table":
         """The table of the derivatives at `params`: one pass."""
+
+        def filled(old: Any, new: Array) -> Array:
+            return xp.concatenate([new, old[self.n :]]) if is_on_host() else old.at[: self.n].set(new)
+
         derivatives, mean = problem.all_derivatives(params)
-        return Table(jax.tree.map(lambda old, new: old.at[: self.n].set(new), self.slots, derivatives), mean, self.n)
+        return Table(jax.tree.map(filled, self.slots, derivatives), mean, self.n)
 
     @property
     def entries(self) -> PyTree:

@@ -4,13 +4,13 @@ A step takes one gradient, lets some of the columns that it pulls hardest join t
 model over these alone. It forms no Hessian, and neither the columns' scales nor their origins matter to it.
 """
 
-from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from vrjax.core.modules import recast
+from vrjax.core import control
+from vrjax.core.arrays import xp
+from vrjax.core.modules import changed, recast
 from vrjax.core.trees import PyTree
 from vrjax.methods import base, newton
 from vrjax.methods.base import Info, Traits
@@ -20,7 +20,6 @@ from vrjax.problems.linear import LinearProblem
 from vrjax.problems.lines import ColumnModel
 from vrjax.problems.losses import Logistic, Poisson
 from vrjax.problems.rows import CsrRows
-from vrjax.samplers.bits import key_words
 
 _EASING = 0.3  # a step lowers the L1 weight at most so far: a jump to a tiny one would fill in far too many columns
 _FEWEST_JOINERS, _JOINERS_A_COLUMN = 100, 2
@@ -46,29 +45,29 @@ class WorkingSet(NewtonMethod):
 
     def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> WorkingSetState:
         state = super().init(problem, key, params)
-        return recast(state, WorkingSetState, l1=jnp.max(_pulls(problem, state)))
+        return recast(state, WorkingSetState, l1=xp.max(_pulls(problem, state)))
 
     def step(self, problem: LinearProblem, state: WorkingSetState) -> tuple[WorkingSetState, Info]:
         wanted, l2 = problem.penalty_weights
-        l1 = jnp.where(wanted > 0, jnp.maximum(wanted, _EASING * state.l1), 0)
+        l1 = xp.where(wanted > 0, xp.maximum(wanted, _EASING * state.l1), 0)
         is_member, has_all = _members(problem, state, l1)
         # Work up to the cost of another step is well spent, unless this model is not yet the problem's own.
         cost = (4.0 if isinstance(problem.rows, CsrRows) else 1.0) * problem.rows.entries + 1e6
-        cheap = jnp.where(has_all & (l1 == wanted), cost, 0).astype(problem.dtype)
-        negligible = jnp.finfo(problem.dtype).eps ** 2 * jnp.abs(state.survey.loss)
-        effort = Effort(cheap, negligible, jnp.int32(2**30), key_words(state.clock.key)[1])
+        cheap = xp.where(has_all & (l1 == wanted), cost, 0).astype(problem.dtype)
+        negligible = xp.finfo(problem.dtype).eps ** 2 * xp.abs(state.survey.loss)
+        effort = Effort(cheap, negligible, xp.int32(2**30), state.clock.words[1])
         quadratic = state.params.flat(), state.survey.gradient.flat(), _curvatures(problem, state)
         lower, upper = newton.flat_box(problem, state.params) or (None, None)
         found = problem.minimise_over_columns(ColumnModel(*quadratic, l1, l2, lower, upper, is_member, effort))
-        return newton.searched(recast(problem, type(problem), l1=l1), replace(state, l1=l1), *found)
+        return newton.searched(changed(problem, l1=l1), changed(state, l1=l1), *found, problem.n)
 
 
 def _curvatures(problem: LinearProblem, state: NewtonState) -> Array:
     """A row that is far on the wrong side has almost none, and would send a rare column off to nowhere."""
     terms, survey = problem.terms(), state.survey
-    curvatures = terms.curvatures(survey.scores, state.floor)(jnp.ones_like(survey.scores))
+    curvatures = terms.curvatures(survey.scores, state.floor)(xp.ones_like(survey.scores))
     if isinstance(problem.loss, Logistic | Poisson):
-        curvatures = jnp.maximum(curvatures, jnp.abs(survey.derivatives) / _LONGEST_MOVE)
+        curvatures = xp.maximum(curvatures, xp.abs(survey.derivatives) / _LONGEST_MOVE)
     return curvatures / problem.n
 
 
@@ -76,20 +75,20 @@ def _pulls(problem: LinearProblem, state: NewtonState) -> Array:
     """The size of each coefficient's slope, or 0 if a bound is in its way."""
     coef, slope = state.params.coef, problem.smooth_slope(state.params, state.survey.gradient)
     if (box := newton.flat_box(problem, state.params)) is None:
-        return jnp.abs(slope)
-    return jnp.where(coef == jnp.where(slope > 0, box[0][:-1], box[1][:-1]), 0, jnp.abs(slope))
+        return xp.abs(slope)
+    return xp.where(coef == xp.where(slope > 0, box[0][:-1], box[1][:-1]), 0, xp.abs(slope))
 
 
 def _members(problem: LinearProblem, state: NewtonState, l1: Array) -> tuple[Array, Array]:
     """The columns in use and those that join them; and whether all that want to may join."""
     is_used = (state.params.coef != 0) | (l1 + (problem.penalty is not None) == 0)
-    excess = jnp.where(is_used, 0, _pulls(problem, state) - l1)
-    room = jnp.maximum(_JOINERS_A_COLUMN * jnp.sum(is_used), _FEWEST_JOINERS)
+    excess = xp.where(is_used, 0, _pulls(problem, state) - l1)
+    room = xp.maximum(_JOINERS_A_COLUMN * xp.count_nonzero(is_used), _FEWEST_JOINERS)
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        are_many = jnp.sum(excess > middle) >= room
-        return jnp.where(are_many, middle, ends[0]), jnp.where(are_many, ends[1], middle)
+        are_many = xp.count_nonzero(excess > middle) >= room
+        return xp.where(are_many, middle, ends[0]), xp.where(are_many, ends[1], middle)
 
-    least = lax.fori_loop(0, 10, halve, (jnp.zeros_like(l1), jnp.maximum(jnp.max(excess), 0)))[0]  # a sort costs more
+    least = control.fori_loop(0, 10, halve, (xp.zeros_like(l1), xp.maximum(xp.max(excess), 0)))[0]  # a sort costs more
     return is_used | (excess > least), least == 0

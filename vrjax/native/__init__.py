@@ -5,26 +5,31 @@ from typing import Any
 import jax
 from jax import Array
 
-from vrjax.core.count import Count
+from vrjax.core.arrays import is_on_host
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
-from vrjax.methods.base import Method
+from vrjax.methods.base import Method, innermost
 from vrjax.methods.catalyst import Catalyst
 from vrjax.methods.gradient_descent import GradientDescent
+from vrjax.methods.lazy_newton import LazyNewton
 from vrjax.methods.lbfgs import Lbfgs
 from vrjax.methods.nesterov import Nesterov
 from vrjax.methods.newton import Newton
 from vrjax.methods.pegasos import Pegasos
+from vrjax.methods.point_saga import PointSaga
 from vrjax.methods.preconditioned_svrg import PreconditionedSvrg
 from vrjax.methods.sag import Sag
+from vrjax.methods.saga import Saga
+from vrjax.methods.sdca import Sdca
 from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.methods.working_set import WorkingSet
-from vrjax.native import draws, library, products, steps
+from vrjax.native import draws, lazy_newton, library, steps
 from vrjax.native.draws import accelerate_samplers
+from vrjax.native.lazy_newton import Goal
 from vrjax.native.products import accelerate
-from vrjax.problems.base import Problem
-from vrjax.problems.linear import LinearProblem
+from vrjax.problems.linear import LinearProblem, StreamedLinearProblem
+from vrjax.problems.losses import BUILT_IN
 
-__all__ = ["accelerate", "accelerate_samplers", "advance", "has_loop", "obstacle"]
+__all__ = ["Goal", "accelerate", "accelerate_samplers", "advance", "can_host", "has_loop", "obstacle"]
 
 # These spend their time in full passes, which an accelerated problem makes in the kernel.
 _FULL_PASS_METHODS = (
@@ -32,6 +37,7 @@ _FULL_PASS_METHODS = (
     Lbfgs,
     Nesterov,
     Newton,
+    LazyNewton,
     PreconditionedSvrg,
     WorkingSet,
     ShrinkingSdca,
@@ -39,20 +45,21 @@ _FULL_PASS_METHODS = (
 )
 
 
-def obstacle(problem: Problem, method: Any) -> str | None:
-    """Why the kernel cannot run this method on this problem, or None if it can."""
+def obstacle(problem: Any, method: Any) -> str | None:
+    """Why the kernel cannot run this method, or with None any method, on this problem; or None if it can."""
     if problem.devices is not None:
         return "the rows are split over devices"
-    if type(problem) is not LinearProblem:
+    if type(problem) not in (LinearProblem, StreamedLinearProblem):
         return "the kernel covers only linear problems"
-    if type(problem.loss) not in products.LOSSES:
+    if type(problem.loss) not in BUILT_IN:
         return f"the kernel does not know the loss {type(problem.loss).__name__}"
     targets = problem.targets
-    if isinstance(targets, jax.Array) and not isinstance(targets, jax.core.Tracer):
+    if isinstance(targets, jax.Array) and not isinstance(targets, jax.core.Tracer) and not problem.is_streamed:
         platform = next(iter(targets.devices())).platform
         if platform != "cpu":
             return f"the data is on a {platform} device"
-    return (None if type(method) in _FULL_PASS_METHODS else _loop_obstacle(problem, method)) or library.load_failure()
+    is_covered = method is None or type(method) in _FULL_PASS_METHODS
+    return (None if is_covered else _loop_obstacle(problem, method)) or library.load_failure()
 
 
 def _loop_obstacle(problem: LinearProblem, method: Any) -> str | None:
@@ -72,9 +79,16 @@ def _loop_obstacle(problem: LinearProblem, method: Any) -> str | None:
 
 
 def has_loop(method: Method) -> bool:
-    return type(method) in steps.LOOPS
+    return type(method) in steps.LOOPS or (type(method) is LazyNewton and is_on_host())
 
 
-def advance(problem: Any, method: Method, state: Any, target: Count, running: Array) -> Any:
-    """Some steps towards `target` evaluations, ending no later than the first step that reaches it."""
-    return steps.LOOPS[type(method)](steps.Leg(problem, method, target, running), state)[0]
+def can_host(method: Method) -> bool:
+    """Whether all but the steps of this default can run on the host, as the kernel's loop needs."""
+    return type(innermost(method)) in (Saga, PointSaga, Sdca)
+
+
+def advance(problem: Any, method: Method, state: Any, goal: Goal, running: Array) -> Any:
+    """Some steps towards the goal."""
+    if type(method) is LazyNewton:
+        return lazy_newton.advance(problem, method, state, goal)
+    return steps.LOOPS[type(method)](steps.Leg(problem, method, goal.target, running), state)[0]

@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from vrjax.core.arrays import xp
 from vrjax.core.count import MAX_BASE
 from vrjax.core.cpu_programs import by_platform
 from vrjax.core.modules import recast
@@ -39,7 +39,7 @@ KINDS: dict[type, str] = {
 
 def _match_slots(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, Array]:
     def in_kernel(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, Array]:
-        outputs = {"keep": fraction, "alias": jax.ShapeDtypeStruct(heavy.shape, jnp.int32)}
+        outputs = {"keep": fraction, "alias": library.Like(heavy.shape, xp.int32)}
         found = library.call("match", {"heavy": heavy, "whole": whole, "fraction": fraction}, outputs)
         return found["keep"], found["alias"]
 
@@ -77,15 +77,15 @@ class Description(NamedTuple):
 
 def describe(sampler: Any, state: Any, clock: Clock, batch_size: int, dtype: Any) -> Description:
     kind = KINDS[type(sampler)]
-    arrays = {"stream": clock.stream, "steps": jnp.stack(clock.steps)}
+    arrays = {"stream": clock.stream, "steps": xp.stack(clock.steps)}
     if sampler.adaptive:
         return _describe_learner(sampler, state, arrays, -(-clock.n // batch_size))
     if kind == "uniform" and not sampler.replace:
         kind = "subset"
     if kind in ("cyclic", "shuffled"):
-        arrays["drawn"] = jnp.stack(state.drawn)
+        arrays["drawn"] = xp.stack(state.drawn)
     if kind == "shuffled":
-        arrays["order_key"] = state.order_key(clock.key)
+        arrays["order_key"] = state.order_key(clock.words)
     if kind == "alias":
         arrays |= {"keep": state.keep, "alias": state.alias, "alias_weights": state.weights.astype(dtype)}
     return Description({"sampler": kind}, arrays, {})
@@ -97,7 +97,7 @@ def _describe_learner(sampler: Any, state: Any, read: dict[str, Any], most_steps
     if isinstance(sampler, Srg):
         kind += "_always" * sampler.always_refresh
         if isinstance(sampler.theta, Schedule):
-            ahead = jnp.arange(most_steps, dtype=jnp.int32)
+            ahead = xp.arange(most_steps, dtype=xp.int32)
             read["thetas"] = jax.vmap(lambda steps: sampler.exploration(state.after(steps)))(ahead)
     else:
         read["prior_or_rate"], written["totals"] = state.prior if kind == "vrb" else state.rate, state.totals
@@ -114,7 +114,7 @@ def steps_allowed(sampler: Any, state: Any, batch_size: int) -> Array | int:
 def after(sampler: Any, state: Any, arrays: dict[str, Array], steps: Array, batch_size: int) -> Any:
     """The sampler's state once the kernel has taken these steps. `arrays` are those that it read and wrote."""
     if "order_key" in arrays:
-        state = replace(state, first_key=jnp.where(steps > 0, arrays["order_key"], state.first_key))
+        state = replace(state, first_key=xp.where(steps > 0, arrays["order_key"], state.first_key))
     if "drawn" in arrays:
         state = replace(state, drawn=state.drawn.plus(steps * batch_size, state.n))
     if "leaves" in arrays:

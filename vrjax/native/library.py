@@ -3,14 +3,18 @@
 import ctypes
 import functools
 import os
+import struct
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from vrjax.core import platform
+from vrjax.core.arrays import is_on_host
+from vrjax.problems.copying import empty
 
 BUILDS = ("baseline", "avx2", "avx512")
 _TARGET = "vrjax_kernel"
@@ -23,8 +27,8 @@ def _path(build: str) -> Path | None:
 
 
 @functools.cache
-def load_failure() -> str | None:
-    """Register the widest build that this CPU runs, and that VRJAX_KERNEL allows. Says why if that fails."""
+def _loaded() -> Any:
+    """The widest build that this CPU runs, and that VRJAX_KERNEL allows; or why there is none."""
     widest = os.environ.get("VRJAX_KERNEL", BUILDS[-1])
     if widest not in BUILDS:
         raise ValueError(f"VRJAX_KERNEL must be one of {', '.join(BUILDS)}; got {widest!r}.")
@@ -37,22 +41,50 @@ def load_failure() -> str | None:
     try:
         level = min(ctypes.CDLL(str(baseline)).vrjax_widest_build(), BUILDS.index(widest))
         library = ctypes.CDLL(str(next(filter(None, map(_path, BUILDS[level::-1])))))
+        library.vrjax_call.argtypes = *[ctypes.c_char_p] * 4, ctypes.c_int, ctypes.c_char_p
         jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.vrjax_kernel), platform="cpu")
-    except (OSError, jax.errors.JaxRuntimeError) as error:
+    except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
         return f"the C++ kernel does not load ({error})"
-    return None
+    return library
 
 
-def call(task: str, inputs: dict[str, Any], outputs: dict[str, Any], **options: str | int) -> dict[str, Array]:
-    """Run one task on named arrays. `outputs` gives the results' shapes and dtypes; a None is left out."""
-    inputs = {"rank": np.int32(0)} | {name: array for name, array in inputs.items() if array is not None}
+def load_failure() -> str | None:
+    return found if isinstance(found := _loaded(), str) else None
+
+
+class Like(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+def call(
+    task: str, inputs: dict[str, Any], outputs: dict[str, Any], real: Any = None, **options: Any
+) -> dict[str, Any]:
+    """Run one task on named arrays. `outputs` gives the results' shapes and dtypes; a None is left out.
+
+    On the host it is called directly, with every floating-point array as `real`, since NumPy widens freely.
+    """
+    inputs = {name: array for name, array in inputs.items() if array is not None}
     outputs = {name: like for name, like in outputs.items() if like is not None}
+    words = " ".join(
+        [f"task={task}", *(f"{name}={x if isinstance(x, str) else int(x)}" for name, x in options.items())]
+    )
+    if is_on_host():
+        return _directly(words, inputs, outputs, real)
+    inputs = {"rank": np.int32(0)} | inputs
     shapes = [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in outputs.values()]
     results = jax.ffi.ffi_call(_TARGET, shapes, vmap_method="expand_dims")(
-        *map(jnp.asarray, inputs.values()),
-        task=task,
-        inputs=" ".join(inputs),
-        outputs=" ".join(outputs),
-        **{name: value if isinstance(value, str) else np.int64(value) for name, value in options.items()},
+        *map(jnp.asarray, inputs.values()), inputs=" ".join(inputs), outputs=" ".join(outputs), options=words
     )
     return dict(zip(outputs, results, strict=True))
+
+
+def _directly(options: str, inputs: dict[str, Any], outputs: dict[str, Any], real: Any) -> dict[str, Any]:
+    arrays = [np.ascontiguousarray(x, real if x.dtype.kind == "f" else None) for x in inputs.values()]
+    results = {name: empty(x.shape, real if np.dtype(x.dtype).kind == "f" else x.dtype) for name, x in outputs.items()}
+    numbers = [k for x in (*arrays, *results.values()) for k in (x.ctypes.data, x.itemsize, x.size)]
+    names, message = (" ".join(part).encode() for part in (inputs, outputs)), ctypes.create_string_buffer(256)
+    table = struct.pack(f"{len(numbers)}q", *numbers)
+    if failure := _loaded().vrjax_call(*names, options.encode(), table, platform.threads(), message):
+        raise MemoryError("The kernel ran out of memory.") if failure == 2 else RuntimeError(message.value.decode())
+    return results

@@ -4,21 +4,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.cpu_programs import by_platform
-from vrjax.core.modules import recast
+from vrjax.core.modules import changed
 from vrjax.native import library
+from vrjax.native.library import Like
 from vrjax.problems import lines, losses
-from vrjax.problems.linear import LinearProblem
+from vrjax.problems.host_rows import HostCsrRows, HostDenseRows
+from vrjax.problems.linear import HostLinearProblem, LinearProblem, StreamedLinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
 from vrjax.problems.quadratic import Quadratic
 from vrjax.problems.rows import CsrRows, DenseRows, Rows
-
-# By exact type: a subclass may have changed the formula.
-LOSSES = {*losses.BY_NAME.values(), losses.MovedHinge}
 
 
 def row_arrays(rows: Any) -> dict[str, Array]:
@@ -31,10 +29,10 @@ def call_on(problem: LinearProblem, task: str, inputs: dict[str, Any], outputs: 
     loss = type(problem.loss).__name__.lower()
     if isinstance(problem.loss, losses.ClippedQuadratic):
         loss = "margin" if problem.loss.targets == "binary" else "regression"
-        inputs["width_and_cap"] = jnp.asarray(problem.loss.width_and_cap, problem.dtype)
+        inputs["width_and_cap"] = xp.asarray(problem.loss.width_and_cap, problem.dtype)
     n, d = problem.rows.shape
     options |= {"loss": loss, "intercept": problem.intercept, "classes": problem.scores_per_term}
-    return library.call(task, inputs, outputs, n=n, d=d, **options)
+    return library.call(task, inputs, outputs, problem.dtype, n=n, d=d, **options)
 
 
 def _on_cpu(in_kernel: Callable, elsewhere: Callable, *inputs: Any) -> Any:
@@ -42,21 +40,28 @@ def _on_cpu(in_kernel: Callable, elsewhere: Callable, *inputs: Any) -> Any:
     return by_platform(*inputs, cpu=partial(in_kernel), default=partial(elsewhere))
 
 
-def _product(task: str, rows: Rows, vector: Array, size: int) -> Array:
-    outputs = {"product": jax.ShapeDtypeStruct((size, *vector.shape[1:]), vector.dtype)}
+def _product(task: str, rows: Any, vector: Array, size: int) -> Array:
+    outputs = {"product": Like((size, *vector.shape[1:]), vector.dtype)}
     (n, d), inputs = rows.shape, row_arrays(rows) | {"vector": vector}
     if vector.ndim == 1:
-        return library.call(task, inputs, outputs, n=n, d=d)["product"]
-    assert isinstance(rows, CsrRows)
-    return library.call(f"{task}_classes", inputs, outputs, n=n, d=d, classes=vector.shape[1])["product"]
+        return library.call(task, inputs, outputs, rows.values.dtype, n=n, d=d)["product"]
+    return library.call(f"{task}_classes", inputs, outputs, rows.values.dtype, n=n, d=d, classes=vector.shape[1])[
+        "product"
+    ]
 
 
 class _KernelProducts(Rows):
+    """With dense rows and classes, a product is one of two matrices, which XLA and the BLAS do better."""
+
     def times(self, coef: Array) -> Array:
+        if coef.ndim > 1 and isinstance(self, DenseRows):
+            return super().times(coef)  # type: ignore[safe-super]
         in_kernel = partial(_product, "times", self, size=self.shape[0])
         return _on_cpu(in_kernel, super().times, coef)  # type: ignore[safe-super]
 
     def transpose_times(self, factors: Array) -> Array:
+        if factors.ndim > 1 and isinstance(self, DenseRows):
+            return super().transpose_times(factors)  # type: ignore[safe-super]
         in_kernel = partial(_product, "transpose_times", self, size=self.shape[1])
         return _on_cpu(in_kernel, super().transpose_times, factors)  # type: ignore[safe-super]
 
@@ -65,7 +70,7 @@ class _KernelCsrRows(_KernelProducts, CsrRows):
     def scatter(self, weights: Array, centre: Array) -> Array:
         def in_kernel(weights: Array, centre: Array) -> Array:
             inputs, (n, d) = row_arrays(self) | {"weights": weights, "centre": centre}, self.shape
-            return library.call("scatter", inputs, {"scatter": centre}, n=n, d=d)["scatter"]
+            return library.call("scatter", inputs, {"scatter": centre}, self.values.dtype, n=n, d=d)["scatter"]
 
         return _on_cpu(in_kernel, super().scatter, weights, centre)
 
@@ -75,13 +80,14 @@ class _KernelDenseRows(_KernelProducts, DenseRows):
 
 
 class _KernelSubproblem(LinearProblem):
-    """Newton's subproblem alone, for the multinomial loss, whose values stay in JAX."""
+    """Newton's subproblem alone, for the multinomial loss in a compiled program, where its values stay in JAX."""
 
     def minimise(self, model: Quadratic) -> Array:
         def in_kernel(model: Quadratic) -> Array:
-            return library.call("minimise", model._asdict(), {"minimum": model.point})["minimum"]
+            inputs = model._replace(box=None)._asdict() | dict(zip(("lower", "upper"), model.box or (), strict=False))
+            return library.call("minimise", inputs, {"minimum": model.point}, self.dtype)["minimum"]
 
-        return _on_cpu(in_kernel, super().minimise, model) if model.box is None else super().minimise(model)
+        return _on_cpu(in_kernel, super().minimise, model)
 
 
 class _KernelProblem(_KernelSubproblem):
@@ -90,7 +96,8 @@ class _KernelProblem(_KernelSubproblem):
             inputs = {"coef": params.coef, "offset": params.intercept}
             if guess is not None:
                 inputs |= {"guess": guess[0], "uses_guess": guess[1], "squared_norms": self.squared_norms}
-            outputs = {"loss": params.intercept, "scores": self.targets, "derivatives": self.targets}
+            scores = Like((self.n, *params.intercept.shape), self.dtype)
+            outputs = {"loss": Like((), self.dtype), "scores": scores, "derivatives": scores}
             found = call_on(self, "survey", inputs, outputs | {"gradient": params.coef, "slope": params.intercept})
             return Survey(
                 found["loss"], found["scores"], found["derivatives"], LinearParams(found["gradient"], found["slope"])
@@ -98,28 +105,35 @@ class _KernelProblem(_KernelSubproblem):
 
         return by_platform(cpu=in_kernel, default=partial(super().survey, params, guess))
 
+    def derivatives_at(self, scores: Array) -> Array:
+        if self.class_count or not is_on_host():
+            return super().derivatives_at(scores)
+        return call_on(self, "derivatives", {"scores": scores}, {"derivatives": scores})["derivatives"]
+
     def losses_gap(self, scores: Array, duals: Array, share: Array) -> Array:
+        if self.class_count:
+            return super().losses_gap(scores, duals, share)
         in_kernel = partial(self._loss_and_gap, scores=scores, duals=duals, share=share)
         return _on_cpu(lambda: in_kernel()["gap"], partial(super().losses_gap, scores, duals, share))
 
     def loss_at(self, scores: Array, towards: Array | None = None, share: Array | float = 0) -> Array:
-        in_kernel = partial(self._loss_and_gap, scores=scores, towards=towards, share=jnp.asarray(share, self.dtype))
+        in_kernel = partial(self._loss_and_gap, scores=scores, towards=towards, share=xp.asarray(share, self.dtype))
         return _on_cpu(lambda: in_kernel()["loss"], partial(super().loss_at, scores, towards, share))
 
-    def hessian(self, scores: Array, floor: Array) -> Array:
+    def hessian(self, scores: Array, floor: Array, stride: Array | None = None) -> Array:
         def in_kernel(scores: Array, floor: Array) -> Array:
-            outputs = {"hessian": jax.ShapeDtypeStruct((self.rows.shape[1] + 1,) * 2, self.dtype)}
             inputs = {"scores": scores, "floor": floor * self.terms().usual_curvature()}
-            return call_on(self, "hessian", inputs, outputs)["hessian"]
+            inputs["stride"] = xp.asarray(1 if stride is None else stride, xp.int32)
+            return call_on(self, "hessian", inputs, {"hessian": Like((self.size,) * 2, self.dtype)})["hessian"]
 
-        return _on_cpu(in_kernel, super().hessian, scores, floor)
+        return _on_cpu(in_kernel, partial(super().hessian, stride=stride), scores, floor)
 
     def minimise_over_columns(self, model: lines.ColumnModel) -> lines.ColumnMinimum:
         like = lines.ColumnMinimum(model.point, model.l1, model.point)
         return _on_cpu(partial(self._minimise_over, "columns", like), super().minimise_over_columns, model)
 
     def minimise_over_rows(self, model: lines.RowModel) -> lines.RowMinimum:
-        like = lines.RowMinimum(model.point, jnp.zeros(self.rows.shape[1], self.dtype), model.effort.most_visits)
+        like = lines.RowMinimum(model.point, xp.zeros(self.rows.shape[1], self.dtype), model.effort.most_visits)
         return _on_cpu(partial(self._minimise_over, "rows", like), super().minimise_over_rows, model)
 
     def _minimise_over(self, axis: str, like: Any, model: Any) -> Any:
@@ -127,14 +141,35 @@ class _KernelProblem(_KernelSubproblem):
         return type(like)(**call_on(self, f"over_{axis}", inputs, like._asdict()))
 
     def _loss_and_gap(self, **inputs: Array | None) -> dict[str, Array]:
-        outputs = dict.fromkeys(("loss", "gap"), jax.ShapeDtypeStruct((), self.dtype))
+        outputs = dict.fromkeys(("loss", "gap"), Like((), self.dtype))
         return call_on(self, "loss_and_gap", inputs, outputs)
 
 
-def accelerate(problem: Any) -> LinearProblem:
+class _HostCsrRows(_KernelCsrRows, HostCsrRows):
+    pass
+
+
+class _HostDenseRows(_KernelDenseRows, HostDenseRows):
+    pass
+
+
+class _HostProblem(_KernelProblem, HostLinearProblem):
+    pass
+
+
+class _StreamedProblem(StreamedLinearProblem, _KernelProblem):
+    def part(self, where: Any, rows: Rows) -> Any:
+        return accelerate(super().part(where, rows))
+
+
+_ROWS = {CsrRows: _KernelCsrRows, DenseRows: _KernelDenseRows, HostCsrRows: _HostCsrRows, HostDenseRows: _HostDenseRows}
+
+
+def accelerate(problem: Any) -> Any:
     """The same linear problem, with its full passes in the kernel."""
-    if isinstance(problem.rows, CsrRows):
-        rows = recast(problem.rows, _KernelCsrRows)
-    else:  # with classes it is a product of two matrices, which XLA does better
-        rows = problem.rows if problem.class_count else recast(problem.rows, _KernelDenseRows)
-    return recast(problem, _KernelSubproblem if problem.class_count else _KernelProblem, rows=rows)
+    if isinstance(problem, _KernelSubproblem):
+        return problem
+    if problem.is_streamed:
+        return changed(problem, _StreamedProblem)
+    kind = _HostProblem if is_on_host() else _KernelSubproblem if problem.class_count else _KernelProblem
+    return changed(problem, kind, rows=changed(problem.rows, _ROWS[type(problem.rows)]))

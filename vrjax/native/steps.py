@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import trees
+from vrjax.core.arrays import xp
 from vrjax.core.count import MAX_BASE, Count
 from vrjax.core.schedule import Schedule
 from vrjax.methods.catalyst import Catalyst
@@ -38,13 +38,13 @@ class Leg(NamedTuple):
 
     def evaluations_to_target(self, state: Any) -> Array:
         done = state.clock.evaluations
-        to_go = jnp.clip(self.target.laps - done.laps, -1, 1) * self.problem.n + self.target.rest - done.rest
-        return jnp.maximum(to_go, 0)
+        to_go = xp.clip(self.target.laps - done.laps, -1, 1) * self.problem.n + self.target.rest - done.rest
+        return xp.maximum(to_go, 0)
 
     def steps_to_target(self, state: Any) -> Array:
         size = self.method.batch_size
-        most = jnp.minimum(self.most_steps, draws.steps_allowed(self.method.sampler, state.sampler, size))
-        return jnp.minimum(-(-self.evaluations_to_target(state) // size), most)
+        most = xp.minimum(self.most_steps, draws.steps_allowed(self.method.sampler, state.sampler, size))
+        return xp.minimum(-(-self.evaluations_to_target(state) // size), most)
 
 
 def _step_sizes(leg: Leg, state: Any) -> Array:
@@ -53,7 +53,7 @@ def _step_sizes(leg: Leg, state: Any) -> Array:
         return method.theory_step_size(leg.problem, None)[None]
     if not isinstance(method.step_size, Schedule) and not isinstance(method, Pegasos):
         return method.step_size_at(state, state.clock)[None]
-    ahead = jnp.arange(-(-leg.problem.n // method.batch_size), dtype=jnp.int32)
+    ahead = xp.arange(-(-leg.problem.n // method.batch_size), dtype=xp.int32)
     return jax.vmap(lambda steps: method.step_size_at(state, state.clock.tick(0, steps)))(ahead)
 
 
@@ -67,7 +67,7 @@ def _run(
     needs_norms = method.sampler.adaptive or rule in ("point_saga", "sdca") or getattr(method, "line_search", False)
     l1, l2 = problem.penalty_weights
     settings = {
-        "count": jnp.where(leg.running, count, 0),
+        "count": xp.where(leg.running, count, 0).astype(xp.int32),
         "l1": l1,
         "l2": l2,
         "tilt": problem.tilt,
@@ -75,7 +75,7 @@ def _run(
         "squared_norms": problem.squared_norms if needs_norms else None,
     }
     if "shares" in sampler.read:  # second gradients count towards the target too
-        settings["allowance"], written["made"] = leg.evaluations_to_target(state), jnp.stack([count, 0 * count])
+        settings["allowance"], written["made"] = leg.evaluations_to_target(state), xp.stack([count, 0 * count])
     outputs = written | {"mean": None if getattr(state, "average", None) is None else written["params"]}
     inputs = settings | sampler.read | read | written
     results = call_on(problem, "steps", inputs, outputs, rule=rule, batch_size=method.batch_size, **sampler.options)
@@ -97,7 +97,7 @@ def _averaged(state: Any, results: dict[str, Array], count: Array, total: Array 
         return state
     dtype = state.params.coef.dtype
     total = state.clock.steps_as(dtype) if total is None else total.astype(dtype)
-    included = state.average.include(results["mean"], count.astype(dtype) / jnp.maximum(total, 1))
+    included = state.average.include(results["mean"], count.astype(dtype) / xp.maximum(total, 1))
     return replace(state, average=trees.select(count > 0, included, state.average))
 
 
@@ -119,9 +119,9 @@ def _table_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
 def _snapshot_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
     due = (leg.steps_to_target(state) > 0) & (state.steps_left == 0)
     state = leg.method.begin_epoch(leg.problem, state, due)
-    room = jnp.where(leg.method.lags & (state.steps_left > 1), state.steps_left - 1, state.steps_left)
+    room = xp.where(leg.method.lags & (state.steps_left > 1), state.steps_left - 1, state.steps_left)
     # A snapshot is part of a step, which is finished even if the snapshot alone has passed the target.
-    count = jnp.clip(leg.steps_to_target(state), due.astype(jnp.int32), room)
+    count = xp.clip(leg.steps_to_target(state), due.astype(xp.int32), room)
     state = leg.method.remember(state, count)
     read, written = {"table": state.snapshot.derivatives}, {"drift": state.snapshot.gradient.flat()}
     state, results, count = _run(leg, "sgd", state, count, read, written)

@@ -164,6 +164,10 @@ class Problem(eqx.Module):
         return self.penalty is not None or checks.is_traced(self.l1) or bool(self.l1 > 0)
 
     @property
+    def is_penalised(self) -> Array:
+        return xp.logical_or(self.l1 > 0, self.l2 > 0) | (self.penalty is not None)
+
+    @property
     def is_convex(self) -> bool:
         """Whether it is known to be."""
         return False
@@ -177,6 +181,19 @@ class Problem(eqx.Module):
     def terms_at_once(self) -> int:
         """How many to take together, when each is multiplied by many directions."""
         return 256
+
+    @property
+    def is_streamed(self) -> bool:
+        return False
+
+    @property
+    def terms_at_hand(self) -> int:
+        """How many are in memory. Of a stream, `terms` gives these in the place of their neighbours."""
+        return self.n
+
+    def as_shapes(self) -> "Problem":
+        """One that `jax.eval_shape` can take, with the same states."""
+        return self
 
     @property
     def numbers_per_term(self) -> int:

@@ -14,10 +14,9 @@ _MOST_INFLATION, _MOST_RANGE = 10, 1e3
 
 def are_tidy(problem: LinearProblem) -> bool:
     """Whether no mean or scale sets the rows' norms, and no column is tiny beside them. False if they are traced."""
-    if checks.is_traced((problem.rows, problem.squared_norms)) or problem.devices:
+    if (sample := _sample(problem)) is None:
         return False
-    count = min(problem.n, _ROWS)
-    places, values = _entries(problem.rows, np.linspace(0, problem.n - 1, count).astype(int))
+    count, places, values = sample
     if not len(values):
         return True
     entries = np.bincount(places)
@@ -36,22 +35,25 @@ def are_tidy(problem: LinearProblem) -> bool:
 
 def spread_rows_apart(problem: LinearProblem) -> bool:
     """Whether neither a common mean nor a few large columns make the rows nearly collinear. False if traced."""
-    if checks.is_traced((problem.rows, problem.squared_norms)) or problem.devices:
+    if (sample := _sample(problem)) is None:
         return False
-    count = min(problem.n, _ROWS)
-    places, values = _entries(problem.rows, np.linspace(0, problem.n - 1, count).astype(int))
+    count, places, values = sample
     squares, sums = np.bincount(places, values**2), np.bincount(places, values)
     has_many_columns = squares.sum() ** 2 > problem.n / 4 * np.sum(squares**2)
     return bool(has_many_columns and np.sum(sums**2) < count * squares.sum() / 2)
 
 
-def _entries(rows: Any, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The columns and the values of these rows' non-zeros."""
+def _sample(problem: Any) -> tuple[int, np.ndarray, np.ndarray] | None:
+    """The number of some rows, and the columns and the values of their non-zeros; None if they are not at hand."""
+    if checks.is_traced((problem.rows, problem.squared_norms)) or problem.devices or problem.is_streamed:
+        return None
+    rows, chosen = problem.rows, np.linspace(0, problem.n - 1, min(problem.n, _ROWS)).astype(int)
     values = np.asarray(rows.values)
     if isinstance(rows, CsrRows):
         offsets = np.asarray(rows.offsets)
-        positions = np.concatenate([np.arange(offsets[row], offsets[row + 1]) for row in chosen])
+        sizes = offsets[chosen + 1] - offsets[chosen]
+        positions = np.repeat(offsets[chosen + 1] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
         places, values = np.asarray(rows.columns)[positions], values[positions]
     else:
         places, values = np.tile(np.arange(rows.shape[1]), len(chosen)), values[chosen].ravel()
-    return np.unique(places[values != 0], return_inverse=True)[1], values[values != 0].astype(float)
+    return len(chosen), np.unique(places[values != 0], return_inverse=True)[1], values[values != 0].astype(float)

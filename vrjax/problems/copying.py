@@ -1,12 +1,13 @@
 """The one copy of the user's matrix. Its rows' norms are taken on the way, while each block is in the cache."""
 
 import math
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+
+from vrjax.core import platform
 
 _BLOCK_ENTRIES = 2**16
 _MOST_THREADS, _FEWEST_ENTRIES_A_THREAD = 4, 2**21
@@ -51,9 +52,14 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
+def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Aligned, unless it is so small that a copy costs less."""
+    return (aligned if math.prod(shape) > 2**13 else np.empty)(shape, dtype)
+
+
 def _in_blocks(work: Callable[[slice], None], n: int, entries: int) -> None:
     size = max(1, n * _BLOCK_ENTRIES // max(entries, 1))
-    threads = max(1, min(os.cpu_count() or 1, _MOST_THREADS, entries // _FEWEST_ENTRIES_A_THREAD))
+    threads = max(1, min(platform.threads(), _MOST_THREADS, entries // _FEWEST_ENTRIES_A_THREAD))
 
     def of_part(part: int) -> None:
         end = n * (part + 1) // threads
@@ -61,6 +67,9 @@ def _in_blocks(work: Callable[[slice], None], n: int, entries: int) -> None:
             for start in range(n * part // threads, end, size):
                 work(slice(start, min(start + size, end)))
 
+    if threads == 1:
+        of_part(0)
+        return
     with ThreadPoolExecutor(threads) as pool:  # NumPy lets go of the interpreter's lock
         others = pool.map(of_part, range(1, threads))
         of_part(0)

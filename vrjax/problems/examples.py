@@ -13,6 +13,8 @@ from jax import Array
 from vrjax.core import checks, kept
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs
+from vrjax.problems.reader import Reader
+from vrjax.problems.streams import Stream
 
 
 def checked(data: PyTree) -> PyTree:
@@ -72,18 +74,39 @@ def _name(path: Any) -> str:
     return "data" + jax.tree_util.keystr(path)
 
 
-def _array(name: str, leaf: Any) -> Array:
+def reader_of(data: PyTree) -> Reader:
+    """For data with a stream in it. Its other arrays are read in the same way."""
+    is_wide = jax.enable_x64.value
+
+    def convert(name: str, leaf: Any) -> np.ndarray:
+        with jax.enable_x64(is_wide), np.errstate(over="ignore"):  # each thread has its own
+            _refuse_sparse(name, leaf)
+            given = _narrowable(name, leaf)
+            return np.ascontiguousarray(given, jax.dtypes.canonicalize_dtype(given.dtype))
+
+    return Reader(Stream(data), "data", convert)
+
+
+def _refuse_sparse(name: str, leaf: Any) -> None:
     if hasattr(type(leaf), "nnz") or (not checks.is_frame(leaf) and hasattr(leaf, "nnz")):
         raise TypeError(f"{name} is sparse. finite_sum takes dense arrays; linear_problem takes sparse rows.")
+
+
+def _narrowable(name: str, leaf: Any) -> np.ndarray:
+    """Real numbers, whose integers JAX can hold."""
+    given = checks.real_array(name, leaf)
+    dtype = jax.dtypes.canonicalize_dtype(given.dtype)
+    if given.dtype.kind in "iu" and dtype != given.dtype and not np.array_equal(given.astype(dtype), given):
+        raise ValueError(f"{name} has integers too large for {dtype}. Make them floats, or set jax_enable_x64.")
+    return given
+
+
+def _array(name: str, leaf: Any) -> Array:
+    _refuse_sparse(name, leaf)
     if np.ndim(leaf) == 0:
         raise ValueError(f"{name} must be an array with one entry an example, got {leaf!r}.")
     if not isinstance(leaf, jax.Array):
-        given = checks.real_array(name, leaf)
-        leaf = kept.asarray(given)
-        if given.dtype.kind in "iu" and not np.array_equal(given.astype(jnp.result_type(given)), given):
-            raise ValueError(
-                f"{name} has integers too large for {leaf.dtype}. Make them floats, or set jax_enable_x64."
-            )
+        leaf = kept.asarray(_narrowable(name, leaf))
     if jnp.issubdtype(leaf.dtype, jnp.floating):
         checks.require_finite(name, leaf)
     return leaf

@@ -24,11 +24,12 @@ from vrjax.core.gathers import rows_at
 from vrjax.core.modules import recast, with_field
 from vrjax.core.randomness import shares_random_numbers
 from vrjax.core.trees import PyTree
-from vrjax.problems import examples, hessians, penalties
+from vrjax.problems import examples, hessians, penalties, reader, streams
 from vrjax.problems.base import Problem, Terms
 from vrjax.problems.example_loss import ExampleLoss, TracedLoss
 from vrjax.problems.hessians import largest_eigenvalue
 from vrjax.problems.penalties import Penalty, Shares
+from vrjax.problems.reader import Reader
 
 _EXAMPLES_AT_ONCE = 2**14  # bounds the activations of a full pass
 _GRADIENT_BYTES_AT_ONCE, _LEAST_NORMS_AT_ONCE = 2**22, 16
@@ -247,6 +248,42 @@ class SplitFiniteSum(FiniteSum):
         return jax.tree.map(lambda leaf: leaf.reshape(self.over.count, -1, *leaf.shape[1:]), self.data)
 
 
+class StreamedSum(FiniteSum):
+    """Its `data` is the first few examples, which give the shapes."""
+
+    reader: Reader = eqx.field(static=True, kw_only=True)
+
+    @property
+    def n(self) -> int:
+        return self.reader.n
+
+    @property
+    def is_streamed(self) -> bool:
+        return True
+
+    @property
+    def terms_at_hand(self) -> int:
+        return len(self.reader.sampled)
+
+    def as_shapes(self) -> FiniteSum:
+        return self._over(jax.tree.map(lambda x: jax.ShapeDtypeStruct((self.n, *x.shape[1:]), x.dtype), self.data))
+
+    def _over(self, data: PyTree) -> FiniteSum:
+        return recast(self, FiniteSum, data=data)
+
+    def mean_loss(self, params: PyTree) -> Array:
+        if checks.is_traced(params):
+            self._mean()
+        parts = (self._over(block) for _, block in self.reader.blocks())
+        total = sum(part.n * float(kept.jit(FiniteSum.mean_loss)(part, params)) for part in parts)
+        return jnp.asarray(total / self.n, self.dtype)
+
+    def _mean(self, *_: Any, **__: Any) -> Any:
+        reader.refuse("A compiled program")
+
+    terms = all_derivatives = _each = _mean
+
+
 @meshes.unset()
 def finite_sum(
     loss_fn: Callable[[PyTree, PyTree], Array],
@@ -264,7 +301,8 @@ def finite_sum(
             globals, attributes and arrays have now.
         data: An array, or a pytree of arrays, with the examples along the leading axis. If they are split
             over a mesh, even over several processes, they stay so, as in a problem from `shard_rows`. A row of a
-            data frame may be read by its columns' names, as `example["age"]`, or as one vector.
+            data frame may be read by its columns' names, as `example["age"]`, or as one vector. A `stream`, or a
+            pytree with one in it, stays where it is.
         params: The starting point: any pytree, such as an Equinox model. Its floating-point arrays are trained,
             except those that Flax or Equinox holds as state.
             `result.params` is the whole pytree; for a state's params, `problem.model(params)` is.
@@ -291,9 +329,14 @@ def finite_sum(
         checks.real_array("params", np.empty(0, leaf.dtype))
         checks.require_finite("params", leaf)
     trainable = jax.tree.map(lambda leaf: kept.asarray(leaf, jnp.result_type(leaf)), trainable)  # not weakly typed
+    source = examples.reader_of(data) if streams.is_streamed(data) else None
+    data = data if source is None else source.first
     loss, changes, data = _traced_on_data(partial(_traced, loss_fn, untrained, trainable), data)
     _warn_of_what_is_not_trained(params, loss, trainable, data, changes)
     problem = FiniteSum(loss, data, trainable, None, *_penalties(l1, l2, penalty, trainable))
+    if source is not None:
+        source.scan(source.require_finite)
+        problem = recast(problem, StreamedSum, reader=source)
     if devices := Devices.holding(*jax.tree.leaves(data)):
         data, problem = jax.tree.map(devices.split, data), meshes.with_automatic_axes(problem)
         problem = recast(problem, SplitFiniteSum, data=data, over=devices, length=problem.n)

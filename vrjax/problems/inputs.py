@@ -1,4 +1,4 @@
-"""Checks the user's arrays and puts them on the device. No kernel reads data that has not come through here."""
+"""Checks and copies the user's arrays. No kernel reads data that has not come through here."""
 
 import sys
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core import checks, kept, memory
+from vrjax.core import checks, memory
 from vrjax.core.count import MAX_BASE
 from vrjax.problems import copying
 from vrjax.problems.losses import Loss, Poisson
@@ -17,23 +17,27 @@ from vrjax.problems.rows import CsrRows, DenseRows, Rows
 MAX_ROWS = MAX_BASE - 1
 MAX_COLUMNS = 2**30
 MAX_NONZEROS = 2**31 - 2**28
-_LESS_DATA = "Use fewer rows, float32, or a sparse matrix if most entries are zero."
+_LESS_DATA = "Use vrjax.stream, fewer rows, float32, or a sparse matrix if most entries are zero."
 
 
-def as_rows(X: Any) -> tuple[Rows, Array]:
-    """The matrix, and the squared norm of each of its rows."""
+def as_rows(X: Any) -> tuple[Rows, Any]:
+    """The matrix, and the squared norm of each of its rows. Like the other inputs, they are NumPy's unless traced."""
     # A sparse matrix can only exist once its library is imported, so there is no need to import it here.
-    jax_sparse, scipy_sparse = sys.modules.get("jax.experimental.sparse"), sys.modules.get("scipy.sparse")
+    jax_sparse = sys.modules.get("jax.experimental.sparse")
     if jax_sparse and isinstance(X, jax_sparse.JAXSparse):
         return _csr_rows(_jax_to_scipy(X))
-    if scipy_sparse and scipy_sparse.issparse(X):
+    if is_scipy(X):
         return _csr_rows(X)
     if checks.is_frame(X):  # its columns may be sparse
         memory.require_room_to_copy("X", 4 * X.size, _LESS_DATA)
     return _dense_rows(checks.real_array("X", X))
 
 
-def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | None]:
+def is_scipy(X: Any) -> bool:
+    return (sparse := sys.modules.get("scipy.sparse")) is not None and sparse.issparse(X)
+
+
+def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Any, int | None]:
     """The targets in the loss's own coding, and for a multiclass loss the number of classes."""
     if loss.targets == "real":
         with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its position
@@ -43,30 +47,30 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Array, int | Non
             return _void_unless(y >= 0, y), None
         if isinstance(loss, Poisson) and np.any(y < 0):
             raise negative_count(row := int(np.argmax(y < 0)), y[row])
-        return kept.asarray(y), None
+        return y, None
     y = one_per_row("y", y, n) if isinstance(y, jax.core.Tracer) else _labels(y, n)
     if loss.targets == "binary":
-        return kept.asarray(_signs(y, dtype)), None
+        return _signs(y, dtype), None
     if checks.is_traced(y):
         raise TypeError("A multiclass loss counts the classes in y, so build the problem outside jit and pass it in.")
     classes, numbers = np.unique(y, return_inverse=True)
     if len(classes) < 2:
         raise ValueError(f"A multiclass loss needs at least 2 classes, but every label is {classes[0]}.")
-    return kept.asarray(numbers.astype(np.int32)), len(classes)
+    return numbers.astype(np.int32), len(classes)
 
 
 def negative_count(row: int, value: Any) -> ValueError:
     return ValueError(f"The Poisson loss needs counts or rates, but y[{row}] is {float(value):g}.")
 
 
-def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:
+def as_weights(sample_weight: Any, n: int, dtype: Any) -> Any:
     """Sample weights, scaled to a mean of 1."""
     weights = one_per_row("sample_weight", checks.real_array("sample_weight", sample_weight), n)
     weights = checks.weight_vector("sample_weight", weights)
     weights = weights.astype(dtype if checks.is_traced(weights) else np.float64)  # narrow floats cannot hold a sum
     weights = _void_unless(weights >= 0, weights) if checks.is_traced(weights) else weights
     weights = weights / weights.max()
-    return kept.asarray((weights / weights.mean()).astype(dtype))
+    return (weights / weights.mean()).astype(dtype)
 
 
 def require_room_for_model(shape: tuple[int, int], classes: int | None, dtype: Any) -> None:
@@ -143,7 +147,8 @@ def _signs(y: Any, dtype: Any) -> Any:
         )
     if low == high and not is_text:
         positive = y > 0
-    return 2 * positive.astype(dtype) - 1
+    codes = copying.empty(y.shape, dtype)
+    return np.subtract(np.multiply(positive, 2, out=codes), 1, out=codes)
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -171,7 +176,7 @@ def norm_overflows(row: int, dtype: Any) -> ValueError:
     return ValueError(f"The squared norm of row {row} of X overflows {dtype}. Rescale the data.")
 
 
-def _dense_rows(X: Any) -> tuple[Rows, Array]:
+def _dense_rows(X: Any) -> tuple[Rows, Any]:
     check_shape(X.shape)
     dtype = working_dtype(X.dtype)
     if checks.is_traced(X):
@@ -182,7 +187,7 @@ def _dense_rows(X: Any) -> tuple[Rows, Array]:
     if not np.isfinite(squared_norms).all():
         checks.require_finite("X", X)
         _check_norms(squared_norms)
-    return DenseRows(jax.device_put(X)), jax.device_put(squared_norms)
+    return DenseRows(X), squared_norms
 
 
 def _jax_to_scipy(X: Any) -> Any:
@@ -232,24 +237,33 @@ def _round_up(count: int, significant_bits: int) -> int:
     return -(-count // unit) * unit
 
 
-def _csr_rows(X: Any) -> tuple[Rows, Array]:
-    check_shape(X.shape)
+def checked_csr(X: Any, dtype: Any) -> Any:
+    """Any SciPy matrix in sound CSR form, with sorted and distinct columns. It may share the original's arrays."""
+    from scipy.sparse import csr_array
+
     checks.real_array("X", np.empty(0, X.dtype))
     if X.nnz > MAX_NONZEROS:
         raise ValueError(f"X has {X.nnz:,} stored entries; the limit is {MAX_NONZEROS:,}.")
-    dtype = working_dtype(X.dtype)
-    size = (int(X.nnz) + X.shape[0]) * (dtype.itemsize + 4)
-    memory.require_room_to_copy("X", size if X.format == "csr" else 2 * size, "Use fewer rows, or float32 CSR.")
     _check_structure(X)
     summed = bool if X.dtype == bool else dtype  # of repeated entries; as in SciPy, True twice is True
     if X.format != "csr":
         X = X.astype(summed).tocsr()
         _check_structure(X)
     # A new wrapper, because SciPy's cached flag goes stale when the arrays are edited in place.
-    X = type(X)((X.data, X.indices, X.indptr), shape=X.shape)
+    X = csr_array((X.data, X.indices, X.indptr), shape=X.shape)
     if not X.has_canonical_format:
         X = X.astype(summed, copy=True)
         X.sum_duplicates()
+    return X
+
+
+def _csr_rows(X: Any) -> tuple[Rows, Any]:
+    check_shape(X.shape)
+    dtype = working_dtype(X.dtype)
+    size = (int(X.nnz) + X.shape[0]) * (dtype.itemsize + 4)
+    if X.nnz <= MAX_NONZEROS:
+        memory.require_room_to_copy("X", size if X.format == "csr" else 2 * size, "Use fewer rows, or float32 CSR.")
+    X = checked_csr(X, dtype)
 
     # Both sizes are compiled in. Rounding them up lets similar matrices share one program.
     stored = _round_up(max(X.nnz, 1), 4)
@@ -261,5 +275,4 @@ def _csr_rows(X: Any) -> tuple[Rows, Array]:
             row = int(np.searchsorted(offsets, entry, side="right")) - 1
             raise checks.not_finite("X", (row, int(columns[entry])), values[entry])
         _check_norms(squared_norms)
-    values, columns, offsets, norms = jax.device_put((values, columns, offsets, squared_norms))
-    return CsrRows(values, columns, offsets, X.shape[1], width), norms
+    return CsrRows(values, columns, offsets, X.shape[1], width), squared_norms

@@ -7,20 +7,22 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import checks, control, kept, meshes, trees
+from vrjax.core import arrays, checks, control, kept, meshes, transfers, trees
+from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
-from vrjax.problems import duality, inputs, lines, penalties, placed, quadratic
+from vrjax.core.modules import Plain, changed
+from vrjax.problems import copying, duality, host_rows, inputs, lines, penalties, placed, quadratic, stream_rows
 from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio, relative_excess
 from vrjax.problems.hessians import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
 from vrjax.problems.losses import Huber, Loss, Poisson, Squared, as_loss, defines
 from vrjax.problems.penalties import Penalty
-from vrjax.problems.rows import Rows
+from vrjax.problems.rows import DenseRows, Rows, sample_of
+from vrjax.problems.streams import Stream
 
 _MEDIAN_SAMPLE = 1023  # sorting all the targets would cost many passes
 
@@ -73,19 +75,19 @@ class LinearProblem(Problem):
 
     def mean_smoothness(self) -> Array:
         terms, bounds = self.terms(), self._curvature_bounds()
-        largest = jnp.max(bounds)
+        largest = xp.max(bounds)
 
         def bound_on_hessian(direction: LinearParams) -> LinearParams:
-            return terms.mean(bounds / largest * terms.weighted(lambda score, _: score, terms.scores(direction)))
+            return terms.mean(bounds / largest * terms.weighted(terms.scores(direction)))
 
-        like = LinearParams(jnp.zeros(self.rows.shape[1], self.dtype), jnp.zeros((), self.dtype))
-        return jnp.minimum(largest * largest_eigenvalue(bound_on_hessian, like), jnp.mean(self.smoothness))
+        like = LinearParams(xp.zeros(self.rows.shape[1], self.dtype), xp.zeros((), self.dtype))
+        return xp.minimum(largest * largest_eigenvalue(bound_on_hessian, like), xp.mean(self.smoothness))
 
     def initial_params(self, params: Any = None) -> LinearParams:
         outputs = () if self.class_count is None else (self.class_count,)
         shape = (self.rows.shape[1], *outputs)
         if params is None:
-            return LinearParams(jnp.zeros(shape, self.dtype), jnp.full(outputs, self._first_intercept(), self.dtype))
+            return LinearParams(xp.zeros(shape, self.dtype), xp.full(outputs, self._first_intercept(), self.dtype))
         is_pair = isinstance(params, tuple) and len(params) == 2 and np.ndim(params[0]) > 0
         coef, intercept = params if is_pair else (params, np.zeros(outputs))
         if np.shape(coef) != shape or np.shape(intercept) != outputs:
@@ -98,7 +100,9 @@ class LinearProblem(Problem):
     def terms(self, indices: Array | None = None) -> LinearTerms:
         """The f_i at these indices, or all of them."""
         columns = (self.targets, self.weights, self.squared_norms)
-        targets, weights, norms = jax.tree.map(lambda c: c[slice(self.n) if indices is None else indices], columns)
+        targets, weights, norms = (
+            c if c is None else c[slice(self.n) if indices is None else indices] for c in columns
+        )
         return LinearTerms(
             self.rows if indices is None else self.rows.take(indices),
             targets,
@@ -119,60 +123,69 @@ class LinearProblem(Problem):
         return moved if self.intercept else moved._replace(intercept=params.intercept)  # a kernel less on a GPU
 
     def without_fixed(self, params: LinearParams) -> LinearParams:
-        return params if self.intercept else params._replace(intercept=jnp.zeros_like(params.intercept))
+        return params if self.intercept else params._replace(intercept=xp.zeros_like(params.intercept))
 
     def survey(self, params: LinearParams, guess: tuple[Array, Array] | None = None) -> Survey:
         """One pass over the rows. `guess` is a stand-in for the derivatives, and whether to use it."""
         terms = self.terms()
         scores = terms.scores(params)
-        derivatives = terms.weighted(self.loss.derivative, scores)
+        derivatives = terms.at("derivative", scores)
         if guess is not None:
             # An empty row may never be drawn, but its best dual variable is known: the derivative.
-            derivatives = jnp.where(guess[1] & (terms.squared_norms + int(self.intercept) > 0), guess[0], derivatives)
-        return Survey(jnp.mean(terms.weighted(self.loss.value, scores)), scores, derivatives, terms.mean(derivatives))
+            derivatives = xp.where(guess[1] & (terms.squared_norms + int(self.intercept) > 0), guess[0], derivatives)
+        return Survey(xp.mean(terms.at("value", scores)), scores, derivatives, terms.mean(derivatives))
 
     def losses_gap(self, scores: Array, duals: Array, share: Array) -> Array:
         """The mean of `f_i(z_i) + f_i*(c_i) - c_i z_i`, where c is this share of the duals."""
         terms, duals = self.terms(), share * duals
-        losses, pairing = terms.weighted(self.loss.value, scores), (duals * scores).reshape(self.n, -1).sum(axis=1)
+        losses, pairing = terms.at("value", scores), (duals * scores).reshape(self.n, -1).sum(axis=1)
         if terms.weights is not None:
-            duals = trees.scale_rows(1 / jnp.where(terms.weights > 0, terms.weights, 1), duals)
-        return jnp.mean(losses + terms.weighted(self.loss.conjugate, duals) - pairing)
+            duals = trees.scale_rows(1 / xp.where(terms.weights > 0, terms.weights, 1), duals)
+        return xp.mean(losses + terms.at("conjugate", duals) - pairing)
 
     def loss_at(self, scores: Array, towards: Array | None = None, share: Array | float = 0) -> Array:
         """The mean loss at the scores, or this share of the way from them towards others."""
         scores = scores if towards is None else scores + share * (towards - scores)
-        return jnp.mean(self.terms().weighted(self.loss.value, scores))
+        return xp.mean(self.terms().at("value", scores))
 
-    def hessian(self, scores: Array, floor: Array) -> Array:
-        """Of the mean loss in the flat params, with each curvature at least the share `floor` of the largest."""
-        terms = self.terms()
-        bend = terms.curvatures(scores, floor)
+    def derivatives_at(self, scores: Array) -> Array:
+        return self.terms().at("derivative", scores)
+
+    def hessian(self, scores: Array, floor: Array, stride: Array | None = None) -> Array:
+        """Of the mean loss in the flat params, with each curvature at least the share `floor` of the largest.
+
+        With a `stride`, it is that of one row in so many.
+        """
+        terms, places = self.terms(), xp.arange(self.n, dtype=xp.int32)
+        bend, count = terms.curvatures(scores, floor), self.n if stride is None else self.n // stride
 
         def gram(curvatures: Array) -> Array:
-            border = int(self.intercept) * terms.mean(curvatures).flat()
-            return jnp.pad(self.rows.gram(curvatures) / self.n, (0, 1)).at[-1].set(border).at[:, -1].set(border)
+            if stride is not None:
+                curvatures *= (sample_of(places // stride, stride) == places) & (places < count * stride)
+            border = int(self.intercept) * terms.combine(curvatures, xp.ones_like(curvatures)).flat()
+            inner = xp.concatenate([self.rows.gram(curvatures), border[:-1, None]], axis=1)
+            return xp.concatenate([inner, border[None]]) / xp.asarray(count, self.dtype)
 
         def of_class(unit: Array) -> Array:
-            return jax.vmap(gram, 1, 2)(bend(jnp.broadcast_to(unit, scores.shape)))
+            return xp.moveaxis(control.each(gram, bend(xp.broadcast_to(unit, scores.shape)).T, at_once=True), 0, 2)
 
         if self.class_count is None:
-            return gram(bend(jnp.ones_like(scores)))
+            return gram(bend(xp.ones_like(scores)))
         # A class at a time, since all the rows' own Hessians would take n x classes x classes.
-        blocks = lax.map(of_class, jnp.eye(self.class_count, dtype=self.dtype))
+        blocks = control.each(of_class, xp.eye(self.class_count, dtype=self.dtype))
         return blocks.swapaxes(0, 1).reshape(blocks.shape[1] * self.class_count, -1)
 
     def hessian_product(self, params: LinearParams, floor: Array | float = 0) -> Callable[[Any], LinearParams]:
-        return self.terms().hessian_product(params, jnp.full(self.n, 1 / self.n, self.dtype), floor)
+        return self.terms().hessian_product(params, xp.full(self.n, 1 / self.n, self.dtype), floor)
 
     def minimise(self, model: quadratic.Quadratic) -> Array:
-        return quadratic.minimise(model)
+        return kept.even_on_host(quadratic.minimise, model)
 
     def minimise_over_columns(self, model: lines.ColumnModel) -> lines.ColumnMinimum:
-        return lines.over_columns(self.rows, self.intercept, model)
+        return kept.even_on_host(_over_columns, self, model)
 
     def minimise_over_rows(self, model: lines.RowModel) -> lines.RowMinimum:
-        return lines.over_rows(self.rows, model)
+        return kept.even_on_host(_over_rows, self, model)
 
     def mean_loss(self, params: LinearParams) -> Array:
         return self.survey(params).loss
@@ -203,11 +216,12 @@ class LinearProblem(Problem):
             return super().yardsticks()
         params = self.initial_params()
         # Behind a barrier, or the compiler would work out all n losses itself, slowly.
-        scores = jnp.broadcast_to(lax.optimization_barrier(params.intercept), (self.n, *params.intercept.shape))
+        intercept = params.intercept if arrays.is_on_host() else lax.optimization_barrier(params.intercept)
+        scores = xp.broadcast_to(intercept, (self.n, *params.intercept.shape))
         gradient_norm = control.only_if(
-            jnp.logical_not(self._is_penalised()),
+            ~self.is_penalised,
             lambda: trees.norm(self.survey(params).gradient),
-            jnp.full((), jnp.nan, self.dtype),
+            xp.full((), xp.nan, self.dtype),
         )
         return Yardsticks(self.loss_at(scores), gradient_norm)
 
@@ -218,40 +232,44 @@ class LinearProblem(Problem):
         if not self._has_dual():
             known = (known.loss, known.gradient) if isinstance(known, Survey) else known
             return super().assess(params, yardsticks, known=known)
-        penalised, terms = self._is_penalised(), self.terms()
+        penalised, terms = self.is_penalised, self.terms()
         guess = None if duals is None else (duality.feasible(terms, duals), penalised | (not self.is_smooth))
         survey = known if isinstance(known, Survey) else self.survey(params, guess)
         penalty = duality.WholePenalty(*self.penalty_weights, self.penalty)
-        gap = duality.gap(terms, params.coef, penalty, survey, self.losses_gap, duals is not None)
+        gap = duality.gap(terms, params.coef, penalty, survey, self, duals is not None)
         objective, residual = survey.loss + self.penalty_value(params), trees.norm(survey.gradient)
         has_gap = penalised
         if duals is not None and not self.is_smooth:  # at a kink the gradient never vanishes
-            of_duals = partial(duality.gap_without_penalty, terms, params.coef, survey, self.losses_gap)
+            of_duals = partial(duality.gap_without_penalty, terms, params.coef, survey, self)
             gap = control.only_if(~penalised, of_duals, gap)
-            has_gap |= jnp.isfinite(gap)
+            has_gap |= xp.isfinite(gap)
         # The start's gap against the same dual point, so the error is at least (F - min F) / (F_start - min F).
         excess = relative_excess(gap, self.descent(yardsticks.objective, objective, gap), objective)
-        error = jnp.where(has_gap, excess, ratio(residual, yardsticks.gradient_mapping))
-        return Assessment(objective, jnp.where(has_gap, gap, jnp.nan), error)
+        error = xp.where(has_gap, excess, ratio(residual, yardsticks.gradient_mapping))
+        return Assessment(objective, xp.where(has_gap, gap, xp.nan), error)
 
     def least_descent(self, first_objective: Array) -> Array:
         # One outlier can make Huber's objective as large as it likes, and must not loosen the test.
-        most = self.loss.delta**2 if isinstance(self.loss, Huber) else jnp.inf
-        return super().least_descent(jnp.minimum(jnp.abs(first_objective), most).astype(self.dtype))
+        most = self.loss.delta**2 if isinstance(self.loss, Huber) else xp.inf
+        return super().least_descent(xp.minimum(xp.abs(first_objective), most).astype(self.dtype))
+
+    def on_host(self) -> "LinearProblem":
+        own = arrays.in_numpy(self)
+        return changed(own, HostLinearProblem, rows=host_rows.on_host(own.rows))
 
     def _first_intercept(self) -> Scalar:
         """For a loss of the residual, a central target, so that a shift of y changes neither the run nor tol."""
         if self.intercept and isinstance(self.loss, Poisson):  # the same for a change of y's unit
-            return jnp.log(self.terms().usual_curvature())
+            return xp.log(self.terms().usual_curvature())
         if not (self.intercept and isinstance(self.loss, Squared | Huber)):
             return 0.0
         terms = self.terms()
-        weights = jnp.ones_like(terms.targets) if terms.weights is None else terms.weights
+        weights = xp.ones_like(terms.targets) if terms.weights is None else terms.weights
         if isinstance(self.loss, Squared):
-            return jnp.mean(weights * terms.targets)
-        totals = jnp.cumsum(weights)
-        shares = (jnp.arange(_MEDIAN_SAMPLE, dtype=self.dtype) + 0.5) / _MEDIAN_SAMPLE
-        return jnp.median(terms.targets[jnp.searchsorted(totals, shares * totals[-1])])
+            return xp.mean(weights * terms.targets)
+        totals = xp.cumsum(weights)
+        shares = (xp.arange(_MEDIAN_SAMPLE, dtype=self.dtype) + 0.5) / _MEDIAN_SAMPLE
+        return xp.median(terms.targets[xp.minimum(xp.searchsorted(totals, shares * totals[-1]), self.n - 1)])
 
     def _curvature_bounds(self) -> Array:
         """One for all rows. For Poisson's loss it is an estimate for each, of its rate from the start to the end."""
@@ -259,13 +277,86 @@ class LinearProblem(Problem):
         usual = terms.usual_curvature()
         if not isinstance(self.loss, Poisson):
             return usual
-        return 2 * jnp.maximum(terms.targets, usual if self.intercept else jnp.maximum(usual, 1))
+        return 2 * xp.maximum(terms.targets, usual if self.intercept else xp.maximum(usual, 1))
 
     def _has_dual(self) -> bool:
         return defines(self.loss, "conjugate") and penalties.is_built_in(self.penalty) and self.tilt is None
 
-    def _is_penalised(self) -> Array:
-        return jnp.logical_or(self.l1 > 0, self.l2 > 0) | (self.penalty is not None)
+
+def _over_columns(problem: LinearProblem, model: lines.ColumnModel) -> lines.ColumnMinimum:
+    return lines.over_columns(host_rows.off_host(problem.rows), problem.intercept, model)
+
+
+def _over_rows(problem: LinearProblem, model: lines.RowModel) -> lines.RowMinimum:
+    return lines.over_rows(host_rows.off_host(problem.rows), model)
+
+
+class HostLinearProblem(LinearProblem, Plain):
+    """Its arrays are NumPy's. Use it inside `arrays.on_host()`."""
+
+    @property
+    def terms_at_once(self) -> int:
+        return 2**12
+
+
+class StreamedLinearProblem(HostLinearProblem):
+    """Its passes go a block at a time, and each block is a problem of its own."""
+
+    rows: stream_rows.StreamRows
+
+    @property
+    def is_streamed(self) -> bool:
+        return True
+
+    @property
+    def terms_at_hand(self) -> int:
+        return len(self.rows.reader.sampled)
+
+    def as_shapes(self) -> LinearProblem:
+        rows: Any = jax.ShapeDtypeStruct(self.rows.shape, self.dtype)
+        return changed(self, LinearProblem, rows=DenseRows(rows))
+
+    def on_host(self) -> LinearProblem:
+        return arrays.in_numpy(self)
+
+    def part(self, where: Any, rows: Rows) -> LinearProblem:
+        own = {name: getattr(self, name) for name in ("targets", "weights", "squared_norms")}
+        return changed(self, HostLinearProblem, rows=rows, **jax.tree.map(lambda x: x[where], own))
+
+    def terms(self, indices: Any = None) -> LinearTerms:
+        return super().terms() if indices is None else self.part(*self.rows.stand_ins(indices)).terms()
+
+    def survey(self, params: LinearParams, guess: Any = None) -> Survey:
+        scores, derivatives = (copying.empty((self.n, *params.intercept.shape), self.dtype) for _ in range(2))
+
+        def of_part(where: slice, part: LinearProblem) -> np.ndarray:
+            found = part.survey(params, guess and (guess[0][where], guess[1]))
+            scores[where], derivatives[where] = found.scores, found.derivatives
+            return np.append(found.gradient.flat(), found.loss)
+
+        mean = self._mean(of_part)
+        return Survey(mean[-1], scores, derivatives, LinearParams.from_flat(mean[:-1], self.class_count))  # type: ignore[arg-type]
+
+    def hessian(self, scores: Array, floor: Array, stride: Array | None = None) -> Any:
+        if stride is None or stride == 1:
+            return self._mean(lambda where, part: part.hessian(scores[where], floor))
+        reader = self.rows.reader
+        part = self.part(reader.sampled, stream_rows.as_matrix(reader.sample))
+        return part.hessian(scores[reader.sampled], floor, xp.int32(max(stride // reader.stride, 1)))
+
+    @arrays.on_host()
+    def objective(self, params: Any) -> Any:
+        return transfers.beside(_objective.__wrapped__(self.on_host(), self.initial_params(params)))  # type: ignore[attr-defined]
+
+    @arrays.on_host()
+    def duality_gap(self, params: Any) -> Any:
+        return transfers.beside(_gap.__wrapped__(self.on_host(), self.initial_params(params)))  # type: ignore[attr-defined]
+
+    def _mean(self, of_part: Callable[[slice, LinearProblem], Any]) -> Any:
+        parts = ((where, self.part(where, rows)) for where, rows in self.rows.blocks())
+        mean = sum(np.float64(part.n / self.n) * of_part(where, part) for where, part in parts)
+        self.rows.reader.check_if_not_finite(mean)
+        return np.asarray(mean, self.dtype)
 
 
 # Compiled whole, since JAX would keep a program for each of their operations, and for each shape.
@@ -302,6 +393,7 @@ def linear_problem(
         X: The rows a_i: a NumPy, JAX, SciPy-sparse or JAX-sparse matrix. It is copied once, and sets the dtype.
             One that is committed to a device stays there. A JAX array whose rows are split over a mesh, even over
             several processes, is neither gathered nor copied, and gives a problem like those of `shard_rows`.
+            A `stream` stays where it is.
         y: One target a row. A binary loss takes the larger of two labels as +1.
         loss: The name of a loss in `vrjax.losses`, or a `Loss`.
         l1: The weight of the L1 penalty.
@@ -323,12 +415,15 @@ def linear_problem(
         if devices := Devices.holding(X):
             return _on_mesh(X, y, sample_weight, devices, *meshes.with_automatic_axes(others))
         with nullcontext() if (device := placed.home(X)) is None else jax.default_device(device):
-            rows, squared_norms = inputs.as_rows(X)
+            y, sample_weight = (x.read(0, x.n) if isinstance(x, Stream) else x for x in (y, sample_weight))
+            rows, squared_norms = (stream_rows if isinstance(X, Stream) else inputs).as_rows(X)
             n, dtype = rows.shape[0], squared_norms.dtype
             targets, classes = inputs.as_targets(y, loss, n, dtype)
             inputs.require_room_for_model(rows.shape, classes, dtype)
             weights = None if sample_weight is None else inputs.as_weights(sample_weight, n, dtype)
-        return placed.committed(LinearProblem(rows, targets, weights, squared_norms, *others, classes), device)
+            own = transfers.beside((rows, targets, weights, squared_norms))
+        kind = StreamedLinearProblem if isinstance(X, Stream) else LinearProblem
+        return placed.committed(kind(*own, *others, classes), device)
 
 
 def _on_mesh(X: Array, y: Any, sample_weight: Any, devices: Devices, loss: Loss, *others: Any) -> LinearProblem:

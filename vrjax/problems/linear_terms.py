@@ -1,18 +1,18 @@
 """The terms of a linear model: each is a loss of one row's score."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import trees
+from vrjax.core import arrays, special, trees
+from vrjax.core.arrays import xp
+from vrjax.core.modules import Plain, changed
 from vrjax.problems.base import Terms
-from vrjax.problems.losses import Loss, Poisson
+from vrjax.problems.losses import Loss, Poisson, at_each
 from vrjax.problems.rows import Matrix
 
 
@@ -24,7 +24,7 @@ class LinearParams(NamedTuple):
 
     def flat(self) -> Array:
         """The coefficients row by row, then the intercept."""
-        return jnp.append(self.coef, self.intercept)
+        return xp.append(self.coef, self.intercept)
 
     @staticmethod
     def from_flat(vector: Array, classes: int | None = None) -> "LinearParams":
@@ -37,11 +37,11 @@ class Survey(NamedTuple):
 
     loss: Array
     scores: Array
-    derivatives: Array
+    derivatives: Any  # None where they are not kept
     gradient: LinearParams
 
 
-class LinearTerms(Terms):
+class LinearTerms(Terms, Plain):
     rows: Matrix
     targets: Array
     weights: Array | None
@@ -53,23 +53,33 @@ class LinearTerms(Terms):
         scores = self.rows.times(params.coef)
         return scores + params.intercept[None] if self.intercept else scores
 
-    def weighted(self, function: Callable[[Array, Array], Array], scores: Array) -> Array:
-        """One of the loss's functions for each term, times the term's weight."""
-        values = jax.vmap(function)(self._tamed(scores), self.targets).astype(scores.dtype)
+    def weighted(self, values: Array) -> Array:
+        """Each term's, times its weight."""
         return values if self.weights is None else trees.scale_rows(self.weights, values)
 
+    def at(self, function: str, scores: Array) -> Array:
+        """The loss's function of this name for each term, times the term's weight."""
+        return self.weighted(
+            at_each(self.loss, function, self._tamed(scores), self.targets).astype(scores.dtype, copy=False)
+        )
+
+    @property
+    def shares(self) -> Array:
+        """The terms' weights in their mean."""
+        return self.weighted(xp.ones_like(self.squared_norms)) / len(self.squared_norms)
+
     def values(self, params: LinearParams) -> Array:
-        return self.weighted(self.loss.value, self.scores(params))
+        return self.at("value", self.scores(params))
 
     def derivatives(self, params: LinearParams) -> Array:
-        return self.weighted(self.loss.derivative, self.scores(params))
+        return self.at("derivative", self.scores(params))
 
     def usual_curvature(self) -> Array:
         """The loss's bound. Poisson's has none, and gives the mean rate; a loss that is not smooth gives 1."""
         if isinstance(self.loss, Poisson):
-            rate = jnp.mean(self.weighted(lambda _, y: y, self.squared_norms))
-            return jnp.where(rate > 0, rate, 1)
-        return jnp.asarray(self.loss.curvature if self.loss.smooth else 1, self.squared_norms.dtype)
+            rate = xp.mean(self.weighted(self.targets))
+            return xp.where(rate > 0, rate, 1)
+        return xp.asarray(self.loss.curvature if self.loss.smooth else 1, self.squared_norms.dtype)
 
     def curvatures(self, scores: Array, floor: Array | float = 0) -> Callable[[Array], Array]:
         """Each term's Hessian in its scores, times a change of them, with at least the share `floor` of the largest.
@@ -77,26 +87,53 @@ class LinearTerms(Terms):
         A loss that is not smooth has none, and counts as the squared loss.
         """
         if not self.loss.smooth:
-            return lambda changes: self.weighted(lambda change, _: change, changes)
+            return self.weighted
         least = floor * self.usual_curvature()
         if scores.ndim == 1:
-            bends = self.weighted(lambda z, y: jnp.maximum(self.loss.second_derivative(z, y), least), scores)
+            bends = at_each(self.loss, "second_derivative", self._tamed(scores), self.targets)
+            bends = self.weighted(xp.maximum(bends, least).astype(scores.dtype))
             return lambda changes: bends * changes
-        bend = jax.linearize(partial(self.weighted, self.loss.derivative), scores)[1]
-        return lambda changes: bend(changes) + self.weighted(lambda change, _: least * change, changes)
+        if arrays.is_on_host():  # where the only loss of several scores is the multinomial
+            p = special.softmax(scores)
+            return lambda x: self.weighted(p * (x - xp.sum(p * x, axis=1, keepdims=True)) + least * x).astype(p.dtype)
+        bend = jax.linearize(partial(self.at, "derivative"), scores)[1]
+        return lambda changes: bend(changes) + self.weighted((least * changes).astype(changes.dtype))
 
     def hessian_product(
         self, params: LinearParams, weights: Array, floor: Array | float = 0
     ) -> Callable[[LinearParams], LinearParams]:
-        terms = replace(self, rows=self.rows.for_many_products())
+        terms = changed(self, rows=self.rows.for_many_products())
         bend = terms.curvatures(terms.scores(params), floor)
         return lambda direction: terms.combine(bend(terms.scores(direction)), weights)
+
+    def hessian_products(self, params: LinearParams, weights: Array, floor: Array | float = 0) -> Callable:
+        if not arrays.is_on_host():
+            return super().hessian_products(params, weights, floor)
+        rows = self.rows.for_many_products()
+        bend = self.curvatures(changed(self, rows=rows).scores(params), floor)
+
+        def times(directions: LinearParams) -> LinearParams:
+            """The directions lie side by side, so that each product with the rows is one of two matrices."""
+            coef, offsets = xp.moveaxis(directions.coef, 0, 1), int(self.intercept) * directions.intercept
+            changes = rows.times(coef.reshape(len(coef), -1)).reshape(-1, *offsets.shape) + offsets
+            pushes = xp.stack([bend(change) for change in xp.moveaxis(changes, 1, 0)], axis=1)
+            pushes = trees.scale_rows(weights, pushes)
+            sums = rows.transpose_times(pushes.reshape(len(pushes), -1)).reshape(coef.shape)
+            return LinearParams(xp.moveaxis(sums, 1, 0), int(self.intercept) * xp.sum(pushes, axis=0))
+
+        return times
+
+    def column_moments(self, is_centred: bool = True) -> tuple[Array, Array]:
+        """Each column's weighted mean, and its mean square about that, or else about zero."""
+        rows: Any = self.rows
+        means = rows.transpose_times(self.shares)
+        return means, rows.scatter(self.shares, means * int(is_centred))
 
     def implicit_derivatives(self, params: LinearParams, old: Array, gains: Array, intercept_gains: Array) -> Array:
         """Each term's derivative `c` at the point that it moves `params` to, which is `-gain * (c - old)` rows away."""
         steps = gains * self.squared_norms + int(self.intercept) * intercept_gains
         scores = self.scores(params) + steps * old
-        weights = jnp.ones_like(steps) if self.weights is None else self.weights
+        weights = xp.ones_like(steps) if self.weights is None else self.weights
         return weights * jax.vmap(self.loss.prox_derivative)(self._tamed(scores), self.targets, steps * weights)
 
     def downhill(self, params: LinearParams, derivatives: Array, weights: Array) -> tuple[Callable, Array]:
@@ -107,9 +144,9 @@ class LinearTerms(Terms):
             slopes = self.scores(self._sum(factors))
 
         def after(step_size: Array) -> Array:
-            return jnp.sum(weights * self.weighted(self.loss.value, scores - step_size * slopes))
+            return xp.sum(weights * self.at("value", scores - step_size * slopes))
 
-        return after, jnp.sum(factors * slopes)
+        return after, xp.sum(factors * slopes)
 
     def combine(self, derivatives: Array, weights: Array) -> LinearParams:
         return self._sum(trees.scale_rows(weights, derivatives))
@@ -118,15 +155,15 @@ class LinearTerms(Terms):
         return trees.scale(1 / len(derivatives), self._sum(derivatives))
 
     def norms(self, derivatives: Array) -> Array:
-        sizes = jnp.abs(derivatives) if derivatives.ndim == 1 else jnp.linalg.norm(derivatives, axis=1)
-        return sizes * jnp.sqrt(self.squared_norms + int(self.intercept))
+        sizes = xp.abs(derivatives) if derivatives.ndim == 1 else xp.linalg.norm(derivatives, axis=1)
+        return sizes * xp.sqrt(self.squared_norms + int(self.intercept))
 
     def _tamed(self, scores: Array) -> Array:
         """Nothing holds the score of a row of weight 0 back, and 0 times an exponential that overflows is NaN."""
         if self.weights is None or not isinstance(self.loss, Poisson):
             return scores
-        return jnp.where(self.weights > 0, scores, jnp.minimum(scores, 40))
+        return xp.where(self.weights > 0, scores, xp.minimum(scores, 40))
 
     def _sum(self, factors: Array) -> LinearParams:
-        intercept = jnp.sum(factors, axis=0) if self.intercept else jnp.zeros(factors.shape[1:], factors.dtype)
+        intercept = arrays.sum_of_rows(factors) if self.intercept else xp.zeros(factors.shape[1:], factors.dtype)
         return LinearParams(self.rows.transpose_times(factors), intercept)

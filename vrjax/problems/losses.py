@@ -1,17 +1,19 @@
 """Losses of a linear model, as functions of one example's score `z` and target `y`."""
 
 import abc
+import functools
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import xlog1py, xlogy
+import numpy as np
+from jax import Array
 
-from vrjax.core import checks
+from vrjax.core import checks, control, kept, special
+from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.checks import Scalar
 
 
@@ -81,19 +83,19 @@ class ClippedQuadratic(Loss):
         return c * (z - y - self.width_and_cap[0] / 2 * c)
 
     def derivative(self, z: Array, y: Array) -> Array:
-        return self.prox_derivative(z, y, jnp.zeros_like(z))
+        return self.prox_derivative(z, y, xp.zeros_like(z))
 
     def second_derivative(self, z: Array, y: Array) -> Array:
-        width, cap = (jnp.asarray(setting, z.dtype) for setting in self.width_and_cap)
-        return jnp.where((jnp.abs(z - y) <= cap * width) & ((self.targets == "real") | (y * z <= 1)), 1 / width, 0)
+        width, cap = (xp.asarray(setting, z.dtype) for setting in self.width_and_cap)
+        return xp.where((xp.abs(z - y) <= cap * width) & ((self.targets == "real") | (y * z <= 1)), 1 / width, 0)
 
     def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
-        width, cap = (jnp.asarray(setting, z.dtype) for setting in self.width_and_cap)
+        width, cap = (xp.asarray(setting, z.dtype) for setting in self.width_and_cap)
         if self.targets == "real":
-            return jnp.clip((z - y) / (width + step), -cap, cap)
-        shortfall, reach = jnp.maximum(1 - y * z, 0), width + step
+            return xp.clip((z - y) / (width + step), -cap, cap)
+        shortfall, reach = xp.maximum(1 - y * z, 0), width + step
         inside = shortfall < cap * reach
-        return -y * jnp.where(inside, shortfall / jnp.where(inside, reach, 1), jnp.sign(shortfall))
+        return -y * xp.where(inside, shortfall / xp.where(inside, reach, 1), xp.sign(shortfall))
 
     def conjugate(self, c: Array, y: Array) -> Array:
         return c * (self.width_and_cap[0] / 2 * c + y)
@@ -144,10 +146,10 @@ class MovedHinge(SmoothHinge):
     """The same with a margin for each example: the sign of `y` is the label, and its size the margin."""
 
     def second_derivative(self, z: Array, y: Array) -> Array:
-        return super().second_derivative(z - y + jnp.sign(y), jnp.sign(y))
+        return super().second_derivative(z - y + xp.sign(y), xp.sign(y))
 
     def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
-        return super().prox_derivative(z - y + jnp.sign(y), jnp.sign(y), step)
+        return super().prox_derivative(z - y + xp.sign(y), xp.sign(y), step)
 
 
 class SquaredHinge(ClippedQuadratic):
@@ -170,33 +172,33 @@ class Logistic(Loss):
         return 0.25
 
     def value(self, z: Array, y: Array) -> Array:
-        return jax.nn.softplus(-y * z)
+        return special.softplus(-y * z)
 
     def derivative(self, z: Array, y: Array) -> Array:
-        return -y * jax.nn.sigmoid(-y * z)
+        return -y * special.sigmoid(-y * z)
 
     def second_derivative(self, z: Array, y: Array) -> Array:
-        return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
+        return special.sigmoid(z) * special.sigmoid(-z)
 
     def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
         # The new margin t solves t = m + step * sigmoid(-t). Mirroring the equation puts the root at
         # t >= 0, where Newton's method climbs to it monotonically from any lower bound.
         mirrored = y * z + step / 2 < 0
-        margin = jnp.where(mirrored, -(y * z + step), y * z)
-        log_step = jnp.log(jnp.maximum(step, 1))
+        margin = xp.where(mirrored, -(y * z + step), y * z)
+        log_step = xp.log(xp.maximum(step, 1))
         excess = log_step - margin
-        lambert_bound = jnp.where(excess > 1, log_step - jnp.log(2 * jnp.maximum(excess, 1)), 0)
+        lambert_bound = xp.where(excess > 1, log_step - xp.log(2 * xp.maximum(excess, 1)), 0)
 
         def newton(_: int, t: Array) -> Array:
-            tail = jax.nn.sigmoid(-t)
+            tail = special.sigmoid(-t)
             return t - (t - margin - step * tail) / (1 + step * tail * (1 - tail))
 
-        root = lax.fori_loop(0, 6, newton, jnp.maximum(jnp.maximum(margin, 0), lambert_bound))
-        return -y * jax.nn.sigmoid(jnp.where(mirrored, root, -root))
+        root = control.fori_loop(0, 6, newton, xp.maximum(xp.maximum(margin, 0), lambert_bound))
+        return -y * special.sigmoid(xp.where(mirrored, root, -root))
 
     def conjugate(self, c: Array, y: Array) -> Array:
-        share = jnp.clip(-y * c, 0, 1)
-        return xlogy(share, share) + xlog1py(1 - share, -share)
+        share = xp.clip(-y * c, 0, 1)
+        return special.xlogy(share, share) + special.xlog1py(1 - share, -share)
 
 
 class Poisson(Loss):
@@ -212,30 +214,32 @@ class Poisson(Loss):
         return math.inf
 
     def value(self, z: Array, y: Array) -> Array:
-        excess = z - jnp.log(jnp.where(y > 0, y, 1))
-        return jnp.where(y > 0, y * (jnp.expm1(excess) - excess), jnp.exp(z))
+        excess = z - xp.log(xp.where(y > 0, y, 1))
+        return xp.where(y > 0, y * (xp.expm1(excess) - excess), xp.exp(z))
 
     def derivative(self, z: Array, y: Array) -> Array:
-        return jnp.exp(z) - y
+        return xp.exp(z) - y
 
     def second_derivative(self, z: Array, y: Array) -> Array:
-        return jnp.exp(z)
+        return xp.exp(z)
 
     def prox_derivative(self, z: Array, y: Array, step: Array) -> Array:
         # The new score t solves t + step * exp(t) = reach. From an upper bound, Newton's method falls to it.
-        reach, log_step = z + step * y, jnp.log(jnp.maximum(step, jnp.finfo(z.dtype).tiny))
+        reach, log_step = z + step * y, xp.log(xp.maximum(step, xp.finfo(z.dtype).tiny))
         excess = reach + log_step
 
         def newton(_: int, t: Array) -> Array:
-            push = step * jnp.exp(t)
+            push = step * xp.exp(t)
             return t - (t + push - reach) / (1 + push)
 
-        start = jnp.where(excess > 1, jnp.log(jnp.maximum(excess, 1)) - log_step, reach)
-        return jnp.exp(lax.fori_loop(0, 8, newton, start)) - y
+        start = xp.where(excess > 1, xp.log(xp.maximum(excess, 1)) - log_step, reach)
+        return xp.exp(control.fori_loop(0, 8, newton, start)) - y
 
     def conjugate(self, c: Array, y: Array) -> Array:
-        rate, unit = jnp.maximum(c + y, 0), jnp.where(y > 0, y, 1)
-        return c * (jnp.log(unit) - 1) + jnp.where(y > 0, xlog1py(rate, jnp.maximum(c / unit, -1)), xlogy(rate, rate))
+        rate, unit = xp.maximum(c + y, 0), xp.where(y > 0, y, 1)
+        return c * (xp.log(unit) - 1) + xp.where(
+            y > 0, special.xlog1py(rate, xp.maximum(c / unit, -1)), special.xlogy(rate, rate)
+        )
 
 
 class Multinomial(Loss):
@@ -248,14 +252,14 @@ class Multinomial(Loss):
         return 0.5
 
     def value(self, z: Array, y: Array) -> Array:
-        return jax.nn.logsumexp(z) - z[y]
+        return special.logsumexp(z) - special.entry(z, y)
 
     def derivative(self, z: Array, y: Array) -> Array:
-        return jax.nn.softmax(z) - jax.nn.one_hot(y, len(z), dtype=z.dtype)
+        return special.softmax(z) - special.one_hot(y, z.shape[-1], dtype=z.dtype)
 
     def conjugate(self, c: Array, y: Array) -> Array:
-        shares = jnp.clip(c + jax.nn.one_hot(y, len(c), dtype=c.dtype), 0, 1)
-        return jnp.sum(xlogy(shares, shares))
+        shares = xp.clip(c + special.one_hot(y, c.shape[-1], dtype=c.dtype), 0, 1)
+        return xp.sum(special.xlogy(shares, shares), axis=-1)
 
 
 BY_NAME: dict[str, type[Loss]] = {
@@ -268,6 +272,26 @@ BY_NAME: dict[str, type[Loss]] = {
     "multinomial": Multinomial,
     "poisson": Poisson,
 }
+
+
+BUILT_IN = {*BY_NAME.values(), MovedHinge}  # by exact type: a subclass may have changed the formula
+_ROWS_AT_ONCE = 2**12
+
+
+def at_each(loss: Loss, function: str, scores: Array, targets: Array) -> Any:
+    """One of the loss's functions, for each row. On the host, a loss of the user's own is compiled for a block."""
+    if not is_on_host():
+        return jax.vmap(getattr(loss, function))(scores, targets)
+    if type(loss) in BUILT_IN:
+        return getattr(type(loss), function)(loss, scores, targets)
+    blocks = (np.resize(column, (-(-len(column) // _ROWS_AT_ONCE), _ROWS_AT_ONCE)) for column in (scores, targets))
+    found = [kept.even_on_host(_of_block(function), loss, *block) for block in zip(*blocks, strict=True)]
+    return np.concatenate(found)[: len(scores)]
+
+
+@functools.cache
+def _of_block(function: str) -> Callable[[Loss, Array, Array], Array]:
+    return lambda loss, scores, targets: at_each(loss, function, scores, targets)
 
 
 def as_loss(loss: str | Loss) -> Loss:

@@ -54,6 +54,8 @@ def weight_and_shares(name: str, weights: PyTree, params: PyTree) -> tuple[Scala
 def soft_threshold(values: Array, threshold: ArrayLike) -> Array:
     """The prox of `threshold * |.|`."""
     threshold = xp.asarray(threshold, values.dtype)
+    if arrays.is_on_host():  # where a select is slow, and nothing has a derivative
+        return values - xp.clip(values, -threshold, threshold)
     # Selects, not a clip: at a zero threshold the derivative must be 1 even where a value is 0.
     return xp.where(xp.abs(values) < threshold, 0, values - xp.sign(values) * threshold)
 

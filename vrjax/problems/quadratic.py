@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from vrjax.core.arrays import is_on_host, matmul, xp
 from vrjax.problems.penalties import soft_threshold
 
 _MOST_ROUNDS, _SWEEPS = 100, 20
@@ -22,18 +23,19 @@ class Quadratic(NamedTuple):
     box: tuple[Array, Array] | None = None  # the lowest and the highest z; the point is inside
 
     def times(self, vector: Array) -> Array:
-        return jnp.matmul(self.hessian, vector, precision=lax.Precision.HIGHEST)
+        # The BLAS's threads would go on spinning while the kernel's work.
+        return xp.einsum("ij,j->i", self.hessian, vector) if is_on_host() else matmul(self.hessian, vector)
 
     def moved_to(self, point: Array) -> "Quadratic":
         return self._replace(slope=self.slope + self.times(point - self.point), point=point)
 
     def change(self, point: Array) -> Array:
         """The value there, less that at its own point."""
-        move, growth = point - self.point, jnp.abs(point) - jnp.abs(self.point)
-        return jnp.sum(move * (self.slope + self.times(move) / 2) + self.thresholds * growth)
+        move, growth = point - self.point, xp.abs(point) - xp.abs(self.point)
+        return xp.sum(move * (self.slope + self.times(move) / 2) + self.thresholds * growth)
 
     def inside(self, point: Array, where: Any = slice(None)) -> Array:
-        return point if self.box is None else jnp.clip(point, self.box[0][where], self.box[1][where])
+        return point if self.box is None else xp.clip(point, self.box[0][where], self.box[1][where])
 
     @property
     def is_free(self) -> Array:
@@ -43,7 +45,7 @@ class Quadratic(NamedTuple):
 
     def best_alone(self, where: Any = slice(None)) -> Array:
         """The minimum along each of these coordinates, with the others held."""
-        curvature = jnp.diagonal(self.hessian)[where] if isinstance(where, slice) else self.hessian[where, where]
+        curvature = xp.diagonal(self.hessian)[where] if isinstance(where, slice) else self.hessian[where, where]
         pull = self.point[where] * curvature - self.slope[where]
         return self.inside(soft_threshold(pull, self.thresholds[where]) / curvature, where)
 

@@ -7,16 +7,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vrjax.core.gathers import rows_at
+from vrjax.core.modules import Plain
 from vrjax.core.trees import scale_rows
 
 # Accelerators would otherwise round float32 operands to 10 bits or fewer, which stalls convergence.
 _PRECISION = lax.Precision.HIGHEST
 
 
-class Matrix(eqx.Module):
+def sample_of(slots: Any, stride: Any) -> Any:
+    """The row that stands for each of these stretches of `stride` rows. Its place moves, so that no period is met."""
+    turns = (slots.astype(np.uint32) * np.uint32(2654435761)) >> 16
+    return slots * stride + ((turns.astype(slots.dtype) * stride) >> 16)
+
+
+class Matrix(Plain):
     @abc.abstractmethod
     def times(self, coef: Array) -> Array:
         """`A @ coef`."""

@@ -4,40 +4,34 @@ from typing import Any
 
 import numpy as np
 
+from vrjax.core import arrays
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.losses import Logistic, Multinomial, Poisson
-from vrjax.problems.rows import CsrRows
 
 _SATURATED = 1e-3  # a row's curvature, as a share of the usual
 _MOST_COLUMNS, _ROWS_AT_ONCE = 2048, 2**14
 
 
+@arrays.on_host()
 def is_separated(problem: LinearProblem, params: LinearParams) -> bool:
     """Whether some direction moves only the rows that are fitted all but perfectly (Albert and Anderson, 1984).
 
-    With very many columns, it sees only a separation of all the rows.
+    With very many columns or a stream, it sees only a separation of all the rows.
     """
-    has_penalty = problem.l1 or problem.l2 or problem.penalty is not None
-    if has_penalty or problem.devices or type(problem.loss) not in (Logistic, Multinomial, Poisson):
+    if problem.is_penalised or problem.devices or type(problem.loss) not in (Logistic, Multinomial, Poisson):
         return False
-    X, counts = _matrix(problem.rows), np.asarray(True if problem.weights is None else problem.weights) > 0
-    scores = (X @ np.asarray(params.coef) + np.asarray(params.intercept)).reshape(problem.n, -1)
+    own: Any = problem.on_host()
+    counts = np.asarray(True if own.weights is None else own.weights) > 0
+    scores = own.terms().scores(arrays.in_numpy(params)).reshape(problem.n, -1)
+    can_rank = own.rows.shape[1] <= _MOST_COLUMNS and not problem.is_streamed
     for is_saturated in _saturated(problem, scores, np.asarray(problem.targets)).T:
         saturated, others = np.flatnonzero(counts & is_saturated), np.flatnonzero(counts & ~is_saturated)
         if not len(others):
             return True
-        if len(saturated) and X.shape[1] <= _MOST_COLUMNS and _adds_rank(X, saturated, others, problem.intercept):
+        if len(saturated) and can_rank and _adds_rank(own.rows.matrix, saturated, others, problem.intercept):
             return True
     return False
-
-
-def _matrix(rows: Any) -> Any:
-    if not isinstance(rows, CsrRows):
-        return np.asarray(rows.values)
-    from scipy.sparse import csr_array
-
-    return csr_array(tuple(map(np.asarray, (rows.values, rows.columns, rows.offsets))), rows.shape)
 
 
 def _saturated(problem: LinearProblem, scores: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Walker's alias table: any fixed distribution at O(1) a draw."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.core import kept
+from vrjax.core.arrays import is_on_host, xp
 from vrjax.samplers import bits
 from vrjax.samplers.running import running
 
@@ -24,27 +24,30 @@ class AliasTable(NamedTuple):
     def lookup(self, high: Array, low: Array) -> Array:
         """The indices for 64 random bits each."""
         slots, coins = bits.scale_to(self.keep.shape[0], high, low)
-        return jnp.where(coins < self.keep[slots], slots, self.alias[slots])
+        return xp.where(coins < self.keep[slots], slots, self.alias[slots])
 
     def probabilities(self) -> Array:
         drawn = self.weights > 0
-        return jnp.where(drawn, 1 / (self.weights.shape[0] * jnp.where(drawn, self.weights, 1)), 0)
+        return xp.where(drawn, 1 / (self.weights.shape[0] * xp.where(drawn, self.weights, 1)), 0)
 
 
 Match = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
-@partial(kept.jit, static="match")
 def alias_table(sizes: Array, match: Match | None = None) -> AliasTable:
     """The table for probabilities proportional to `sizes`, or uniform ones if all are zero."""
-    largest = jnp.max(sizes)
-    sizes = jnp.where(largest > 0, sizes / jnp.where(largest > 0, largest, 1), 1)
-    mass = sizes / jnp.mean(sizes)
-    whole = jnp.floor(mass)
-    fraction = jnp.ceil((mass - whole) * 2.0**32)
-    fraction = jnp.where(fraction < 2.0**32, fraction.astype(jnp.uint32), np.uint32(2**32 - 1))
-    keep, alias = (match or match_slots)((mass >= 1) | (sizes == 1), whole.astype(jnp.uint32), fraction)
-    return AliasTable(keep, alias, jnp.where(mass > 0, 1 / jnp.where(mass > 0, mass, 1), 0))
+    return (_table if is_on_host() else kept.jit(_table, static="match"))(sizes, match=match)
+
+
+def _table(sizes: Array, match: Match | None) -> AliasTable:
+    largest = xp.max(sizes)
+    sizes = xp.where(largest > 0, sizes / xp.where(largest > 0, largest, 1), 1)
+    mass = sizes / xp.mean(sizes)
+    whole = xp.floor(mass)
+    fraction = xp.ceil((mass - whole) * 2.0**32)
+    fraction = xp.where(fraction < 2.0**32, fraction.astype(xp.uint32), np.uint32(2**32 - 1))
+    keep, alias = (match or match_slots)((mass >= 1) | (sizes == 1), whole.astype(xp.uint32), fraction)
+    return AliasTable(keep, alias, xp.where(mass > 0, 1 / xp.where(mass > 0, mass, 1), 0))
 
 
 def match_slots(heavy: Array, whole: Array, fraction: Array) -> tuple[Array, Array]:

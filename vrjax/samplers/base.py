@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from vrjax.core import checks
+from vrjax.core.arrays import xp
 
 
 class Draw(NamedTuple):
@@ -96,7 +97,7 @@ class EvenSampler(Sampler):
     adaptive: ClassVar[bool] = False
 
     def probabilities(self, state: Any) -> Array:
-        return jnp.full(state.n, 1 / state.n, float)
+        return xp.full(state.n, 1 / state.n, float)
 
 
 def unweighted(indices: Array, memo: Any = None) -> Draw:
@@ -120,4 +121,4 @@ def checked_smoothness(sampler: str, n: int, smoothness: Any) -> Array:
         raise ValueError(f"smoothness must have shape ({n},), but has shape {smoothness.shape}.")
     if not checks.is_traced(smoothness) and smoothness.any():
         checks.weight_vector("smoothness", smoothness)
-    return jnp.asarray(smoothness, jnp.float32 if smoothness.dtype == "float32" else float)
+    return xp.asarray(smoothness, xp.float32 if smoothness.dtype == "float32" else float)

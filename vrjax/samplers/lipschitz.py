@@ -3,10 +3,10 @@
 from functools import partial
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import checks
+from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.samplers.alias import AliasTable
 from vrjax.samplers.base import checked_smoothness
@@ -18,8 +18,8 @@ class Lipschitz(AliasSampler):
 
     def init(self, n: int, smoothness: Array | None = None) -> AliasTable:
         smoothness = checked_smoothness("lipschitz", n, smoothness)
-        mix = jnp.asarray(self.mix, smoothness.dtype)
-        return self.table((1 - mix) * smoothness + mix * jnp.mean(smoothness))
+        mix = xp.asarray(self.mix, smoothness.dtype)
+        return self.table((1 - mix) * smoothness + mix * xp.mean(smoothness))
 
 
 def lipschitz(mix: Scalar = 0.0) -> Lipschitz:
@@ -30,7 +30,7 @@ def lipschitz(mix: Scalar = 0.0) -> Lipschitz:
 
     Examples:
         >>> sampler = vr.samplers.lipschitz(mix=0.5)
-        >>> [round(p, 3) for p in sampler.probabilities(sampler.init(2, jnp.array([1.0, 3.0]))).tolist()]
+        >>> [round(p, 3) for p in sampler.probabilities(sampler.init(2, xp.array([1.0, 3.0]))).tolist()]
         [0.375, 0.625]
     """
     return Lipschitz(mix)

@@ -1,9 +1,9 @@
 """Random reshuffling."""
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
+from vrjax.core.arrays import xp
 from vrjax.core.count import Count
 from vrjax.samplers import bits
 from vrjax.samplers.base import Draw, EvenSampler, batch_slots, term_count, unweighted
@@ -17,14 +17,14 @@ class ShuffledState(eqx.Module):
 
     def order_key(self, key: Array) -> Array:
         """An order must outlast the key of one draw, so the first draw's key decides every lap."""
-        return jnp.where((self.drawn.laps == 0) & (self.drawn.rest == 0), bits.key_words(key), self.first_key)
+        return xp.where((self.drawn.laps == 0) & (self.drawn.rest == 0), bits.key_words(key), self.first_key)
 
 
 class Shuffled(EvenSampler):
     unbiased = False
 
     def init(self, n: int, smoothness: Array | None = None) -> ShuffledState:
-        return ShuffledState(Count.zero(), jnp.zeros(2, jnp.uint32), term_count(n))
+        return ShuffledState(Count.zero(), xp.zeros(2, xp.uint32), term_count(n))
 
     def sample(self, state: ShuffledState, key: Array, batch_size: int = 1) -> Draw:
         order_key = state.order_key(key)
@@ -40,7 +40,7 @@ def shuffled() -> Shuffled:
 
     Examples:
         >>> sampler = vr.samplers.shuffled()
-        >>> print(jnp.sort(sampler.sample(sampler.init(4), jax.random.key(0), 4).indices))
+        >>> print(xp.sort(sampler.sample(sampler.init(4), jax.random.key(0), 4).indices))
         [0 1 2 3]
     """
     return Shuffled()

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from vrjax.core import arrays, checks, meshes
+from vrjax.core import arrays, checks, meshes, transfers
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import to_host
-from vrjax.core.modules import recast, with_field
+from vrjax.core.modules import changed, recast, with_field
 from vrjax.core.trees import PyTree
 from vrjax.driver import host_loop
 from vrjax.driver.arguments import Backend, checked_method, checked_params, make_job
@@ -22,7 +22,7 @@ from vrjax.methods.clock import Clock
 from vrjax.problems import penalties
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
-from vrjax.samplers.bits import key_words
+from vrjax.samplers.bits import words_of_seeds
 from vrjax.sweeps.grid import axes_of
 from vrjax.sweeps.path_values import default_values
 from vrjax.sweeps.results import Sweep, trimmed
@@ -68,7 +68,7 @@ def path(
     if weight not in ("l1", "l2"):
         raise ValueError(f'weight must be "l1" or "l2", got {weight!r}.')
     problem, method, params = map(meshes.with_automatic_axes, (problem, method, params))
-    if checks.is_traced((problem, method, values, max_passes, tol, params, jax.device_put(0))):
+    if checks.is_traced((problem, method, values, max_passes, tol, params)) or transfers.is_inside_jit():
         raise TypeError("path runs on the host, and cannot be traced. Inside jit, use lax.scan of solve.")
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must come from linear_problem or finite_sum, got {type(problem).__name__}.")
@@ -78,16 +78,17 @@ def path(
         values = default_values(problem, weight, count)
     [axis] = axes_of({f"problem.{weight}": values}, problem, checked_method(problem, method))
     ends = [with_field(problem, (weight,), end.item()) for end in (axis.values.min(), axis.values.max())]
-    method = checked_method(ends[weight == "l1"], method)  # one that can solve this end can solve them all
+    is_default = method is None
+    method = checked_method(ends[weight == "l1"], method, on_host=backend)  # what solves this end solves them all
     for end in ends:
         penalties.split(end.l1, end.l2, end.penalty)
         job = make_job(end, method, max_passes, tol, trace, backend, metric)
     [seed] = checked_seeds([seed])
-    start = key_words(jax.random.key(np.uint32(seed))), None if params is None else checked_params(problem, params)
+    start = words_of_seeds(np.array([seed]))[0], None if params is None else checked_params(problem, params)
 
     order, parts = np.argsort(-axis.values, kind="stable"), []
     with _counter(method.name if progress else None, len(order)) as bar, jax.debug_nans(False):
-        for part in _outcomes(job, weight, axis.values[order].astype(problem.dtype), *start):
+        for part in _outcomes(job, is_default, weight, axis.values[order].astype(problem.dtype), *start):
             parts.append(part)
             bar.update()
     outcome = trimmed(jax.tree.map(lambda *rows: np.stack(rows)[:, None], *(parts[k] for k in np.argsort(order))))
@@ -100,14 +101,16 @@ def _counter(label: str | None, total: int) -> Any:
     return tqdm(total=total, desc=label, unit="value", disable=label is None)
 
 
-def _outcomes(job: Job, weight: str, values: np.ndarray, key: Array, params: PyTree) -> Iterator[Outcome]:
+def _outcomes(
+    job: Job, is_default: bool, weight: str, values: np.ndarray, key: Array, params: PyTree
+) -> Iterator[Outcome]:
     """A method that tunes itself keeps its state. Any other starts anew, since its step depends on the penalty."""
     start: tuple[Any, ...] = key, params, None
-    keeps_state = job.method.traits.tunes_itself and not job.method.traits.descends  # whose memory is of one objective
+    keeps_state = job.method.traits.tunes_itself
     with arrays.on_host():
         clock = Clock.start(job.problem.n, jax.device_get(key)).tick(job.problem.n, 0)
     for value in values.tolist():
-        result = host_loop.finished(with_field(job, ("problem", weight), value), start)
+        result = host_loop.finished(with_field(job, ("problem", weight), value), start, is_default)
         yield jax.tree.map(to_host, recast(result, Outcome))
         if result.status != Status.DIVERGED:
-            start = (None, None, replace(result.state, clock=clock)) if keeps_state else (key, result.trained, None)
+            start = (None, None, changed(result.state, clock=clock)) if keeps_state else (key, result.trained, None)

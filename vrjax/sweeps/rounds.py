@@ -14,9 +14,10 @@ from vrjax.core import checks, memory
 from vrjax.core.devices import Devices, to_host
 from vrjax.core.trees import PyTree
 from vrjax.driver import compile_options, loop
-from vrjax.driver.host_loop import first_fuel, slices
+from vrjax.driver.host_loop import slices
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Outcome
+from vrjax.driver.runners import first_fuel
 from vrjax.problems.base import Problem
 from vrjax.samplers.bits import words_of_seeds
 from vrjax.sweeps import blocks

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from vrjax._compat import defaults
-from vrjax.core import checks, meshes
+from vrjax.core import checks, meshes, transfers
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.trees import PyTree
@@ -21,7 +21,7 @@ from vrjax.driver.default_method import choose_by_shape, plain_choice
 from vrjax.driver.job import Job
 from vrjax.driver.progress import progress_bar
 from vrjax.methods.base import Method
-from vrjax.problems import penalties
+from vrjax.problems import penalties, reader
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
 from vrjax.sweeps.checkpoint import Checkpoint, identify, stored_record
@@ -72,6 +72,8 @@ def sweep(
     """
     problem, method, params = map(meshes.with_automatic_axes, (problem, method, params))
     problem = gathered(problem) if mesh is not None or backend == "native" else problem
+    if getattr(problem, "is_streamed", False):
+        reader.refuse("sweep")
     grid, seed_values = {} if grid is None else grid, checked_seeds(seeds)
     method = _chosen(_hardest(problem, grid), grid, checkpoint) if method is None else checked_method(problem, method)
     axes = axes_of(grid, problem, method)
@@ -103,7 +105,7 @@ def sweep(
         for values in itertools.product(*(axis.values.tolist() for axis in static))
     ]
     jobs = jobs if ("problem", "l1") in firsts else list(map(pruned, jobs))
-    if checks.is_traced((jobs, starts, jax.device_put(0))):
+    if checks.is_traced((jobs, starts)) or transfers.is_inside_jit():
         raise TypeError("sweep runs on the host, and cannot be traced. Inside jit, use jax.vmap of solve.")
 
     runner = Runner(swept, seed_values, starts, devices)

@@ -9,12 +9,15 @@ execute_process(
           "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE JAXLIB_DIR OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 
+find_package(Threads REQUIRED)
+
 # One whole library for each vector width, chosen when the package loads. Linked together, the linker could
 # give narrow code a wide copy of an inline function.
 function(add_kernel name)
   add_library(${name} MODULE kernel.cc)
   target_compile_features(${name} PRIVATE cxx_std_20)
   target_include_directories(${name} SYSTEM PRIVATE "${JAXLIB_DIR}/include")
+  target_link_libraries(${name} PRIVATE Threads::Threads)
   target_compile_options(${name} PRIVATE -Wall -Wno-psabi -fopenmp-simd -fno-math-errno -fno-trapping-math ${ARGN})
   set_target_properties(${name} PROPERTIES PREFIX "lib" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden
                                            VISIBILITY_INLINES_HIDDEN ON)

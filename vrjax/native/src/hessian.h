@@ -1,7 +1,7 @@
 // LinearProblem.hessian: the mean of curvature * a a' over the rows a, each with the intercept's 1 after it.
 #pragma once
 
-#include "survey.h"
+#include "softmax.h"
 
 namespace vrjax {
 
@@ -127,52 +127,81 @@ class NarrowOuterSum {
   Lanes sums_[kMost][kMost] = {};
 };
 
-template <class Rows>
-void hessian_of_run(const Call& call, int64_t run) {
-  using T = typename Rows::Stored;
-  const Rows rows(call, run);
-  const auto loss = Loss<Lanes>::of<T>(call, {run});
-  const T *scores = call.in("scores").at<T>(run), *targets = call.in("targets").at<T>(run),
-          *weights = call.in("weights").at<T>(run);
-  const Lanes floor = splat<Lanes>(*call.in("floor").at<T>(run));
-  const int64_t size = rows.d + 1, side = (size + OuterSum::kTile - 1) / OuterSum::kTile * OuterSum::kTile;
-  const int64_t stride = side + kLanes;  // an odd number of vectors, or a column would fall into few cache sets
-  const int64_t work = rows.entries() * (rows.entries() / rows.n + 8);
-  const int64_t parts =
-      std::clamp<int64_t>(work / (400 * side * side + (1 << 18)) / 2 * 2, work > (1 << 18) ? 2 : 1, 16);
+// One row out of each `stride`, as sample_of in problems/rows.py picks them.
+struct Sample {
+  Sample(int64_t n, int64_t stride) : stride(stride), count(n / stride) {}
 
-  std::vector<std::vector<Block>> sums(parts);
-  call.in_parallel(parts, [&](int64_t part) {
-    sums[part].resize(side * stride / kLanes);
-    double* lower = reinterpret_cast<double*>(sums[part].data());
+  VR_INLINE int64_t operator[](int64_t j) const {
+    return j * stride + ((uint32_t(j) * 2654435761u >> 16) * stride >> 16);
+  }
+
+  // Lane l is the value of the sample's row first + l. Past `size` it is `otherwise`.
+  template <class T>
+  VR_INLINE Lanes load(const T* values, int64_t first, int64_t size, double otherwise = 0) const {
+    if (stride == 1) return load_lanes(values, first, size, otherwise);
+    return per_lane<Lanes>([&](int l) { return l < size ? values[(*this)[first + l]] : otherwise; });
+  }
+
+  int64_t stride, count;
+};
+
+// The lower triangle of the sum of curvature * a a' over a sample. `curvatures(first, count)` gives a vector of them.
+template <class Rows>
+class Gram {
+ public:
+  using Curvatures = std::function<Lanes(int64_t, int64_t)>;
+
+  Gram(const Call& call, const Rows& rows, Sample sample, bool may_share, const Curvatures& curvatures)
+      : side_((rows.d + OuterSum::kTile) / OuterSum::kTile * OuterSum::kTile), stride_(side_ + kLanes) {
+    const int64_t work = rows.entries() / sample.stride * (rows.entries() / rows.n + 8);
+    const int64_t parts = !may_share ? 1
+                                     : std::clamp<int64_t>(work / (400 * side_ * side_ + (1 << 18)) / 2 * 2,
+                                                           work > (1 << 20) ? 2 : 1, 16);
+    std::vector<std::vector<Block>> sums(parts);
+    call.in_parallel(parts, [&, intercept = call.integer("intercept")](int64_t part) {
+      sums[part].resize(side_ * stride_ / kLanes);
+      add_part(rows, sample, intercept, curvatures, part, parts, reinterpret_cast<double*>(sums[part].data()));
+    });
+    lower_ = std::move(sums[0]);
+    for (int64_t part = 1; part < parts; ++part) {
+      for (size_t k = 0; k < lower_.size(); ++k) lower_[k].v += sums[part][k].v;
+    }
+  }
+
+  VR_INLINE double operator()(int64_t p, int64_t q) const {
+    return reinterpret_cast<const double*>(lower_.data())[p * stride_ + q];
+  }
+
+ private:
+  void add_part(const Rows rows, const Sample sample, bool intercept, const Curvatures& curvatures, int64_t part,
+                int64_t parts, double* lower) const {
     const auto each_vector_of_rows = [&](auto add) __attribute__((always_inline)) {
       // Parts take turns at the rows, since sorted data has its long rows together.
-      for (int64_t begin = part * 256; begin < rows.n; begin += parts * 256) {
-        for (int64_t first = begin, end = std::min(begin + 256, rows.n); first < end; first += kLanes) {
+      for (int64_t begin = part * 256; begin < sample.count; begin += parts * 256) {
+        for (int64_t first = begin, end = std::min(begin + 256, sample.count); first < end; first += kLanes) {
           const int64_t count = std::min<int64_t>(end - first, kLanes);
-          const Lanes second =
-              loss.second_derivative(load_lanes(scores, first, count), load_lanes(targets, first, count, 1));
-          add(first, count, load_weights(weights, first, count) * at_least(second, floor));
+          add(first, count, curvatures(first, count));
         }
       }
     };
     if constexpr (!Rows::kSparse) {
-      if (rows.d <= Rows::kNarrow) {
-        NarrowOuterSum<Rows> sum(rows, call.integer("intercept"));
-        each_vector_of_rows([&](int64_t first, int64_t count, Lanes curvatures) { sum.add(first, count, curvatures); });
-        return sum.write(lower, stride);
+      if (rows.d <= Rows::kNarrow && sample.stride == 1) {
+        NarrowOuterSum<Rows> sum(rows, intercept);
+        each_vector_of_rows([&](int64_t first, int64_t count, Lanes weights) { sum.add(first, count, weights); });
+        return sum.write(lower, stride_);
       }
     }
-    OuterSum sum(rows.d, call.integer("intercept"), stride, lower);
-    each_vector_of_rows([&](int64_t first, int64_t count, Lanes curvatures) {
+    OuterSum sum(rows.d, intercept, stride_, lower);
+    each_vector_of_rows([&](int64_t first, int64_t count, Lanes weights) {
       double roots[kLanes];
 #pragma omp simd
-      for (int l = 0; l < kLanes; ++l) roots[l] = std::sqrt(curvatures[l]);
+      for (int l = 0; l < kLanes; ++l) roots[l] = std::sqrt(weights[l]);
       for (int64_t j = 0; j < count; ++j) {
-        const auto row = rows[first + j];
+        if (sample.stride > 1 && first + j + 4 < sample.count) rows[sample[first + j + 4]].template prefetch<kSoon>();
+        const auto row = rows[sample[first + j]];
         if constexpr (Rows::kSparse) {
-          if (row.size * row.size * kLanes * 2 < side * (side + 64)) {
-            sum.add_sparse(row, curvatures[j]);
+          if (row.size * row.size * kLanes * 2 < side_ * (side_ + 64)) {
+            sum.add_sparse(row, weights[j]);
             continue;
           }
         }
@@ -180,14 +209,79 @@ void hessian_of_run(const Call& call, int64_t run) {
       }
     });
     sum.flush();
-  });
-  for (int64_t part = 1; part < parts; ++part) {
-    for (size_t k = 0; k < sums[0].size(); ++k) sums[0][k].v += sums[part][k].v;
   }
-  const double *lower = reinterpret_cast<const double*>(sums[0].data()), per_row = 1. / rows.n;
+
+  const int64_t side_, stride_;  // the stride is an odd number of vectors, or a column would fall into few cache sets
+  std::vector<Block> lower_;
+};
+
+// A row's Hessian in its scores is the sum over the pairs of classes of p_c p_e (u_c - u_e) (u_c - u_e)', where u is a
+// unit vector. So each pair takes one Gram matrix, and no term cancels.
+template <class Rows, class T = typename Rows::Stored>
+void hessian_of_classes(const Call& call, const Rows& rows, Sample sample, double floor, T* hessian) {
+  const int64_t classes = call.integer("classes"), width = rows.d + 1, size = width * classes;
+  const T *scores = call.in("scores").at<T>(0), *weights = call.in("weights").at<T>(0);
+  std::vector<double> shares(classes * sample.count);
+  Softmax softmax(classes);
+  for (int64_t j = 0; j < sample.count; ++j) {
+    softmax.load(scores + sample[j] * classes), softmax.normalise(0);
+    for (int64_t c = 0; c < classes; ++c) shares[c * sample.count + j] = softmax.numbers()[c];
+  }
+  // The pair (0, 0) stands for the floor.
+  std::vector<std::pair<int64_t, int64_t>> pairs = {{0, 0}};
+  for (int64_t c = 1; c < classes; ++c) {
+    for (int64_t e = 0; e < c; ++e) pairs.push_back({c, e});
+  }
+  const auto at = [=](int64_t p, int64_t c, int64_t q, int64_t e) -> T& {
+    return hessian[(p * classes + c) * size + q * classes + e];
+  };
+  std::vector<std::vector<T>> blocks(pairs.size());
+  call.in_parallel(pairs.size(), [&](int64_t pair) {
+    const double *left = &shares[pairs[pair].first * sample.count], *right = &shares[pairs[pair].second * sample.count];
+    const Gram<Rows> gram(call, rows, sample, classes < 4, [&](int64_t first, int64_t count) {
+      const Lanes bend = pair ? load_lanes(left, first, count) * load_lanes(right, first, count) : splat<Lanes>(floor);
+      return (weights ? sample.load(weights, first, count) : load_weights(weights, first, count)) * bend;
+    });
+    blocks[pair].resize(width * width);
+    for (int64_t p = 0; p < width; ++p) {
+      for (int64_t q = 0; q <= p; ++q)
+        blocks[pair][p * width + q] = blocks[pair][q * width + p] = T(gram(p, q) / sample.count);
+    }
+  });
+  std::vector<double> diagonal(classes);
+  for (int64_t p = 0; p < width; ++p) {
+    for (int64_t q = 0; q < width; ++q) {
+      std::fill(diagonal.begin(), diagonal.end(), blocks[0][p * width + q]);
+      for (size_t pair = 1; pair < pairs.size(); ++pair) {
+        const auto [c, e] = pairs[pair];
+        const T entry = blocks[pair][p * width + q];
+        at(p, c, q, e) = at(p, e, q, c) = -entry, diagonal[c] += entry, diagonal[e] += entry;
+      }
+      for (int64_t c = 0; c < classes; ++c) at(p, c, q, c) = T(diagonal[c]);
+    }
+  }
+}
+
+template <class Rows>
+void hessian(const Call& call, int64_t run) {
+  using T = typename Rows::Stored;
+  const Rows rows(call, run);
+  const Sample sample(rows.n, *call.in("stride").at<int32_t>(run));
+  const double floor = *call.in("floor").at<T>(run);
   T* hessian = call.out("hessian").at<T>(run);
-  for (int64_t p = 0; p < size; ++p) {
-    for (int64_t q = 0; q <= p; ++q) hessian[p * size + q] = hessian[q * size + p] = T(lower[p * stride + q] * per_row);
+  if (has_classes(call)) return hessian_of_classes(call, rows, sample, floor, hessian);
+  const auto loss = Loss<Lanes>::of<T>(call, {run});
+  const T *scores = call.in("scores").at<T>(run), *targets = call.in("targets").at<T>(run),
+          *weights = call.in("weights").at<T>(run);
+  const Gram<Rows> gram(call, rows, sample, true, [&](int64_t first, int64_t count) {
+    const Lanes second =
+        loss.second_derivative(sample.load(scores, first, count), sample.load(targets, first, count, 1));
+    return (weights ? sample.load(weights, first, count) : load_weights(weights, first, count)) *
+           at_least(second, splat<Lanes>(floor));
+  });
+  const double per_row = 1. / sample.count;
+  for (int64_t p = 0, size = rows.d + 1; p < size; ++p) {
+    for (int64_t q = 0; q <= p; ++q) hessian[p * size + q] = hessian[q * size + p] = T(gram(p, q) * per_row);
   }
 }
 

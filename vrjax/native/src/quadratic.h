@@ -67,27 +67,25 @@ class Quadratic {
       : size_(call.in("point").size()),
         hessian_(call.in("hessian").at<T>(run)),
         thresholds_(call.in("thresholds").at<T>(run)),
+        lower_(call.in("lower").at<T>(run)),
+        upper_(call.in("upper").at<T>(run)),
         here_{{call.in("point").at<T>(run), call.in("point").at<T>(run) + size_},
               {call.in("slope").at<T>(run), call.in("slope").at<T>(run) + size_}} {}
 
   const std::vector<double>& minimise() {
     const int sweeps =
-        std::any_of(thresholds_, thresholds_ + size_, [](T threshold) { return threshold > 0; }) ? 20 : 1;
+        lower_ || std::any_of(thresholds_, thresholds_ + size_, [](T threshold) { return threshold > 0; }) ? 20 : 1;
     double gained = 0;
     Face face = Face::kSolved;
     for (int round = 0; round < 100; ++round) {
       const Place before = here_;
       const bool was_cut = face == Face::kCut;
       for (int sweep = 0; !was_cut && sweep < sweeps; ++sweep) {
-        for (int64_t k = 0; k < size_; ++k) {
-          const double curvature = hessian_[k * (size_ + 1)];
-          move(here_, k,
-               soft_threshold<double>(here_.point[k] * curvature - here_.slope[k], thresholds_[k]) / curvature);
-        }
+        for (int64_t k = 0; k < size_; ++k) move(here_, k, best_alone(k));
       }
       face = solve_on_face();
       bool is_exact = face == Face::kSolved;
-      for (int64_t k = 0; k < size_; ++k) is_exact &= is_free(k) || std::abs(here_.slope[k]) <= thresholds_[k];
+      for (int64_t k = 0; k < size_; ++k) is_exact &= is_free(k) || best_alone(k) == here_.point[k];
       const double gain = -change(before, here_);
       if (face != Face::kCut && (is_exact || !(was_cut || gain > 1e-9 * gained))) break;
       gained += gain;
@@ -101,7 +99,17 @@ class Quadratic {
     std::vector<double> point, slope;
   };
 
-  bool is_free(int64_t k) const { return here_.point[k] != 0 || thresholds_[k] == 0; }
+  double inside(int64_t k, double value) const { return lower_ ? clip<double>(value, lower_[k], upper_[k]) : value; }
+
+  bool is_free(int64_t k) const {
+    const double value = here_.point[k];
+    return (value != 0 || thresholds_[k] == 0) && (!lower_ || (lower_[k] < value && value < upper_[k]));
+  }
+
+  double best_alone(int64_t k) const {
+    const double curvature = hessian_[k * (size_ + 1)];
+    return inside(k, soft_threshold<double>(here_.point[k] * curvature - here_.slope[k], thresholds_[k]) / curvature);
+  }
 
   void move(Place& place, int64_t k, double value) const {
     const double distance = value - place.point[k];
@@ -133,23 +141,26 @@ class Quadratic {
     }).solve(moves.data());
     if (!std::all_of(moves.begin(), moves.end(), [](double value) { return std::isfinite(value); }))
       return Face::kFailed;
-    const auto crosses = [&](size_t j) {
-      return thresholds_[free[j]] > 0 && here_.point[free[j]] * (here_.point[free[j]] + moves[j]) < 0;
+    const auto end = [&](size_t j) {
+      const double start = here_.point[free[j]], target = start + moves[j];
+      return inside(free[j], thresholds_[free[j]] > 0 && start * target < 0 ? 0 : target);
     };
-    const auto reach = [&](size_t j) { return crosses(j) ? -here_.point[free[j]] / moves[j] : 1; };
+    const auto crosses = [&](size_t j) { return end(j) != here_.point[free[j]] + moves[j]; };
+    const auto reach = [&](size_t j) { return crosses(j) ? (end(j) - here_.point[free[j]]) / moves[j] : 1; };
     double least = 1;
     for (size_t j = 0; j < free.size(); ++j) least = std::min(least, reach(j));
     Place cut = here_, projected = here_;
     for (size_t j = 0; j < free.size(); ++j) {
-      move(cut, free[j], crosses(j) && reach(j) == least ? 0 : here_.point[free[j]] + least * moves[j]);
-      if (least < 1) move(projected, free[j], crosses(j) ? 0 : here_.point[free[j]] + moves[j]);
+      move(cut, free[j],
+           crosses(j) && reach(j) == least ? end(j) : inside(free[j], here_.point[free[j]] + least * moves[j]));
+      if (least < 1) move(projected, free[j], end(j));
     }
     here_ = least < 1 && change(here_, projected) < change(here_, cut) ? projected : cut;
     return least == 1 ? Face::kSolved : Face::kCut;
   }
 
   const int64_t size_;
-  const T *hessian_, *thresholds_;
+  const T *hessian_, *thresholds_, *lower_, *upper_;
   Place here_;
 };
 

@@ -87,7 +87,7 @@ void survey_part(const Call& call, const Runs& runs, const V* params, int64_t be
     }
     for (int64_t j = 0, i = first; j < count; ++j, ++i) {
       if (guess && squared_norms[i] + intercept > 0) c[j] = uses_guess != 0 ? guess[i] : c[j];
-      c[j] = derivatives.store(i, c[j]);
+      if (derivatives) c[j] = derivatives.store(i, c[j]);
       scores.store(i, z[j]), slope += c[j];
     }
     add_block(rows, first, count, c, sums);
@@ -123,6 +123,23 @@ void survey(const Call& call) {
   for (const Runs& runs : group_runs(call, all_runs(call))) {
     runs.size() == 1 ? survey_group<double, Rows>(call, runs) : survey_group<Lanes, Rows>(call, runs);
   }
+}
+
+template <class T>
+void derivatives_at(const Call& call) {
+  const int64_t n = call.in("scores").size(), parts = (n >> 15) + 1;
+  call.in_parallel(call.runs() * parts, [&](int64_t task) {
+    const int64_t run = task / parts, end = n * (task % parts + 1) / parts;
+    const auto loss = Loss<Lanes>::of<T>(call, {run});
+    const T *scores = call.in("scores").at<T>(run), *targets = call.in("targets").at<T>(run);
+    const T* weights = call.in("weights").at<T>(run);
+    T* derivatives = call.out("derivatives").at<T>(run);
+    for (int64_t i = n * (task % parts) / parts; i < end; i += kLanes) {
+      const Lanes found = load_weights(weights, i, end - i) *
+                          loss.derivative(load_lanes(scores, i, end - i), load_lanes(targets, i, end - i, 1));
+      for (int l = 0; l < std::min<int64_t>(kLanes, end - i); ++l) derivatives[i + l] = T(found[l]);
+    }
+  });
 }
 
 // "share" is how far the scores move "towards" others, or else the factor of the "duals".

@@ -1,0 +1,73 @@
+"""Makes JAX's arrays of many small NumPy ones. `jax.device_put` would take longer than a small problem's solving."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.core import ShapedArray, Tracer
+from jax.sharding import SingleDeviceSharding
+
+from vrjax.core import platform
+from vrjax.core.trees import PyTree
+
+_IS_SKIPPED = ContextVar("is_skipped", default=False)
+
+
+class Shortcuts(NamedTuple):
+    put: Callable[..., jax.Array]  # what `jax.device_put` ends in
+    is_eager: Callable[[], bool]  # whether no transformation is under way
+
+
+@functools.cache
+def shortcuts() -> Shortcuts | None:
+    """None if this release of JAX has moved or changed them."""
+    try:
+        from jax._src.core import trace_state_clean
+        from jax._src.interpreters.pxla import batched_device_put
+
+        device, probe = jax.local_devices()[0], np.ones(1, np.float32)
+        shape, sharding = ShapedArray(probe.shape, probe.dtype), SingleDeviceSharding(device)
+        found = batched_device_put(shape, sharding, [probe], [device], committed=False)
+    except (ImportError, AttributeError, TypeError):
+        return None
+    return Shortcuts(batched_device_put, trace_state_clean) if np.array_equal(found, probe) else None
+
+
+def is_inside_jit() -> bool:
+    """There even concrete arguments give traced results."""
+    quick = shortcuts()
+    return not (quick and quick.is_eager()) and isinstance(jax.device_put(0), Tracer)
+
+
+@contextmanager
+def skipped() -> Iterator[None]:
+    """For a caller on a CPU that has no use for JAX's arrays."""
+    token = _IS_SKIPPED.set(True)
+    try:
+        yield
+    finally:
+        _IS_SKIPPED.reset(token)
+
+
+def beside(tree: PyTree, other: PyTree = None) -> PyTree:
+    """The tree with JAX's arrays for NumPy's, on the one device that the other's are committed to, if there is one."""
+    if _IS_SKIPPED.get():
+        return tree
+    home = next((leaf.sharding for leaf in jax.tree.leaves(other) if getattr(leaf, "committed", False)), None)
+    home, quick = home if isinstance(home, SingleDeviceSharding) else None, shortcuts()
+    sharding = home or SingleDeviceSharding(platform.default_device())
+    devices, is_quick = list(sharding.device_set), quick is not None and quick.is_eager()
+
+    def placed(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray | np.generic):
+            return leaf
+        if not (quick and is_quick):
+            return jax.device_put(leaf, home)
+        leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+        return quick.put(ShapedArray(leaf.shape, leaf.dtype), sharding, [leaf], devices, committed=home is not None)
+
+    return jax.tree.map(placed, tree)
