@@ -1,4 +1,4 @@
-"""One process solves problems of 1,000 different shapes, and prints its memory mappings and its memory, on Linux."""
+"""One process runs SAGA on problems of 1,000 different shapes, and prints its mappings and its memory, on Linux."""
 
 import re
 from pathlib import Path
@@ -15,7 +15,7 @@ def main() -> None:
     print("| shapes | mappings | MB |\n|--:|--:|--:|")
     for count in range(1, SHAPES + 1):
         X = rng.normal(size=(100 + count, 3 + count % 7))
-        assert vr.solve(vr.linear_problem(X, X[:, 0] > 0, l2=0.01)).converged
+        assert vr.solve(vr.linear_problem(X, X[:, 0] > 0, l2=0.01), vr.saga()).converged
         if count in (1, 50) or count % 100 == 0:
             mappings = Path("/proc/self/maps").read_bytes().count(b"\n")
             kilobytes = int(re.search(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())[1])

@@ -15,6 +15,7 @@ from sklearn import linear_model, svm
 
 from experiments.benchmarks.race_tasks import Task
 
+COMPILING = ("skglm",)  # at a first call
 _NEVER = 1e-15  # a tolerance that leaves the stopping to the budget
 Fit = Callable[[Any, np.ndarray, int], Any]
 
@@ -90,7 +91,7 @@ def _scikit_learn(task: Task, n: int, d: int) -> Iterator[Solver]:
     if task.l2:
         if has_liblinear:
             yield Solver("liblinear dual", _by_iterations(_logistic(task, n, solver="liblinear", dual=True)))
-        if d <= 2000 and task.loss == "logistic":
+        if d <= (2000 if task.loss == "logistic" else 200):
             yield Solver("Newton-Cholesky", _by_iterations(_logistic(task, n, solver="newton-cholesky")))
         yield Solver("Newton-CG", _by_iterations(_logistic(task, n, solver="newton-cg")))
         yield Solver("L-BFGS", _by_iterations(_logistic(task, n, solver="lbfgs")))
@@ -101,9 +102,9 @@ def _scikit_learn(task: Task, n: int, d: int) -> Iterator[Solver]:
 
 
 def _liblinear(task: Task, n: int, d: int) -> Iterator[Solver]:
-    def fit(kind: int, X: Any, y: np.ndarray, budget: int) -> Any:
-        from liblinear.liblinearutil import train
+    from liblinear.liblinearutil import train
 
+    def fit(kind: int, X: Any, y: np.ndarray, budget: int) -> Any:
         options = f"-s {kind} -c {1 / (n * (task.l1 + task.l2))!r} -e {tolerance(budget)!r} -m 2 -q"
         model, d = train(y, X, options + " -B 1 -R" * task.intercept), X.shape[1]
         found = model.get_labels()[0] * np.ctypeslib.as_array(model.w, (model.nr_feature + task.intercept,))

@@ -2,7 +2,7 @@
 
 Each solver gets the least budget that reaches it, and whichever of sparse and dense input suits it better. A peer is
 dropped once it has taken twice the time of the best so far, or a second more.
-The finalists then take turns.
+The finalists then take turns. Their first calls are timed in new processes, once the imports are done.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import math
 import os
 import subprocess
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -98,12 +99,21 @@ def heats(
                 print(f"  {name}: {outcome}", file=sys.stderr, flush=True)
             if found:
                 entries.append(Entry(found[0], name, partial(run, found[1])))
-                limit = min(limit, 2 * found[0], found[0] + 1)
+                if not name.startswith(peers.COMPILING):  # or the best peer of a first call could be dropped
+                    limit = min(limit, 2 * found[0], found[0] + 1)
     return sorted(entries, key=lambda entry: entry.seconds)
 
 
-def race(task: Task, course: Course, verbose: bool) -> float:
-    """Prints the task's row, and returns the best peer's time over ours."""
+def first_call(task: Task, name: str, X: Any, y: np.ndarray, budget: int) -> float:
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    fits = {solver.name: solver.fit for solver in peers.solvers(task, *X.shape)} | {"vrjax": partial(ours, task)}
+    time.sleep(0.2)  # for the threads that the imports have left spinning
+    return timing.seconds(partial(fits[name.removesuffix(" (dense)")], X, y, budget))
+
+
+def race(task: Task, course: Course, verbose: bool) -> tuple[float, float]:
+    """Prints the task's row, and returns the best peer's time over ours, for a repeated call and for a first."""
     X, y = task.arrays()
     at_zero, least = task.ends(X, y)
 
@@ -113,19 +123,21 @@ def race(task: Task, course: Course, verbose: bool) -> float:
             raise SystemExit(f"{task}: a solver is below what was taken for the minimum.")
         return excess <= course.target
 
-    jax.clear_caches()
-    first = timing.seconds(partial(ours, task, X, y, None, course.target))
     own = heats(X, y, [Solver("vrjax", partial(ours, task))], is_solved, course.most_seconds, verbose)
-    others = heats(X, y, peers.solvers(task, *X.shape), is_solved, course.most_seconds, verbose)[:2]
+    others = heats(X, y, peers.solvers(task, *X.shape), is_solved, course.most_seconds, verbose)
+    prompt = [entry for entry in others if not entry.name.startswith(peers.COMPILING)][:2] or others[:1]
+    first, *firsts = (timing.in_new_process(first_call, task, x.name, *x.run.args[-3:]) for x in (own[0], *prompt))
+    their_first, others = min(firsts, default=course.most_seconds), others[:2]
     matrix = own[0].run.args[1]
     calls = {entry.name: entry.run for entry in own + others}
     times = timing.best_of(calls | {"by itself": partial(ours, task, matrix, y, None, course.target)}, 3, rest=0.15)
     seconds = min(times[entry.name] for entry in own)
     theirs, name = min(((times[entry.name], entry.name) for entry in others), default=(course.most_seconds, "or more"))
     cells = [str(task), vr.solve(task.problem(matrix, y), max_passes=0).method.name]
-    cells += [f"{1e3 * seconds:.1f}", f"{1e3 * times['by itself']:.1f}", f"{1e3 * first:.0f}"]
-    print(f"| {' | '.join(cells)} | {1e3 * theirs:.1f} {name} | {theirs / seconds:.2f} |", flush=True)
-    return theirs / seconds
+    cells += [f"{1e3 * seconds:.1f}", f"{1e3 * times['by itself']:.1f}", f"{1e3 * theirs:.1f} {name}"]
+    cells += [f"{theirs / seconds:.2f}", f"{1e3 * first:.0f}", f"{1e3 * their_first:.0f}", f"{their_first / first:.2f}"]
+    print(f"| {' | '.join(cells)} |", flush=True)
+    return theirs / seconds, their_first / first
 
 
 def free_the_blas(module: str) -> None:
@@ -149,12 +161,12 @@ def main() -> None:
         tasks = [task for task in course.tasks if str(task).startswith(starts) or task.data.startswith(starts)]
         if tasks and args.course in (None, name):
             print(f"\nThe {name} problems, to {course.target:g}:\n")
-            print("| problem | chosen | warm, ms | proved | first call | best peer | ratio |")
-            print("|---|---|--:|--:|--:|---|--:|")
+            print("| problem | chosen | ms | proved | best peer, ms | ratio | first call | peer's | ratio |")
+            print("|---|---|--:|--:|---|--:|--:|--:|--:|")
             ratios = np.array([race(task, course, args.verbose) for task in tasks])
-            print(
-                f"\nThe least ratio is {ratios.min():.2f}, and the geometric mean {np.exp(np.log(ratios).mean()):.2f}."
-            )
+            for call, column in zip(("Repeated", "First"), ratios.T, strict=True):
+                mean = np.exp(np.log(column).mean())
+                print(f"\n{call} calls: the least ratio is {column.min():.2f}, and the geometric mean {mean:.2f}.")
 
 
 if __name__ == "__main__":

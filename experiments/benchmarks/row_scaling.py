@@ -16,7 +16,12 @@ from experiments.benchmarks import timing
 from experiments.benchmarks.pass_speed import ours
 
 SIZES = (400_000, 4_000_000)
-METHODS = {"newton": vr.newton(), "point_saga": vr.point_saga(sampler=vr.samplers.shuffled()), "saga": vr.saga()}
+METHODS = {
+    "the default": None,
+    "newton": vr.newton(),
+    "point_saga": vr.point_saga(sampler=vr.samplers.shuffled()),
+    "saga": vr.saga(),
+}
 
 
 def synthetic(n: int, sparse: bool) -> tuple[Any, np.ndarray]:
@@ -48,14 +53,16 @@ def peak_memory(name: str, sparse: bool) -> float:
     vr.solve(vr.linear_problem(*synthetic(1000, sparse), l2=1e-4), METHODS[name], max_passes=1)
     interpreter = resident("VmRSS")
     X, y = synthetic(SIZES[1], sparse)
-    jax.block_until_ready(vr.solve(vr.linear_problem(X, y, l2=1e-4), METHODS[name], max_passes=4))
+    jax.block_until_ready(
+        vr.solve(vr.linear_problem(X, y, l2=1e-4), METHODS[name], max_passes=4 if METHODS[name] else 1000)
+    )
     return (resident("VmHWM") - interpreter) / sum(array.nbytes for array in [*arrays(X), y])
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     if len(sys.argv) == 3:
-        print(f"{peak_memory(sys.argv[1], sys.argv[2] == 'True'):.2f}")
+        print(f"{peak_memory(sys.argv[1], sys.argv[2] == 'True'):.3f}")
         return
     print("| rows | method | ms a pass, n=4e5 | n=4e6 | ratio | over one core's reading | peak memory over data |")
     print("|---|---|--:|--:|--:|--:|--:|")
@@ -65,7 +72,7 @@ def main() -> None:
         (reading,) = timing.best_of({"read": partial(read_once, tasks[SIZES[1]][0])}).values()
         for name, method in METHODS.items():
             runs = {n: partial(ours, method, problem) for n, problem in problems.items()}
-            few, many = (3, 7) if name == "newton" else (1, 3)
+            few, many = (3, 7) if name in ("newton", "the default") else (1, 3)
             made = float(runs[SIZES[1]](many).passes - runs[SIZES[1]](few).passes)
             small, large = (seconds * (many - few) / made for seconds in timing.per_unit(runs, few, many, 3).values())
             peak = subprocess.check_output([sys.executable, "-m", __spec__.name, name, str(sparse)], text=True).strip()

@@ -1,7 +1,9 @@
 """Timing that holds up on a noisy machine."""
 
+import multiprocessing
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -11,6 +13,11 @@ def seconds(call: Callable[[], Any]) -> float:
     began = time.perf_counter()
     jax.block_until_ready(call())
     return time.perf_counter() - began
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
 
 
 def best_of(calls: Mapping[Any, Callable[[], Any]], repeats: int = 5, rest: float = 0) -> dict[Any, float]:

@@ -20,7 +20,7 @@ def squared(w, row):
 
 def solve_and_judge(X, y):
     problem = vr.linear_problem(X, y, "squared", l2=0.1)
-    params = vr.solve(problem).params
+    params = vr.solve(problem, vr.saga()).params
     return problem.objective(params), problem.duality_gap(params)
 
 

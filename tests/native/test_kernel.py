@@ -213,7 +213,7 @@ def test_the_native_backend_says_why_it_cannot_run(monkeypatch):
         vr.solve(vr.linear_problem(X, y, Quartic()), vr.saga(), backend="native")
 
     monkeypatch.setattr(library, "_path", lambda build: None)
-    monkeypatch.setattr(library, "load_failure", library.load_failure.__wrapped__)
+    monkeypatch.setattr(library, "_loaded", library._loaded.__wrapped__)
     problem = vr.linear_problem(X, y, l2=0.1)
     with pytest.raises(ValueError, match="not built"):
         vr.solve(problem, vr.saga(), backend="native")

@@ -13,8 +13,7 @@ import vrjax as vr
 from tests.helpers.frequencies import assert_follows
 from vrjax.core.gathers import rows_at
 from vrjax.methods.table import exchange
-from vrjax.samplers import bits
-from vrjax.samplers.alias import alias_table
+from vrjax.samplers import alias, bits
 from vrjax.samplers.sum_tree import SumTree
 
 WORDS = np.array([1, 2], np.uint32)
@@ -126,7 +125,7 @@ def test_the_forms_for_accelerators_draw_and_write_as_those_for_a_cpu(monkeypatc
             tree.nodes,
             (
                 draw[:2],
-                alias_table.__wrapped__(leaves),
+                alias._table(leaves, None),
                 rows_at(jnp.reshape(jnp.asarray(leaves), (-1, 5)), draw.indices % 99),
             ),
             exchange(jnp.append(leaves, np.zeros(3)), np.array([5, 9, 5]), np.array([7.0, 8, 7])),

@@ -16,10 +16,9 @@ Y = X[:, :6] @ RNG.normal(size=6) + RNG.normal(size=50) / 4 + 3
 
 
 @pytest.mark.parametrize(("rows", "dtype"), [(scipy.sparse.csr_array, "float64"), (np.asarray, "float32")])
-def test_a_lasso_path_is_scikit_learns_and_any_length_has_one_program(rows, dtype, compiled):
+def test_a_lasso_path_is_scikit_learns(rows, dtype):
     problem = vr.linear_problem(rows(X.astype(dtype)), Y, "squared", intercept=True)
     found = vr.path(problem, "l1")
-    programs = compiled.count("jit(proceed)")
     alphas, coefs, _ = lasso_path(X - X.mean(axis=0), Y - Y.mean(), alphas=found.axes["l1"], tol=1e-12, max_iter=10**5)
     assert alphas[0] == pytest.approx(np.abs(X.T @ (Y - Y.mean())).max() / 50, rel=1e-4)
     assert (len(alphas), alphas[-1] / alphas[0]) == (100, pytest.approx(0.01))
@@ -28,8 +27,14 @@ def test_a_lasso_path_is_scikit_learns_and_any_length_has_one_program(rows, dtyp
     assert found.params.coef[1].any()
     np.testing.assert_allclose(found.params.coef[:, 0], coefs.T, atol=1e-5 if dtype == "float64" else 3e-2)
     assert vr.path(problem, "l1", 7).objective.shape == (7, 1)
-    assert compiled.count("jit(proceed)") == programs == 1
     assert found.passes[-1, 0] < vr.solve(vr.linear_problem(X, Y, "squared", alphas[-1], intercept=True)).passes / 2
+
+
+def test_a_compiled_path_of_any_length_has_one_program(compiled):
+    problem = vr.linear_problem(X[:47, :9], Y[:47], "squared")
+    for count in (3, 7):
+        vr.path(problem, "l1", count, method=vr.saga(), max_passes=2)
+    assert compiled.count("jit(proceed)") == 1
 
 
 def test_given_values_keep_their_order_with_a_named_method_a_metric_and_a_pickle():

@@ -13,8 +13,12 @@ _MOVED = {
     "problems.preconditioner": "curvature.preconditioner",
 }
 _MOVED |= {name: f"driver.{name}" for name in ("loop", "result", "solve")}
-_MOVED |= {f"driver.{name}": f"sweeps.{name}" for name in ("sweep", "path")}
-_MOVED |= {f"driver.sweep_{name}": f"sweeps.{name}" for name in ("bands", "checkpoint", "grid", "results")}
+_MOVED |= {f"driver.{name}": f"sweeps.{name}" for name in ("sweep", "path", "path_values")}
+_MOVED |= {
+    f"driver.sweep_{name}": f"sweeps.{name}"
+    for name in ("bands", "blocks", "checkpoint", "grid", "results", "rounds", "starts")
+}
+_MOVED |= {f"driver.{name}": f"backends.{name}" for name in ("grid_steps", "step_blocks", "whole_loops")}
 
 
 def register() -> None:

@@ -19,9 +19,9 @@ from vrjax.backends.block_sizes import block_sizes
 from vrjax.backends.fences import fenced
 from vrjax.backends.rows import Block, Blocks, Chosen, Rows
 from vrjax.core import arrays, kept, platform, trees
+from vrjax.core.arrays import aligned
 from vrjax.core.program import Code, Program
 from vrjax.problems import hessians
-from vrjax.problems.copying import aligned
 from vrjax.problems.finite_sum import FiniteSum
 
 _DIRECTIONS = 8  # that one call multiplies by the Hessian

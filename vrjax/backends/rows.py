@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vrjax.core import platform
-from vrjax.problems.copying import aligned
+from vrjax.core.arrays import aligned
 from vrjax.problems.finite_sum import FiniteSum, StreamedSum
 
 

@@ -5,6 +5,7 @@ branches that go with it. Such code must not write into an array, and must cast 
 widens more freely.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -43,6 +44,19 @@ def matmul(a: Array, b: Array) -> Array:
     return a @ b if is_on_host() else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX adopts without a second copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Aligned, unless it is so small that a copy costs less."""
+    return (aligned if math.prod(shape) > 2**13 else np.empty)(shape, dtype)
+
+
 def in_numpy(tree: Any) -> Any:
     """With views of its JAX arrays, which on a CPU cost no copy."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
@@ -55,7 +69,9 @@ def squared_norms(rows: Array) -> Array:
 
 def sum_of_rows(rows: Array) -> Array:
     """NumPy adds a matrix's rows one by one, which in float32 would lose digits."""
-    return rows.sum(axis=0, dtype=float).astype(rows.dtype) if is_on_host() else jnp.sum(rows, axis=0)
+    if not is_on_host() or rows.ndim == 1:
+        return xp.sum(rows, axis=0)
+    return xp.einsum("ij->j", rows, dtype=float).astype(rows.dtype)
 
 
 def solve_upper(triangle: Array, right: Array) -> Array:

@@ -149,10 +149,13 @@ def require_finite(name: str, array: Any) -> None:
         if found := shards.first_not_finite(array):
             raise not_finite(name, *found)
         return
-    finite = np.isfinite(array)
+    values = np.asarray(array)
+    if values.size > 2**20 and np.isfinite(values.min()) and np.isfinite(values.max()):  # with no flag for each
+        return
+    finite = np.isfinite(values)
     if not finite.all():
         position = tuple(int(i) for i in np.argwhere(~finite)[0])
-        raise not_finite(name, position, np.asarray(array)[position])
+        raise not_finite(name, position, values[position])
 
 
 def not_finite(name: str, position: tuple[int, ...], value: Any) -> ValueError:

@@ -99,5 +99,7 @@ def asarray(value: Any, dtype: Any = None) -> jax.Array:
     if not isinstance(value, np.ndarray):
         return jnp.asarray(value, dtype)
     dtype = jax.dtypes.canonicalize_dtype(value.dtype.newbyteorder("=") if dtype is None else dtype)
+    copy = arrays.empty(value.shape, dtype)  # since JAX may adopt the memory
     with np.errstate(over="ignore"):
-        return jax.device_put(np.array(value, dtype))  # a copy, since JAX may adopt the memory
+        copy[...] = value
+    return jax.device_put(copy)

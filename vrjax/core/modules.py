@@ -10,14 +10,15 @@ import equinox as eqx
 
 class _PlainMeta(type(eqx.Module)):  # type: ignore[misc]
     def __call__(cls: Any, *values: Any, **named: Any) -> Any:
-        if named or (names := _unchecked_fields(cls)) is None or len(values) != len(names):
+        names = _unchecked_fields(cls)  # type: ignore[arg-type]
+        if named or names is None or len(values) != len(names):
             return super().__call__(*values, **named)
         module: Any = object.__new__(cls)
         vars(module).update(zip(names, values, strict=True))
         return module
 
 
-@functools.lru_cache(256)
+@functools.cache
 def _unchecked_fields(kind: Any) -> tuple[str, ...] | None:
     """Their names, unless making the module does more than to store them."""
     fields = dataclasses.fields(kind)

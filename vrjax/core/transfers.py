@@ -58,16 +58,17 @@ def beside(tree: PyTree, other: PyTree = None) -> PyTree:
     if _IS_SKIPPED.get():
         return tree
     home = next((leaf.sharding for leaf in jax.tree.leaves(other) if getattr(leaf, "committed", False)), None)
-    home, quick = home if isinstance(home, SingleDeviceSharding) else None, shortcuts()
-    sharding = home or SingleDeviceSharding(platform.default_device())
-    devices, is_quick = list(sharding.device_set), quick is not None and quick.is_eager()
+    home = home if isinstance(home, SingleDeviceSharding) else None
+    [device] = home.device_set if home else [platform.default_device()]
+    quick = shortcuts() if device.platform == "cpu" else None
+    sharding = SingleDeviceSharding(device) if quick and quick.is_eager() else None
 
     def placed(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic):
             return leaf
-        if not (quick and is_quick):
+        if quick is None or sharding is None:
             return jax.device_put(leaf, home)
         leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
-        return quick.put(ShapedArray(leaf.shape, leaf.dtype), sharding, [leaf], devices, committed=home is not None)
+        return quick.put(ShapedArray(leaf.shape, leaf.dtype), sharding, [leaf], [device], committed=home is not None)
 
     return jax.tree.map(placed, tree)

@@ -16,7 +16,7 @@ from vrjax.driver import compile_options
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.progress import progress_bar
 from vrjax.driver.result import Result, Status
-from vrjax.driver.runners import has_moved, runner_for
+from vrjax.driver.runners import counters, runner_for
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.separation import is_separated
 
@@ -75,13 +75,13 @@ def slices(proceed: Callable[[Carry, int], Carry], carry: Carry, fuel: int, on_m
     quickest = math.inf
     while True:
         began = time.perf_counter()
-        before, carry = carry, proceed(carry, fuel)
+        before, carry = counters(carry), proceed(carry, fuel)
         finished = not np.any(to_host(carry.status) == Status.RUNNING)
         seconds = time.perf_counter() - began
         yield carry
         if finished:
             return
-        if not has_moved(before, carry):
+        if counters(carry) == before:
             raise ValueError(
                 "The method's step makes no progress. It must return a state with clock.tick(evaluations)."
             )

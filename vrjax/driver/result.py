@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from vrjax.core.devices import to_host
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import Plain
 from vrjax.core.trees import PyTree
@@ -123,7 +124,7 @@ class Outcome(Plain):
 
     @property
     def backend(self) -> str:
-        return "native" if np.all(self.ran_natively) else "jax"
+        return "native" if np.all(to_host(self.ran_natively)) else "jax"
 
     def params_with(self, untrained: Frozen | None) -> PyTree:
         return self.trained if untrained is None else untrained.thaw(self.trained)

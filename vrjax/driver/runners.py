@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from vrjax import native
 from vrjax.backends import hosted
 from vrjax.core import arrays, kept, memory
@@ -42,7 +40,7 @@ class CompiledRunner:
 
 
 class HostRunner:
-    first_fuel = 2
+    first_fuel = 1
 
     @arrays.on_host()
     def __init__(self, job: Job) -> None:
@@ -57,7 +55,8 @@ class HostRunner:
 
     @arrays.on_host()
     def proceed(self, carry: Carry, fuel: int) -> Carry:
-        return review(self.job, carry) if carry.in_doubt else loop.proceed(self.job, carry, fuel)
+        """A step at a time, so that Ctrl-C or a failed read loses no more, and no older state takes up memory."""
+        return review(self.job, carry) if carry.in_doubt else loop.proceed(self.job, carry, 1)
 
     @arrays.on_host()
     def finish(self, carry: Carry, interrupted: bool = False) -> Result:
@@ -82,6 +81,5 @@ class _HostMetric:
         return kept.even_on_host(Program.__call__, self.metric, self.view.params(params))
 
 
-def has_moved(before: Carry, after: Carry) -> bool:
-    counters = ((*carry.state.clock.evaluations, carry.pauses, carry.in_doubt) for carry in (before, after))
-    return not all(np.array_equal(to_host(old), to_host(new)) for old, new in zip(*counters, strict=True))
+def counters(carry: Carry) -> list[Any]:
+    return [to_host(counter).tolist() for counter in (*carry.state.clock.evaluations, carry.pauses, carry.in_doubt)]

@@ -80,7 +80,7 @@ def solve(
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
         >>> result = vr.solve(problem)
         >>> print(result.method.name, result.status, result.params.coef.round(2))
-        newton converged [2.5]
+        lazy_newton converged [2.5]
     """
     problem = gathered(problem) if backend == "native" else problem
     is_traced = checks.is_traced((problem, method, key, max_passes, tol, params, state)) or transfers.is_inside_jit()

@@ -18,8 +18,7 @@ from vrjax.methods.newton import Aim, Newton, NewtonState
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import Squared
 
-_ROWS_A_COLUMN, _LONGEST_STRIDE = 16, 32
-_FEW_COLUMNS = 7  # whose whole Hessian costs no more than a gradient
+_ROWS_A_COLUMN, _LONGEST_STRIDE, _FEW_PARAMETERS = 16, 32, 8
 _SLOW, _FAR_SCORE = 0.1, 5
 
 
@@ -36,9 +35,7 @@ class LazyNewton(Newton, Plain):
         return super().traits._replace(can_unroll=False)  # the derivative of its steps lags far behind them
 
     def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> LazyNewtonState:
-        state, (n, d), dtype = super().init(problem, key, params), problem.rows.shape, problem.dtype
-        is_whole = isinstance(problem.loss, Squared) or (d <= _FEW_COLUMNS and not problem.class_count)
-        stride = 1 if is_whole else min(max(n // (_ROWS_A_COLUMN * (d + 1)), 1), _LONGEST_STRIDE)
+        state, dtype, stride = super().init(problem, key, params), problem.dtype, _first_stride(problem)
         own = {"hessian": xp.zeros((problem.size,) * 2, dtype), "stride": xp.int32(stride), "is_due": xp.bool(True)}
         return _lightened(changed(state, LazyNewtonState, **own, promised=xp.full((), xp.inf, dtype)))
 
@@ -59,7 +56,8 @@ class LazyNewton(Newton, Plain):
         hessian, aim, cost, stride, is_fresh = control.only_if(
             is_lacking, exactly, (hessian, aim, cost, stride, is_fresh)
         )
-        moved, info = newton.searched(problem, state, *aim.refined(problem, state), cost)
+        target, promised, diagonal = aim.refined(problem, state)
+        moved, info = newton.searched(problem, state, target, promised, diagonal, cost)
         moved = changed(moved, floor=xp.where(is_fresh, moved.floor, xp.maximum(moved.floor, state.floor)))
 
         is_misled = (stride > 1) & _is_about_few_rows(moved.survey.scores - scores, stride * problem.scores_per_term)
@@ -72,6 +70,14 @@ class LazyNewton(Newton, Plain):
         return changed(
             taken, hessian=hessian, stride=xp.where(is_due, shorter, stride), is_due=is_due, promised=aim.promised
         ), info
+
+
+def _first_stride(problem: LinearProblem) -> int:
+    """1 where a sample would save little: the Hessian never changes, or costs less than a gradient or its factoring."""
+    (n, d), row = problem.rows.shape, problem.rows.entries / problem.n * problem.scores_per_term
+    if isinstance(problem.loss, Squared) or problem.size <= _FEW_PARAMETERS or n * row**2 / 2 < problem.size**3 / 6:
+        return 1
+    return min(max(n // (_ROWS_A_COLUMN * (d + 1)), 1), _LONGEST_STRIDE)
 
 
 def _lightened(state: Any) -> Any:

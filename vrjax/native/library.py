@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vrjax.core import platform
-from vrjax.core.arrays import is_on_host
-from vrjax.problems.copying import empty
+from vrjax.core.arrays import empty, is_on_host
 
 BUILDS = ("baseline", "avx2", "avx512")
 _TARGET = "vrjax_kernel"
@@ -82,7 +81,9 @@ def call(
 def _directly(options: str, inputs: dict[str, Any], outputs: dict[str, Any], real: Any) -> dict[str, Any]:
     arrays = [np.ascontiguousarray(x, real if x.dtype.kind == "f" else None) for x in inputs.values()]
     results = {name: empty(x.shape, real if np.dtype(x.dtype).kind == "f" else x.dtype) for name, x in outputs.items()}
-    numbers = [k for x in (*arrays, *results.values()) for k in (x.ctypes.data, x.itemsize, x.size)]
+    numbers = [
+        k for x in (*arrays, *results.values()) for k in (x.ctypes.data, x.itemsize, x.dtype.kind == "f", x.size)
+    ]
     names, message = (" ".join(part).encode() for part in (inputs, outputs)), ctypes.create_string_buffer(256)
     table = struct.pack(f"{len(numbers)}q", *numbers)
     if failure := _loaded().vrjax_call(*names, options.encode(), table, platform.threads(), message):

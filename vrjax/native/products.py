@@ -60,7 +60,9 @@ class _KernelProducts(Rows):
         return _on_cpu(in_kernel, super().times, coef)  # type: ignore[safe-super]
 
     def transpose_times(self, factors: Array) -> Array:
-        if factors.ndim > 1 and isinstance(self, DenseRows):
+        if (
+            factors.ndim > 1 and isinstance(self, DenseRows) and not is_on_host()
+        ):  # where the BLAS would leave threads spinning
             return super().transpose_times(factors)  # type: ignore[safe-super]
         in_kernel = partial(_product, "transpose_times", self, size=self.shape[1])
         return _on_cpu(in_kernel, super().transpose_times, factors)  # type: ignore[safe-super]
@@ -106,13 +108,11 @@ class _KernelProblem(_KernelSubproblem):
         return by_platform(cpu=in_kernel, default=partial(super().survey, params, guess))
 
     def derivatives_at(self, scores: Array) -> Array:
-        if self.class_count or not is_on_host():
+        if not is_on_host():
             return super().derivatives_at(scores)
         return call_on(self, "derivatives", {"scores": scores}, {"derivatives": scores})["derivatives"]
 
     def losses_gap(self, scores: Array, duals: Array, share: Array) -> Array:
-        if self.class_count:
-            return super().losses_gap(scores, duals, share)
         in_kernel = partial(self._loss_and_gap, scores=scores, duals=duals, share=share)
         return _on_cpu(lambda: in_kernel()["gap"], partial(super().losses_gap, scores, duals, share))
 
@@ -162,7 +162,12 @@ class _StreamedProblem(StreamedLinearProblem, _KernelProblem):
         return accelerate(super().part(where, rows))
 
 
-_ROWS = {CsrRows: _KernelCsrRows, DenseRows: _KernelDenseRows, HostCsrRows: _HostCsrRows, HostDenseRows: _HostDenseRows}
+_ROWS: dict[Any, Any] = {
+    CsrRows: _KernelCsrRows,
+    DenseRows: _KernelDenseRows,
+    HostCsrRows: _HostCsrRows,
+    HostDenseRows: _HostDenseRows,
+}
 
 
 def accelerate(problem: Any) -> Any:

@@ -1,6 +1,5 @@
 """The one copy of the user's matrix. Its rows' norms are taken on the way, while each block is in the cache."""
 
-import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vrjax.core import platform
+from vrjax.core.arrays import aligned
 
 _BLOCK_ENTRIES = 2**16
 _MOST_THREADS, _FEWEST_ENTRIES_A_THREAD = 4, 2**21
@@ -25,7 +25,7 @@ def dense(X: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     return copy, norms
 
 
-def csr(X: Any, dtype: Any, stored: int) -> tuple[np.ndarray, ...]:
+def csr(X: Any, dtype: Any, stored: int) -> tuple[Any, ...]:
     """Values and columns, filled up with zeros to `stored` entries; the rows' offsets; and the squared norms."""
     values, columns = aligned((stored,), dtype), aligned((stored,), np.int32)
     offsets, norms = aligned(X.indptr.shape, np.int32), aligned(X.shape[:1], dtype)
@@ -42,19 +42,6 @@ def csr(X: Any, dtype: Any, stored: int) -> tuple[np.ndarray, ...]:
 
     _in_blocks(of_rows, X.shape[0], X.nnz)
     return values, columns, offsets, norms
-
-
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An empty array that JAX adopts without a second copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    return raw[skip : skip + size].view(dtype).reshape(shape)
-
-
-def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Aligned, unless it is so small that a copy costs less."""
-    return (aligned if math.prod(shape) > 2**13 else np.empty)(shape, dtype)
 
 
 def _in_blocks(work: Callable[[slice], None], n: int, entries: int) -> None:

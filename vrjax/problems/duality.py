@@ -137,14 +137,16 @@ def balanced(terms: LinearTerms, duals: Array) -> Array:
         return next(factors) * xp.maximum(duals, 0) + next(factors) * xp.minimum(duals, 0)
     # Rows are weight * (probabilities - one hot). Mix every row's probabilities with one common
     # distribution, just enough to make the predicted class totals equal the true ones.
-    weights = xp.ones(len(duals), duals.dtype) if terms.weights is None else terms.weights
     one_hot = special.one_hot(terms.targets, duals.shape[1], dtype=duals.dtype)
-    truth = trees.scale_rows(weights, one_hot)
-    totals = arrays.sum_of_rows(truth) / len(truth)
-    # No mixing can empty a class of weight 0, so each row's probability of it goes to the row's own class.
-    stray = xp.where(totals[None, :] == 0, duals, 0)
-    duals = duals - stray + trees.scale_rows(xp.sum(stray, axis=1), one_hot)
-    excess = arrays.sum_of_rows(duals) / len(duals)
+    totals = arrays.sum_of_rows(terms.weighted(one_hot)) / len(duals)
+
+    def without_strays() -> Array:
+        """No mixing can empty a class of weight 0, so each row's probability of it goes to the row's own class."""
+        stray = xp.where(totals[None, :] == 0, duals, 0)
+        return duals - stray + trees.scale_rows(xp.sum(stray, axis=1), one_hot)
+
+    kept = duals if terms.weights is None else without_strays()
+    excess = arrays.sum_of_rows(kept) / len(duals)
     mix = xp.max(xp.where(excess > 0, excess / (excess + totals), 0))
     common = mix * totals - (1 - mix) * excess
-    return (1 - mix) * duals - mix * truth + weights[:, None] * common[None, :]
+    return (1 - mix) * kept + terms.weighted(common[None, :] - mix * one_hot)

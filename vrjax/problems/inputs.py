@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core import checks, memory
+from vrjax.core import arrays, checks, memory
 from vrjax.core.count import MAX_BASE
 from vrjax.problems import copying
 from vrjax.problems.losses import Loss, Poisson
@@ -147,7 +147,7 @@ def _signs(y: Any, dtype: Any) -> Any:
         )
     if low == high and not is_text:
         positive = y > 0
-    codes = copying.empty(y.shape, dtype)
+    codes = arrays.empty(y.shape, dtype)
     return np.subtract(np.multiply(positive, 2, out=codes), 1, out=codes)
 
 

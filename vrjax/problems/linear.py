@@ -15,7 +15,7 @@ from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.core.devices import Devices
 from vrjax.core.modules import Plain, changed
-from vrjax.problems import copying, duality, host_rows, inputs, lines, penalties, placed, quadratic, stream_rows
+from vrjax.problems import duality, host_rows, inputs, lines, penalties, placed, quadratic, reader, stream_rows
 from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio, relative_excess
 from vrjax.problems.hessians import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
@@ -99,10 +99,9 @@ class LinearProblem(Problem):
 
     def terms(self, indices: Array | None = None) -> LinearTerms:
         """The f_i at these indices, or all of them."""
-        columns = (self.targets, self.weights, self.squared_norms)
-        targets, weights, norms = (
-            c if c is None else c[slice(self.n) if indices is None else indices] for c in columns
-        )
+        where = slice(self.n) if indices is None else indices
+        targets, norms = self.targets[where], self.squared_norms[where]
+        weights = None if self.weights is None else self.weights[where]
         return LinearTerms(
             self.rows if indices is None else self.rows.take(indices),
             targets,
@@ -179,6 +178,8 @@ class LinearProblem(Problem):
         return self.terms().hessian_product(params, xp.full(self.n, 1 / self.n, self.dtype), floor)
 
     def minimise(self, model: quadratic.Quadratic) -> Array:
+        if arrays.is_on_host() and model.box is None and not model.thresholds.any():
+            return quadratic.without_kinks(model)
         return kept.even_on_host(quadratic.minimise, model)
 
     def minimise_over_columns(self, model: lines.ColumnModel) -> lines.ColumnMinimum:
@@ -327,7 +328,7 @@ class StreamedLinearProblem(HostLinearProblem):
         return super().terms() if indices is None else self.part(*self.rows.stand_ins(indices)).terms()
 
     def survey(self, params: LinearParams, guess: Any = None) -> Survey:
-        scores, derivatives = (copying.empty((self.n, *params.intercept.shape), self.dtype) for _ in range(2))
+        scores, derivatives = (arrays.empty((self.n, *params.intercept.shape), self.dtype) for _ in range(2))
 
         def of_part(where: slice, part: LinearProblem) -> np.ndarray:
             found = part.survey(params, guess and (guess[0][where], guess[1]))
@@ -340,17 +341,21 @@ class StreamedLinearProblem(HostLinearProblem):
     def hessian(self, scores: Array, floor: Array, stride: Array | None = None) -> Any:
         if stride is None or stride == 1:
             return self._mean(lambda where, part: part.hessian(scores[where], floor))
-        reader = self.rows.reader
-        part = self.part(reader.sampled, stream_rows.as_matrix(reader.sample))
-        return part.hessian(scores[reader.sampled], floor, xp.int32(max(stride // reader.stride, 1)))
+        own = self.rows.reader
+        part = self.part(own.sampled, stream_rows.as_matrix(own.sample))
+        return part.hessian(scores[own.sampled], floor, xp.int32(max(stride // own.stride, 1)))
 
-    @arrays.on_host()
     def objective(self, params: Any) -> Any:
-        return transfers.beside(_objective.__wrapped__(self.on_host(), self.initial_params(params)))  # type: ignore[attr-defined]
+        return self._evaluated(_objective, params)
+
+    def duality_gap(self, params: Any) -> Any:
+        return self._evaluated(_gap, params)
 
     @arrays.on_host()
-    def duality_gap(self, params: Any) -> Any:
-        return transfers.beside(_gap.__wrapped__(self.on_host(), self.initial_params(params)))  # type: ignore[attr-defined]
+    def _evaluated(self, compiled: Any, params: Any) -> Any:
+        if checks.is_traced(params):
+            reader.refuse("A compiled program")
+        return transfers.beside(compiled.__wrapped__(self.on_host(), self.initial_params(params)))
 
     def _mean(self, of_part: Callable[[slice, LinearProblem], Any]) -> Any:
         parts = ((where, self.part(where, rows)) for where, rows in self.rows.blocks())
@@ -422,7 +427,7 @@ def linear_problem(
             inputs.require_room_for_model(rows.shape, classes, dtype)
             weights = None if sample_weight is None else inputs.as_weights(sample_weight, n, dtype)
             own = transfers.beside((rows, targets, weights, squared_norms))
-        kind = StreamedLinearProblem if isinstance(X, Stream) else LinearProblem
+        kind: Any = StreamedLinearProblem if isinstance(X, Stream) else LinearProblem
         return placed.committed(kind(*own, *others, classes), device)
 
 

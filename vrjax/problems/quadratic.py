@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
@@ -91,6 +92,17 @@ def _minimise_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return point + _face_move(model.moved_to(point))
 
     return found, jax.jvp(nearby, primals, tangents)[1]
+
+
+def without_kinks(model: Quadratic) -> Any:
+    """The same in NumPy, where there is no threshold and no box. It is NaN if rounding has left no minimum."""
+    from scipy import linalg
+
+    try:
+        factor = linalg.cho_factor(model.hessian, check_finite=False)
+    except np.linalg.LinAlgError:
+        return np.full_like(model.point, np.nan)
+    return model.point - linalg.cho_solve(factor, model.slope, check_finite=False)
 
 
 def _coordinate_step(count: Array, model: Quadratic) -> Quadratic:

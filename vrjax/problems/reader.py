@@ -20,7 +20,7 @@ _PROBES, _ROWS_A_PROBE = 5, 32  # a sorted file may have its long rows at one en
 def refuse(what: str) -> NoReturn:
     raise ValueError(
         f"{what} needs all the rows in memory, and this problem's are a stream. Call solve or path from Python, and "
-        "name no method, or lbfgs."
+        "name no method, or preconditioned_svrg()."
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from vrjax.core import checks, meshes
 from vrjax.core.devices import Devices
 from vrjax.core.modules import recast
+from vrjax.problems import reader
 from vrjax.problems.base import Problem
 from vrjax.problems.finite_sum import FiniteSum, SplitFiniteSum
 from vrjax.problems.linear import LinearProblem, SplitLinearProblem
@@ -53,6 +54,8 @@ def shard_rows(problem: Problem, mesh: jax.sharding.Mesh) -> Problem:
     if given is not None and problem.devices == replace(Devices.of(mesh), given=given):
         return problem
     problem = gathered(problem)
+    if getattr(problem, "is_streamed", False):
+        reader.refuse("shard_rows")
     if type(problem) not in (LinearProblem, FiniteSum):
         raise TypeError(f"problem must come straight from linear_problem or finite_sum, got {type(problem).__name__}.")
     if checks.is_traced(problem):

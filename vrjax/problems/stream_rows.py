@@ -80,7 +80,7 @@ def as_rows(stream: Stream) -> tuple[StreamRows, np.ndarray]:
 
 
 def as_matrix(block: Any) -> Any:
-    if isinstance(block, np.ndarray):
+    if not inputs.is_scipy(block):
         return HostDenseRows(block)
     columns, offsets = (part.astype(np.int32, copy=False) for part in (block.indices, block.indptr))
     return HostCsrRows(block.data, columns, offsets, block.shape[1], block.shape[1])

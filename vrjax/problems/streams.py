@@ -45,8 +45,8 @@ def stream(source: Any) -> Stream:
     They are read in large contiguous blocks, ahead of the computation, and their order does not matter. Building the
     problem reads them once, to check them and to keep an even sample of 64 MB. They must not change afterwards.
 
-    A stream goes with `solve` and `path` from Python, and with the default method, `newton` or `lbfgs`. If a read
-    fails, the exception names the rows, and its `result` holds the run so far.
+    A stream goes with `solve` and `path` from Python, and with the default method, `newton` or `preconditioned_svrg`.
+    If a read fails, the exception names the rows, and its `result` holds the run so far.
 
     Args:
         source: A memory map, or anything with a length whose `source[start:stop]` gives those rows, such as an HDF5 or

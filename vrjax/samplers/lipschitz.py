@@ -30,7 +30,7 @@ def lipschitz(mix: Scalar = 0.0) -> Lipschitz:
 
     Examples:
         >>> sampler = vr.samplers.lipschitz(mix=0.5)
-        >>> [round(p, 3) for p in sampler.probabilities(sampler.init(2, xp.array([1.0, 3.0]))).tolist()]
+        >>> [round(p, 3) for p in sampler.probabilities(sampler.init(2, jnp.array([1.0, 3.0]))).tolist()]
         [0.375, 0.625]
     """
     return Lipschitz(mix)

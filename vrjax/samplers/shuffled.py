@@ -40,7 +40,7 @@ def shuffled() -> Shuffled:
 
     Examples:
         >>> sampler = vr.samplers.shuffled()
-        >>> print(xp.sort(sampler.sample(sampler.init(4), jax.random.key(0), 4).indices))
+        >>> print(jnp.sort(sampler.sample(sampler.init(4), jax.random.key(0), 4).indices))
         [0 1 2 3]
     """
     return Shuffled()

@@ -20,14 +20,15 @@ class Operand {
  public:
   Operand() = default;
 
-  Operand(const void* data, size_t item_bytes, int64_t size)
-      : data_(static_cast<char*>(const_cast<void*>(data))), item_bytes_(item_bytes), size_(size) {}
+  Operand(const void* data, size_t item_bytes, bool is_real, int64_t size)
+      : data_(static_cast<char*>(const_cast<void*>(data))), item_bytes_(item_bytes), is_real_(is_real), size_(size) {}
 
   template <class T>
-  Operand(const T* data, int64_t size) : Operand(data, sizeof(T), size) {}
+  Operand(const T* data, int64_t size) : Operand(data, sizeof(T), std::is_floating_point_v<T>, size) {}
 
   template <class Shape>
-  Operand(void* data, size_t item_bytes, Shape shape, const std::vector<int64_t>& grid) : Operand(data, item_bytes, 1) {
+  Operand(void* data, size_t item_bytes, bool is_real, Shape shape, const std::vector<int64_t>& grid)
+      : Operand(data, item_bytes, is_real, 1) {
     for (size_t axis = grid.size(); axis < shape.size(); ++axis) size_ *= shape[axis];
     int64_t stride = bytes();
     for (size_t axis = grid.size(); axis-- > 0; stride *= shape[axis]) {
@@ -38,7 +39,8 @@ class Operand {
   // Null if the call has no such array.
   template <class T>
   VR_APART T* at(int64_t run) const {
-    if (data_ && sizeof(T) != item_bytes_) throw std::invalid_argument("an array has the wrong dtype");
+    if (data_ && (sizeof(T) != item_bytes_ || std::is_floating_point_v<T> != is_real_))
+      throw std::invalid_argument("an array has the wrong dtype");
     return reinterpret_cast<T*>(address(run));
   }
 
@@ -64,6 +66,7 @@ class Operand {
 
   char* data_ = nullptr;
   size_t item_bytes_ = 0;
+  bool is_real_ = false;
   int64_t size_ = 0;
   std::vector<Axis> axes_;  // the last axis first
 };

@@ -76,9 +76,9 @@ void times_classes(const Call& call, int64_t run) {
   });
 }
 
-template <class T>
+template <class Rows, class T = typename Rows::Stored>
 void transpose_times_classes(const Call& call, int64_t run) {
-  const CsrRows<T> rows(call, run);
+  const Rows rows(call, run);
   const Parts parts(rows, 4 * rows.d);
   const auto given = all_blocks<T>(call, call.in("vector"), run),
              product = all_blocks<T>(call, call.out("product"), run);
@@ -94,7 +94,7 @@ void transpose_times_classes(const Call& call, int64_t run) {
 #pragma GCC unroll 4
         for (int b = 0; b < kCount; ++b) factors[b] = given[first + b][i];
         for (int64_t e = 0, stride = blocks; e < row.size; ++e) {
-          Block* sum = at + row.columns[e] * stride + first;
+          Block* sum = at + row.column(e) * stride + first;
           const double a = row.values[e];
 #pragma GCC unroll 4
           for (int b = 0; b < kCount; ++b) sum[b].v += a * factors[b];

@@ -20,7 +20,7 @@ void dispatch(const Call& call) {
   if (task == "match") return match_slots(call);
   if (task == "loss_and_gap") return call.in("scores").is_double() ? any_loss<double>(call) : any_loss<float>(call);
   if (task == "derivatives")
-    return call.in("scores").is_double() ? derivatives_at<double>(call) : derivatives_at<float>(call);
+    return call.in("scores").is_double() ? any_derivatives<double>(call) : any_derivatives<float>(call);
   if (task == "minimise") return call.in("point").is_double() ? minimise<double>(call) : minimise<float>(call);
   with_row_type(call, [&]<class Rows>(std::type_identity<Rows>) {
     if (task == "times") return times<Rows>(call);
@@ -34,7 +34,7 @@ void dispatch(const Call& call) {
       if (task == "hessian") hessian<Rows>(call, run);
       else if (task == "scatter") scatter<Rows>(call, run);
       else if (task == "times_classes") times_classes<typename Rows::Stored>(call, run);
-      else if (task == "transpose_times_classes") transpose_times_classes<typename Rows::Stored>(call, run);
+      else if (task == "transpose_times_classes") transpose_times_classes<Rows>(call, run);
       else throw std::invalid_argument("unknown task");
     }
   });
@@ -60,7 +60,8 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingR
     const auto shape = (*results.get<ffi::AnyBuffer>(0))->dimensions();
     const std::vector<int64_t> grid(shape.begin(), shape.begin() + args.get<ffi::AnyBuffer>(0)->dimensions().size());
     const auto operand = [&](ffi::AnyBuffer buffer) {
-      return Operand(buffer.untyped_data(), ffi::ByteWidth(buffer.element_type()), buffer.dimensions(), grid);
+      const bool is_real = buffer.element_type() == ffi::F32 || buffer.element_type() == ffi::F64;
+      return Operand(buffer.untyped_data(), ffi::ByteWidth(buffer.element_type()), is_real, buffer.dimensions(), grid);
     };
     Call::Operands read, written;
     for (auto name : Call::words(inputs)) read.emplace(name, operand(*args.get<ffi::AnyBuffer>(read.size())));
@@ -89,7 +90,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(vrjax_kernel, vrjax::handle,
                                   .Attr<std::string_view>("outputs")
                                   .Attr<std::string_view>("options"));
 
-// `arrays` has three numbers for each input and then each output: its address, its item's bytes, and its size.
+// `arrays` has four numbers for each input and then each output: its address, its item's bytes, whether it is real,
+// and its size.
 // It returns 0; or 1, with a message of up to 255 characters; or 2 if memory ran out.
 extern "C" int vrjax_call(const char* inputs, const char* outputs, const char* options, const int64_t* arrays,
                           int most_threads, char* message) {
@@ -98,7 +100,7 @@ extern "C" int vrjax_call(const char* inputs, const char* outputs, const char* o
     const auto operands = [&](const char* names) {
       Call::Operands found;
       for (auto name : Call::words(names))
-        found[name] = Operand(reinterpret_cast<void*>(arrays[0]), arrays[1], arrays[2]), arrays += 3;
+        found[name] = Operand(reinterpret_cast<void*>(arrays[0]), arrays[1], arrays[2], arrays[3]), arrays += 4;
       return found;
     };
     Call::Operands read = operands(inputs), written = operands(outputs);

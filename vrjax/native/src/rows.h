@@ -23,6 +23,8 @@ struct DenseRow {
   const T* values;
   int64_t size;
 
+  VR_INLINE int64_t column(int64_t entry) const { return entry; }
+
   template <Reuse kReuse = kOnce>
   VR_INLINE void prefetch() const {
     prefetch_range<kReuse>(values, size * sizeof(T));
@@ -67,6 +69,8 @@ struct SparseRow {
   const T* values;
   const int32_t* columns;
   int64_t size;
+
+  VR_INLINE int64_t column(int64_t entry) const { return columns[entry]; }
 
   template <Reuse kReuse = kOnce>
   VR_INLINE void prefetch() const {

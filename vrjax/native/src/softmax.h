@@ -1,4 +1,5 @@
-// LinearProblem.survey and loss_at for the multinomial loss, whose classes lie across the lanes. They take one run.
+// LinearProblem.survey, and its work on the scores, for the multinomial loss, whose classes lie across the lanes. One
+// run.
 #pragma once
 
 #include <numeric>
@@ -73,17 +74,12 @@ class ClassSurvey {
   }
 
  private:
-  static VR_INLINE int64_t column(const typename Rows::Row& row, int64_t e) {
-    if constexpr (Rows::kSparse) return row.columns[e];
-    else return e;
-  }
-
   template <int kCount>
   VR_INLINE void score(int64_t i, int64_t first) {
     const auto row = rows_[i];
     Lanes sums[kRows][kCount] = {};
     for (int64_t e = 0; e < row.size; ++e) {
-      const Block* coef = params_ + column(row, e) * blocks_ + first;
+      const Block* coef = params_ + row.column(e) * blocks_ + first;
 #pragma GCC unroll 16
       for (int t = 0; t < kRows * kCount; ++t)
         sums[t / kCount][t % kCount] += double(row.values[t / kCount * row.size + e]) * coef[t % kCount].v;
@@ -116,7 +112,7 @@ class ClassSurvey {
     for (int t = 0; t < kRows * kCount; ++t) factors[t / kCount][t % kCount] = softmax_[t / kCount][first + t % kCount];
     Block* const sums = sums_ + first;
     for (int64_t e = 0, stride = blocks_; e < row.size; ++e) {
-      Block* at = sums + column(row, e) * stride;
+      Block* at = sums + row.column(e) * stride;
       double entries[kRows];
 #pragma GCC unroll 4
       for (int r = 0; r < kRows; ++r) entries[r] = row.values[r * row.size + e];
@@ -171,26 +167,62 @@ void survey_classes(const Call& call) {
   *call.out("loss").at<T>(0) = T(std::accumulate(losses.begin(), losses.end(), 0.) / rows.n);
 }
 
-template <class T>
-void loss_of_classes(const Call& call) {
-  const int64_t classes = call.integer("classes"), n = call.in("targets").size(), parts = (n + 2047) / 2048;
-  const T *scores = call.in("scores").at<T>(0), *towards = call.in("towards").at<T>(0);
-  const T *weights = call.in("weights").at<T>(0), share = *call.in("share").at<T>(0);
+// The means of what `of_row(i, weight, label, softmax)` gives, which is a pair.
+template <class T, class F>
+std::pair<double, double> mean_over_rows(const Call& call, F of_row) {
+  const int64_t n = call.in("targets").size(), parts = (n + 2047) / 2048;
+  const T* weights = call.in("weights").at<T>(0);
   const int32_t* labels = call.in("targets").at<int32_t>(0);
-  std::vector<double> losses(parts);
-  call.in_parallel(parts, [&](int64_t part) {
+  std::vector<std::pair<double, double>> sums(parts);
+  call.in_parallel(parts, [&, classes = call.integer("classes")](int64_t part) {
     Softmax row(classes);
-    double sum = 0;
+    double first = 0, second = 0;
     for (int64_t i = n * part / parts; i < n * (part + 1) / parts; ++i) {
-      row.load(scores + i * classes);
-      for (int64_t first = 0; towards && first < classes; first += kLanes)
-        row[first / kLanes] +=
-            double(share) * (load_lanes(towards + i * classes, first, classes - first) - row[first / kLanes]);
-      sum += (weights ? weights[i] : 1) * row.normalise(labels[i]);
+      const auto found = of_row(i, weights ? double(weights[i]) : 1, labels[i], row);
+      first += found.first, second += found.second;
     }
-    losses[part] = sum;
+    sums[part] = {first, second};
   });
-  *call.out("loss").at<T>(0) = T(std::accumulate(losses.begin(), losses.end(), 0.) / n);
+  std::pair<double, double> mean;
+  for (const auto& sum : sums) mean.first += sum.first / n, mean.second += sum.second / n;
+  return mean;
+}
+
+template <class T>
+void loss_and_gap_of_classes(const Call& call) {
+  const int64_t classes = call.integer("classes");
+  const T *scores = call.in("scores").at<T>(0), *towards = call.in("towards").at<T>(0),
+          *duals = call.in("duals").at<T>(0);
+  const double share = *call.in("share").at<T>(0);
+  const Lanes places = per_lane<Lanes>([](int l) { return l; });
+  const auto mean = mean_over_rows<T>(call, [=](int64_t i, double weight, int64_t label, Softmax& row) {
+    row.load(scores + i * classes);
+    Lanes rest{};  // the conjugate, less the pairing
+    for (int64_t first = 0; first < classes; first += kLanes) {
+      Lanes& z = row[first / kLanes];
+      if (towards) z += share * (load_lanes(towards + i * classes, first, classes - first) - z);
+      if (!duals) continue;
+      const Lanes c = share / (weight > 0 ? weight : 1) * load_lanes(duals + i * classes, first, classes - first);
+      const Lanes p = clip(places == double(label - first) ? c + 1 : c, Lanes{}, splat<Lanes>(1));
+      rest += p * logarithm(at_least(p, splat<Lanes>(1e-300))) - c * z;
+    }
+    const double loss = row.normalise(label);
+    return std::pair(weight * loss, weight * (loss + total(rest)));
+  });
+  *call.out("loss").at<T>(0) = T(mean.first), *call.out("gap").at<T>(0) = T(mean.second);
+}
+
+template <class T>
+void any_derivatives(const Call& call) {
+  if (!has_classes(call)) return derivatives_at<T>(call);
+  const int64_t classes = call.integer("classes");
+  const T* scores = call.in("scores").at<T>(0);
+  T* derivatives = call.out("derivatives").at<T>(0);
+  mean_over_rows<T>(call, [=](int64_t i, double weight, int64_t label, Softmax& row) {
+    row.load(scores + i * classes), row.normalise(label);
+    for (int64_t c = 0; c < classes; ++c) derivatives[i * classes + c] = T(weight * (row.numbers()[c] - (c == label)));
+    return std::pair(0., 0.);
+  });
 }
 
 template <class Rows>
@@ -200,7 +232,7 @@ void any_survey(const Call& call) {
 
 template <class T>
 void any_loss(const Call& call) {
-  has_classes(call) ? loss_of_classes<T>(call) : loss_and_gap<T>(call);
+  has_classes(call) ? loss_and_gap_of_classes<T>(call) : loss_and_gap<T>(call);
 }
 
 }  // namespace vrjax
