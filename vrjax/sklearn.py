@@ -72,8 +72,7 @@ class _LinearModel(BaseEstimator):
 
     def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray]:
         """scikit-learn's checks take longer than a small fit, and plain arrays need only those of `linear_problem`."""
-        is_plain = type(X) is type(y) is np.ndarray and X.ndim == 2 and X.size and y.shape == X.shape[:1]
-        if not (is_plain and X.dtype in _ARRAYS["dtype"] and y.dtype.kind in "biuf"):
+        if not (_is_plain(X) and type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype.kind in "biuf"):
             return validate_data(self, X, y, **_ARRAYS, **options)
         checks.require_finite("y", y)
         self.n_features_in_ = X.shape[1]
@@ -100,7 +99,13 @@ class _LinearModel(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return validate_data(self, X, reset=False, **_ARRAYS) @ self.coef_.T + self.intercept_
+        is_known = _is_plain(X) and X.shape[1] == self.n_features_in_ and not hasattr(self, "feature_names_in_")
+        X = X if is_known and np.isfinite(X).all() else validate_data(self, X, reset=False, **_ARRAYS)
+        return X @ self.coef_.T + self.intercept_
+
+
+def _is_plain(X: Any) -> bool:
+    return type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype in _ARRAYS["dtype"]
 
 
 @contextmanager
@@ -121,6 +126,14 @@ def _checked(result: Result) -> tuple[LinearParams, float]:
         remedy = "Raise max_passes or tol." if result.status == Status.OUT_OF_BUDGET else result.status.message
         warnings.warn(f"{result.method.name} has not converged {spent}. {remedy}", ConvergenceWarning, stacklevel=4)
     return jax.tree.map(np.array, result.trained), float(result.passes)
+
+
+def _classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted labels, and each row's place among them. Two whole numbers need neither a check nor a sort."""
+    if y.dtype.kind in "biu" and (low := y.min()) < (high := y.max()) and ((is_high := y == high) | (y == low)).all():
+        return np.array([low, high]), is_high.astype(int)
+    check_classification_targets(y)
+    return np.unique(y, return_inverse=True)
 
 
 def _has_probabilities(model: Any) -> bool:
@@ -177,10 +190,7 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`X` may be sparse."""
         X, y = self._validated(X, y)
-        if y.dtype.kind not in "biu" or np.ptp(y.astype(int)) > 1:
-            check_classification_targets(y)
-        loss, classes = as_loss(self.loss), np.unique(y)
-        numbers = np.searchsorted(classes, y)
+        loss, (classes, numbers) = as_loss(self.loss), _classes(y)
         if loss.targets == "real":
             raise ValueError(f"The loss {type(loss).__name__} does not classify. Use LinearRegressor.")
         weights = self._weights(y, numbers, sample_weight)

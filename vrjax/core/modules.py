@@ -8,18 +8,8 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 
 
-class _PlainMeta(type(eqx.Module)):  # type: ignore[misc]
-    def __call__(cls: Any, *values: Any, **named: Any) -> Any:
-        names = _unchecked_fields(cls)  # type: ignore[arg-type]
-        if named or names is None or len(values) != len(names):
-            return super().__call__(*values, **named)
-        module: Any = object.__new__(cls)
-        vars(module).update(zip(names, values, strict=True))
-        return module
-
-
 @functools.cache
-def _unchecked_fields(kind: Any) -> tuple[str, ...] | None:
+def _fields_to_store(kind: Any) -> tuple[str, ...] | None:
     """Their names, unless making the module does more than to store them."""
     fields = dataclasses.fields(kind)
     is_checked = any("converter" in field.metadata or field.kw_only for field in fields)
@@ -30,6 +20,14 @@ def _unchecked_fields(kind: Any) -> tuple[str, ...] | None:
 if TYPE_CHECKING:
     Plain = eqx.Module
 else:
+
+    class _PlainMeta(type(eqx.Module)):
+        def __call__(cls: Any, *values: Any, **named: Any) -> Any:
+            if named or (names := _fields_to_store(cls)) is None or len(values) != len(names):
+                return super().__call__(*values, **named)
+            module = object.__new__(cls)
+            vars(module).update(zip(names, values, strict=True))
+            return module
 
     class Plain(eqx.Module, metaclass=_PlainMeta):
         """A module without Equinox's checks and bound methods, which on the host take longer than the work."""
