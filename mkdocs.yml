@@ -46,6 +46,7 @@ nav:
   - install.md
   - Using it:
       - problems.md
+      - streams.md
       - sweeps.md
       - optax.md
       - recipes.md

@@ -1,6 +1,7 @@
 """Rows that stay where they are, against the same rows in memory."""
 
 import os
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -190,6 +191,24 @@ def test_a_fault_names_its_rows_and_the_run_is_kept(build, fault, kind, message,
     so_far, source.fault = caught.value.result, None
     assert (so_far.status, so_far.passes >= 4, so_far.objective < 0.95 * np.log(2)) == (vr.Status.RUNNING, True, True)
     assert_allclose(flat(vr.solve(problem, state=so_far.state).params), optimum, atol=2e-4)
+
+
+@pytest.mark.parametrize("build", [linear, own])
+def test_a_fault_in_a_path_keeps_the_values_that_were_done(build):
+    source, values = Source(X), [1e-3, 1.0, 1e-4, 0.1]
+    problem = build(vr.stream(source))
+    source.reads.clear()
+    expected = vr.path(problem, "l2", [1.0, 0.1])
+    source.fault, source.after = unreadable, 2 * len(source.reads) + 3
+    with pytest.raises(OSError, match="bad sector") as caught:
+        vr.path(problem, "l2", values)
+    done = pickle.loads(pickle.dumps(caught.value.path))
+    assert_allclose([done.axes["l2"], done.objective[:, 0]], [[1.0, 0.1], expected.objective[:, 0]])
+
+
+def test_a_hinge_that_is_too_wide_to_stream_is_told_so():
+    with pytest.raises(ValueError, match="smooth_hinge"):
+        vr.solve(vr.linear_problem(vr.stream(scipy.sparse.eye_array(N, 2000, format="csr")), Y, "hinge", l2=0.1))
 
 
 def test_a_nan_in_sparse_rows_is_named():

@@ -46,7 +46,9 @@ class View:
     def __init__(self, problem: Any) -> None:
         self.problem = problem.on_host()
         if not is_built_in(problem.penalty):
-            self.problem = changed(self.problem, penalty=_OwnPenalty(problem.penalty, problem.initial_params().coef))
+            self.problem = changed(
+                self.problem, penalty=_OwnPenalty(problem.penalty, self.problem.initial_params().coef)
+            )
 
     def params(self, own: Any) -> PyTree:
         return own

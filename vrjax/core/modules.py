@@ -35,9 +35,9 @@ else:
         __getattribute__ = object.__getattribute__
 
 
-def recast(module: Any, kind: type, **changes: Any) -> Any:
+def recast(module: Any, kind: Any, **changes: Any) -> Any:
     """The module's fields in a subclass, or those that a base class has in that."""
-    return kind(**{name: getattr(module, name) for name in _shared_fields(type(module), kind)} | changes)
+    return kind(**{name: getattr(module, name) for name in _shared_fields(module.__class__, kind)} | changes)
 
 
 @functools.lru_cache(256)

@@ -39,23 +39,35 @@ _EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importanc
 
 
 def choose_for_host(problem: Problem, has_kernel: bool) -> Method:
-    """For `solve` and `path` from Python. Without the kernel, only full passes need no program for each shape."""
-    if not (isinstance(problem, LinearProblem) and hosted.can_take(problem)):
-        return choose_method(problem)
-    if (
-        problem.is_smooth
-        and can_take(problem)
-        and costs.newton_cost(problem) <= costs.FEWEST_PASSES
-        and problem.size < problem.n
-    ):
+    """For `solve` and `path` from Python."""
+    method = (
+        _for_host(problem, has_kernel)
+        if isinstance(problem, LinearProblem) and hosted.can_take(problem)
+        else choose_method(problem)
+    )
+    if problem.is_streamed and not (method.traits.can_stream and hosted.can_take(problem)):
+        raise ValueError(
+            "No method can stream this problem. Its loss must be smooth, and built in if it has classes; or the hinge, "
+            f'with L1, L2 or a box and at most {_MOST_FOR_FULL_PASSES:,} coefficients. Try "smooth_hinge".'
+        )
+    return method
+
+
+def _for_host(problem: LinearProblem, has_kernel: bool) -> Method:
+    is_cheap = can_take(problem) and costs.newton_cost(problem) <= costs.FEWEST_PASSES
+    method = None if is_cheap and problem.is_smooth and problem.size < problem.n else choose_method(problem)
+    if method is None or isinstance(method, Newton):
         return LazyNewton()
-    method = choose_method(problem)
-    if problem.is_streamed or (not has_kernel and isinstance(problem.rows, DenseRows)):
-        is_narrow = can_take(problem) and problem.size <= _MOST_FOR_FULL_PASSES
-        if not problem.is_smooth:
-            return AugmentedLagrangian(Newton()) if is_narrow and type(problem.loss) is Hinge else method
-        method = Newton() if is_narrow else method if isinstance(method, DescentMethod) else Lbfgs()
-    return LazyNewton() if isinstance(method, Newton) else method
+    if not problem.is_streamed and (has_kernel or not isinstance(problem.rows, DenseRows)):
+        return method
+    # Only full passes can be streamed; and without the kernel, only they need no program for each number of rows.
+    if (
+        can_take(problem)
+        and problem.size <= _MOST_FOR_FULL_PASSES
+        and (problem.is_smooth or type(problem.loss) is Hinge)
+    ):
+        return LazyNewton() if problem.is_smooth else AugmentedLagrangian(Newton())
+    return Lbfgs() if problem.is_smooth and not isinstance(method, DescentMethod) else method
 
 
 def choose_method(problem: Problem, must_unroll: bool = False) -> Method:

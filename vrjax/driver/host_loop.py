@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -35,8 +36,9 @@ def run(job: Job, start: tuple[Any, ...], max_passes: float, progress: bool, is_
         remedy = "Raise it, or use float64 data with jax.config.update('jax_enable_x64', True)."
         warnings.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}", stacklevel=4)
     is_done = result.status not in (Status.DIVERGED, Status.WORSENED) and job.tol > 0
-    if is_done and isinstance(job.problem, LinearProblem) and is_separated(job.problem, result.trained):
-        warnings.warn(_SEPARATED, stacklevel=4)
+    with _keeping(job, lambda _: result):
+        if is_done and isinstance(job.problem, LinearProblem) and is_separated(job.problem, result.trained):
+            warnings.warn(_SEPARATED, stacklevel=4)
     return _handed_over(job, result)
 
 
@@ -45,19 +47,22 @@ def finished(
 ) -> Result:
     runner = runner_for(job, is_default)
     carry = runner.begin(*start)
+    with _keeping(job, lambda is_interrupt: runner.finish(carry, is_interrupt)), compile_options.quiet_blas(job):
+        for carry in slices(runner.proceed, carry, runner.first_fuel, bool(job.problem.devices)):  # noqa: B020
+            show(carry)
+    return runner.finish(carry)
+
+
+@contextmanager
+def _keeping(job: Job, so_far: Callable[[bool], Result]) -> Iterator[None]:
+    """Gives Ctrl-C, or a stream's fault, the run so far. After a fault no new test is made, since it would read."""
     try:
-        with compile_options.quiet_blas(job):
-            for carry in slices(runner.proceed, carry, runner.first_fuel, bool(job.problem.devices)):  # noqa: B020
-                show(carry)
-    except KeyboardInterrupt as interrupt:
-        interrupt.result = _handed_over(job, runner.finish(carry, interrupted=True))  # type: ignore[attr-defined]
-        raise
-    except (OSError, ValueError) as error:
-        if job.problem.is_streamed:  # the last test's report, since a new one might read again
-            error.result = _handed_over(job, runner.finish(carry))  # type: ignore[union-attr]
+        yield
+    except (KeyboardInterrupt, OSError, ValueError) as error:
+        if (is_interrupt := isinstance(error, KeyboardInterrupt)) or job.problem.is_streamed:
+            error.result = _handed_over(job, so_far(is_interrupt))  # type: ignore[union-attr]
             error.add_note("The run so far is this exception's `result`. Go on with solve(..., state=result.state).")
         raise
-    return runner.finish(carry)
 
 
 def _handed_over(job: Job, result: Result) -> Result:

@@ -49,6 +49,7 @@ def path(
 
     That takes far fewer passes than a `sweep`, whose runs all start cold. The result is a `Sweep` with the axes
     `(weight, "seed")`. The options that are not listed here are `solve`'s, and hold for each value.
+    After Ctrl-C, or a stream's fault, the exception's `path` holds the values that were done, if any were.
 
     Args:
         weight: "l1" or "l2". The problem's own value of it is ignored, and its other penalties stay.
@@ -86,13 +87,24 @@ def path(
     [seed] = checked_seeds([seed])
     start = words_of_seeds(np.array([seed]))[0], None if params is None else checked_params(problem, params)
 
-    order, parts = np.argsort(-axis.values, kind="stable"), []
-    with _counter(method.name if progress else None, len(order)) as bar, jax.debug_nans(False):
-        for part in _outcomes(job, is_default, weight, axis.values[order].astype(problem.dtype), *start):
-            parts.append(part)
-            bar.update()
-    outcome = trimmed(jax.tree.map(lambda *rows: np.stack(rows)[:, None], *(parts[k] for k in np.argsort(order))))
-    return Sweep(replace(job, metric=None), [axis._replace(name=weight)], np.array([seed]), outcome)
+    order = np.argsort(-axis.values, kind="stable")
+    parts: list[Outcome] = []
+
+    def so_far() -> Sweep:
+        places = np.argsort(order[: len(parts)])
+        outcome = trimmed(jax.tree.map(lambda *rows: np.stack(rows)[:, None], *(parts[k] for k in places)))
+        done = axis._replace(name=weight, values=axis.values[order[places]])
+        return Sweep(replace(job, problem=job.problem.as_shapes(), metric=None), [done], np.array([seed]), outcome)
+
+    try:
+        with _counter(method.name if progress else None, len(order)) as bar, jax.debug_nans(False):
+            for part in _outcomes(job, is_default, weight, axis.values[order].astype(problem.dtype), *start):
+                parts.append(part)
+                bar.update()
+    except (KeyboardInterrupt, OSError, ValueError) as error:
+        error.path = so_far() if parts else None  # type: ignore[union-attr]
+        raise
+    return so_far()
 
 
 def _counter(label: str | None, total: int) -> Any:

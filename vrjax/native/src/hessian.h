@@ -129,7 +129,7 @@ class NarrowOuterSum {
 
 // One row out of each `stride`, as sample_of in problems/rows.py picks them.
 struct Sample {
-  Sample(int64_t n, int64_t stride) : stride(stride), count(n / stride) {}
+  Sample(int64_t n, int64_t stride) : stride(std::clamp<int64_t>(stride, 1, n)), count(n / this->stride) {}
 
   VR_INLINE int64_t operator[](int64_t j) const {
     return j * stride + ((uint32_t(j) * 2654435761u >> 16) * stride >> 16);

@@ -23,7 +23,7 @@ class LazyNewton {
         hessian_(call.out("hessian").at<T>(0)),
         floor_(number("floor")),
         promised_(number("promised")),
-        stride_(*call.in("stride").at<int32_t>(0)),
+        stride_(std::max(*call.in("stride").at<int32_t>(0), 1)),
         is_due_(*call.in("is_due").at<bool>(0)),
         here_{copy_of("params"), copy_of("gradient"), number("loss"), call.in("scores").at<T>(0)},
         ahead_(here_),
@@ -42,7 +42,7 @@ class LazyNewton {
     bool is_swamped = false, is_near = false;
     while (steps < counts[2] && (evaluations_ < counts[0] || (evaluations_ < counts[1] && !is_near))) {
       if ((is_swamped = !step())) break;
-      ++steps, is_near = may_have_converged();
+      ++steps, is_near = number("tol") > 0 && (has_stalled_ || may_have_converged());
     }
     if (T* scores = call_.out("scores").at<T>(0); scores != here_.scores)
       std::copy_n(here_.scores, n_ * classes_, scores);
@@ -125,6 +125,7 @@ class LazyNewton {
     evaluations_ += is_due_ ? n_ / stride_ : 0;
     survey_ahead();
     const double step_size = search(promised);
+    has_stalled_ = step_size < 1e-6;
     if (step_size != 1) {
       for (int64_t k = 0; k < size_; ++k) ahead_.params[k] = T(ahead_.params[k] + (step_size - 1) * moved(k));
       survey_ahead();
@@ -220,7 +221,7 @@ class LazyNewton {
   bool may_have_converged() const {
     const double objective = here_.loss + penalty(0), first = number("first_objective"), tol = number("tol");
     const double enough = tol * std::min(std::max(first - objective, std::abs(first) / 100), 20 * std::abs(objective));
-    if (tol == 0 || !std::isfinite(objective)) return tol > 0;
+    if (!std::isfinite(objective)) return true;
     if (!(promised_ > std::max(enough * 1e-3, rounding_ / 64)) || l1_ + l2_ == 0)
       return !(promised_ > std::max(enough, rounding_));
     double largest = l1_, gap = 0;
@@ -245,6 +246,7 @@ class LazyNewton {
   Vector model_, slope_, thresholds_;
   std::unique_ptr<T[]> spare_;
   double rounding_ = 0;
+  bool has_stalled_ = false;
   int64_t evaluations_ = 0;
 };
 
