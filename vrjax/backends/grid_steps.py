@@ -6,6 +6,7 @@ from typing import Any
 from jax.custom_batching import sequential_vmap
 
 from vrjax.core import platform
+from vrjax.core.arrays import is_on_host
 from vrjax.methods.base import Method, innermost
 from vrjax.problems.base import Problem
 
@@ -17,4 +18,5 @@ def stepper(method: Method) -> Callable[[Method, Problem, Any], Any]:
     """
     sampler = getattr(innermost(method), "sampler", None)
     is_apart = method.traits.factorises or getattr(sampler, "adaptive", False)
-    return sequential_vmap(type(method).step) if is_apart and platform.name() == "tpu" else type(method).step
+    is_for_tpu = not is_on_host() and platform.name() == "tpu"
+    return sequential_vmap(type(method).step) if is_apart and is_for_tpu else type(method).step
