@@ -1,6 +1,7 @@
 """Linear problems from Python: what is compiled, and what comes back."""
 
 import _thread
+import signal
 import threading
 
 import jax
@@ -101,6 +102,7 @@ def test_without_the_kernel_a_new_number_of_dense_rows_compiles_nothing(d, loss,
 @pytest.mark.parametrize("loss", ["hinge", "logistic"])
 def test_ctrl_c_stops_a_path_that_would_take_hours(loss):
     problem = vr.linear_problem(*make_data(2000, 5000, loss, 0.01))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     timer = threading.Timer(0.5, _thread.interrupt_main)
     timer.start()
     try:
@@ -108,6 +110,7 @@ def test_ctrl_c_stops_a_path_that_would_take_hours(loss):
             vr.path(problem, "l1", [1e-5], tol=0, max_passes=1e7)
     finally:
         timer.cancel()
+        signal.signal(signal.SIGINT, before)
 
 
 def test_the_shortcut_to_jaxs_arrays_still_works(as_a_new_user):
