@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.core import ShapedArray, Tracer
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import NamedSharding
 
 from vrjax.core import platform
 from vrjax.core.trees import PyTree
@@ -30,11 +30,16 @@ def shortcuts() -> Shortcuts | None:
         from jax._src.interpreters.pxla import batched_device_put
 
         device, probe = jax.local_devices()[0], np.ones(1, np.float32)
-        shape, sharding = ShapedArray(probe.shape, probe.dtype), SingleDeviceSharding(device)
+        shape, sharding = ShapedArray(probe.shape, probe.dtype), _on_one(device)
         found = batched_device_put(shape, sharding, [probe], [device], committed=False)
     except (ImportError, AttributeError, TypeError):
         return None
     return Shortcuts(batched_device_put, trace_state_clean) if np.array_equal(found, probe) else None
+
+
+def _on_one(device: Any) -> Any:
+    """Later releases of JAX deprecate the class for a function."""
+    return (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
 
 
 def is_inside_jit() -> bool:
@@ -58,10 +63,10 @@ def beside(tree: PyTree, other: PyTree = None) -> PyTree:
     if _IS_SKIPPED.get():
         return tree
     home = next((leaf.sharding for leaf in jax.tree.leaves(other) if getattr(leaf, "committed", False)), None)
-    home = home if isinstance(home, SingleDeviceSharding) else None
+    home = None if home is None or isinstance(home, NamedSharding) or len(home.device_set) > 1 else home
     [device] = home.device_set if home else [platform.default_device()]
     quick = shortcuts() if device.platform == "cpu" else None
-    sharding = SingleDeviceSharding(device) if quick and quick.is_eager() else None
+    sharding = _on_one(device) if quick and quick.is_eager() else None
 
     def placed(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic):
