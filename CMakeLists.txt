@@ -15,7 +15,7 @@ foreach(name BUILD_TYPE MAKE_PROGRAM TOOLCHAIN_FILE CXX_COMPILER CXX_FLAGS OSX_A
 endforeach()
 
 execute_process(
-  COMMAND "${CMAKE_COMMAND}" -G "${CMAKE_GENERATOR}" -S "${CMAKE_SOURCE_DIR}/vrjax/native/src" -B "${folder}" ${settings}
+  COMMAND "${CMAKE_COMMAND}" -G "${CMAKE_GENERATOR}" -S "${CMAKE_SOURCE_DIR}/vrjax/backends/native/src" -B "${folder}" ${settings}
   RESULT_VARIABLE failure)
 if(NOT failure)
   execute_process(COMMAND "${CMAKE_COMMAND}" --build "${folder}" --parallel RESULT_VARIABLE failure)
@@ -28,5 +28,5 @@ if(failure)
   message(WARNING "The CPU kernel did not compile: it needs GCC or Clang with C++20. vrjax is installed without it.")
 else()
   file(GLOB libraries "${folder}/libkernel_*.so")
-  install(PROGRAMS ${libraries} DESTINATION vrjax/native)
+  install(PROGRAMS ${libraries} DESTINATION vrjax/backends/native)
 endif()

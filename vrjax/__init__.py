@@ -2,20 +2,36 @@
 
 from importlib import import_module
 
-from vrjax import datasets, diagnostics, kmeans, losses, optax, penalties, plot, samplers
+from vrjax import (
+    datasets,
+    derivatives,
+    diagnostics,
+    gradients,
+    kmeans,
+    losses,
+    optax,
+    penalties,
+    plot,
+    samplers,
+    testing,
+)
 from vrjax._compat import modules as _former_modules
+from vrjax.core.clock import Clock
+from vrjax.core.control import when
 from vrjax.driver.result import Result, Status
 from vrjax.driver.solve import solve
-from vrjax.methods.base import Info, Method, State
+from vrjax.methods.adasvrg import adasvrg
 from vrjax.methods.catalyst import catalyst
-from vrjax.methods.clock import Clock
 from vrjax.methods.from_optax import from_optax
 from vrjax.methods.gradient_descent import gradient_descent
 from vrjax.methods.growing_batch import growing_batch
 from vrjax.methods.katyusha import katyusha
 from vrjax.methods.loopless_svrg import loopless_svrg
+from vrjax.methods.miso import miso
 from vrjax.methods.nesterov import nesterov
 from vrjax.methods.newton import newton
+from vrjax.methods.page import page
+from vrjax.methods.parts.base import Info, Method, State
 from vrjax.methods.pegasos import pegasos
 from vrjax.methods.point_saga import point_saga
 from vrjax.methods.preconditioned_svrg import preconditioned_svrg
@@ -25,14 +41,16 @@ from vrjax.methods.sarah import sarah
 from vrjax.methods.sdca import sdca
 from vrjax.methods.sgd import sgd
 from vrjax.methods.srg import srg, srg_plus
+from vrjax.methods.storm import storm
 from vrjax.methods.svrg import svrg
 from vrjax.methods.svrg_plus_plus import svrg_plus_plus
-from vrjax.problems.base import Problem, Terms
+from vrjax.problems.base import Problem
 from vrjax.problems.finite_sum import finite_sum
 from vrjax.problems.linear import linear_problem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.split import shard_rows
 from vrjax.problems.streams import stream
+from vrjax.problems.terms import Terms
 from vrjax.storage import load, save
 from vrjax.sweeps.path import path
 from vrjax.sweeps.results import Sweep
@@ -49,12 +67,15 @@ __all__ = [
     "Status",
     "Sweep",
     "Terms",
+    "adasvrg",
     "catalyst",
     "datasets",
+    "derivatives",
     "diagnostics",
     "finite_sum",
     "from_optax",
     "gradient_descent",
+    "gradients",
     "growing_batch",
     "katyusha",
     "kmeans",
@@ -62,9 +83,11 @@ __all__ = [
     "load",
     "loopless_svrg",
     "losses",
+    "miso",
     "nesterov",
     "newton",
     "optax",
+    "page",
     "path",
     "pegasos",
     "penalties",
@@ -82,10 +105,13 @@ __all__ = [
     "solve",
     "srg",
     "srg_plus",
+    "storm",
     "stream",
     "svrg",
     "svrg_plus_plus",
     "sweep",
+    "testing",
+    "when",
 ]
 
 _former_modules.register()

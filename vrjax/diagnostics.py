@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import checks, kept
+from vrjax.backends.runtime import cache
+from vrjax.core import checks
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
 from vrjax.problems.base import Problem
@@ -27,7 +28,7 @@ def variance_ratio(problem: Problem, params: PyTree | None = None) -> Array:
     return _variance_ratio(problem, problem.initial_params(params))
 
 
-@kept.jit
+@cache.jit
 def _variance_ratio(problem: Problem, params: PyTree) -> Array:
     norms = problem.gradient_norms(params)
     norms = jnp.where(jnp.max(norms) == 0, 1, norms / jnp.max(norms))

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core import checks, kept
-from vrjax.methods.base import as_sampler
-from vrjax.methods.clock import Clock
+from vrjax.backends.runtime import cache
+from vrjax.core import checks
+from vrjax.core.clock import Clock
+from vrjax.methods.parts.stochastic import as_sampler
 from vrjax.samplers import Draw, Sampler
 
 __all__ = ["bounds", "cost", "minibatch", "plus_plus"]
@@ -137,7 +138,7 @@ def _sizes(X: Array, key: Array) -> Array:
     return sizes + jnp.mean(sizes)
 
 
-@kept.jit
+@cache.jit
 def _seed(X: Array, keys: Array) -> Array:
     def add_centroid(squares: Array, key: Array) -> tuple[Array, Array]:
         is_flat = jnp.isinf(squares[0]) | (jnp.max(squares) == 0)
@@ -157,7 +158,7 @@ def _assign(points: Array, centroids: Array) -> tuple[Array, Array]:
     return nearest, points - centroids[nearest]
 
 
-@kept.jit
+@cache.jit
 def _norms(points: Array, centroids: Array) -> Array:
     def of_point(point: Array) -> Array:
         return 2 * jnp.linalg.norm(_assign(point[None, :], centroids)[1])

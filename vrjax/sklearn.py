@@ -16,11 +16,12 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from vrjax.core import checks, transfers
+from vrjax.backends.runtime import transfers
+from vrjax.core import checks
 from vrjax.core.modules import settings_of, with_setting
 from vrjax.driver.result import Result, Status
 from vrjax.driver.solve import solve
-from vrjax.methods.base import Method
+from vrjax.methods.parts.base import Method
 from vrjax.problems import inputs
 from vrjax.problems.linear import linear_problem
 from vrjax.problems.linear_terms import LinearParams

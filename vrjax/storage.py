@@ -19,19 +19,21 @@ import jax
 import numpy as np
 
 from vrjax._compat import bare_states
-from vrjax.core import checks, kept, meshes
-from vrjax.core.devices import to_host
+from vrjax._compat.defaults import choose_by_shape
+from vrjax.backends.runtime import cache, meshes
+from vrjax.backends.runtime.devices import to_host
+from vrjax.core import checks
 from vrjax.core.files import replacing
 from vrjax.core.modules import recast, with_field
 from vrjax.driver import loop
 from vrjax.driver.arguments import checked_method, make_job
-from vrjax.driver.default_method import choose_by_shape
-from vrjax.driver.result import MetricTrace, NotKept, Outcome, Result, Trace
+from vrjax.driver.result import NotKept, Outcome, Result, Trace, trace_of
 from vrjax.driver.solve import solve
-from vrjax.methods.base import Method
+from vrjax.methods.parts.base import Method
 from vrjax.problems.base import Problem
 
 _FORMAT = 3  # 1 and 2 are bare states
+_OWN_COLUMNS = "metric", "recorded"  # of a trace, whose structure only the file knows
 
 
 def save(path: str | os.PathLike[str], result: Result) -> None:
@@ -53,7 +55,9 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     if checks.is_traced(result) or np.ndim(result.status_code):
         raise ValueError("save takes one run's result, outside jit and vmap. Index a batch of them with jax.tree.map.")
     arrays: dict[str, Any] = {name: _storable(leaf) for name, leaf in _by_path(_own_arrays(result)).items()}
-    trace = result.trace and {"metric": _described(result.trace.metric, "result.trace.metric", arrays)}
+    trace = result.trace and {
+        name: _described(getattr(result.trace, name), f"result.trace.{name}", arrays) for name in _OWN_COLUMNS
+    }
     record = {"format": _FORMAT, "n": None, "name": result.method.name, "trace": trace}
     record |= {"method": _described(result.method, "result.method", arrays)}
     record |= {} if isinstance(result.state, NotKept) else {"n": result.state.clock.n}
@@ -126,9 +130,9 @@ def _of_record(record: dict[str, Any], arrays: dict[str, Any], problem: Problem,
     ]
     outcome, state = jax.tree.unflatten(structure, filled).values()
     if record["trace"]:
-        columns = [kept.asarray(arrays[f"['result'].trace.{name}"]) for name in Trace._fields]
-        metric = _rebuilt(record["trace"]["metric"], arrays)
-        outcome = replace(outcome, trace=Trace(*columns) if metric is None else MetricTrace._make([*columns, metric]))
+        columns = [cache.asarray(arrays[f"['result'].trace.{name}"]) for name in Trace._fields]
+        own = (_rebuilt(record["trace"].get(name), arrays) for name in _OWN_COLUMNS)
+        outcome = replace(outcome, trace=trace_of(*columns, *own))
     return recast(outcome, Result, state=state, method=method, untrained=problem.untrained)
 
 
@@ -158,7 +162,7 @@ def _fitted(name: str, array: Any, like: Any) -> jax.Array:
         raise _Misfit(
             f"does not fit this problem: {name} should be {like.dtype}{list(like.shape)}, and it has {found}."
         )
-    return kept.asarray(array, like.dtype)
+    return cache.asarray(array, like.dtype)
 
 
 def _described(value: Any, name: str, arrays: dict[str, Any]) -> Any:
@@ -181,7 +185,7 @@ def _rebuilt(described: Any, arrays: dict[str, Any]) -> Any:
     """Only modules whose classes are already defined are made, and no constructor runs."""
     match described:
         case {"array": name}:
-            return kept.asarray(arrays[name])
+            return cache.asarray(arrays[name])
         case {"dict": pairs}:
             return {key: _rebuilt(x, arrays) for key, x in pairs}
         case {"list": pairs} | {"tuple": pairs}:

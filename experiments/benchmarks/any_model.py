@@ -23,7 +23,7 @@ from jax.flatten_util import ravel_pytree
 import vrjax as vr
 from experiments.benchmarks import models, timing
 from experiments.benchmarks.models import Model
-from vrjax.core import kept
+from vrjax.backends.runtime import cache
 
 RACED: dict[str, Callable[[], Model]] = {
     "covtype, logistic": partial(models.logistic, "covtype_binary_scale", 2e-6),
@@ -132,7 +132,7 @@ def race(name: str, model: Model) -> tuple[float, float]:
         "budget": lambda: vr.solve(model.problem(), max_passes=budget, tol=0),
         "tol": lambda: vr.solve(model.problem()),
     }
-    jax.clear_caches(), kept.program.cache_clear()
+    jax.clear_caches(), cache.program.cache_clear()
     ours = {"first": timing.seconds(calls["budget"])} | timing.best_of(calls, repeats=3)
     first, repeated, winner = MOST_SECONDS, MOST_SECONDS, "none"
     for peer, seconds_to in peers(model, problem.size):

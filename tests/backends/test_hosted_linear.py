@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV
 
 import vrjax as vr
 from tests.helpers.kernel import needs_kernel
-from vrjax.core import transfers
+from vrjax.backends.runtime import transfers
 
 NON_NEGATIVE, GROUPS = vr.penalties.NonNegative(), vr.penalties.GroupLasso(0.01)
 

@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import vrjax as vr
+from tests.helpers import own_parts
 from tests.helpers.pairings import FULL
 from vrjax import samplers
 from vrjax.backends import step_blocks
@@ -21,9 +22,17 @@ METHODS = {
     "loopless": vr.loopless_svrg(0.05, samplers.shuffled(), 2),
     "vrb": vr.sgd(0.05, samplers.vrb(), 2, average=True),
     "point_saga": vr.point_saga(sampler=samplers.shuffled()),
+    "katyusha": vr.katyusha(0.05, None, 2, epoch_length=90),
+    "sarah": vr.sarah(0.3, samplers.lipschitz(), 2, restart_ratio=0.3),
+    "catalyst": vr.catalyst(vr.svrg(0.05, samplers.shuffled(), 2, epoch_length=70)),
+    "own estimator": vr.sgd(0.05, None, 2, gradient=own_parts.Hybrid(0.1)),
+    "own method and sampler": own_parts.Momentum(0.05, own_parts.ByPlace(), 2),
 }
 if FULL:
     METHODS |= {
+        "sarah, shuffled": vr.sarah(0.3, samplers.shuffled(), 2, restart_ratio=0.3),
+        "miso": vr.miso(),
+        "adasvrg": vr.adasvrg(None, samplers.srg(), 2),
         "sag": vr.sag(0.05, samplers.cyclic(), 2),
         "sag, line search": vr.sag(line_search=True),
         "svrg": vr.svrg(0.05, samplers.srg(), 2, epoch_length=77, average=True),

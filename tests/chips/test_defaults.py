@@ -12,7 +12,7 @@ import vrjax as vr
 from tests.helpers.commands import command
 from vrjax.core import memory, platform
 from vrjax.driver import arguments
-from vrjax.methods.base import batch_size_of
+from vrjax.methods.parts.base import batch_size_of
 
 rng = np.random.default_rng(0)
 X, Y = scipy.sparse.random_array((300, 5000), density=0.01, rng=rng).tocsr(), rng.integers(2, size=300)

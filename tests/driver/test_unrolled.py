@@ -9,6 +9,7 @@ import pytest
 import vrjax as vr
 from tests.helpers import zoo
 from tests.helpers.pairings import ALL, COVER, FULL
+from vrjax.methods.working_set import WorkingSet
 
 KEY = jax.random.key(3)
 # A derivative holds a sampler's learnt probabilities fixed, which finite differences cannot.
@@ -98,3 +99,14 @@ def test_the_budget_must_be_a_plain_number_and_its_record_must_fit(monkeypatch):
     problem = vr.linear_problem(np.ones((2003, 3)), np.ones(2003), "squared")
     with pytest.raises(ValueError, match="lower max_passes or raise batch_size"):
         jax.eval_shape(jax.grad(lambda step: vr.solve(problem, vr.svrg(step), max_passes=1e5).objective), 0.1)
+
+
+def test_of_steps_is_never_the_minimums_derivative_where_the_default_is():
+    def fitted(l2, derivative):
+        problem, method = vr.linear_problem([[1.0]], [1.0], "squared", l2=l2), vr.gradient_descent(0.5)
+        return vr.solve(problem, method, params=np.array([0.5]), max_passes=5, derivative=derivative).params.coef[0]
+
+    assert jax.grad(fitted)(1.0, vr.derivatives.of_steps()) == 0  # the start is the minimum, so no step is taken
+    assert jax.grad(fitted)(1.0, "unrolled") == pytest.approx(-0.25)
+    with pytest.raises(ValueError, match="working_set cannot be differentiated"):
+        vr.solve(vr.linear_problem([[1.0]], [1.0], "squared"), WorkingSet(), derivative=vr.derivatives.of_steps())

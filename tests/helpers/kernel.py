@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import vrjax as vr
-from vrjax.native import library
+from vrjax.backends.native import library
 
 needs_kernel = pytest.mark.skipif(
     library.load_failure() is not None and not os.environ.get("CI"), reason=str(library.load_failure())

@@ -109,7 +109,7 @@ def test_converges_to_the_optimum(name):
         assert np.all((solutions == 0) == (np.abs(optimum(l1)) < 1e-9))
 
 
-@over(name for name, entry in METHODS.items() if entry.noisy)
+@over(name for name, entry in METHODS.items() if entry.noisy and name != "storm")  # whose noise is in test_baselines.py
 def test_reaches_the_predicted_neighbourhood(name):
     """Near the optimum, the error along an eigenvector of the Hessian follows e <- (1 - step h) e - step noise."""
     method, best = METHODS[name](), optimum()
@@ -154,6 +154,11 @@ def test_jit_vmap_and_scan_agree_with_eager_steps(name):
     steps = 5 if METHODS[name].sketches else FIRST_STEPS  # at the optimum, rounding decides which trials descend
     for scanned, expected in zip(runs(name, l2s=l2s)[1:], history, strict=True):
         np.testing.assert_allclose(scanned[run, :steps], expected[:steps], rtol=1e-9, atol=1e-12)
+
+
+@over(METHODS)
+def test_keeps_the_protocol(name):
+    vr.testing.check_method(METHODS[name](), zoo.problem())
 
 
 @over(METHODS)

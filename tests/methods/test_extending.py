@@ -1,5 +1,6 @@
 """A user's own method, sampler, loss or penalty, and what is said when it is wrong."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -78,3 +79,23 @@ def test_a_new_value_cannot_keep_the_formulas_of_the_old(parent, formula):
 
     with pytest.raises(TypeError, match=f"Doubled .* inherits the {formula}"):
         Doubled()
+
+
+def test_when_works_only_for_the_runs_that_are_due_and_has_a_derivative():
+    served = []
+
+    def doubled_if_large(x, factor):
+        def costly():
+            jax.debug.callback(served.append, x)
+            return factor * x
+
+        return vr.when(x > 2, costly, otherwise=x)
+
+    np.testing.assert_array_equal(jax.jit(jax.vmap(doubled_if_large, (0, None)))(jnp.arange(5.0), 2), [0, 1, 2, 6, 8])
+    jax.effects_barrier()
+    assert sorted(map(float, served)) == [3, 4]
+    assert jax.grad(lambda factor: jax.vmap(doubled_if_large, (0, None))(jnp.arange(5.0), factor).sum())(2.0) == 7
+    roots = jax.vmap(lambda x: vr.when(x > 0, lambda: jnp.sqrt(x), x))
+    np.testing.assert_allclose(jax.grad(lambda x: roots(x).sum())(jnp.array([-1.0, 4.0])), [1, 0.25])
+    with pytest.raises(ValueError, match="one truth value"):
+        doubled_if_large(jnp.ones(2), 2)

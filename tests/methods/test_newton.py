@@ -10,9 +10,9 @@ from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 
 import vrjax as vr
 from experiments.benchmarks.peers import logistic_regression
-from vrjax import native
+from vrjax.backends import native
+from vrjax.curvature import quadratic
 from vrjax.driver.default_method import choose_method
-from vrjax.problems import quadratic
 
 
 def make_data(d=21, density=0.6, n=300):
@@ -69,7 +69,7 @@ def test_the_subproblem_within_a_box_meets_its_optimality_conditions():
 
 
 def test_the_subproblem_meets_its_optimality_conditions():
-    minimise = jax.jit(lambda problem, model: problem.minimise(model))
+    minimise = jax.jit(quadratic.minimum)
     for seed in range(12):
         rng = np.random.default_rng(seed)
         A = rng.normal(size=(20 if seed % 2 else 80, 37)) + 2 * rng.normal(size=37)

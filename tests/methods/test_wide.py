@@ -13,11 +13,11 @@ from sklearn.svm import SVC, LinearSVC
 
 import vrjax as vr
 from tests.helpers.kernel import needs_kernel, scan_to
+from vrjax.curvature import coordinates
 from vrjax.driver.default_method import choose_method
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.methods.working_set import WorkingSet
-from vrjax.problems import coordinates
 
 N, D = 90, 400
 

@@ -13,8 +13,8 @@ import scipy.sparse
 
 import vrjax as vr
 from tests.helpers.kernel import assert_kernel_equals_steps, needs_kernel
-from vrjax import native
-from vrjax.native import library
+from vrjax.backends import native
+from vrjax.backends.native import library
 
 pytestmark = needs_kernel
 
@@ -161,7 +161,7 @@ def test_the_kernel_measures_what_jax_measures(loss, rows):
     X, y, weights = make_data(rows, np.float64)
     rng = np.random.default_rng(0)
     params = jax.device_put(vr.LinearParams(rng.normal(size=X.shape[1]), np.float64(0.3)))
-    assess = jax.jit(lambda problem: problem.assess(params, problem.yardsticks()))
+    assess = jax.jit(lambda problem: problem.assess(params, problem.baseline()))
     for l1, l2 in PENALTIES:
         problem = vr.linear_problem(X, y, loss, l1=l1, l2=l2, intercept=True, sample_weight=weights)
         assert native.obstacle(problem, vr.sgd()) is None

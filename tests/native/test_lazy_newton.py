@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose
 import vrjax as vr
 from experiments.benchmarks.peers import logistic_regression
 from tests.helpers.kernel import needs_kernel
-from vrjax import native
+from vrjax.backends import native
 from vrjax.core import arrays, platform
+from vrjax.curvature import quadratic
 from vrjax.methods.lazy_newton import LazyNewton
-from vrjax.problems import quadratic
 
 pytestmark = needs_kernel
 
@@ -98,8 +98,8 @@ def test_the_kernels_subproblem_within_a_box_meets_its_optimality_conditions():
         slope, l1 = A.T @ (A @ point - rng.normal(size=len(A))), np.full(37, [0.0, 0.01, 1.0][seed % 3])
         problem = vr.linear_problem([[1.0]], [1])
         with arrays.on_host():
-            found = native.accelerate(problem.on_host()).minimise(
-                quadratic.Quadratic(hessian, slope, point, l1, (lower, upper))
+            found = quadratic.minimum(
+                native.accelerate(problem.on_host()), quadratic.Quadratic(hessian, slope, point, l1, (lower, upper))
             )
         moved = found - slope - hessian @ (found - point)
         assert_allclose(found, np.clip(np.sign(moved) * np.maximum(np.abs(moved) - l1, 0), lower, upper), atol=1e-7)

@@ -28,13 +28,14 @@ def imported_by(module):
 def test_imports_point_down_the_documented_list():
     listing = re.search(r"```text\n(.*?)```", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     levels = {
-        f"vrjax.{part}": level
+        f"vrjax.{part}".replace("/", "."): level
         for level, line in enumerate(listing.splitlines())
-        for part in re.findall(r"(\w+)(?:/|\.py)", line)
+        for part in re.findall(r"([\w/]+)(?:/|\.py)", line)
     }
 
     def level(module):
-        return levels["vrjax.__init__" if module == "vrjax" else ".".join(module.split(".")[:2])]
+        parts = ("vrjax.__init__" if module == "vrjax" else module).split(".")
+        return levels.get(".".join(parts[:3])) or levels[".".join(parts[:2])]
 
     assert [(a, b) for a in MODULES for b in imported_by(a) if level(b) < level(a)] == []
 
@@ -45,11 +46,19 @@ def test_no_module_imports_itself_through_others():
 
 
 def test_only_the_choice_of_the_default_names_a_method():
-    shared = {"vrjax.methods.base", "vrjax.methods.clock"}
+    shared = {"vrjax.methods.parts.base", "vrjax.methods.parts.stochastic"}
+    driver = [module for module in MODULES if module.startswith(("vrjax.driver.", "vrjax.sweeps."))]
     naming = {
         module
-        for module in MODULES
-        if module.startswith(("vrjax.driver.", "vrjax.sweeps."))
-        and any(name.startswith("vrjax.methods.") for name in imported_by(module) - shared)
+        for module in [*driver, "vrjax.backends.step_blocks", "vrjax.backends.compile_options"]
+        if any(name.startswith(("vrjax.methods.", "vrjax.gradients.s")) for name in imported_by(module) - shared)
     }
     assert naming == {"vrjax.driver.default_method"}
+
+
+def test_only_the_back_ends_lean_on_internals():
+    """`Tracer` is in JAX's documentation. The rest of `jax.core` is not, and nor are XLA's options."""
+    internal = re.compile(r"\bjax\.(_src|extend|interpreters|core(?!\.Tracer| import Tracer\n))\b|\bjaxlib\b|xla_\w+")
+    users = {module for module, path in MODULES.items() if internal.search(path.read_text(encoding="utf-8"))}
+    assert "vrjax.backends.whole_loops" in users
+    assert {module for module in users if not module.startswith("vrjax.backends.")} == set()

@@ -10,6 +10,7 @@ import sys
 from operator import attrgetter
 from pathlib import Path
 
+import chex
 import equinox as eqx
 import jax
 import numpy as np
@@ -140,3 +141,23 @@ def test_a_saved_sweep_opens(tmp_path):
 def test_importing_loads_no_heavy_library():
     code = "import sys, vrjax; print(*{'matplotlib', 'pandas', 'pooch', 'sklearn', 'tqdm'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+@pytest.mark.parametrize("release", ["14c6eed", "a300ab9"])
+def test_pickled_optimisers_go_on_and_draw_as_they_did(release):
+    serialization = pytest.importorskip("flax.serialization")
+    from tests.helpers import stored_optimisers
+
+    with gzip.open(FIXTURES / f"optimisers/{release}.pickle.gz") as file:
+        saved = pickle.load(file)
+    assert set(saved) == set(stored_optimisers.PARTS)
+    for name, record in saved.items():
+        runs = [record["run"], pickle.loads(pickle.dumps(record["run"]))]
+        if "flax" in record:
+            like = record["run"][0], stored_optimisers.optimiser(name).init(record["run"][0])
+            runs.append(serialization.from_bytes(like, record["flax"]))
+            for run in runs:
+                chex.assert_trees_all_close(vr.optax.draw(run[1], key=jax.random.key(5))[:2], record["drawn"])
+        params, state = stored_optimisers.stepped(name, runs[-1])
+        chex.assert_trees_all_close(params, record["params later"], rtol=1e-12)
+        assert len(vr.optax.draw(state, key=jax.random.key(0)).indices) == 4

@@ -258,3 +258,63 @@ def growing_batch(model, x, step, batches, stretches):
         x, step = proximal_step(model, x, step, True, batch)
         step *= stretches[k]
         yield x
+
+
+def alpha_svrg(model, x, step, draws, epoch_length, coefficient):
+    """Yin and others (2023), equation 5."""
+    for t, (indices, weights) in enumerate(draws):
+        if t % epoch_length == 0:
+            snapshot = x
+        control = batch_gradient(model, snapshot, indices, weights) - full_gradient(model, snapshot)
+        x = model.prox_penalty(x - step * (batch_gradient(model, x, indices, weights) - coefficient(t) * control), step)
+        yield x
+
+
+def page(model, x, step, draws, coins):
+    """Li, Bao, Zhang and Richtárik (2021), Algorithm 1, with b = n."""
+    last = estimate = None
+    for (indices, weights), is_full in zip(draws, coins, strict=True):
+        if is_full:
+            estimate = full_gradient(model, x)
+        else:
+            estimate = (
+                estimate + batch_gradient(model, x, indices, weights) - batch_gradient(model, last, indices, weights)
+            )
+        last, x = x, model.prox_penalty(x - step * estimate, step)
+        yield x
+
+
+def storm(model, x, step, draws, momentum):
+    """Cutkosky and Orabona (2019), Algorithm 1, with given step sizes and momenta."""
+    last = estimate = None
+    for t, draw in enumerate(draws):
+        correction = 0 if t == 0 else (1 - momentum(t)) * (estimate - batch_gradient(model, last, *draw))
+        estimate = batch_gradient(model, x, *draw) + correction
+        last, x = x, model.prox_penalty(x - step * estimate, step)
+        yield x
+
+
+def miso(model, x, draws, gammas):
+    """Latafat, Themelis and Patrinos (2022), proximal Finito/MISO. It also yields where each bound was made."""
+    n, step = len(gammas), 1 / np.sum(1 / gammas)
+    points, table = np.tile(x, (n, 1)), x - gammas[:, None] / n * model.gradients(x)
+    for indices, _ in draws:
+        x = model.prox_penalty(step * (table / gammas[:, None]).sum(axis=0), step)
+        yield x, points.copy()
+        for i in indices:
+            points[i], table[i] = x, x - gammas[i] / n * model.gradient(i, x)
+
+
+def adasvrg(model, x, draws, epoch_length, earlier, ridge, step=None):
+    """Dubois-Taine and others (2022), Algorithm 1 from the last iterate, with their rule for the step."""
+    largest = 0
+    for t, draw in enumerate(draws):
+        if t % epoch_length == 0:
+            snapshot, squares, full = x, 0, full_gradient(model, x)
+            change = full + ridge * x - full_gradient(model, earlier) - ridge * earlier
+            largest, earlier = max(largest, np.linalg.norm(change) / np.linalg.norm(x - earlier)), x
+            size = np.linalg.norm(full + ridge * x) / (2**0.5 * largest) if step is None else step
+        estimate = batch_gradient(model, x, *draw) - batch_gradient(model, snapshot, *draw) + full + ridge * x
+        squares += estimate @ estimate
+        x = x - size * estimate / squares**0.5
+        yield x

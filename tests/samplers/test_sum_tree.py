@@ -11,8 +11,8 @@ import pytest
 
 import vrjax as vr
 from tests.helpers.frequencies import assert_follows
-from vrjax.core.gathers import rows_at
-from vrjax.methods.table import exchange
+from vrjax.backends.runtime.gathers import rows_at
+from vrjax.gradients.table import exchange
 from vrjax.samplers import alias, bits
 from vrjax.samplers.sum_tree import SumTree
 

@@ -48,7 +48,7 @@ def test_given_values_keep_their_order_with_a_named_method_a_metric_and_a_pickle
     np.testing.assert_allclose(found.metric, found.params.coef[..., 0])
 
 
-def test_a_problem_with_no_gap_is_reviewed_at_each_value():
+def test_a_problem_with_no_gap_is_verified_at_each_value():
     rows = X[:, :3]
     problem = vr.finite_sum(lambda coef, row: (row[0] @ coef - row[1]) ** 2 / 2, (rows, Y), np.zeros(3))
     found = vr.path(problem, "l2", 4, method=vr.nesterov())

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from vrjax._compat import defaults, lbfgs
-from vrjax.core import kept
-from vrjax.methods.base import Method
+from vrjax.backends.runtime import cache
 from vrjax.methods.lbfgs import QuasiNewtonState
+from vrjax.methods.parts.base import Method
 from vrjax.problems.base import Problem
 
 MAGIC = b"\x93NUMPY"
@@ -26,7 +26,7 @@ def opened(content: bytes, problem: Problem, likeliest: Iterable[Method]) -> tup
         for like in _layouts(problem, method):
             leaves, structure = jax.tree.flatten(like)
             if [(x.shape, x.dtype) for x in leaves] == [(x.shape, x.dtype) for x in arrays]:
-                return method, lbfgs.migrated(problem, jax.tree.unflatten(structure, map(kept.asarray, arrays)))
+                return method, lbfgs.migrated(problem, jax.tree.unflatten(structure, map(cache.asarray, arrays)))
     return None
 
 

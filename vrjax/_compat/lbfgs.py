@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from vrjax.curvature.preconditioner import Inverse, Preconditioner
-from vrjax.methods.descent import DescentState
 from vrjax.methods.lbfgs import Lbfgs, QuasiNewtonState
+from vrjax.methods.parts.descent import DescentState
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 

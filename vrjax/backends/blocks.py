@@ -18,9 +18,10 @@ from jax import Array
 from vrjax.backends.block_sizes import block_sizes
 from vrjax.backends.fences import fenced
 from vrjax.backends.rows import Block, Blocks, Chosen, Rows
-from vrjax.core import arrays, kept, platform, trees
+from vrjax.backends.runtime import cache
+from vrjax.backends.runtime.program import Code, Program
+from vrjax.core import arrays, platform, trees
 from vrjax.core.arrays import aligned
-from vrjax.core.program import Code, Program
 from vrjax.problems import hessians
 from vrjax.problems.finite_sum import FiniteSum
 
@@ -65,7 +66,7 @@ class BlockedSum:
         self.constants = jax.device_put(jax.tree.leaves((loss.program.constants, loss.function, loss.untrained)))
         self.size, self.size_for_directions = block_sizes(problem)
         self.everything: Blocks = self.rows.every
-        self._gradient = kept.bound(_Sum.loss_and_gradient, self.sum, self.size)
+        self._gradient = cache.bound(_Sum.loss_and_gradient, self.sum, self.size)
         calls_back = any("callback" in name for name in loss.program.code.primitives)  # which may not be thread-safe
         self._threads = ThreadPoolExecutor(1 if calls_back else min(platform.threads(), _MOST_PARTS))
         self._products, self._wasted = self._second_program(), 0
@@ -111,7 +112,7 @@ class BlockedSum:
 
     def _second_program(self) -> tuple[Any, Future] | None:
         """With its compiling, which goes on beside the first's. None if products are to be differences of gradients."""
-        program = kept.bound(_Sum.hessian_products, self.sum, self.size_for_directions)
+        program = cache.bound(_Sum.hessian_products, self.sum, self.size_for_directions)
         directions = np.zeros((_DIRECTIONS, sum(leaf.size for leaf in self.sum.like)), self.dtype)
         [block] = self.chosen(np.zeros(1, int)).weighted(np.ones(1))(self.size_for_directions)
         inputs = directions[0], directions, self.constants, block

@@ -7,7 +7,7 @@ from jax.custom_batching import sequential_vmap
 
 from vrjax.core import platform
 from vrjax.core.arrays import is_on_host
-from vrjax.methods.base import Method, innermost
+from vrjax.methods.parts.base import Method, sampler_of
 from vrjax.problems.base import Problem
 
 
@@ -16,7 +16,7 @@ def stepper(method: Method) -> Callable[[Method, Problem, Any], Any]:
 
     Mapped over the runs, those take its compiler up to a minute, and it sorts and relays all the trees for each write.
     """
-    sampler = getattr(innermost(method), "sampler", None)
+    sampler = sampler_of(method)
     is_apart = method.traits.factorises or getattr(sampler, "adaptive", False)
     is_for_tpu = not is_on_host() and platform.name() == "tpu"
     return sequential_vmap(type(method).step) if is_apart and is_for_tpu else type(method).step

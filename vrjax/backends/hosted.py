@@ -13,16 +13,19 @@ from jax import Array
 
 from vrjax.backends.blocks import BlockedSum
 from vrjax.backends.rows import Chosen
-from vrjax.core import arrays, kept, platform, trees
+from vrjax.backends.runtime import cache
+from vrjax.backends.runtime.program import Program
+from vrjax.core import arrays, platform, trees
 from vrjax.core.modules import Plain, changed, with_field
 from vrjax.core.trees import PyTree
 from vrjax.curvature.faces import Kinks
 from vrjax.curvature.flat import Flat
-from vrjax.problems.base import Problem, Terms
+from vrjax.problems.base import Problem
 from vrjax.problems.finite_sum import FiniteSum, StreamedSum
 from vrjax.problems.linear import LinearProblem, StreamedLinearProblem
 from vrjax.problems.losses import BUILT_IN
 from vrjax.problems.penalties import GroupLasso, Penalty, Shares, is_box, is_built_in
+from vrjax.problems.terms import Terms
 
 _MOST_PARAMETERS_OFF_A_CHIP = 2**16  # with more, the arithmetic on them is better done there
 
@@ -79,6 +82,16 @@ class _FlatView(View):
         return {"trained": self.params(solution), "state": state.converted(self.params), "untrained": self.untrained}
 
 
+class Metric:
+    """A user's function of the params, for those of a view."""
+
+    def __init__(self, program: Program, view: View) -> None:
+        self.program, self.view, self.shapes = program, view, program.shapes
+
+    def __call__(self, params: PyTree) -> PyTree:
+        return cache.even_on_host(Program.__call__, self.program, self.view.params(params))
+
+
 def view_of(problem: Problem) -> View:
     return _FlatView(problem) if isinstance(problem, FiniteSum) else View(problem)
 
@@ -86,7 +99,7 @@ def view_of(problem: Problem) -> View:
 def evaluated(function: Callable[[Any], PyTree], problem: Problem) -> PyTree:
     """A function of a problem that is written over `core.arrays`: on the host if that can be, or else compiled."""
     if not can_take(problem):
-        return kept.jit(function)(problem)
+        return cache.jit(function)(problem)
     with arrays.on_host():
         return function(view_of(problem).problem)
 
@@ -241,13 +254,13 @@ class _OwnPenalty(Penalty):
         return trees.cast_like(trees.unravel(vector, self.like), self.like)
 
 
-@kept.jit
+@cache.jit
 @arrays.on_host(False)
 def _value(own: _OwnPenalty, vector: Any) -> Array:
     return own.penalty.value(own.tree(vector))
 
 
-@kept.jit
+@cache.jit
 @arrays.on_host(False)
 def _prox(own: _OwnPenalty, vector: Any, step_size: Any) -> Array:
     leaves = jax.tree.leaves(own.penalty.prox(own.tree(vector), step_size))

@@ -10,8 +10,8 @@ from pathlib import Path
 import jax
 
 from vrjax import plot
+from vrjax.backends.runtime import cache
 from vrjax.cli import methods, options, outputs, reference, task
-from vrjax.core import kept
 from vrjax.driver.result import Result
 from vrjax.driver.solve import solve
 
@@ -78,10 +78,10 @@ def run(args: argparse.Namespace) -> None:
 def _timed(run: Callable[[], Result]) -> tuple[Result, float]:
     """A run that has needed one more program, as for a review, is timed again."""
     for _ in range(2):
-        programs, began = kept.program.cache_info().misses, time.perf_counter()
+        programs, began = cache.program.cache_info().misses, time.perf_counter()
         result = jax.block_until_ready(run())
         seconds = time.perf_counter() - began
-        if kept.program.cache_info().misses == programs:
+        if cache.program.cache_info().misses == programs:
             break
     return result, seconds
 

@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 from vrjax import plot
+from vrjax.backends.runtime import cache
 from vrjax.cli import methods, options, outputs, reference, task
-from vrjax.core import kept
 from vrjax.driver.result import Status
 from vrjax.driver.solve import solve
-from vrjax.methods.base import Method
 from vrjax.methods.from_optax import FromOptax
+from vrjax.methods.parts.base import Method
 from vrjax.methods.sdca import Sdca
 from vrjax.problems.base import Problem
 from vrjax.sweeps.grid import axes_of
@@ -146,7 +146,7 @@ def _default_grid(problem: Problem, method: Method) -> dict[str, np.ndarray]:
     return {"step_size": own * _STEP_FACTORS}
 
 
-@kept.jit
+@cache.jit
 def _start(problem: Problem, method: Method) -> Any:
     return method.init(problem, jax.random.key(0))
 

@@ -50,6 +50,11 @@ def number(name: str, value: Any, *, positive: bool = False, at_least: float = 0
     return value
 
 
+def is_positive(weight: Scalar) -> bool:
+    """Whether it is known to be. A traced one is not."""
+    return not is_traced(weight) and bool(weight > 0)
+
+
 def optional(name: str, **limits: Any) -> Callable[[Any], Scalar | None]:
     """`number` as a converter, for a setting that may be None."""
     return lambda value: None if value is None else number(name, value, **limits)

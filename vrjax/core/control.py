@@ -7,13 +7,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
 
-from vrjax.core import trees
+from vrjax.core import derivatives, trees
 from vrjax.core.arrays import is_on_host
 from vrjax.core.trees import PyTree
 
@@ -72,21 +74,33 @@ def only_if(due: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyT
     return lax.cond(any_run(due), lambda: trees.select(due, compute(), otherwise), lambda: otherwise)
 
 
-def when(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, otherwise: PyTree) -> PyTree:
-    """`compute(inputs)` if `due`, else `otherwise`, for work that is costly and seldom due.
+def when(condition: ArrayLike, function: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`function()` if the condition holds, and else `otherwise`, for work that is costly and seldom due.
 
-    Under `vmap` only the runs that are due pay for it. `compute` must not close over traced values.
+    Under `vmap`, as in a sweep, `lax.cond` would do the work for every run at every step. Here only the runs whose
+    condition holds pay for it, and only then. The function may close over any value, and must return arrays with the
+    structure, shapes and dtypes of `otherwise`.
+
+    Examples:
+        >>> def root_if_positive(x):
+        ...     return vr.when(x > 0, lambda: jnp.sqrt(x), otherwise=x)
+        >>> print(jax.vmap(root_if_positive)(jnp.array([-1.0, 4.0])))
+        [-1.  2.]
     """
     if is_on_host():
-        return compute(inputs) if due else otherwise
-    return _when(due, compute, inputs, otherwise)
+        return function() if condition else otherwise
+    if jnp.shape(condition) != ():
+        raise ValueError(f"condition must be one truth value, but has shape {jnp.shape(condition)}. Use jnp.where.")
+    # The values that it reads become inputs, so that the rule for `vmap` sees which differ between the runs.
+    inputs, code = eqx.partition(eqx.filter_closure_convert(lambda: function()), eqx.is_array)
+    return _when(jnp.asarray(condition, bool), lambda inputs: eqx.combine(inputs, code)(), inputs, otherwise)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _when(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, otherwise: PyTree) -> PyTree:
     @custom_vmap
     def choose(due: Array, inputs: PyTree, otherwise: PyTree) -> PyTree:
-        return _once_if(due, compute, inputs, otherwise)
+        return lax.cond(due, lambda: compute(inputs), lambda: otherwise)
 
     @choose.def_vmap
     def choose_batched(size: int, batched: Any, due: Array, inputs: PyTree, otherwise: PyTree) -> tuple[PyTree, PyTree]:
@@ -100,20 +114,26 @@ def _when(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, other
             outputs = _run_by_run(due, compute, inputs, inputs_batched, otherwise)
         else:
             axes = jax.tree.map(lambda has_runs: 0 if has_runs else None, inputs_batched)
-            outputs = when(due, jax.vmap(compute, in_axes=(axes,), axis_size=size), inputs, otherwise)
+            outputs = _when(due, jax.vmap(compute, in_axes=(axes,), axis_size=size), inputs, otherwise)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return choose(due, inputs, otherwise)
 
 
-@_when.defjvp
-def _when_jvp(compute: Callable[[PyTree], PyTree], primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    # Neither custom_vmap nor a while loop can be transposed; a plain cond can.
-    return jax.jvp(partial(_once_if, primals[0], compute), primals[1:], tangents[1:])
+@partial(_when.defjvp, symbolic_zeros=True)
+def _when_jvp(compute: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    """Neither custom_vmap nor a while loop can be transposed, so under `vmap` all runs compute if any must."""
+    due = primals[0]
 
+    def chosen(inputs: PyTree, otherwise: PyTree) -> PyTree:
+        return only_if(due, lambda: compute(inputs), otherwise)
 
-def _once_if(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, otherwise: PyTree) -> PyTree:
-    return lax.cond(due, lambda: compute(inputs), lambda: otherwise)
+    # The inputs' tangents are masked, or a NaN in a run that is not due would reach its gradient.
+    count = len(jax.tree.leaves(primals[1]))
+    seeds = {
+        place: jnp.where(due, x, 0) if place < count else x for place, x in derivatives.moving(tangents[1:]).items()
+    }
+    return derivatives.along(chosen, primals[1:], seeds)
 
 
 def _run_by_run(

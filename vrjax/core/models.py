@@ -113,6 +113,11 @@ def map_variables(change: Callable[[Any], Any], model: PyTree) -> PyTree:
     )
 
 
+def pure(model: PyTree) -> PyTree:
+    """With each NNX variable's value in its place."""
+    return map_variables(lambda variable: variable.get_value(), model)
+
+
 def call(function: Callable[..., Any], model: PyTree, *inputs: Any) -> tuple[Any, dict[int, Any]]:
     """The function's output, and the new values of the NNX variables that it changed, by their places."""
     held = variables(model)

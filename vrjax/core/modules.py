@@ -3,9 +3,16 @@
 import dataclasses
 import functools
 import inspect
-from typing import TYPE_CHECKING, Any
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
+
+from vrjax.core.trees import PyTree
+
+Path = tuple[str, ...]  # of fields
+ModuleT = TypeVar("ModuleT")
 
 
 @functools.cache
@@ -52,7 +59,17 @@ def changed(module: Any, kind: type | None = None, /, **changes: Any) -> Any:
     return copy
 
 
-def with_field(module: Any, path: tuple[str, ...], value: Any) -> Any:
+def at_path(module: object, path: Path) -> PyTree:
+    return functools.reduce(getattr, path, module)
+
+
+def with_fields(module: ModuleT, values: Mapping[Path, object]) -> ModuleT:
+    for path, value in values.items():
+        module = with_field(module, path, value)
+    return module
+
+
+def with_field(module: Any, path: Path, value: object) -> Any:
     """A copy with the field at `path` replaced, static or not. Nothing is converted or checked."""
     if isinstance(module, dict):
         return type(module)(module | {path[0]: value})
@@ -60,6 +77,10 @@ def with_field(module: Any, path: tuple[str, ...], value: Any) -> Any:
     if isinstance(module, eqx.Module):
         return changed(module, **{path[0]: value})
     return type(module)(**vars(module) | {path[0]: value})
+
+
+def snake_name(module: eqx.Module) -> str:
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(module).__name__).lower()
 
 
 def settings_of(module: Any) -> dict[str, Any]:

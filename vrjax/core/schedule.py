@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from vrjax.core import checks
 from vrjax.core.arrays import xp
@@ -13,14 +14,17 @@ from vrjax.core.arrays import xp
 class Schedule(eqx.Module):
     """A function of the step count, kept out of the leaves."""
 
-    function: Callable[[Array], Any] = eqx.field(static=True)
+    function: Callable[[Array], ArrayLike] = eqx.field(static=True)
 
 
-def number_or_schedule(name: str, value: Any, **limits: Any) -> Any:
+Setting = checks.Scalar | Schedule | Callable[[Array], ArrayLike]
+
+
+def number_or_schedule(name: str, value: Setting, **limits: Any) -> checks.Scalar | Schedule:
     if isinstance(value, Schedule):
         return value
     return Schedule(value) if callable(value) else checks.number(name, value, **limits)
 
 
-def value_at(setting: Any, count: Array, dtype: Any) -> Array:
+def value_at(setting: Setting, count: Array, dtype: DTypeLike) -> Array:
     return xp.asarray(setting.function(count) if isinstance(setting, Schedule) else setting).astype(dtype)

@@ -1,5 +1,7 @@
 """A counter-based generator, in 32-bit arithmetic that the kernel repeats exactly."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -7,6 +9,20 @@ from jax.typing import ArrayLike
 from vrjax.core.arrays import xp
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def key_words(key: Array) -> Array:
+    """Two uint32 words from a typed or a raw JAX key."""
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if is_typed else key
+    if getattr(words, "dtype", None) != np.uint32 or words.ndim != 1:
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+    return words if len(words) == 2 else _hashed(key)
+
+
+@jax.custom_batching.sequential_vmap  # mapped as they are, the rbg generators use the first key for all
+def _hashed(key: Array) -> Array:
+    return jax.random.bits(key, (2,), jnp.uint32)
 
 
 def threefry(key: Array, first: ArrayLike, second: ArrayLike = 0) -> tuple[Array, Array]:

@@ -86,6 +86,16 @@ def all_finite(tree: PyTree) -> Array:
     return xp.all(xp.stack([xp.all(xp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
+def shapes(tree: PyTree) -> PyTree:
+    return jax.tree.map(np.shape, tree)
+
+
+def have_same_shapes(a: PyTree, b: PyTree) -> bool:
+    return jax.tree.structure(a) == jax.tree.structure(b) and all(
+        np.shape(x) == np.shape(y) for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    )
+
+
 def are_equal(a: PyTree, b: PyTree) -> bool:
     """Compared on the host, so that it gives a plain answer under `jit` too."""
     structures = {jax.tree.structure(tree) for tree in (a, b)}

@@ -10,7 +10,8 @@ from vrjax.core import arrays, control
 from vrjax.core.arrays import xp
 from vrjax.core.trees import PyTree
 from vrjax.curvature.flat import Flat
-from vrjax.problems.base import Problem, Terms
+from vrjax.problems.base import Problem
+from vrjax.problems.terms import Terms
 
 _MOST_IN_A_PART = 2**12  # terms
 

@@ -13,19 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax import native
-from vrjax._compat.defaults import every_default
-from vrjax.backends import hosted
-from vrjax.core import arrays, checks, kept, memory, platform
+from vrjax._compat.defaults import choose_by_shape, every_default
+from vrjax.backends import hosted, native
+from vrjax.backends.runtime import cache
+from vrjax.backends.runtime.program import Program
+from vrjax.core import arrays, checks, memory, platform
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
-from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 from vrjax.driver import loop
-from vrjax.driver.default_method import choose_by_shape, choose_for_host, choose_method, restart
+from vrjax.driver.default_method import choose_for_host, choose_method, restart
 from vrjax.driver.job import Job
 from vrjax.driver.result import NotKept, Result
-from vrjax.methods.base import Method, refuse_optax
+from vrjax.methods.parts.base import Method, batch_size_of
+from vrjax.methods.parts.stochastic import refuse_optax
 from vrjax.problems import reader
 from vrjax.problems.base import Problem
 
@@ -142,7 +143,7 @@ def _use_kernel(problem: Problem, method: Method, backend: Backend) -> bool:
 
 
 def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
-    if (batch := method.terms_a_step(problem)) is None:
+    if (batch := batch_size_of(method)) is None:
         return
     if batch == 1 and platform.is_accelerator(problem):
         _warn_of_single_terms()
@@ -163,7 +164,7 @@ def _warn_of_single_terms() -> None:
 
 
 def _terms_shapes(problem: Problem, batch: int) -> Any:
-    terms = kept.program(type(problem).terms, (kept.layout(problem), batch))
+    terms = cache.program(type(problem).terms, (cache.layout(problem), batch))
     return terms.eval_shape(problem, jax.ShapeDtypeStruct((batch,), np.int32))
 
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core import kept, trees
+from vrjax.backends.runtime import cache
+from vrjax.core import trees
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
 from vrjax.driver import loop
@@ -19,7 +20,7 @@ def raise_at_first(job: Job, start: tuple[Any, ...], result: Result) -> None:
     with jax.debug_nans(False):
         if result.status != Status.DIVERGED or not jnp.isnan(result.objective):
             return
-        params = _last_finite(job, kept.jit(loop.begin)(job, *start).state, result.state.clock.steps)
+        params = _last_finite(job, cache.jit(loop.begin)(job, *start).state, result.state.clock.steps)
     with jax.disable_jit():
         job.problem.mean_loss_and_gradient(params)
     raise FloatingPointError(
@@ -28,7 +29,7 @@ def raise_at_first(job: Job, start: tuple[Any, ...], result: Result) -> None:
     )
 
 
-@kept.jit
+@cache.jit
 def _last_finite(job: Job, state: Any, steps: Count) -> PyTree:
     def goes_on(pair: tuple[PyTree, Any]) -> Array:
         return trees.all_finite(pair[1].params) & ~pair[1].clock.steps.reached(steps)

@@ -3,31 +3,30 @@
 import math
 from typing import Any
 
+from vrjax._compat.defaults import choose_by_shape
 from vrjax.backends import hosted
 from vrjax.core import memory, platform
+from vrjax.core.checks import is_positive
 from vrjax.core.trees import PyTree
 from vrjax.curvature.sketch import MOST_AT_FULL_RANK
-from vrjax.driver import method_costs as costs
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
-from vrjax.methods.base import Method, batch_size_of, is_positive
 from vrjax.methods.catalyst import catalyst
-from vrjax.methods.descent import DescentMethod
 from vrjax.methods.lazy_newton import LazyNewton
 from vrjax.methods.lbfgs import Lbfgs
-from vrjax.methods.nesterov import nesterov
-from vrjax.methods.newton import Newton, can_take, newton
+from vrjax.methods.newton import Newton, can_take
+from vrjax.methods.parts import costs
+from vrjax.methods.parts.base import Method, batch_size_of
+from vrjax.methods.parts.descent import DescentMethod
 from vrjax.methods.pegasos import pegasos
-from vrjax.methods.point_saga import point_saga
 from vrjax.methods.preconditioned_svrg import preconditioned_svrg
 from vrjax.methods.saga import saga
-from vrjax.methods.sdca import sdca
 from vrjax.methods.sgd import sgd
 from vrjax.methods.shrinking_sdca import ShrinkingSdca, ShrinkingSdcaState
 from vrjax.methods.working_set import WorkingSet
 from vrjax.problems import columns
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
-from vrjax.problems.losses import BY_NAME, Hinge, Poisson, SmoothHinge, Squared, SquaredHinge, defines
+from vrjax.problems.losses import BUILT_IN, Hinge, Poisson, SmoothHinge, Squared, SquaredHinge, defines
 from vrjax.problems.penalties import is_built_in
 from vrjax.problems.rows import DenseRows
 from vrjax.samplers import lipschitz, shuffled
@@ -35,7 +34,6 @@ from vrjax.samplers import lipschitz, shuffled
 _TERMS_A_PARAMETER, _MANY_TERMS = 200, 2**17  # from which an epoch gains more than the passes that it costs
 _EPOCH_BATCH = 2**12
 _ACCELERATOR_BATCH, _MOST_FOR_FULL_PASSES = 256, 1024  # the second is Newton's, in parameters
-_EVEN_ROWS = 3  # the largest tau at which reshuffling is preferred to importance sampling
 
 
 def choose_for_host(problem: Problem, has_kernel: bool) -> Method:
@@ -89,7 +87,7 @@ def choose_method(problem: Problem, must_unroll: bool = False) -> Method:
 
 def _linear_choice(problem: LinearProblem, must_unroll: bool) -> Method | None:
     """The methods for the built-in losses, where they beat the general rules."""
-    if type(problem.loss) not in BY_NAME.values() or not can_take(problem):
+    if type(problem.loss) not in BUILT_IN or not can_take(problem):
         return None
     is_sequential = not (problem.devices or platform.is_accelerator(problem))  # one thing at a time is cheap
     if problem.class_count:
@@ -141,7 +139,7 @@ def _many_classes(problem: LinearProblem) -> Method | None:
         return None
     if not ((passes <= costs.FEW_PASSES or costs.is_wide(problem)) and smoothness.any() and columns.are_tidy(problem)):
         return None
-    is_even = smoothness.max() <= _EVEN_ROWS * smoothness.mean()
+    is_even = smoothness.max() <= costs.EVEN_ROWS * smoothness.mean()
     largest = smoothness.max() if is_even else 2 / (1 / smoothness.max() + 1 / smoothness.mean())
     # SAGA is stable up to a step of 1 / L, even were every row's curvature at its bound, which few are.
     method = saga(0.8 / float(largest), shuffled() if is_even else lipschitz(mix=0.5))
@@ -181,30 +179,3 @@ def _has_kernel_steps(problem: LinearProblem) -> bool:
     is_known = costs.has_quick_steps(problem) and defines(problem.loss, "prox_derivative")
     is_known &= not isinstance(problem.loss, Poisson)  # no step size is safe for it
     return is_known and not platform.is_accelerator(problem)
-
-
-def choose_by_shape(problem: Problem) -> Method:
-    """The choice for tidy columns, among the methods that take no preconditioner.
-
-    These rules must stay as they are: stored states and sweep folders that name no method were made by them.
-    """
-    if isinstance(problem, LinearProblem) and problem.is_smooth and can_take(problem) and costs.newton_pays(problem):
-        return newton()
-    general = saga(sampler=lipschitz(mix=0.5)) if problem.is_smooth else sgd(average=True)
-    if not isinstance(problem, LinearProblem):
-        return general
-    if not costs.has_quick_steps(problem):
-        return nesterov() if costs.is_wide(problem) and problem.is_smooth else general
-    if not defines(problem.loss, "prox_derivative"):
-        return general
-    may_have_l1 = costs.may_have_l1(problem)
-    if may_have_l1 and problem.is_smooth and (problem.intercept or not is_positive(problem.l2)):
-        return catalyst(general)
-    if may_have_l1 and problem.intercept:
-        return general
-    if not problem.is_smooth and not problem.intercept and is_positive(problem.l2):
-        return sdca(shuffled())
-    smoothness = costs.row_smoothness(problem)
-    is_even = smoothness is not None and smoothness.max() <= _EVEN_ROWS * smoothness.mean()
-    sampler = shuffled() if is_even else lipschitz(mix=0.5)
-    return catalyst(sdca(sampler)) if may_have_l1 else point_saga(sampler=sampler)

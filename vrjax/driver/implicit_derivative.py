@@ -1,6 +1,7 @@
 """The derivative of a minimum, by the implicit function theorem: it moves so that the objective stays level there."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,14 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax import native
-from vrjax.core import derivatives, kept, trees
+from vrjax.backends import native
+from vrjax.backends.runtime import cache
+from vrjax.core import derivatives, trees
 from vrjax.core.trees import PyTree
 from vrjax.curvature import sketch
 from vrjax.curvature.faces import Face, Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.curvature.local_model import LocalModel, conjugate_gradients
 from vrjax.curvature.preconditioner import Dense, damping_share
+from vrjax.driver.result import Result
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.penalties import is_built_in
@@ -38,22 +41,29 @@ def obstacle(problem: Problem) -> str | None:
     return None if is_built_in(problem.penalty) else f"the penalty {type(problem.penalty).__name__} is not built in"
 
 
+def at_minimum(problem: Problem, result: Result, use_kernel: bool = False) -> Result:
+    """The result, with the derivative of the problem's minimum in place of its own."""
+    means, state = Means(use_kernel, result.method.traits.forms_hessian), result.state
+    params, objective = as_minimum(means, problem, result.trained, result.objective, state.clock.stream)
+    change = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(old), new - old, 0), params, result.trained)
+    return replace(
+        result, trained=params, objective=objective, state=replace(state, params=trees.add(state.params, change))
+    )
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def as_minimum(means: Means, problem: Problem, params: PyTree, objective: Array, key: Array) -> Any:
-    """`params` and their `objective`, with the derivatives of the problem's minimum in place of their own."""
     return params, objective
 
 
+@partial(as_minimum.defjvp, symbolic_zeros=True)
 def _as_minimum_jvp(means: Means, primals: Any, tangents: Any) -> tuple[Any, Any]:
     params, objective = as_minimum(means, *primals)  # so that higher derivatives are right too
     moving = derivatives.moving(tangents[:2])
     return (params, objective), _tangents(primals[0], params, primals[3], moving, means=means)
 
 
-as_minimum.defjvp(_as_minimum_jvp, symbolic_zeros=True)
-
-
-@partial(kept.jit, static="means")
+@partial(cache.jit, static="means")
 def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Array], means: Means) -> Any:
     """One Newton step on the params' own tangent, within the face of the penalty that they lie on."""
     constant, at = lax.stop_gradient((problem, params))

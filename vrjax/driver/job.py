@@ -1,19 +1,19 @@
-"""What the loop is given, and what it carries from one pause to the next."""
+"""What the loop is given, and what it carries from one stopping test to the next."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 from jax import Array
 
-from vrjax import native
+from vrjax.backends import native
+from vrjax.backends.runtime.program import Program
 from vrjax.core.count import Count
 from vrjax.core.modules import Plain, with_field
-from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
-from vrjax.driver.result import MetricTrace, Trace
-from vrjax.driver.review_timing import Watch
-from vrjax.methods.base import Method
-from vrjax.problems.base import Assessment, Problem, Yardsticks
+from vrjax.driver.history import History
+from vrjax.driver.result import AnyTrace
+from vrjax.methods.parts.base import Method
+from vrjax.problems.base import Assessment, Baseline, Problem
 
 
 class Job(Plain):
@@ -43,15 +43,15 @@ class Report(NamedTuple):
 class Carry(NamedTuple):
     state: Any
     stopped_state: Any  # None unless the job may be batched
-    yardsticks: Yardsticks
+    baseline: Baseline
     first_objective: Array  # the higher of the run's and the problem's own
     own_first_objective: Array  # the run's; if it was resumed, the same higher one
     limit: Count  # the evaluations at which the budget is spent
     target: Count  # those at which the steps next pause
-    pauses: Array
+    tests: Array
     spent: Array
     status: Array
-    watch: Watch
-    in_doubt: Array  # whether the status waits for a review
+    history: History
+    is_unverified: Array  # whether the status waits for a verdict
     report: Report
-    trace: Trace | MetricTrace | None
+    trace: AnyTrace | None

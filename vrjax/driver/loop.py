@@ -6,33 +6,33 @@ counters and draws, and no step has to select between two tables.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 from jax import Array
 
-from vrjax import native
+from vrjax.backends import native
 from vrjax.backends.grid_steps import stepper
+from vrjax.backends.runtime import cache
+from vrjax.backends.runtime.cpu_programs import by_platform
 from vrjax.backends.step_blocks import Blocks
-from vrjax.core import control, kept
+from vrjax.core import control
 from vrjax.core.arrays import xp
 from vrjax.core.count import Count
-from vrjax.core.cpu_programs import by_platform
 from vrjax.core.modules import changed
 from vrjax.core.trees import PyTree
+from vrjax.driver.history import History
 from vrjax.driver.job import Carry, Job, Report
-from vrjax.driver.pause import pause, report_on, trace_entry
 from vrjax.driver.result import Result, Status
-from vrjax.driver.review_timing import Watch
-from vrjax.methods.base import State
+from vrjax.driver.stopping import report_on, tested, trace_entry
+from vrjax.methods.parts.base import State
 from vrjax.problems.base import Assessment
 
 
 def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Carry:
     problem = job.working_problem
     # With a constraint, even the problem's own start may be outside, where the objective is infinite.
-    yardsticks, is_known = problem.yardsticks(), state is None and params is None and problem.penalty is None
+    baseline, is_known = problem.baseline(), state is None and params is None and problem.penalty is None
     if state is None:
         assert key is not None
         method = native.accelerate_samplers(job.method) if job.use_kernel else job.method
@@ -45,51 +45,55 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
     limit = Count(already.laps + job.budget.laps, already.rest).plus(job.budget.rest, problem.n)
     unknown = xp.full((), xp.nan, problem.dtype)
     untested = Assessment(unknown, unknown, unknown)
-    blank = trace_entry(job, xp.full((), xp.nan, float), untested, state.params, False)
+    blank = job.trace_length and trace_entry(job, state, untested, state.params, False)
     return Carry(
         state=state,
         stopped_state=state if job.may_be_batched else None,
-        yardsticks=yardsticks,
-        first_objective=yardsticks.objective if is_known else unknown,
-        own_first_objective=yardsticks.objective if params is None else unknown,
+        baseline=baseline,
+        first_objective=baseline.objective if is_known else unknown,
+        own_first_objective=baseline.objective if params is None else unknown,
         limit=limit,
         target=state.clock.evaluations,
-        pauses=xp.zeros((), xp.int32),
+        tests=xp.zeros((), xp.int32),
         spent=xp.zeros((), bool),
         status=xp.int32(Status.RUNNING),
-        # A method that descends gains another digit for less than a review that fails would cost.
-        watch=Watch.start(state.passes, problem.dtype, 10 if job.method.traits.descends else 1),
-        in_doubt=xp.zeros((), bool),
+        # A method that descends gains another digit for less than a verdict that fails would cost.
+        history=History.start(state.passes, problem.dtype, 10 if job.method.traits.descends else 1),
+        is_unverified=xp.zeros((), bool),
         report=Report(state.params, untested),
-        trace=jax.tree.map(partial(xp.full, job.trace_length), blank) if job.trace_length else None,
+        trace=jax.tree.map(lambda x: xp.full(job.trace_length, xp.nan, x.dtype), blank) if job.trace_length else None,
     )
 
 
 def first_shapes(job: Job, *start: Any) -> Carry:
     """Those of `begin`'s carry."""
     job = changed(job, problem=job.problem.as_shapes())
-    return kept.program(begin, kept.layout((job, start))).eval_shape(job, *start)
+    return cache.program(begin, cache.layout((job, start))).eval_shape(job, *start)
 
 
-def proceed(job: Job, carry: Carry, fuel: Array | int | None) -> Carry:
-    """Run until every run has stopped, one is in doubt, or `fuel` steps or kernel calls are made.
+def proceed(job: Job, carry: Carry, most_steps: Array | int | None) -> Carry:
+    """Run until every run has stopped, one waits for a verdict, or `most_steps` steps or kernel calls are made.
 
-    Fuel never changes the iterates.
+    That limit never changes the iterates.
     """
 
     def unfinished(loop: tuple[Carry, Array]) -> Array:
-        return control.any_run(loop[0].status == Status.RUNNING) & ~control.any_run(loop[0].in_doubt) & (loop[1] > 0)
+        return (
+            control.any_run(loop[0].status == Status.RUNNING) & ~control.any_run(loop[0].is_unverified) & (loop[1] > 0)
+        )
 
-    def advance_and_pause(loop: tuple[Carry, Array]) -> tuple[Carry, Array]:
+    def advance_and_test(loop: tuple[Carry, Array]) -> tuple[Carry, Array]:
         carry, left = loop
         state, left = _advance(job, carry, left)
-        return pause(job, carry._replace(state=state)), plenty if fuel is None else left
+        return tested(job, carry._replace(state=state)), plenty if most_steps is None else left
 
     plenty = xp.int32(2**31 - 1)
-    return control.while_loop(unfinished, advance_and_pause, (carry, plenty if fuel is None else xp.int32(fuel)))[0]
+    return control.while_loop(
+        unfinished, advance_and_test, (carry, plenty if most_steps is None else xp.int32(most_steps))
+    )[0]
 
 
-def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
+def _advance(job: Job, carry: Carry, most_steps: Array) -> tuple[Any, Array]:
     """Step towards the target, and no further than the first step that reaches it."""
     problem, running = job.working_problem, carry.status == Status.RUNNING
 
@@ -109,9 +113,9 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
 
     def in_jax() -> tuple[Any, Array]:
         is_spare = job.use_kernel and jax.default_backend() == "cpu"  # if this branch is traced, it never runs
-        blocks = None if is_spare else Blocks.of(problem, job.method)
+        blocks = None if is_spare else Blocks.of(problem, job.method, carry.state)
         if blocks is None:
-            return one_by_one(on_the_way, (carry.state, fuel))
+            return one_by_one(on_the_way, (carry.state, most_steps))
 
         def block_fits(loop: tuple[Any, Array]) -> Array:
             return on_the_way(loop) & blocks.fit(loop[0], carry.target, carry.spent)
@@ -120,12 +124,12 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
             loop = control.while_loop(block_fits, lambda loop: (blocks.take(loop[0]), loop[1] - blocks.length), loop)
             return one_by_one(lambda loop: on_the_way(loop) & ~block_fits(loop), loop)
 
-        return control.while_loop(on_the_way, blocks_then_steps, (carry.state, fuel))
+        return control.while_loop(on_the_way, blocks_then_steps, (carry.state, most_steps))
 
     def in_kernel() -> tuple[Any, Array]:
         limit = carry.target if job.trace_length else carry.limit
-        goal = native.Goal(carry.target, limit, job.tol, carry.yardsticks.objective)
-        return native.advance(problem, job.method, carry.state, goal, running), fuel - 1
+        goal = native.Goal(carry.target, limit, job.tol, carry.baseline.objective)
+        return native.advance(problem, job.method, carry.state, goal, running), most_steps - 1
 
     if job.use_kernel and native.has_loop(job.method):
         return by_platform(cpu=in_kernel, default=in_jax)
@@ -134,7 +138,7 @@ def _advance(job: Job, carry: Carry, fuel: Array) -> tuple[Any, Array]:
 
 def finish(job: Job, carry: Carry, interrupted: bool = False) -> Result:
     state = carry.stopped_state if job.may_be_batched and not interrupted else carry.state
-    report = report_on((job, state, carry.yardsticks)) if interrupted else carry.report
+    report = report_on(job, state, carry.baseline) if interrupted else carry.report
     overdraft = xp.maximum(state.clock.since(changed(state.clock, evaluations=carry.limit)), 0)
     state = changed(state, clock=changed(state.clock, overdraft=overdraft))
     ran_natively = (

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from vrjax.core.devices import to_host
+from vrjax.backends.runtime.devices import to_host
 from vrjax.driver.job import Carry
 
 

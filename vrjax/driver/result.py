@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
-from vrjax.core.devices import to_host
+from vrjax.backends.runtime.devices import to_host
+from vrjax.core import checks
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import Plain
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Method
+from vrjax.methods.parts.base import Method
 
 
 class Status(enum.IntEnum):
@@ -92,9 +92,8 @@ class Trace(NamedTuple):
     objective: Array
     gap: Array
 
-    @property
-    def metric(self) -> None:
-        return None
+    metric = property(lambda _: None)
+    recorded = property(lambda _: {})
 
 
 class MetricTrace(NamedTuple):
@@ -103,7 +102,28 @@ class MetricTrace(NamedTuple):
     passes: Array
     objective: Array
     gap: Array
-    metric: Any
+    metric: PyTree
+
+    recorded = property(lambda _: {})
+
+
+class RecordedTrace(NamedTuple):
+    """Likewise that of a method that records numbers of its own."""
+
+    passes: Array
+    objective: Array
+    gap: Array
+    metric: PyTree
+    recorded: dict[str, Array]
+
+
+AnyTrace = Trace | MetricTrace | RecordedTrace
+
+
+def trace_of(passes: Array, objective: Array, gap: Array, metric: PyTree, recorded: dict[str, Array]) -> AnyTrace:
+    if recorded:
+        return RecordedTrace(passes, objective, gap, metric, recorded)
+    return Trace(passes, objective, gap) if metric is None else MetricTrace(passes, objective, gap, metric)
 
 
 class NotKept(eqx.Module):
@@ -119,7 +139,7 @@ class Outcome(Plain):
     error: Array
     passes: Array
     status_code: Array
-    trace: Trace | MetricTrace | None
+    trace: AnyTrace | None
     ran_natively: Array
 
     @property
@@ -143,12 +163,12 @@ class Result(Outcome):
             stopping test's own are not counted.
         state: The method's state, for `solve(..., state=)`.
         trace: With `trace=True`, the run's `passes`, `objective` and `gap` at the start and after each pass.
-            Its `metric` is None unless `solve` was given one.
+            Its `metric` is None unless `solve` was given one, and its `recorded` has what the method's `record` gives.
         method: The method that ran, also when the library chose it.
         backend: "native" if the C++ kernel ran, else "jax".
     """
 
-    state: Any
+    state: PyTree
     method: Method
     untrained: Frozen | None
 
@@ -175,5 +195,5 @@ class Result(Outcome):
         )
 
 
-def _is_one_value(array: Any) -> bool:
-    return np.ndim(array) == 0 and not isinstance(array, Tracer)
+def _is_one_value(array: Array) -> bool:
+    return np.ndim(array) == 0 and not checks.is_traced(array)

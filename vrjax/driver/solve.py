@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from vrjax._compat import lbfgs as former_lbfgs
-from vrjax.core import checks, meshes, transfers, varying
+from vrjax.backends.runtime import meshes, transfers, varying
+from vrjax.core import checks
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
-from vrjax.driver import debug_nans, host_loop, implicit_derivative, traced_loop, unrolled_derivative
+from vrjax.driver import debug_nans, host_loop
 from vrjax.driver.arguments import (
     Backend,
     check_state,
@@ -22,9 +23,10 @@ from vrjax.driver.arguments import (
     pruned,
     resumed_default,
 )
+from vrjax.driver.derivatives import Derivative, as_derivative
 from vrjax.driver.job import Job
 from vrjax.driver.result import Result
-from vrjax.methods.base import Method
+from vrjax.methods.parts.base import Method
 from vrjax.problems import reader
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
@@ -40,19 +42,16 @@ def solve(
     max_passes: Scalar = 1000,
     tol: Scalar | None = None,
     params: PyTree | None = None,
-    state: Any = None,
+    state: PyTree = None,
     trace: bool = False,
     progress: bool = False,
     backend: Backend = "auto",
     metric: Callable[[PyTree], Any] | None = None,
-    derivative: Literal["unrolled", "implicit"] = "unrolled",
+    derivative: Literal["unrolled", "implicit"] | Derivative = "unrolled",
 ) -> Result:
     """Minimise a problem. It works under `jit`, `vmap` and `grad`.
 
-    Derivatives flow through the result's params, objective and state. By default they are those of the steps taken,
-    on the JAX path, with the draws and the number of steps fixed, and their memory grows with `max_passes`. A warm
-    start that converges, or a preconditioned method at its minimum, gives the minimum's own derivative. The
-    methods `working_set` and `shrinking_sdca` borrow that of a run by another method, from the same start.
+    Derivatives flow through the result's params, objective and state.
 
     Ctrl-C raises `KeyboardInterrupt` as usual; the exception's `result` holds the run so far.
 
@@ -72,9 +71,9 @@ def solve(
         backend: "native" insists on the C++ kernel, "jax" avoids it, and "auto" takes it where it applies.
         metric: `metric(params)`, a number or a dict of numbers, such as a held-out loss. It is compiled, and fills
             `trace.metric` at each entry of the trace, which it turns on.
-        derivative: With "implicit", the derivative is that of the minimum, in the penalties, weights and data. It
-            costs about one more solve whatever `max_passes` is, and is right if the run has converged. It is NaN
-            for what differs between equally good minima.
+        derivative: `derivatives.of_steps()`; or `derivatives.of_minimum()`, for which "implicit" is short. The default,
+            "unrolled", is that of the steps, but the minimum's where those end before their derivative has settled,
+            as after a warm start. The manual's page on derivatives has its whole rule.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
@@ -84,15 +83,15 @@ def solve(
     """
     problem = gathered(problem) if backend == "native" else problem
     is_traced = checks.is_traced((problem, method, key, max_passes, tol, params, state)) or transfers.is_inside_jit()
-    state = former_lbfgs.migrated(problem, state)
+    state, kind = former_lbfgs.migrated(problem, state), as_derivative(derivative)
     if is_traced and getattr(problem, "is_streamed", False):
         reader.refuse("solve under jit, vmap or grad")
     if (is_default := method is None) and state is None:
-        method = checked_method(problem, None, is_traced and derivative == "unrolled", None if is_traced else backend)
+        method = checked_method(problem, None, is_traced and kind.needs_steps, None if is_traced else backend)
     elif is_default:
         method, params, state = resumed_default(problem, params, state)
     job = pruned(make_job(problem, method, max_passes, tol, trace, backend, metric))
-    _check_derivative(derivative, problem)
+    kind.check(job)
     if state is not None:
         check_state(job, state, key, params)
     else:
@@ -102,22 +101,13 @@ def solve(
     with jax.debug_nans(False):  # the loop holds NaN for what it does not know yet
         if is_traced or checks.is_traced(job.metric):
             is_tested = checks.is_traced(job.tol) or job.tol > 0
-            if derivative == "implicit":
-                return varying.alone(partial(traced_loop.run_to_minimum, is_tested), _loss, job, key, params, state)
             budget = None if checks.is_traced(max_passes) else float(max_passes)
-            return varying.alone(partial(unrolled_derivative.run, budget, is_tested), _loss, job, key, params, state)
+            return varying.alone(partial(kind.run, budget, is_tested), _loss, job, key, params, state)
         result = host_loop.run(job, (key, params, state), float(max_passes), progress, is_default)
     if jax.debug_nans.value:
         debug_nans.raise_at_first(job, (key, params, state), result)
     return result
 
 
-def _loss(job: Job, *start: Any) -> Array:
+def _loss(job: Job, *start: PyTree) -> Array:
     return job.problem.mean_loss(job.problem.initial_params())
-
-
-def _check_derivative(derivative: str, problem: Problem) -> None:
-    if derivative not in ("unrolled", "implicit"):
-        raise ValueError(f'derivative must be "unrolled" or "implicit", got {derivative!r}.')
-    if derivative == "implicit" and (obstacle := implicit_derivative.obstacle(problem)):
-        raise ValueError(f'derivative="implicit" cannot be taken, since {obstacle}. Use derivative="unrolled".')

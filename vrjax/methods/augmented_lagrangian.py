@@ -13,8 +13,9 @@ from vrjax.core import control
 from vrjax.core.arrays import xp
 from vrjax.core.modules import Plain, changed
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, Method, State, Traits
+from vrjax.methods.parts.base import Info, Method, State, Traits
 from vrjax.problems import duality
+from vrjax.problems.base import Assessment, Baseline
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import Hinge, MovedHinge
 
@@ -83,8 +84,8 @@ class AugmentedLagrangian(Method[LinearProblem, AugmentedLagrangianState]):
         evaluations = info.evaluations + xp.where(is_due, problem.n, 0).astype(xp.int32)
         return control.only_if(is_due, renewed, taken), info._replace(evaluations=evaluations)
 
-    def duals(self, state: AugmentedLagrangianState) -> Array:
-        return state.duals
+    def assess(self, problem: LinearProblem, state: AugmentedLagrangianState, baseline: Baseline) -> Assessment:
+        return problem.assess(state.params, baseline, state.duals)
 
     def resumed(self, problem: LinearProblem, state: AugmentedLagrangianState) -> AugmentedLagrangianState:
         state = changed(state, duals=duality.feasible(problem.terms(), state.duals))

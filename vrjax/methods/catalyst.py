@@ -9,12 +9,14 @@ from jax import Array
 from vrjax.core import checks, trees
 from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
+from vrjax.core.modules import changed
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, Method, State, Traits, require_smooth
+from vrjax.gradients.requirements import require_smooth
+from vrjax.methods.parts.base import Info, Method, State, Traits
 from vrjax.methods.saga import Saga
 from vrjax.methods.sdca import Sdca
 from vrjax.methods.svrg import Svrg
-from vrjax.problems.base import Problem
+from vrjax.problems.base import Assessment, Baseline, Problem
 
 
 class CatalystState(State):
@@ -45,19 +47,19 @@ class Catalyst(Method[Problem, CatalystState]):
 
     @property
     def traits(self) -> Traits:
-        return self.inner.traits._replace(has_even_steps=False)
+        return self.inner.traits
 
     def check(self, problem: Any) -> None:
         if not isinstance(self.inner, Sdca):
-            require_smooth(self.inner, problem)
-        self.inner.check(replace(problem, l2=1.0))
+            require_smooth(self.inner.name, problem)
+        self.inner.check(changed(problem, l2=1.0))
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> CatalystState:
         self.check(problem)
         mu, kappa = problem.strong_convexity, self.kappa
         if kappa is None:
-            sampler_state = self.inner.start_sampler(problem)
-            balanced = self.inner.batch_smoothness(problem, sampler_state) / (problem.n / self.inner.batch_size + 1)
+            smoothness = self.inner.smoothness(problem, self.inner.start_sampler(problem))
+            balanced = smoothness.of_batch() / (problem.n / self.inner.batch_size + 1)
             kappa = xp.where(balanced > mu, balanced - mu, balanced)
         kappa, centre = xp.asarray(kappa, problem.dtype), problem.penalised(problem.initial_params(params))
         inner = self.inner.init(problem.anchored(kappa, centre), key, params)
@@ -87,14 +89,18 @@ class Catalyst(Method[Problem, CatalystState]):
         inner, info = self.inner.step(problem.anchored(state.kappa, state.centre), state.inner)
         return state.with_inner(inner, 1), info
 
+    def step_within_epoch(self, problem: Problem, state: CatalystState) -> tuple[CatalystState, Info]:
+        inner, info = self.inner.step_within_epoch(problem.anchored(state.kappa, state.centre), state.inner)
+        return state.with_inner(inner, 1), info
+
     def resumed(self, problem: Problem, state: CatalystState) -> CatalystState:
         return state.with_inner(self.inner.resumed(problem.anchored(state.kappa, state.centre), state.inner), 0)
 
     def least_evaluations(self, problem: Problem) -> int:
         return self.inner.least_evaluations(problem)
 
-    def duals(self, state: CatalystState) -> Array | None:
-        return self.inner.duals(state.rest)
+    def assess(self, problem: Problem, state: CatalystState, baseline: Baseline) -> Assessment:
+        return self.inner.assess(problem, state.inner, baseline)
 
     def _length(self, problem: Problem, inner: Any) -> Array:
         if isinstance(self.inner, Svrg):

@@ -18,7 +18,11 @@ from jax import Array
 from vrjax.core import checks, trees
 from vrjax.core.schedule import Schedule, number_or_schedule, value_at
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, StochasticMethod, StochasticState, Traits, fields_of
+from vrjax.gradients.base import Estimator
+from vrjax.gradients.plain import Plain
+from vrjax.methods.parts.base import Info, Traits
+from vrjax.methods.parts.epochs import UpdateRule
+from vrjax.methods.parts.stochastic import StochasticState
 from vrjax.problems.base import Problem
 from vrjax.problems.penalties import in_shares, is_box
 from vrjax.samplers import Sampler
@@ -47,7 +51,12 @@ class OptaxState(StochasticState):
     opt_state: Any
 
 
-class FromOptax(StochasticMethod[Problem, OptaxState]):
+class EstimatorOptaxState(OptaxState):
+    estimator: PyTree
+    steps_left: Array | None
+
+
+class FromOptax(UpdateRule[OptaxState]):
     has_even_steps = True
 
     optimiser: Any = eqx.field(static=True)
@@ -59,7 +68,7 @@ class FromOptax(StochasticMethod[Problem, OptaxState]):
     @property
     def name(self) -> str:
         name = getattr(getattr(self.optimiser, "func", self.optimiser), "__name__", "optax")
-        return name if name.isidentifier() else "optax"
+        return self.named(name if name.isidentifier() else "optax")
 
     @property
     def traits(self) -> Traits:
@@ -71,9 +80,6 @@ class FromOptax(StochasticMethod[Problem, OptaxState]):
             raise ValueError(
                 f"{self.name} has no step size for the prox of {type(problem.penalty).__name__}. Use sgd or svrg."
             )
-
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        return jnp.ones((), problem.dtype)
 
     def transformation(self, dtype: Any) -> optax.GradientTransformationExtraArgs:
         if isinstance(self.optimiser, optax.GradientTransformation):
@@ -89,22 +95,24 @@ class FromOptax(StochasticMethod[Problem, OptaxState]):
         return optax.with_extra_args_support(built)
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> OptaxState:
-        start = self.start(problem, key, params)
-        state = OptaxState(*fields_of(start), self.transformation(problem.dtype).init(start.params))
+        setup = self.start(problem, key, params)
+        opt_state = self.transformation(problem.dtype).init(setup.start.params)
+        state = self.first_state(setup, OptaxState, EstimatorOptaxState, opt_state=opt_state)
         # Some optimisers change their state's dtypes in the first update, which a compiled loop does not allow.
-        after = jax.eval_shape(lambda state: self.step(problem, state)[0].opt_state, state)
+        after = jax.eval_shape(lambda state: self.step_within_epoch(problem, state)[0].opt_state, state)
         return replace(
             state, opt_state=jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state.opt_state, after)
         )
 
-    def step(self, problem: Problem, state: OptaxState) -> tuple[OptaxState, Info]:
-        draw, terms, weights, gradient, sampler = self.sampled_gradient(problem, state)
+    def step_within_epoch(self, problem: Problem, state: OptaxState) -> tuple[OptaxState, Info]:
+        found, state = self.estimated(problem, state)
+        gradient, batch = found.gradient, found.batch
         signs = in_shares(problem.shares.l1, jax.tree.map(jnp.sign, problem.penalised(state.params)))
         slope = trees.add_scaled(problem.smooth_slope(state.params, gradient), problem.penalty_weights[0], signs)
         gradient = problem.with_penalised(gradient, slope)
 
         def value_fn(params: PyTree) -> Array:
-            return jnp.sum(weights * terms.values(params)) + problem.penalty_value(params)
+            return jnp.sum(batch.weights * batch.terms.values(params)) + problem.penalty_value(params)
 
         updates, opt_state = self.transformation(problem.dtype).update(
             gradient, state.opt_state, state.params, value=value_fn(state.params), grad=gradient, value_fn=value_fn
@@ -114,9 +122,7 @@ class FromOptax(StochasticMethod[Problem, OptaxState]):
             inside = problem.penalty.prox(problem.penalised(params), jnp.ones((), problem.dtype))
             params = jax.tree.map(lambda x, like: x.astype(like.dtype), problem.with_penalised(params, inside), params)
         rate = value_at(self.numbers.get("learning_rate", 1), state.clock.count, problem.dtype)
-        clock = state.clock.tick(self.cost(draw))
-        after = replace(state, params=params, opt_state=opt_state, sampler=sampler, clock=clock)
-        return after, Info(rate, self.cost(draw), draw)
+        return self.stepped(state, found, rate, params=params, opt_state=opt_state)
 
 
 def from_optax(
@@ -124,6 +130,7 @@ def from_optax(
     *,
     sampler: Sampler | None = None,
     batch_size: int = 32,
+    gradient: Estimator | None = None,
     **keywords: Any,
 ) -> FromOptax:
     """An optax optimiser as a method, to set Adam beside SVRG in `solve`, `sweep` and the plots:
@@ -136,6 +143,7 @@ def from_optax(
         optimiser: A function that makes one, such as `optax.adam`; or one that is made, which has nothing to sweep.
         sampler: Uniform by default.
         batch_size: The number of terms a step.
+        gradient: One of `vrjax.gradients`, whose estimate takes the batch gradient's place.
         keywords: That function's arguments. Each number among them can be an axis of a sweep's grid. If it needs a
             `learning_rate` and none is given, it gets 1e-3.
 
@@ -145,6 +153,7 @@ def from_optax(
         >>> print(vr.solve(problem, adam).params.coef.round(1))
         [3.]
     """
+    gradient = Plain() if gradient is None else gradient
     if isinstance(optimiser, optax.MultiSteps):
         optimiser = optimiser.gradient_transformation()
     if isinstance(optimiser, optax.GradientTransformation):
@@ -153,7 +162,7 @@ def from_optax(
                 f"This optimiser is already made, so it cannot take {', '.join(keywords)}. Pass the function, as in "
                 "from_optax(optax.adam, learning_rate=1e-3)."
             )
-        return FromOptax(sampler, batch_size, optimiser, {}, Constants())
+        return FromOptax(sampler, batch_size, optimiser, {}, Constants(), gradient=gradient)
     if not callable(optimiser):
         raise TypeError(f"optimiser must be an optax optimiser, such as optax.adam; got {optimiser!r}.")
     signature = inspect.signature(optimiser)
@@ -170,7 +179,7 @@ def from_optax(
         if _is_continuous(name, value, defaults.get(name)) and _may_be_traced(optimiser, keywords, name)
     }
     constants = Constants({name: value for name, value in keywords.items() if name not in traced})
-    return FromOptax(sampler, batch_size, optimiser, traced, constants)
+    return FromOptax(sampler, batch_size, optimiser, traced, constants, gradient=gradient)
 
 
 def _as_number(name: str, value: Any) -> Any:

@@ -11,11 +11,13 @@ from jax import Array, lax
 
 from vrjax.core import checks, trees
 from vrjax.core.checks import Scalar
+from vrjax.core.clock import Clock
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, StepSize
-from vrjax.methods.clock import Clock
-from vrjax.methods.line_search import SearchingMethod, SearchState
-from vrjax.problems.base import Problem, Terms
+from vrjax.methods.parts.base import Info
+from vrjax.methods.parts.line_search import SearchingMethod, SearchState
+from vrjax.methods.parts.stochastic import StepSize
+from vrjax.problems.base import Problem
+from vrjax.problems.terms import Terms
 from vrjax.samplers import bits
 from vrjax.samplers.permutation import permute
 

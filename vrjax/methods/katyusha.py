@@ -1,18 +1,19 @@
 """Katyusha."""
 
-from dataclasses import replace
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import trees
+from vrjax.core import control, trees
 from vrjax.core.trees import PyTree
-from vrjax.methods import base
-from vrjax.methods.average import Average
-from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState
-from vrjax.methods.snapshot import Snapshot, as_epoch_length, steps_in_epoch
+from vrjax.gradients.base import Smoothness
+from vrjax.gradients.requirements import require_fixed_sampler, require_smooth
+from vrjax.gradients.snapshot import Snapshot, as_epoch_length, steps_in_epoch
+from vrjax.methods.parts.average import Average
+from vrjax.methods.parts.base import Info
+from vrjax.methods.parts.epochs import EpochMethod
+from vrjax.methods.parts.snapshot import SVRG
+from vrjax.methods.parts.stochastic import StepSize, StochasticState
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -25,51 +26,45 @@ class KatyushaState(StochasticState):
     steps_left: Array
 
 
-class Katyusha(StochasticMethod[Problem, KatyushaState]):
+class Katyusha(EpochMethod[KatyushaState]):
+    has_even_steps = True
     epoch_length: int | Array | None = eqx.field(converter=as_epoch_length)
 
     def check(self, problem: Problem) -> None:
-        base.require_smooth(self, problem)
-        base.require_fixed_sampler(self)
+        require_smooth(self.name, problem)
+        require_fixed_sampler(self.name, self.sampler)
         super().check(problem)
 
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        return 1 / (3 * self.batch_smoothness(problem, sampler_state))
+    def theory_step_size(self, smoothness: Smoothness) -> Array:
+        return 1 / (3 * smoothness.of_batch())
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> KatyushaState:
-        start, zero = self.start(problem, key, params), jnp.zeros((), jnp.int32)
-        snapshot = Snapshot.blank(problem, start.params)
-        return KatyushaState(*base.fields_of(start), start.params, snapshot, Average.of(start.params), zero, zero)
+        setup, zero = self.start(problem, key, params), jnp.zeros((), jnp.int32)
+        own = {"mirror": setup.start.params, "snapshot": setup.snapshot(), "average": Average.of(setup.start.params)}
+        return setup.state(KatyushaState, **own, epochs=zero, steps_left=zero)
 
-    def step(self, problem: Problem, state: KatyushaState) -> tuple[KatyushaState, Info]:
-        due, length = state.steps_left == 0, steps_in_epoch(self, problem, 2)
-        snapshot = state.snapshot.moved(due, problem, state.average.mean)
-        epochs, steps_left = state.epochs + due, jnp.where(due, length, state.steps_left)
+    def next_epoch_length(self, problem: Problem, state: KatyushaState) -> Array:
+        return steps_in_epoch(self.epoch_length, 2 * problem.n, self.batch_size)
+
+    def renewed(self, problem: Problem, state: KatyushaState, due: Array) -> dict[str, PyTree]:
+        snapshot = control.when(due, lambda: Snapshot.at(problem, state.average.mean), state.snapshot)
+        return {"snapshot": snapshot, "epochs": state.epochs + due}
+
+    def step_within_epoch(self, problem: Problem, state: KatyushaState) -> tuple[KatyushaState, Info]:
+        length = self.next_epoch_length(problem, state)
         step_size, mu = self.step_size_at(state, state.clock), problem.strong_convexity
         balanced = jnp.sqrt(jnp.where(mu > 0, length.astype(mu.dtype) * mu * step_size, 1))
-        tau = jnp.where(mu > 0, jnp.clip(balanced, 1e-12, 0.5), 2 / (epochs.astype(mu.dtype) + 3))
+        tau = jnp.where(mu > 0, jnp.clip(balanced, 1e-12, 0.5), 2 / (state.epochs.astype(mu.dtype) + 3))
 
-        halfway = trees.scale(0.5, trees.add(state.params, snapshot.params))
+        halfway = trees.scale(0.5, trees.add(state.params, state.snapshot.params))
         point = trees.add_scaled(halfway, tau, trees.subtract(state.mirror, state.params))
-        draw, terms, weights = self.draw(problem, state)
-        estimate = snapshot.estimate(terms, draw.indices, point, weights)
-        params = problem.prox_step(point, estimate, step_size)
-
+        found = self.estimate(problem, state, SVRG, state.snapshot, point)
+        params = problem.prox_step(point, found.gradient, step_size)
+        mirror = problem.prox_step(state.mirror, found.gradient, step_size / tau)
         # The newest iterate's share of a mean with the weights (1 + mu step_size / tau)^j.
-        rate, taken = jnp.maximum(jnp.log1p(mu * step_size / tau), 1e-18), (length - steps_left + 1).astype(mu.dtype)
-        evaluations = self.batch_size * snapshot.evaluations_per_term + jnp.where(due, problem.n, 0).astype(jnp.int32)
-        state = replace(
-            state,
-            params=params,
-            mirror=problem.prox_step(state.mirror, estimate, step_size / tau),
-            snapshot=snapshot,
-            average=state.average.include(params, jnp.expm1(-rate) / jnp.expm1(-taken * rate)),
-            epochs=epochs,
-            steps_left=steps_left - 1,
-            sampler=self.learn(problem, state, draw, terms, None),
-            clock=state.clock.tick(evaluations),
-        )
-        return state, Info(step_size, evaluations, draw)
+        rate, taken = jnp.maximum(jnp.log1p(mu * step_size / tau), 1e-18), length - state.steps_left + 1
+        average = state.average.include(params, jnp.expm1(-rate) / jnp.expm1(-taken.astype(mu.dtype) * rate))
+        return self.stepped(state, found, step_size, params=params, mirror=mirror, average=average)
 
 
 def katyusha(

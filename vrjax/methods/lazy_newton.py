@@ -13,8 +13,8 @@ from vrjax.core.arrays import xp
 from vrjax.core.modules import Plain, changed
 from vrjax.core.trees import PyTree
 from vrjax.methods import newton
-from vrjax.methods.base import Info, Traits
-from vrjax.methods.newton import Aim, Newton, NewtonState
+from vrjax.methods.newton import Direction, Newton, NewtonState
+from vrjax.methods.parts.base import Info, Traits
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import Squared
 
@@ -45,30 +45,33 @@ class LazyNewton(Newton, Plain):
     def step(self, problem: LinearProblem, state: Any) -> tuple[LazyNewtonState, Info]:
         scores, stride, is_fresh = state.survey.scores, state.stride, state.is_due
         hessian = control.only_if(is_fresh, lambda: problem.hessian(scores, state.floor, stride), state.hessian)
-        aim, cost = Aim.of(problem, state, hessian), xp.where(is_fresh, problem.n // stride, 0)
+        direction, cost = Direction.of(problem, state, hessian), xp.where(is_fresh, problem.n // stride, 0)
 
         def exactly() -> tuple[Any, ...]:
             whole = problem.hessian(scores, state.floor)
-            return whole, Aim.of(problem, state, whole), xp.int32(problem.n), xp.int32(1), xp.bool(True)
+            return whole, Direction.of(problem, state, whole), xp.int32(problem.n), xp.int32(1), xp.bool(True)
 
         # A sample or an old Hessian may lack a direction that the problem has.
-        is_lacking = aim.is_swamped & ((stride > 1) | ~is_fresh)
-        hessian, aim, cost, stride, is_fresh = control.only_if(
-            is_lacking, exactly, (hessian, aim, cost, stride, is_fresh)
+        is_lacking = direction.is_swamped & ((stride > 1) | ~is_fresh)
+        hessian, direction, cost, stride, is_fresh = control.only_if(
+            is_lacking, exactly, (hessian, direction, cost, stride, is_fresh)
         )
-        target, promised, diagonal = aim.refined(problem, state)
+        target, promised, diagonal = direction.refined(problem, state)
         moved, info = newton.searched(problem, state, target, promised, diagonal, cost)
         moved = changed(moved, floor=xp.where(is_fresh, moved.floor, xp.maximum(moved.floor, state.floor)))
 
         is_misled = (stride > 1) & _is_about_few_rows(moved.survey.scores - scores, stride * problem.scores_per_term)
         is_due = (
-            is_misled | aim.is_swamped | (info.step_size != 1) | (~is_fresh & (aim.promised > _SLOW * state.promised))
+            is_misled
+            | direction.is_swamped
+            | (info.step_size != 1)
+            | (~is_fresh & (direction.promised > _SLOW * state.promised))
         )
         shorter = xp.where(is_misled | (info.step_size < 1), 1, xp.maximum(stride // 2, 1))
         hessian = control.only_if(~is_due, lambda: _corrected(hessian, state, moved), hessian)
         taken = trees.select(is_misled, changed(state, clock=moved.clock), _lightened(moved))
         return changed(
-            taken, hessian=hessian, stride=xp.where(is_due, shorter, stride), is_due=is_due, promised=aim.promised
+            taken, hessian=hessian, stride=xp.where(is_due, shorter, stride), is_due=is_due, promised=direction.promised
         ), info
 
 

@@ -13,6 +13,7 @@ from jax import Array
 
 from vrjax.core import control, trees
 from vrjax.core.arrays import xp
+from vrjax.core.clock import Clock
 from vrjax.core.trees import PyTree
 from vrjax.curvature import sampling, sketch
 from vrjax.curvature.faces import Face, Kinks
@@ -20,10 +21,9 @@ from vrjax.curvature.flat import Flat
 from vrjax.curvature.preconditioner import Inverse, Preconditioner
 from vrjax.curvature.quasi_newton import Pairs
 from vrjax.curvature.scaled_steps import first_step
-from vrjax.methods import descent
-from vrjax.methods.base import Info
-from vrjax.methods.clock import Clock
-from vrjax.methods.descent import DescentMethod, DescentState, Trial
+from vrjax.methods.parts import descent
+from vrjax.methods.parts.base import Info
+from vrjax.methods.parts.descent import DescentMethod, DescentState, Trial
 from vrjax.methods.preconditioned_svrg import PreconditionedSvrg, next_trust
 from vrjax.problems.base import Problem
 from vrjax.problems.penalties import is_built_in
@@ -104,8 +104,9 @@ class Lbfgs(DescentMethod):
     def step(self, problem: Problem, state: QuasiNewtonState) -> tuple[QuasiNewtonState, Info]:
         flat, search, may_leap = Flat(problem, state.params), state.search, self.epochs or _may_need_newton(problem)
         is_leap = (state.moves_made >= state.next_leap) & (search.tries == 0) & bool(may_leap)
-        is_due, inputs = state.moves_made >= state.renewal, (flat, state.clock.words, state.gradient)
-        curvature = control.when(is_due, _curvature, control.stop_gradient(inputs), state.curvature)
+        is_due = state.moves_made >= state.renewal
+        inputs = control.stop_gradient((flat, state.clock.words, state.gradient))
+        curvature = control.when(is_due, lambda: _curvature(*inputs), state.curvature)
         start, slope = flat.ravel(state.params), flat.slope(state.params, state.gradient)
         built = xp.where(is_due, state.moves_made, state.built)
         point, edge = _on_line(flat, curvature, state.pairs, slope, search.step_size, built == state.moves_made)
@@ -170,9 +171,9 @@ def _may_need_newton(problem: Problem) -> bool:
     return sketch.MOST_AT_FULL_RANK < problem.size <= _MOST_FOR_NEWTON and not problem.is_convex
 
 
-def _curvature(inputs: tuple[Flat, Array, PyTree]) -> tuple[Preconditioner, Inverse]:
-    preconditioner = sketch.approximate_hessian(*inputs)
-    return preconditioner, preconditioner.inverse(xp.ones(inputs[0].size, bool))
+def _curvature(flat: Flat, key: Array, gradient: PyTree) -> tuple[Preconditioner, Inverse]:
+    preconditioner = sketch.approximate_hessian(flat, key, gradient)
+    return preconditioner, preconditioner.inverse(xp.ones(flat.size, bool))
 
 
 def _next_renewal(problem: Problem, moves_made: Array) -> Array:

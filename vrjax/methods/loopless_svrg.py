@@ -1,18 +1,16 @@
 """Loopless SVRG."""
 
-from typing import Any
-
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
-from vrjax.core.count import MAX_BASE
-from vrjax.methods.base import StepSize
-from vrjax.methods.snapshot import SnapshotMethod, SnapshotState
+from vrjax.gradients.base import Smoothness
+from vrjax.gradients.snapshot import steps_until_success
+from vrjax.methods.parts.snapshot import SnapshotMethod, SnapshotState
+from vrjax.methods.parts.stochastic import StepSize
 from vrjax.problems.base import Problem
-from vrjax.samplers import Sampler, bits
+from vrjax.samplers import Sampler
 
 
 class LooplessSvrg(SnapshotMethod):
@@ -28,15 +26,12 @@ class LooplessSvrg(SnapshotMethod):
     def lags(self) -> bool:
         return True
 
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        return 1 / (6 * self.batch_smoothness(problem, sampler_state))
+    def theory_step_size(self, smoothness: Smoothness) -> Array:
+        return 1 / (6 * smoothness.of_batch())
 
     def next_epoch_length(self, problem: Problem, state: SnapshotState) -> Array:
-        # The wait for a coin's first success is geometric, so one draw stands for all of an epoch's coins.
         chance = min(self.batch_size / problem.n, 1.0) if self.probability is None else self.probability
-        word, _ = bits.threefry(bits.key_words(state.clock.key), 0, bits.METHOD_STREAM)
-        failures = jnp.log(bits.fraction(word)) / jnp.log1p(-jnp.asarray(chance, jnp.float32))
-        return 1 + jnp.minimum(failures, MAX_BASE - 64).astype(jnp.int32)
+        return steps_until_success(chance, state.clock.key)
 
 
 def loopless_svrg(

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import trees
+from vrjax.core.clock import Clock
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, StepSize
-from vrjax.methods.clock import Clock
-from vrjax.methods.line_search import SearchingMethod, SearchState
+from vrjax.methods.parts.base import Info
+from vrjax.methods.parts.line_search import SearchingMethod, SearchState
+from vrjax.methods.parts.stochastic import StepSize
 from vrjax.problems.base import Problem
 
 _GROWTH = 1.1  # of the trial step. Each halving that follows costs a pass.

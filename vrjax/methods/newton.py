@@ -8,21 +8,21 @@ from jax import Array
 
 from vrjax.core import control, memory, trees
 from vrjax.core.arrays import xp
+from vrjax.core.clock import Clock
 from vrjax.core.modules import Plain, changed
 from vrjax.core.trees import PyTree
-from vrjax.curvature import sketch
+from vrjax.curvature import quadratic, sketch
 from vrjax.curvature.faces import Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.curvature.local_model import LocalModel
 from vrjax.curvature.preconditioner import damping_share
-from vrjax.methods import base
-from vrjax.methods.base import Info, Method, State, Traits
-from vrjax.methods.clock import Clock
-from vrjax.problems.base import Assessment, Problem, Yardsticks
+from vrjax.curvature.quadratic import Quadratic
+from vrjax.gradients.requirements import require_smooth
+from vrjax.methods.parts.base import Info, Method, State, Traits
+from vrjax.problems.base import Assessment, Baseline, Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
 from vrjax.problems.penalties import is_box
-from vrjax.problems.quadratic import Quadratic
 
 _MOST_PRODUCTS = 100
 
@@ -46,12 +46,10 @@ class NewtonMethod(Method):
         self.check(problem)
         params = _feasible(problem, problem.initial_params(params))
         clock = Clock.start(problem.n, key).tick(problem.n, 0)
-        return NewtonState(params, clock, _survey((problem, params)), xp.asarray(1e-2, problem.dtype))
+        return NewtonState(params, clock, problem.survey(params), xp.asarray(1e-2, problem.dtype))
 
-    def assess(
-        self, problem: LinearProblem, state: NewtonState, solution: PyTree, yardsticks: Yardsticks
-    ) -> Assessment:
-        return problem.assess(solution, yardsticks, known=state.survey)
+    def assess(self, problem: LinearProblem, state: NewtonState, baseline: Baseline) -> Assessment:
+        return problem.assess(state.params, baseline, known=state.survey)
 
     def resumed(self, problem: LinearProblem, state: NewtonState) -> NewtonState:
         params = _feasible(problem, state.params)
@@ -64,18 +62,18 @@ class Newton(NewtonMethod):
         return super().traits._replace(forms_hessian=True, can_stream=True, factorises=True)
 
     def check(self, problem: Any) -> None:
-        base.require_smooth(self, problem)
+        require_smooth(self.name, problem)
         if not can_take(problem):
             raise ValueError("newton needs a linear problem, with no penalty but L1, L2 and a box. Use saga.")
         size = problem.rows.shape[1] * problem.scores_per_term
         memory.require_room(f"The Hessian of {size:,} coefficients", 8 * size**2, 6, "Use saga.")
 
     def step(self, problem: LinearProblem, state: NewtonState) -> tuple[NewtonState, Info]:
-        aim = Aim.of(problem, state, problem.hessian(state.survey.scores, state.floor))
-        return searched(problem, state, *aim.refined(problem, state), problem.n)
+        direction = Direction.of(problem, state, problem.hessian(state.survey.scores, state.floor))
+        return searched(problem, state, *direction.refined(problem, state), problem.n)
 
 
-class Aim(NamedTuple):
+class Direction(NamedTuple):
     """The minimum of the quadratic model."""
 
     target: Array
@@ -84,17 +82,16 @@ class Aim(NamedTuple):
     is_swamped: Array  # by the damping
 
     @staticmethod
-    def of(problem: LinearProblem, state: NewtonState, hessian: Array) -> "Aim":
+    def of(problem: LinearProblem, state: NewtonState, hessian: Array) -> "Direction":
         """With this Hessian of the mean loss."""
         model, damping = _model(problem, state, hessian)
-        target = problem.minimise(model)
+        target = quadratic.minimum(problem, model)
         promised = -model.change(target)
         is_swamped = _is_swamped(problem.n, state, model, damping, target, promised)
-        return Aim(target, promised, xp.diagonal(model.hessian), is_swamped)
+        return Direction(target, promised, xp.diagonal(model.hessian), is_swamped)
 
     def refined(self, problem: LinearProblem, state: NewtonState) -> tuple[Array, Array, Array]:
-        target, promised = control.when(self.is_swamped, _refined, (problem, state), (self.target, self.promised))
-        return target, promised, self.diagonal
+        return *control.when(self.is_swamped, lambda: _refined(problem, state), self[:2]), self.diagonal
 
 
 def searched(
@@ -105,11 +102,11 @@ def searched(
     The model took `cost` evaluations.
     """
     whole = LinearParams.from_flat(target, problem.class_count)
-    ahead = _survey((problem, whole))
+    ahead = problem.survey(whole)
     step_size = _search(problem, state, whole, ahead, promised, diagonal)
     is_whole = step_size == 1
     params = _feasible(problem, trees.add_scaled(whole, step_size - 1, trees.subtract(whole, state.params)))
-    survey = control.when(~is_whole, _survey, (problem, params), ahead)
+    survey = control.when(~is_whole, lambda: problem.survey(params), ahead)
 
     lowest = xp.clip(1e-6 * survey.loss, 1e-30, 1e-14)  # on separable data the curvature vanishes with the loss
     floor = xp.clip(xp.where(step_size < 1, state.floor / step_size, state.floor / 100), lowest, 1)
@@ -125,10 +122,6 @@ def can_take(problem: Problem) -> bool:
 
 def _feasible(problem: LinearProblem, params: LinearParams) -> LinearParams:
     return params if problem.penalty is None else params._replace(coef=problem.penalty.prox(params.coef, xp.ones(())))
-
-
-def _survey(inputs: tuple[LinearProblem, LinearParams]) -> Survey:
-    return inputs[0].survey(inputs[1])
 
 
 def _model(problem: LinearProblem, state: NewtonState, hessian: Array) -> tuple[Quadratic, Array]:
@@ -158,9 +151,8 @@ def _is_swamped(n: int, state: NewtonState, model: Quadratic, damping: Array, ta
     return ~xp.isfinite(promised) | (is_clear & (damped > 0.25 * promised))
 
 
-def _refined(inputs: tuple[LinearProblem, NewtonState]) -> tuple[Array, Array]:
+def _refined(problem: LinearProblem, state: NewtonState) -> tuple[Array, Array]:
     """The step without damping, from a square root of the Hessian, and the gain that it promises."""
-    problem, state = inputs
     # Adding one vector to every class changes nothing. Without a penalty, only the floor holds rounding back from it.
     is_free = ~problem.is_penalised & bool(problem.class_count)
     flat = Flat(problem, state.params, xp.maximum(state.floor, is_free * xp.asarray(problem.eps**0.5, problem.dtype)))

@@ -1,26 +1,26 @@
 """Pegasos."""
 
-from typing import Any
-
 from jax import Array
 
+from vrjax.core.clock import Clock
 from vrjax.core.schedule import Schedule
-from vrjax.methods.base import StepSize, StochasticState, require_l2
-from vrjax.methods.clock import Clock
-from vrjax.methods.sgd import PlainStepMethod
+from vrjax.gradients.base import Smoothness
+from vrjax.gradients.requirements import require_l2
+from vrjax.methods.parts.stochastic import StepSize, StochasticState
+from vrjax.methods.sgd import GradientStep
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
 
-class Pegasos(PlainStepMethod):
+class Pegasos(GradientStep):
     has_even_steps = True
 
     def check(self, problem: Problem) -> None:
-        require_l2(self, problem, "sgd")
+        require_l2(self.name, problem, "sgd")
         super().check(problem)
 
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        return 1 / problem.strong_convexity
+    def theory_step_size(self, smoothness: Smoothness) -> Array:
+        return 1 / smoothness.problem.strong_convexity
 
     def step_size_at(self, state: StochasticState, clock: Clock) -> Array:
         given = super().step_size_at(state, clock)

@@ -1,30 +1,25 @@
 """Point-SAGA."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import trees
 from vrjax.core.arrays import xp
+from vrjax.core.modules import changed
 from vrjax.core.trees import PyTree
-from vrjax.methods.average import Average
-from vrjax.methods.base import (
-    Info,
-    StepSize,
-    StochasticMethod,
-    StochasticState,
-    fields_of,
-    require_fixed_sampler,
-    require_l2_only,
-)
-from vrjax.methods.table import Table
-from vrjax.problems.base import Problem
+from vrjax.gradients.base import Smoothness
+from vrjax.gradients.requirements import require_fixed_sampler, require_l2_only
+from vrjax.gradients.saga import corrected
+from vrjax.gradients.table import Table
+from vrjax.methods.parts.average import Average
+from vrjax.methods.parts.base import Info
+from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState
+from vrjax.problems.base import Assessment, Baseline, Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearTerms
 from vrjax.problems.losses import defines
@@ -54,50 +49,41 @@ class PointSaga(StochasticMethod[Problem, PointSagaState]):
             raise ValueError(
                 "point_saga folds one l2 into each term's prox, and cannot take one for each leaf. Use saga."
             )
-        require_l2_only(self, problem)
-        require_fixed_sampler(self)
+        require_l2_only(self.name, problem)
+        require_fixed_sampler(self.name, self.sampler)
         super().check(problem)
 
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        n, size = float(problem.n), self.batch_smoothness(problem, sampler_state)
+    def theory_step_size(self, smoothness: Smoothness) -> Array:
+        problem, n, size = smoothness.problem, float(smoothness.problem.n), smoothness.of_batch()
         # The paper needs mu > 0. Without it, take the mu at which acceleration begins to pay.
         mu = xp.where(problem.strong_convexity > 0, problem.strong_convexity, size / n)
         if not problem.is_smooth:
             # Theorem 7, with R^2 = 2 F(0) / mu and the rows' norms for B.
-            return xp.sqrt(2 * problem.yardsticks().objective / (mu * size * n))
+            return xp.sqrt(2 * problem.baseline().objective / (mu * size * n))
         # Theorem 5's step, rearranged so that nothing cancels.
         return 2 / (mu * (xp.sqrt((n - 1) ** 2 + 4 * n * (size + mu) / mu) + n - 1))
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> PointSagaState:
-        start = self.start(problem, key, params)
+        setup = self.start(problem, key, params)
+        setup.is_warm = setup.is_warm if self.initial_table is None else self.initial_table == "gradient"
         averages = not problem.is_smooth if self.average is None else self.average
-        fill = params is not None if self.initial_table is None else self.initial_table == "gradient"
-        table, clock = Table.start(problem, start.params, start.clock, 1, fill)
-        average = Average.of(start.params) if averages else None
-        return PointSagaState(*fields_of(replace(start, clock=clock)), table, average)
+        return setup.state(
+            PointSagaState, table=setup.table(), average=Average.of(setup.start.params) if averages else None
+        )
 
     def step(self, problem: Problem, state: PointSagaState) -> tuple[PointSagaState, Info]:
-        draw, terms, weights = self.draw(problem, state)
-        step_size = self.step_size_at(state, state.clock)
-        drifted = problem.prox_step(state.params, state.table.mean, step_size)
-        old, gains = state.table.at(draw.indices), weights * problem.gain(step_size)
-        if isinstance(terms, LinearTerms):
-            derivatives = terms.implicit_derivatives(drifted, old, gains, weights * step_size)
+        found, step_size = self.drawn(problem, state), self.step_size_at(state, state.clock)
+        batch, drifted = found.batch, problem.prox_step(state.params, state.table.mean, step_size)
+        old, gains = state.table.at(batch.indices), batch.weights * problem.gain(step_size)
+        if isinstance(batch.terms, LinearTerms):
+            derivatives = batch.terms.implicit_derivatives(drifted, old, gains, batch.weights * step_size)
         else:
-            derivatives = jax.vmap(partial(self._through_prox, problem, drifted))(terms.examples, old, gains)  # type: ignore[attr-defined]
-        table, changes = state.table.replace(terms, draw.indices, derivatives)
-        estimate = trees.add(terms.combine(changes, weights), state.table.mean)
-        params = problem.prox_step(state.params, estimate, step_size)
-        clock = state.clock.tick(1)
-        state = replace(
-            state,
-            params=params,
-            table=table,
-            average=state.average and state.average.include(params, 1 / clock.steps_as(problem.dtype)),
-            sampler=self.learn(problem, state, draw, terms, changes),
-            clock=clock,
-        )
-        return state, Info(step_size, jnp.int32(1), draw)
+            derivatives = jax.vmap(partial(self._through_prox, problem, drifted))(batch.terms.examples, old, gains)  # type: ignore[attr-defined]
+        gradient, table, _ = corrected(state.table, batch, derivatives)
+        params = problem.prox_step(state.params, gradient, step_size)
+        state, info = self.stepped(state, found, step_size, params=params, table=table)
+        average = state.average and state.average.include(params, 1 / state.clock.steps_as(problem.dtype))
+        return changed(state, average=average), info
 
     def _through_prox(self, problem: Any, params: PyTree, example: PyTree, old: PyTree, gain: Array) -> PyTree:
         assert self.prox is not None
@@ -113,8 +99,8 @@ class PointSaga(StochasticMethod[Problem, PointSagaState]):
         last_is_better = problem.objective(state.params) < problem.objective(state.average.mean)
         return trees.select(last_is_better, state.params, state.average.mean)
 
-    def duals(self, state: PointSagaState) -> Array:
-        return state.table.entries
+    def assess(self, problem: Problem, state: PointSagaState, baseline: Baseline) -> Assessment:
+        return problem.assess(self.solution(problem, state), baseline, state.table.entries)
 
 
 def require_prox(method: StochasticMethod, problem: LinearProblem) -> None:

@@ -10,19 +10,23 @@ from jax import Array
 
 from vrjax.core import checks, control
 from vrjax.core.arrays import xp
+from vrjax.core.clock import Clock
 from vrjax.core.schedule import Schedule, value_at
 from vrjax.core.trees import PyTree
 from vrjax.curvature import sampling, sketch
 from vrjax.curvature.flat import Flat
 from vrjax.curvature.preconditioner import Preconditioner
 from vrjax.curvature.scaled_steps import ScaledStep, first_step
-from vrjax.methods import descent
-from vrjax.methods.base import Info, StepSize, Traits, as_sampler, as_step_size
-from vrjax.methods.clock import Clock
-from vrjax.methods.descent import DescentMethod, DescentState, Trial
-from vrjax.methods.snapshot import Snapshot, SnapshotState, as_epoch_length
+from vrjax.gradients.batch import Batch
+from vrjax.gradients.snapshot import Snapshot, as_epoch_length
+from vrjax.methods.parts import descent
+from vrjax.methods.parts.base import Info, Traits
+from vrjax.methods.parts.descent import DescentMethod, DescentState, Trial
+from vrjax.methods.parts.snapshot import SVRG
+from vrjax.methods.parts.stochastic import StepSize, StochasticState, as_sampler, as_step_size
 from vrjax.methods.svrg import Svrg
-from vrjax.problems.base import Problem, Terms
+from vrjax.problems.base import Problem
+from vrjax.problems.terms import Terms
 from vrjax.samplers import Sampler
 from vrjax.samplers.uniform import Uniform
 
@@ -63,9 +67,6 @@ class PreconditionedSvrg(DescentMethod):
     @property
     def _draws_evenly(self) -> bool:
         return type(self.sampler) is Uniform and self.sampler.replace
-
-    def terms_a_step(self, problem: Problem) -> int:
-        return self.drawer(problem).batch_size
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -125,14 +126,12 @@ class PreconditionedSvrg(DescentMethod):
 
         def step(count: Array, loop: tuple[Any, ...]) -> tuple[Any, ...]:
             point, ahead, batch, mean, clock, sampler = loop
-            params, following, cost = (
-                flat.unravel(ahead),
-                batch_at(count + 1),
-                size,
-            )  # on the host, it is copied meanwhile
+            params, following = flat.unravel(ahead), batch_at(count + 1)  # on the host, it is copied meanwhile
             if batch is None:
-                *batch, cost, sampler = _drawn(problem, drawer, snapshot, params, clock, sampler)
-            estimate = snapshot.estimate(batch[0], None, params, batch[1])
+                plain = StochasticState(params, clock, sampler, step_size)
+                estimate, _, sampler, _, _, cost = drawer.estimate(problem, plain, SVRG, snapshot, params)
+            else:
+                estimate, cost = SVRG.estimate(snapshot, params, Batch(batch[0], None, batch[1], clock))[0], 2 * size
             moved = scaled.step(flat, ahead, flat.slope(params, estimate), step_size)
             mean = mean + (moved - mean) * xp.asarray(2 / (count + 1), mean.dtype)  # far less noisy than the last
             return (
@@ -140,7 +139,7 @@ class PreconditionedSvrg(DescentMethod):
                 scaled.beyond(moved, momentum * (moved - point)),
                 following,
                 mean,
-                clock.tick(2 * cost),
+                clock.tick(cost),
                 sampler,
             )
 
@@ -171,17 +170,6 @@ def _share_that_holds(flat: Flat, batch: Terms, weights: Array, slope: Array, mo
 
     zero = xp.zeros((), move.dtype)
     return control.while_loop(lambda loop: ~loop[2], halve, (zero, zero, xp.bool(False)))[0]
-
-
-def _drawn(
-    problem: Problem, drawer: Svrg, snapshot: Snapshot, params: PyTree, clock: Clock, sampler: Any
-) -> tuple[Terms, Array, Any, Any]:
-    """A sampler's batch, its weights and its cost, and the sampler's state once it has learnt from it."""
-    unused = xp.zeros(())
-    plain = SnapshotState(params, clock, sampler, unused, snapshot, None, None, unused, unused)
-    draw, terms, weights = drawer.draw(problem, plain)
-    changes = drawer.noise(plain, terms, draw.indices) if drawer.sampler.adaptive else None
-    return terms, weights, drawer.cost(draw), drawer.learn(problem, plain, draw, terms, changes)
 
 
 def _batch_curvature(flat: Flat, batch: Terms, weights: Array, inverse: Any, key: Array) -> tuple[Array, Array]:

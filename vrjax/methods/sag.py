@@ -1,25 +1,28 @@
 """SAG, and with the cyclic sampler IAG."""
 
-from dataclasses import replace
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vrjax import gradients
 from vrjax.core import trees
 from vrjax.core.trees import PyTree
-from vrjax.methods import base
-from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState
-from vrjax.methods.table import Table, count_first_visits
-from vrjax.problems.base import Problem, Terms
+from vrjax.gradients.base import Smoothness
+from vrjax.gradients.batch import Batch
+from vrjax.gradients.sag import VisitedTable
+from vrjax.gradients.table import Table
+from vrjax.methods.parts.base import Info
+from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState
+from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
+
+_ESTIMATOR = gradients.sag()
 
 
 class SagState(StochasticState):
     table: Table
-    visited: Array  # 1 for a term whose entry is in use, then the table's spare slots
-    seen: Array  # how many those are
+    visited: Array
+    seen: Array
     log_curvature: Array | None  # log2 of the line search's estimate of L, as (whole part, steps of decay)
 
 
@@ -29,63 +32,40 @@ class Sag(StochasticMethod[Problem, SagState]):
     line_search: bool = eqx.field(static=True, converter=bool)
 
     def check(self, problem: Problem) -> None:
-        base.require_smooth(self, problem)
-        base.require_l2_only(self, problem)
-        base.require_fixed_sampler(self)
+        _ESTIMATOR.check(problem, self.sampler)
         if self.line_search and self.step_size is not None:
             raise ValueError("sag takes either a step_size or line_search=True, not both.")
         if self.line_search and not self.sampler.unbiased:
             raise ValueError("sag's line search finds steps that only independent draws allow. Use samplers.uniform().")
         super().check(problem)
 
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        if self.line_search:
-            return jnp.ones(())
-        delay = 1 if self.sampler.unbiased else max(problem.n / self.batch_size, 1)
-        return 1 / (delay * self.batch_smoothness(problem, sampler_state))
+    def theory_step_size(self, smoothness: Smoothness) -> Array:
+        return jnp.ones(()) if self.line_search else _ESTIMATOR.default_step_size(smoothness)
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SagState:
-        start = self.start(problem, key, params)
-        table, clock = Table.start(problem, start.params, start.clock, self.batch_size, fill=params is not None)
-        # A term that is never drawn has a zero gradient, and so its entry is right already.
-        visited = (self.sampler.probabilities(start.sampler) == 0) | (params is not None)
-        seen, visited = jnp.sum(visited, dtype=jnp.int32), jnp.pad(visited.astype(jnp.int8), (0, self.batch_size))
-        log_curvature = jnp.zeros(2, jnp.int32) if self.line_search else None
-        return SagState(*base.fields_of(replace(start, clock=clock)), table, visited, seen, log_curvature)
+        setup, log_curvature = self.start(problem, key, params), jnp.zeros(2, jnp.int32) if self.line_search else None
+        return setup.state(SagState, **_ESTIMATOR.init(params, setup)._asdict(), log_curvature=log_curvature)
 
     def step(self, problem: Problem, state: SagState) -> tuple[SagState, Info]:
-        draw, terms, weights = self.draw(problem, state)
-        derivatives = terms.derivatives(state.params)
-        table, _ = state.table.replace(terms, draw.indices, derivatives, draw.memo)
-        visited, new = count_first_visits(state.visited, draw.indices)
-        seen = state.seen + new
+        found = self.drawn(problem, state)
+        derivatives = found.batch.derivatives(state.params)
+        table = VisitedTable(state.table, state.visited, state.seen).updated(found.batch, derivatives)
         step_size, log_curvature = self.step_size_at(state, state.clock), None
         if self.line_search:
-            step_size, log_curvature = self._search(problem, state, terms, derivatives, weights)
-        state = replace(
-            state,
-            params=problem.prox_step(state.params, trees.scale(problem.n / seen.astype(float), table.mean), step_size),
-            table=table,
-            visited=visited,
-            seen=seen,
-            log_curvature=log_curvature,
-            sampler=self.learn(problem, state, draw, terms, None),
-            clock=state.clock.tick(self.batch_size),
-        )
-        return state, Info(step_size, jnp.int32(self.batch_size), draw)
+            step_size, log_curvature = self._search(problem, state, found.batch, derivatives)
+        params = problem.prox_step(state.params, table.mean, step_size)
+        return self.stepped(state, found, step_size, params=params, **table._asdict(), log_curvature=log_curvature)
 
     def stopping_estimate(self, problem: Problem, state: SagState) -> Array:
         """The table's O(d) estimate of the gradient's norm, for your own loop. It certifies nothing."""
-        mean = trees.scale(problem.n / jnp.maximum(state.seen, 1).astype(float), state.table.mean)
+        mean = VisitedTable(state.table, state.visited, jnp.maximum(state.seen, 1)).mean
         slope = problem.smooth_slope(state.params, mean)
         return jnp.where(state.seen > 0, trees.norm(problem.with_penalised(mean, slope)), jnp.inf)
 
-    def _search(
-        self, problem: Problem, state: SagState, terms: Terms, derivatives: PyTree, weights: Array
-    ) -> tuple[Array, Array]:
+    def _search(self, problem: Problem, state: SagState, batch: Batch, derivatives: PyTree) -> tuple[Array, Array]:
         """Double L until the batch decreases enough, then let it halve over the next pass."""
         assert state.log_curvature is not None
-        after, squared_norm = terms.downhill(state.params, derivatives, weights)
+        after, squared_norm = batch.terms.downhill(state.params, derivatives, batch.weights)
         value = after(jnp.zeros((), problem.dtype))
         # Kept as integers, since in float32 the factor 2^(-1/n) rounds to 1.
         doublings, decay = state.log_curvature

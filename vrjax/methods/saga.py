@@ -1,16 +1,17 @@
 """SAGA."""
 
-from dataclasses import replace
-from typing import Any
-
 from jax import Array
 
-from vrjax.core import trees
+from vrjax import gradients
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState, fields_of, require_smooth
-from vrjax.methods.table import Table
-from vrjax.problems.base import Problem, Terms
+from vrjax.gradients.base import Smoothness
+from vrjax.gradients.table import Table
+from vrjax.methods.parts.base import Info
+from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState
+from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
+
+_ESTIMATOR = gradients.saga()
 
 
 class SagaState(StochasticState):
@@ -21,33 +22,21 @@ class Saga(StochasticMethod[Problem, SagaState]):
     has_even_steps = True
 
     def check(self, problem: Problem) -> None:
-        require_smooth(self, problem)
+        _ESTIMATOR.check(problem, self.sampler)
         super().check(problem)
 
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        return 1 / (3 * self.batch_smoothness(problem, sampler_state))
+    def theory_step_size(self, smoothness: Smoothness) -> Array:
+        return _ESTIMATOR.default_step_size(smoothness)
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SagaState:
-        start = self.start(problem, key, params)
-        table, clock = Table.start(problem, start.params, start.clock, self.batch_size, fill=params is not None)
-        return SagaState(*fields_of(replace(start, clock=clock)), table)
+        setup = self.start(problem, key, params)
+        return setup.state(SagaState, table=setup.table())
 
     def step(self, problem: Problem, state: SagaState) -> tuple[SagaState, Info]:
-        draw, terms, weights = self.draw(problem, state)
+        found = self.estimate(problem, state, _ESTIMATOR, state.table, state.params)
         step_size = self.step_size_at(state, state.clock)
-        table, changes = state.table.replace(terms, draw.indices, terms.derivatives(state.params), draw.memo)
-        estimate = trees.add(terms.combine(changes, weights), state.table.mean)
-        state = replace(
-            state,
-            params=problem.prox_step(state.params, estimate, step_size),
-            table=table,
-            sampler=self.learn(problem, state, draw, terms, changes),
-            clock=state.clock.tick(self.cost(draw)),
-        )
-        return state, Info(step_size, self.cost(draw), draw)
-
-    def noise(self, state: SagaState, terms: Terms, indices: Array) -> PyTree:
-        return trees.subtract(terms.derivatives(state.params), state.table.at(indices))
+        params = problem.prox_step(state.params, found.gradient, step_size)
+        return self.stepped(state, found, step_size, params=params, table=found.estimator)
 
 
 def saga(step_size: StepSize = None, sampler: Sampler | None = None, batch_size: int = 1) -> Saga:

@@ -1,74 +1,73 @@
 """SARAH."""
 
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from vrjax import gradients
 from vrjax.core import checks, control, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
-from vrjax.methods import base
-from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState
-from vrjax.methods.snapshot import as_epoch_length, steps_in_epoch
+from vrjax.gradients.base import Smoothness
+from vrjax.gradients.recursive import LastEstimate
+from vrjax.gradients.requirements import require_fixed_sampler, require_smooth
+from vrjax.gradients.snapshot import as_epoch_length, steps_in_epoch
+from vrjax.methods.parts.base import Info, Traits
+from vrjax.methods.parts.epochs import EpochMethod
+from vrjax.methods.parts.stochastic import StepSize, StochasticState
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
+
+_RECURSION = gradients.page()
 
 
 class SarahState(StochasticState):
     estimate: PyTree  # of the gradient at the params
-    first_move: Array  # the squared length of this epoch's first step
+    first_move: Array  # the squared length of this epoch's first step; negative until that is taken
     steps_left: Array
 
 
-class Sarah(StochasticMethod[Problem, SarahState]):
+class Sarah(EpochMethod[SarahState]):
+    has_even_steps = True
     epoch_length: int | Array | None = eqx.field(converter=as_epoch_length)
     restart_ratio: Scalar = eqx.field(converter=partial(checks.number, "restart_ratio", at_most=1))
 
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(ends_epochs_early=True)
+
     def check(self, problem: Problem) -> None:
-        base.require_smooth(self, problem)
-        base.require_fixed_sampler(self)
+        require_smooth(self.name, problem)
+        require_fixed_sampler(self.name, self.sampler)
         super().check(problem)
 
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        return 1 / (2 * self.batch_smoothness(problem, sampler_state))
+    def theory_step_size(self, smoothness: Smoothness) -> Array:
+        return 1 / (2 * smoothness.of_batch())
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SarahState:
-        start = self.start(problem, key, params)
-        blank = trees.zeros_like(start.params), jnp.zeros((), problem.dtype), jnp.zeros((), jnp.int32)
-        return SarahState(*base.fields_of(start), *blank)
+        setup = self.start(problem, key, params)
+        counts = {"first_move": jnp.zeros((), problem.dtype), "steps_left": jnp.zeros((), jnp.int32)}
+        return setup.state(SarahState, estimate=trees.zeros_like(setup.start.params), **counts)
 
-    def step(self, problem: Problem, state: SarahState) -> tuple[SarahState, Info]:
-        due = state.steps_left == 0
-        estimate = control.when(due, _full_gradient, (problem, state.params), state.estimate)
+    def next_epoch_length(self, problem: Problem, state: SarahState) -> Array:
+        return steps_in_epoch(self.epoch_length, problem.n, self.batch_size)
+
+    def renewed(self, problem: Problem, state: SarahState, due: Array) -> dict[str, PyTree]:
+        estimate = control.when(due, lambda: problem.mean_loss_and_gradient(state.params)[1], state.estimate)
+        return {"estimate": estimate, "first_move": jnp.where(due, -1, state.first_move)}
+
+    def step_within_epoch(self, problem: Problem, state: SarahState) -> tuple[SarahState, Info]:
         step_size = self.step_size_at(state, state.clock)
-        params = problem.prox_step(state.params, estimate, step_size)
-        draw, terms, weights = self.draw(problem, state)
-        change = trees.subtract(terms.gradient(params, weights), terms.gradient(state.params, weights))
-
+        params = problem.prox_step(state.params, state.estimate, step_size)
+        found = self.estimate(problem, state, _RECURSION, LastEstimate(state.params, state.estimate), params)
         move = trees.subtract(params, state.params)
         squared_move = trees.dot(move, move).astype(problem.dtype)
-        first_move = jnp.where(due, squared_move, state.first_move)
-        steps_left = jnp.where(due, steps_in_epoch(self, problem, 1), state.steps_left) - 1
-        evaluations = 2 * self.batch_size + jnp.where(due, problem.n, 0).astype(jnp.int32)
-        state = replace(
-            state,
-            params=params,
-            estimate=trees.add(estimate, change),
-            first_move=first_move,
-            steps_left=jnp.where(squared_move < self.restart_ratio * first_move, 0, steps_left),
-            sampler=self.learn(problem, state, draw, terms, None),
-            clock=state.clock.tick(evaluations),
-        )
-        return state, Info(step_size, evaluations, draw)
-
-
-def _full_gradient(inputs: tuple[Problem, PyTree]) -> PyTree:
-    problem, params = inputs
-    return problem.mean_loss_and_gradient(params)[1]
+        first_move = jnp.where(state.first_move < 0, squared_move, state.first_move)
+        steps_left = jnp.where(squared_move < self.restart_ratio * first_move, 0, state.steps_left - 1)
+        own = {"estimate": found.gradient, "first_move": first_move, "steps_left": steps_left}
+        return self.stepped(state, found, step_size, params=params, **own)
 
 
 def sarah(

@@ -1,19 +1,19 @@
 """Stochastic dual coordinate ascent."""
 
-from dataclasses import replace
-from typing import Any
+from typing import cast
 
-import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core.trees import PyTree
-from vrjax.methods import base
-from vrjax.methods.base import Info, StochasticMethod, StochasticState
+from vrjax.gradients.base import Smoothness
+from vrjax.gradients.requirements import remedy, require_fixed_sampler, require_l2
+from vrjax.gradients.table import Table
+from vrjax.methods.parts.base import Info
+from vrjax.methods.parts.stochastic import StochasticMethod, StochasticState
 from vrjax.methods.point_saga import require_prox
-from vrjax.methods.table import Table
-from vrjax.problems.base import Problem
+from vrjax.problems.base import Assessment, Baseline, Problem
 from vrjax.problems.linear import LinearProblem
-from vrjax.problems.linear_terms import LinearParams
+from vrjax.problems.linear_terms import LinearParams, LinearTerms
 from vrjax.problems.penalties import soft_threshold
 from vrjax.samplers import Sampler
 
@@ -29,39 +29,34 @@ class Sdca(StochasticMethod[LinearProblem, SdcaState]):
         if not isinstance(problem, LinearProblem):
             raise ValueError("sdca needs a linear problem. For a finite_sum, use saga or svrg.")
         if problem.penalty is not None:
-            remedy = base.remedy(problem)
-            raise ValueError(f"sdca cannot handle the penalty {type(problem.penalty).__name__}. Use {remedy}.")
+            raise ValueError(f"sdca cannot handle the penalty {type(problem.penalty).__name__}. Use {remedy(problem)}.")
         if self.step_size is not None:
             raise ValueError("sdca has no step size: each step is an exact maximisation.")
         require_prox(self, problem)
-        base.require_l2(self, problem, "catalyst(sdca())")
-        base.require_fixed_sampler(self)
+        require_l2(self.name, problem, "catalyst(sdca())")
+        require_fixed_sampler(self.name, self.sampler)
         super().check(problem)
 
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        return 1 / (problem.strong_convexity * problem.n)
+    def theory_step_size(self, smoothness: Smoothness) -> Array:
+        return dual_step_size(smoothness.problem)
 
     def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> SdcaState:
-        start = self.start(problem, key, params)
-        table, clock = Table.start(problem, start.params, start.clock, 1, fill=params is not None)
-        return SdcaState(*base.fields_of(replace(start, clock=clock)), table)
+        setup = self.start(problem, key, params)
+        return setup.state(SdcaState, table=setup.table())
 
     def step(self, problem: LinearProblem, state: SdcaState) -> tuple[SdcaState, Info]:
-        draw, terms, _ = self.draw(problem, state)
-        step_size, old = self.theory_step_size(problem, None), state.table.slots[draw.indices]
-        derivatives = terms.implicit_derivatives(_primal(problem, state.table), old, step_size, step_size)  # type: ignore[attr-defined]
-        table, _ = state.table.replace(terms, draw.indices, derivatives)
-        state = replace(
-            state,
-            params=_primal(problem, table),
-            table=table,
-            sampler=self.learn(problem, state, draw, terms, None),
-            clock=state.clock.tick(1),
-        )
-        return state, Info(step_size, jnp.int32(1), draw)
+        found, step_size = self.drawn(problem, state), dual_step_size(problem)
+        terms, old = cast(LinearTerms, found.batch.terms), state.table.at(found.draw.indices)
+        derivatives = terms.implicit_derivatives(_primal(problem, state.table), old, step_size, step_size)
+        table, _ = state.table.updated(found.batch, derivatives)
+        return self.stepped(state, found, step_size, params=_primal(problem, table), table=table)
 
-    def duals(self, state: SdcaState) -> Array:
-        return state.table.entries
+    def assess(self, problem: LinearProblem, state: SdcaState, baseline: Baseline) -> Assessment:
+        return problem.assess(state.params, baseline, state.table.entries)
+
+
+def dual_step_size(problem: Problem) -> Array:
+    return 1 / (problem.strong_convexity * problem.n)
 
 
 def _primal(problem: LinearProblem, table: Table) -> LinearParams:

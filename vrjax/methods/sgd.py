@@ -1,14 +1,16 @@
 """Stochastic gradient descent."""
 
-from dataclasses import replace
-from typing import Any
-
 import equinox as eqx
 from jax import Array
 
+from vrjax.core.modules import changed
 from vrjax.core.trees import PyTree
-from vrjax.methods.average import Average
-from vrjax.methods.base import Info, StepSize, StochasticMethod, StochasticState, fields_of
+from vrjax.gradients.base import Estimator
+from vrjax.gradients.plain import Plain
+from vrjax.methods.parts.average import Average
+from vrjax.methods.parts.base import Info
+from vrjax.methods.parts.epochs import UpdateRule
+from vrjax.methods.parts.stochastic import StepSize, StochasticState
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 from vrjax.samplers.srg import Srg, SrgPlus
@@ -18,49 +20,51 @@ class SgdState(StochasticState):
     average: Average | None
 
 
-class PlainStepMethod(StochasticMethod[Problem, SgdState]):
-    """A method that steps along the weighted gradient of its batch."""
+class EstimatorSgdState(SgdState):
+    estimator: PyTree
+    steps_left: Array | None
+
+
+class GradientStep(UpdateRule[SgdState]):
+    """A method that steps along the estimate."""
 
     average: bool = eqx.field(static=True, converter=bool)
 
-    def gain(self, problem: Problem, step_size: Array) -> Any:
+    def gain(self, problem: Problem, step_size: Array) -> Array | list[Array]:
         return problem.gain(step_size)
 
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> SgdState:
-        start = self.start(problem, key, params)
-        return SgdState(*fields_of(start), Average.of(start.params) if self.average else None)
+        setup = self.start(problem, key, params)
+        average = Average.of(setup.start.params) if self.average else None
+        return self.first_state(setup, SgdState, EstimatorSgdState, average=average)
 
-    def step(self, problem: Problem, state: SgdState) -> tuple[SgdState, Info]:
-        draw, _, _, gradient, sampler = self.sampled_gradient(problem, state)
-        step_size = self.step_size_at(state, state.clock)
-        params = problem.step_with_gain(state.params, gradient, step_size, self.gain(problem, step_size))
-        clock = state.clock.tick(self.cost(draw))
-        state = replace(
-            state,
-            params=params,
-            average=state.average and state.average.include(params, 1 / clock.steps_as(problem.dtype)),
-            sampler=sampler,
-            clock=clock,
-        )
-        return state, Info(step_size, self.cost(draw), draw)
+    def step_within_epoch(self, problem: Problem, state: SgdState) -> tuple[SgdState, Info]:
+        (found, state), step_size = self.estimated(problem, state), self.step_size_at(state, state.clock)
+        params = problem.step_with_gain(state.params, found.gradient, step_size, self.gain(problem, step_size))
+        state, info = self.stepped(state, found, step_size, params=params)
+        average = state.average and state.average.include(params, 1 / state.clock.steps_as(problem.dtype))
+        return changed(state, average=average), info
 
     def solution(self, problem: Problem, state: SgdState) -> PyTree:
         return state.params if state.average is None else state.average.mean
 
 
-class Sgd(PlainStepMethod):
+class Sgd(GradientStep):
     has_even_steps = True
 
     @property
     def name(self) -> str:
-        return {Srg: "srg", SrgPlus: "srg_plus"}.get(type(self.sampler), super().name)
-
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        return 1 / (2 * self.batch_smoothness(problem, sampler_state))
+        names: dict[type, str] = {Srg: "srg", SrgPlus: "srg_plus"}
+        return names.get(type(self.sampler), super().name) if self.is_plain else self.named(super().name)
 
 
 def sgd(
-    step_size: StepSize = None, sampler: Sampler | None = None, batch_size: int = 1, *, average: bool = False
+    step_size: StepSize = None,
+    sampler: Sampler | None = None,
+    batch_size: int = 1,
+    *,
+    average: bool = False,
+    gradient: Estimator | None = None,
 ) -> Sgd:
     """Proximal stochastic gradient descent (Robbins and Monro, 1951; Needell, Srebro and Ward, 2014):
 
@@ -75,6 +79,9 @@ def sgd(
         sampler: Uniform by default; `samplers.uniform(replace=False)` draws each batch without replacement.
         batch_size: The number of terms a step.
         average: Whether `solve` returns the mean of the iterates.
+        gradient: One of `vrjax.gradients`, whose estimate takes the batch gradient's place, and whose theory sets the
+            default step. Only the plain one runs in the C++ kernel; `saga()`, `sag()` and `svrg()` are the same
+            methods as these estimators make, and do.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")
@@ -82,4 +89,4 @@ def sgd(
         >>> print(result.status, result.params.coef.round(1))
         converged [3.]
     """
-    return Sgd(step_size, sampler, batch_size, average)
+    return Sgd(step_size, sampler, batch_size, average, gradient=Plain() if gradient is None else gradient)

@@ -10,15 +10,17 @@ from jax import Array
 
 from vrjax.core import checks, trees
 from vrjax.core.arrays import xp
+from vrjax.core.checks import is_positive
+from vrjax.core.clock import Clock
 from vrjax.core.modules import Plain, changed
 from vrjax.core.trees import PyTree
-from vrjax.methods.base import Info, Method, State, Traits, is_positive
-from vrjax.methods.clock import Clock
+from vrjax.curvature.coordinates import Effort
+from vrjax.curvature.lines import DAMPING, RowModel, over_rows
+from vrjax.methods.parts.base import Info, Method, State, Traits
 from vrjax.problems import duality
-from vrjax.problems.coordinates import Effort
+from vrjax.problems.base import Assessment, Baseline
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams
-from vrjax.problems.lines import DAMPING, RowModel
 from vrjax.problems.losses import ClippedQuadratic
 
 _MOST_PASSES_A_STEP = 8
@@ -63,7 +65,7 @@ class ShrinkingSdca(Method[LinearProblem, ShrinkingSdcaState]):
     def step(self, problem: LinearProblem, state: ShrinkingSdcaState) -> tuple[ShrinkingSdcaState, Info]:
         scale, (coef, intercept) = problem.n * problem.strong_convexity, state.params
         model = _dual_model(problem, state, scale)
-        found = problem.minimise_over_rows(model)
+        found = over_rows(problem, model)
         params = LinearParams(coef - found.image / scale, intercept - model.tie_weight * xp.sum(found.point) / scale)
         clock = state.clock.tick(problem.n, 0).tick(found.visits)
         moved = _scored(problem, changed(state, params=params, clock=clock, duals=found.point))
@@ -72,8 +74,8 @@ class ShrinkingSdca(Method[LinearProblem, ShrinkingSdcaState]):
     def solution(self, problem: LinearProblem, state: ShrinkingSdcaState) -> LinearParams:
         return state.best
 
-    def duals(self, state: ShrinkingSdcaState) -> Array:
-        return state.duals
+    def assess(self, problem: LinearProblem, state: ShrinkingSdcaState, baseline: Baseline) -> Assessment:
+        return problem.assess(state.best, baseline, state.duals)
 
     def resumed(self, problem: LinearProblem, state: ShrinkingSdcaState) -> ShrinkingSdcaState:
         duals = duality.feasible(problem.terms(), state.duals)

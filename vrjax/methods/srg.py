@@ -3,7 +3,7 @@
 from typing import Any
 
 from vrjax import samplers
-from vrjax.methods.base import StepSize
+from vrjax.methods.parts.stochastic import StepSize
 from vrjax.methods.sgd import Sgd, sgd
 
 

@@ -1,12 +1,12 @@
 """SVRG."""
 
-from typing import Any
-
 import equinox as eqx
 from jax import Array
 
-from vrjax.methods.base import StepSize
-from vrjax.methods.snapshot import SnapshotMethod, SnapshotState, as_epoch_length, steps_in_epoch
+from vrjax.gradients.base import Smoothness
+from vrjax.gradients.snapshot import as_epoch_length, steps_in_epoch
+from vrjax.methods.parts.snapshot import SVRG, SnapshotMethod, SnapshotState
+from vrjax.methods.parts.stochastic import StepSize
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -25,11 +25,11 @@ class Svrg(SnapshotMethod):
     def restarts(self) -> bool:
         return self.average
 
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        return 1 / (5 * self.batch_smoothness(problem, sampler_state))
+    def theory_step_size(self, smoothness: Smoothness) -> Array:
+        return SVRG.default_step_size(smoothness)
 
     def next_epoch_length(self, problem: Problem, state: SnapshotState) -> Array:
-        return steps_in_epoch(self, problem, 2)
+        return steps_in_epoch(self.epoch_length, 2 * problem.n, self.batch_size)
 
 
 def svrg(

@@ -1,14 +1,14 @@
 """SVRG++, and with Lipschitz sampling SVRG++NUS."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core.count import MAX_BASE
-from vrjax.methods.base import StepSize
-from vrjax.methods.snapshot import SnapshotMethod, SnapshotState, as_epoch_length
+from vrjax.gradients.base import Smoothness
+from vrjax.gradients.snapshot import as_epoch_length
+from vrjax.methods.parts.snapshot import SnapshotMethod, SnapshotState
+from vrjax.methods.parts.stochastic import StepSize
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -22,8 +22,8 @@ class SvrgPlusPlus(SnapshotMethod):
     def averages(self) -> bool:
         return True
 
-    def theory_step_size(self, problem: Problem, sampler_state: Any) -> Array:
-        return 1 / (7 * self.batch_smoothness(problem, sampler_state))
+    def theory_step_size(self, smoothness: Smoothness) -> Array:
+        return 1 / (7 * smoothness.of_batch())
 
     def next_epoch_length(self, problem: Problem, state: SnapshotState) -> Array:
         default = max(problem.n // (4 * self.batch_size), 1)

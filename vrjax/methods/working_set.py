@@ -12,12 +12,13 @@ from vrjax.core import control
 from vrjax.core.arrays import xp
 from vrjax.core.modules import changed, recast
 from vrjax.core.trees import PyTree
-from vrjax.methods import base, newton
-from vrjax.methods.base import Info, Traits
+from vrjax.curvature.coordinates import Effort
+from vrjax.curvature.lines import ColumnModel, over_columns
+from vrjax.gradients.requirements import require_smooth
+from vrjax.methods import newton
 from vrjax.methods.newton import NewtonMethod, NewtonState
-from vrjax.problems.coordinates import Effort
+from vrjax.methods.parts.base import Info, Traits
 from vrjax.problems.linear import LinearProblem
-from vrjax.problems.lines import ColumnModel
 from vrjax.problems.losses import Logistic, Poisson
 from vrjax.problems.rows import CsrRows
 
@@ -36,7 +37,7 @@ class WorkingSet(NewtonMethod):
         return super().traits._replace(can_unroll=False)  # its loops are of unknown length
 
     def check(self, problem: Any) -> None:
-        base.require_smooth(self, problem)
+        require_smooth(self.name, problem)
         if not newton.can_take(problem) or problem.class_count or problem.devices:
             raise ValueError(
                 "working_set needs a linear problem with one score a row, on one device, and no penalty but L1, L2 "
@@ -58,7 +59,7 @@ class WorkingSet(NewtonMethod):
         effort = Effort(cheap, negligible, xp.int32(2**30), state.clock.words[1])
         quadratic = state.params.flat(), state.survey.gradient.flat(), _curvatures(problem, state)
         lower, upper = newton.flat_box(problem, state.params) or (None, None)
-        found = problem.minimise_over_columns(ColumnModel(*quadratic, l1, l2, lower, upper, is_member, effort))
+        found = over_columns(problem, ColumnModel(*quadratic, l1, l2, lower, upper, is_member, effort))
         return newton.searched(changed(problem, l1=l1), changed(state, l1=l1), *found, problem.n)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax.extend.core import Literal, primitives
 
+from vrjax.backends.runtime.jaxprs import Literal, primitives
 from vrjax.norms.axes import matching_axes
 from vrjax.norms.graph import ALONE, Graph, Kind, Node, Step, scan_parts
 

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
-from vrjax.core import trees, varying
+from vrjax.backends.runtime import varying
+from vrjax.backends.runtime.jaxprs import jaxpr_as_fun, jaxprs_in_params
+from vrjax.core import trees
 from vrjax.core.trees import PyTree
 from vrjax.norms import coverage, flow
 from vrjax.norms.graph import ALONE, Kind

@@ -14,6 +14,7 @@ from vrjax.core import models, trees
 from vrjax.core.trees import PyTree
 from vrjax.problems.example_loss import ExampleLoss
 from vrjax.problems.finite_sum import ExampleTerms
+from vrjax.problems.terms import Terms
 
 
 class Outputs(NamedTuple):
@@ -65,7 +66,7 @@ class BatchTerms(ExampleTerms):
 
     def derivatives(self, params: PyTree) -> PyTree:
         if self.batched:
-            return jax.jacrev(self.values)(params)
+            return Terms.derivatives(self, params)
         gradient = jax.grad(lambda *inputs: self._call(*inputs).values)
         return jax.vmap(gradient, (None, 0, 0, 0))(params, *self._each())
 

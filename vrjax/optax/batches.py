@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core import checks, kept
+from vrjax.backends.runtime import cache
+from vrjax.core import checks
 from vrjax.core.trees import PyTree
-from vrjax.optax.sampling import draw_ahead, sampling_state
+from vrjax.optax.importance import draw_ahead, sampling_state
 from vrjax.samplers import Draw
 
 _MOST_STEPS = 2**31 - 1
 _TERMS_COPIED_A_STEP = 2**16
 
-_copies = kept.jit(lambda leaves: [jnp.copy(leaf) for leaf in leaves])
+_copies = cache.jit(lambda leaves: [jnp.copy(leaf) for leaf in leaves])
 
 
 class Batches:

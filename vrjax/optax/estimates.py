@@ -1,45 +1,71 @@
 """Variance-reduced gradients. Each adds a correction to the incoming gradient, so it goes first in a chain."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax.core import checks, meshes, models, trees
-from vrjax.core.control import only_if
+from vrjax import gradients
+from vrjax._compat.optimiser_states import SvrgState, TableState
+from vrjax.backends.runtime import meshes
+from vrjax.core import checks, control, models, trees
+from vrjax.core.clock import Clock
 from vrjax.core.trees import PyTree
-from vrjax.methods.snapshot import as_epoch_length
-from vrjax.methods.table import Table, count_first_visits
+from vrjax.gradients import Batch, Estimator, Snapshot
+from vrjax.gradients.base import as_estimator, begun, checked
 from vrjax.optax.feedback import Feedback, layout_of, required
 from vrjax.optax.full_gradient import full_gradient
-from vrjax.optax.layout import is_masked
+from vrjax.optax.laid_out import LaidOutTerms, LoopSetup, only_part
+from vrjax.optax.layout import is_part
 from vrjax.optax.serialization import known_to_flax
 
-
-class SvrgState(NamedTuple):
-    snapshot: PyTree
-    gradient: PyTree  # over all the data, at the snapshot
-    steps_left: Array
+FullGradient = Callable[[PyTree], PyTree]
 
 
-class TableState(NamedTuple):
-    table: Table
-    visited: Array | None
-    seen: Array | None
+class VarianceReductionState(NamedTuple):
+    estimator: PyTree
+    steps_left: Array | None  # in the epoch
+    clock: Clock
+
+
+def variance_reduction(
+    estimator: Estimator, n: int, batch_size: int, *, key: Array | None = None, whole_params: PyTree = None
+) -> optax.GradientTransformationExtraArgs:
+    """Replaces the batch's gradient by the estimate of any of `vrjax.gradients`, or of one of your own.
+
+    `update` needs `feedback=`. For an estimator that takes full gradients it also needs `data=`, all the examples; or
+    `full_grad_fn=`, a function from the params to the gradient of the mean loss.
+
+    Data that is too large for the device stays on the host, and is read a block at a time, if `data=` holds NumPy
+    memory maps, or is a function from indices to their examples, or is a loader whose batches cover each example
+    once. A jitted step must close over these, not take them as arguments.
+
+    Args:
+        n: The number of examples.
+        batch_size: The most examples in a batch.
+        key: For the estimator's own randomness; seed 0 by default.
+        whole_params: Inside `optax.partition` or `masked`, the whole model, if the estimator evaluates the loss at an
+            earlier point.
+
+    Examples:
+        >>> data, w, draw = jnp.array([1.0, 3.0]), jnp.zeros(()), vr.samplers.Draw(jnp.array([0]), jnp.ones(1))
+        >>> grads, feedback = vr.optax.weighted_grad(lambda w, x: (w - x) ** 2 / 2, w, data[draw.indices], draw)
+        >>> opt = vr.optax.variance_reduction(vr.gradients.page(), n=2, batch_size=1)
+        >>> print(grads, opt.update(grads, opt.init(w), w, feedback=feedback, data=data)[0])  # one term's, and the mean
+        -1.0 -2.0
+    """
+    return _transformation(
+        "variance_reduction", as_estimator(estimator), *_sizes(n, batch_size), None, whole_params, key
+    )
 
 
 def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTransformationExtraArgs:
     """SVRG's estimate, `g - grad_batch(w) + grad_all(w)`, with a new snapshot w every `epoch_length` steps.
 
-    Beside `feedback=`, `update` needs `data=`, all the examples; or `full_grad_fn=`, a function from the params to
-    the gradient of the mean loss.
-
-    Data that is too large for the device stays on the host, and is read a block at a time, if `data=` holds NumPy
-    memory maps, or is a function from indices to their examples, or is a loader whose batches cover each example
-    once. A jitted step must close over these, not take them as arguments.
+    It is `variance_reduction(gradients.svrg(epoch_length=...))`, and its `update` needs the same arguments.
 
     Args:
         epoch_length: The steps between snapshots.
@@ -52,64 +78,9 @@ def svrg(epoch_length: int, *, whole_params: PyTree = None) -> optax.GradientTra
         >>> print(grads, opt.update(grads, opt.init(w), w, feedback=feedback, data=data)[0])  # one term's, and the mean
         -1.0 -2.0
     """
-    length = as_epoch_length(epoch_length)
-    if length is None:
+    if epoch_length is None:
         raise TypeError("epoch_length must be an integer, such as n // batch_size; got None.")
-
-    def init(params: PyTree) -> SvrgState:
-        if whole_params is None and any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
-            raise ValueError(
-                "svrg sees only part of the params here. Give it the model: svrg(..., whole_params=params)."
-            )
-        params = models.split(params if whole_params is None else whole_params)[0]
-        return SvrgState(
-            jax.tree.map(jnp.copy, params), trees.zeros_like(trees.widened(params)), jnp.zeros((), jnp.int32)
-        )
-
-    def update(
-        updates: PyTree,
-        state: SvrgState,
-        params: PyTree = None,
-        *,
-        feedback: Any = None,
-        data: PyTree = None,
-        full_grad_fn: Callable[[PyTree], PyTree] | None = None,
-        **others: Any,
-    ) -> tuple[PyTree, SvrgState]:
-        found = required("svrg", feedback, others, with_loss=True)
-        if data is None and full_grad_fn is None:
-            raise TypeError(
-                f"vrjax.optax.svrg needs update(..., data=) or full_grad_fn=; the other arguments were {list(others)}."
-            )
-        if data is not None and full_grad_fn is not None:
-            raise TypeError("vrjax.optax.svrg takes data= or full_grad_fn=, not both.")
-        scope = meshes.Scope(updates, state, found, data)
-        with scope.entered():
-            own_pass = None if full_grad_fn is None else scope.outside(full_grad_fn)
-            outputs = corrected(own_pass, *map(scope.inward, (updates, state, found, data)))
-        return scope.outward(outputs, (updates, state))
-
-    def corrected(
-        full_grad_fn: Callable | None, updates: PyTree, state: SvrgState, found: Feedback, data: PyTree
-    ) -> tuple[PyTree, SvrgState]:
-        (terms, now, _), due = found.parts, state.steps_left == 0
-        kept, passed = layout_of(state.snapshot, found), layout_of(updates, found)
-
-        def new_epoch() -> SvrgState:
-            if full_grad_fn is None:
-                gradient = kept.from_model(full_gradient(found, data))
-            else:
-                gradient = full_grad_fn(terms.loss.untrained.thaw(now))
-                gradient = kept.from_model(layout_of(gradient, found).to_model(gradient))
-            gradient = jax.tree.map(lambda like, leaf: leaf.astype(like.dtype), state.gradient, gradient)
-            return SvrgState(kept.from_model(now), gradient, jnp.asarray(length).astype(jnp.int32))
-
-        state = only_if(due, new_epoch, state)
-        at_snapshot = trees.widened(terms.gradient(kept.to_model(state.snapshot), found.weights))
-        correction = passed.from_model(trees.subtract(kept.to_model(state.gradient), at_snapshot))
-        return _corrected(updates, correction), state._replace(steps_left=state.steps_left - 1)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation("svrg", gradients.svrg(epoch_length=epoch_length), 0, 1, SvrgState, whole_params)
 
 
 def saga(n: int, batch_size: int) -> optax.GradientTransformationExtraArgs:
@@ -128,7 +99,7 @@ def saga(n: int, batch_size: int) -> optax.GradientTransformationExtraArgs:
         >>> print(opt.update(grads, opt.init(w), w, feedback=feedback)[0])  # the table is empty
         -1.0
     """
-    return _from_table("saga", n, batch_size)
+    return _transformation("saga", gradients.saga(), *_sizes(n, batch_size), TableState)
 
 
 def sag(n: int, batch_size: int) -> optax.GradientTransformationExtraArgs:
@@ -141,44 +112,93 @@ def sag(n: int, batch_size: int) -> optax.GradientTransformationExtraArgs:
         >>> print(opt.update(grads, opt.init(w), w, feedback=feedback)[0])  # the table is empty
         -1.0
     """
-    return _from_table("sag", n, batch_size)
+    return _transformation("sag", gradients.sag(), *_sizes(n, batch_size), TableState)
 
 
-def _from_table(name: str, n: int, batch_size: int) -> optax.GradientTransformationExtraArgs:
-    n, spare = checks.whole_number("n", n), 2 * checks.whole_number("batch_size", batch_size)  # srg_plus doubles it
+def _sizes(n: int, batch_size: int) -> tuple[int, int]:
+    return checks.whole_number("n", n), checks.whole_number("batch_size", batch_size)
 
-    def init(params: PyTree) -> TableState:
-        params = trees.widened(models.split(params)[0])
-        table = known_to_flax(Table.like(jax.tree.map(lambda leaf: leaf[None], params), params, n, spare))
-        if name == "saga":
-            return TableState(table, None, None)
-        return TableState(table, jnp.zeros(n + spare, jnp.int8), jnp.zeros((), jnp.int32))
 
-    @meshes.automatic("updates", "state", "feedback", like=("updates", "state"))
+def _transformation(
+    name: str,
+    estimator: Estimator,
+    n: int,
+    batch_size: int,
+    stored: type[SvrgState | TableState] | None,
+    whole_params: PyTree = None,
+    key: Array | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`n` is 0 if it is not known. A `stored` layout has no clock, which its estimator does not read."""
+
+    def packed(memory: PyTree, steps_left: PyTree, clock: Clock) -> PyTree:
+        return VarianceReductionState(memory, steps_left, clock) if stored is None else stored.of(memory, steps_left)
+
+    def first_clock() -> Clock:
+        return Clock.start(max(n, 1), jax.random.key(0) if key is None else key)
+
+    def init(params: PyTree) -> PyTree:
+        if whole_params is None and estimator.has_epochs and is_part(params):
+            raise only_part(name)
+        params = models.split(params if whole_params is None else whole_params)[0]
+        memory = estimator.init(params, LoopSetup(params, n, batch_size))
+        memory = jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), memory)  # copied, so that it can be donated
+        return known_to_flax(packed(memory, jnp.zeros((), jnp.int32) if estimator.has_epochs else None, first_clock()))
+
     def update(
-        updates: PyTree, state: TableState, params: PyTree = None, *, feedback: Any = None, **others: Any
-    ) -> tuple[PyTree, TableState]:
+        updates: PyTree,
+        state: PyTree,
+        params: PyTree = None,
+        *,
+        feedback: object = None,
+        data: PyTree = None,
+        full_grad_fn: FullGradient | None = None,
+        **others: object,
+    ) -> tuple[PyTree, PyTree]:
         found = required(name, feedback, others, with_loss=True)
-        found.require_examples(f"{name}'s table", n)
-        indices = found.draw.indices
-        if len(indices) > spare:
-            raise ValueError(
-                f"vrjax.optax.{name} has batch_size={batch_size}, but the batch has {len(indices)} examples."
+        if n:
+            found.require_examples(f"{name}'s table" if stored else name, n)
+            if (size := len(found.draw.indices)) > 2 * batch_size:  # srg_plus doubles a batch
+                raise ValueError(f"vrjax.optax.{name} has batch_size={batch_size}, but the batch has {size} examples.")
+        if not estimator.has_epochs:
+            data = full_grad_fn = None
+        elif data is None and full_grad_fn is None:
+            raise TypeError(
+                f"vrjax.optax.{name} needs update(..., data=) or full_grad_fn=; it was given {list(others)}."
             )
-        (terms, now, gradient), passed = found.parts, layout_of(updates, found)
-        gradients = trees.widened(jax.vmap(passed.from_model)(terms.derivatives(now)))
-        table, changes = state.table.replace(terms, indices, gradients)
-        if state.visited is None or state.seen is None:
-            estimate = trees.add(terms.combine(changes, found.weights), state.table.mean)
-            state = TableState(table, None, None)
-        else:
-            visited, new = count_first_visits(state.visited, indices)
-            state = TableState(table, visited, state.seen + new)
-            estimate = trees.scale(n / jnp.asarray(state.seen, float), table.mean)
-        return _corrected(updates, trees.subtract(estimate, trees.widened(passed.from_model(gradient)))), state
+        elif data is not None and full_grad_fn is not None:
+            raise TypeError(f"vrjax.optax.{name} takes data= or full_grad_fn=, not both.")
+        scope = meshes.Scope(updates, state, found, data)
+        with scope.entered():
+            own_pass = None if full_grad_fn is None else scope.outside(full_grad_fn)
+            outputs = corrected(own_pass, *map(scope.inward, (updates, state, found, data)))
+        return scope.outward(outputs, (updates, state))
+
+    def corrected(
+        own_pass: FullGradient | None, updates: PyTree, state: PyTree, found: Feedback, data: PyTree
+    ) -> PyTree:
+        kept = passed = layout_of(updates, found)
+        if whole_params is not None:  # nnx.Optimizer strips the variables from the state as it does from the updates
+            whole = models.split(whole_params)[0]
+            kept = layout_of(whole if models.variables(updates) else models.pure(whole), found)
+        memory, steps_left, clock = state.estimator, state.steps_left, first_clock() if stored else state.clock
+        terms = LaidOutTerms(found.parts, found.weights, kept.from_model(found.params), kept)
+
+        def begin() -> tuple[PyTree, Array]:
+            if own_pass is None:
+                gradient = full_gradient(found, data)
+            else:
+                gradient = own_pass(found.terms.loss.untrained.thaw(found.params))
+                gradient = layout_of(gradient, found).to_model(gradient)
+            snapshot = Snapshot(terms.params, trees.widened(kept.from_model(gradient)), None)
+            return begun(estimator, memory, snapshot), estimator.steps_from(clock, batch_size)
+
+        if steps_left is not None:
+            memory, steps_left = control.only_if(steps_left == 0, begin, (memory, steps_left))
+            steps_left -= 1
+        batch = Batch(terms, found.draw.indices, terms.weights, clock)
+        estimate, memory = checked(estimator, estimator.estimate(memory, terms.params, batch), terms.params, memory)
+        estimate = estimate if kept is passed else passed.from_model(kept.to_model(estimate))
+        earlier = trees.subtract(trees.widened(updates), passed.from_model(found.gradient))  # such as weight decay
+        return trees.cast_like(trees.add(estimate, earlier), updates), packed(memory, steps_left, clock.tick(0))
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _corrected(updates: PyTree, correction: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf, extra: (leaf + extra).astype(leaf.dtype), updates, correction)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import meshes
+from vrjax.backends.runtime import meshes
 from vrjax.core.trees import PyTree
 from vrjax.optax import layout
 from vrjax.optax.batch_terms import BatchTerms

@@ -1,4 +1,4 @@
-"""The gradient over all the data, a block at a time, for SVRG's snapshot."""
+"""The gradient over all the data, a block at a time, for a snapshot."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import memory, meshes, trees
-from vrjax.core.randomness import shares_random_numbers
+from vrjax.backends.runtime import meshes
+from vrjax.backends.runtime.randomness import shares_random_numbers
+from vrjax.core import memory, trees
 from vrjax.core.trees import PyTree
 from vrjax.optax import host_data
 from vrjax.optax.batch_terms import BatchTerms
@@ -52,14 +53,14 @@ def full_gradient(feedback: Feedback, data: Any) -> PyTree:
 
 def _source(feedback: Feedback, data: Any) -> _Source:
     if isinstance(data, Iterator):
-        raise TypeError("svrg's data= is read at each snapshot, so it must be a loader, not an iterator of one.")
+        raise TypeError("data= is read at each snapshot, so it must be a loader, not an iterator of one.")
     like = feedback.parts.terms.examples
     if not hasattr(data, "shape") and jax.tree_util.all_leaves([data]):
         if not (callable(data) or isinstance(data, Iterable)):
-            raise TypeError(f"svrg's data= must be arrays, a function of indices or a loader; got {data!r}.")
+            raise TypeError(f"data= must be arrays, a function of indices or a loader; got {data!r}.")
         if not isinstance(feedback.draw.memo, Origin):
             raise ValueError(
-                "svrg cannot tell how many examples its data= has. Draw the batches with vrjax.optax.draw, from "
+                "It is not known how many examples data= has. Draw the batches with vrjax.optax.draw, from "
                 "importance_sampling(vrjax.samplers.uniform(), n, batch_size) or another sampler."
             )
         n = feedback.draw.memo.n
@@ -70,8 +71,8 @@ def _source(feedback: Feedback, data: Any) -> _Source:
     if isinstance(data, list) and leaves and sum(len(jax.tree.leaves(part)[0]) for part in data) == n != len(leaves[0]):
         return _source(feedback, host_data.Listed(data))
     if len(lengths := {len(leaf) for leaf in leaves}) != 1:
-        raise ValueError(f"The arrays in svrg's data= must have one length, but have {lengths}.")
-    feedback.require_examples("svrg's data=", len(leaves[0]))
+        raise ValueError(f"The arrays in data= must have one length, but have {lengths}.")
+    feedback.require_examples("data=", len(leaves[0]))
 
     def rows_of(leaf: Any, indices: Array, are_consecutive: bool) -> Array:
         if isinstance(leaf, np.memmap):
@@ -96,12 +97,12 @@ def _check(terms: BatchTerms, params: PyTree, examples: PyTree) -> None:
         if found >= wanted:
             raise
         raise ValueError(
-            f"The batch has {wanted} arrays, but svrg's data= has {found}. If the batch holds random keys, take them "
+            f"The batch has {wanted} arrays, but data= has {found}. If the batch holds random keys, take them "
             "out, and call weighted_grad(..., key=key) with a loss_fn(params, example, key)."
         ) from error
     if is_shared:
         warnings.warn(
-            "loss_fn draws the same random numbers for every example, so svrg's full gradient would have one dropout "
+            "loss_fn draws the same random numbers for every example, so the full gradient would have one dropout "
             "mask, and be biased. Write it as loss_fn(params, example, key), and call weighted_grad(..., key=key).",
             stacklevel=2,
         )

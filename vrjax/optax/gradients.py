@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.core import meshes, models
+from vrjax.backends.runtime import meshes
+from vrjax.backends.runtime.randomness import shares_random_numbers
+from vrjax.core import models
 from vrjax.core.frozen import Frozen
-from vrjax.core.randomness import shares_random_numbers
 from vrjax.core.trees import PyTree
 from vrjax.norms import Measured
 from vrjax.optax.batch_terms import BatchTerms, Outputs, TracedOnce

@@ -21,7 +21,7 @@ def fetch(load: Callable[[np.ndarray], PyTree], indices: Array, like: PyTree) ->
         found = [np.asarray(leaf) for leaf in jax.tree.leaves(load(np.asarray(indices)))]
         if (shapes := [leaf.shape for leaf in found]) != [leaf.shape for leaf in wanted]:
             raise ValueError(
-                f"svrg's data= gave arrays of shapes {shapes}, but for {len(indices)} examples like the batch's they "
+                f"data= gave arrays of shapes {shapes}, but for {len(indices)} examples like the batch's they "
                 f"must be {[leaf.shape for leaf in wanted]}."
             )
         return [leaf.astype(like.dtype, copy=False) for leaf, like in zip(found, wanted, strict=True)]
@@ -34,7 +34,7 @@ class Listed:
 
     def __init__(self, batches: list[PyTree]) -> None:
         if checks.is_traced(batches):
-            raise TypeError("svrg's data= is a list of batches, so the jitted step must close over it.")
+            raise TypeError("data= is a list of batches, so the jitted step must close over it.")
         self.batches = jax.device_get(batches)
 
     def __iter__(self) -> Iterator[PyTree]:
@@ -57,7 +57,7 @@ class InOrder:
             self.read += len(self.held[-1][0])
         if self.read < end or self.read > self.n:
             found = self.read if self.read < end else "more"
-            raise ValueError(f"svrg's data= must give each of the {self.n} examples once, but gave {found}.")
+            raise ValueError(f"data= must give each of the {self.n} examples once, but gave {found}.")
         rows = [np.concatenate(parts)[first - self.first :] for parts in zip(*self.held, strict=True)]
         self.held, self.first = [rows], first
         return [part[: end - first] for part in rows]

@@ -47,24 +47,29 @@ def find(tree: PyTree, model: PyTree, rest: Frozen) -> Layout:
     )
 
 
-def is_masked(node: Any) -> bool:
+def is_part(tree: PyTree) -> bool:
+    return any(map(_is_masked, jax.tree.leaves(tree, is_leaf=_is_masked)))
+
+
+def _is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
 def _views(model: PyTree, rest: Frozen) -> Iterator[Callable[[PyTree], PyTree]]:
-    def pure(whole: PyTree) -> PyTree:
-        return models.map_variables(lambda variable: variable.get_value(), whole)
-
     def parameters(whole: PyTree) -> PyTree:
         return models.nnx().state(rest.tie(whole), models.nnx().Param)
 
     yield rest.tie
     if models.variables(model):
-        yield from (parameters, lambda whole: pure(parameters(whole)), lambda whole: pure(rest.tie(whole)))
+        yield from (
+            parameters,
+            lambda whole: models.pure(parameters(whole)),
+            lambda whole: models.pure(rest.tie(whole)),
+        )
 
 
 def _part_like(tree: PyTree, whole: PyTree) -> PyTree:
-    return jax.tree.map(lambda own, leaf: own if is_masked(own) else leaf, tree, whole, is_leaf=is_masked)
+    return jax.tree.map(lambda own, leaf: own if _is_masked(own) else leaf, tree, whole, is_leaf=_is_masked)
 
 
 def _flat(_: PyTree, whole: PyTree) -> PyTree:

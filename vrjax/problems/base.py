@@ -1,28 +1,31 @@
 """What a method may ask of a problem."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
-from vrjax.core import checks, meshes, trees
+from vrjax.backends.runtime import meshes
+from vrjax.backends.runtime.devices import Devices
+from vrjax.core import checks, memory, trees
 from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
-from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
-from vrjax.problems.hessians import linearised
+from vrjax.problems.hessians import largest_eigenvalue, linearised
 from vrjax.problems.penalties import Penalty, Shares, elastic_net, in_shares, move_with_prox, soft_threshold
+from vrjax.problems.terms import Derivatives, Params, Terms
 
-Params: TypeAlias = PyTree  # the trainable arrays; a gradient has the same structure
-Derivatives: TypeAlias = PyTree  # arrays with one entry a term along their first axis
+_TERMS_IN_A_BLOCK = 2**14  # bounds the activations of a full pass
+_GRADIENT_BYTES_AT_ONCE = 2**22
 
 
 class Assessment(NamedTuple):
@@ -33,77 +36,25 @@ class Assessment(NamedTuple):
     error: Float[Array, ""]  # what `tol` is compared with
 
 
-class Yardsticks(NamedTuple):
+class Baseline(NamedTuple):
     """What `Assessment.error` is relative to, taken at the problem's own starting point."""
 
     objective: Float[Array, ""]
     gradient_mapping: Float[Array, ""]
 
 
-class Terms(eqx.Module):
-    """Some of the f_i.
-
-    Their gradients are passed around as *derivatives*, with one entry a term: the gradient itself in
-    general, and for a linear model only the scalar that multiplies the row.
-    """
-
-    @abc.abstractmethod
-    def values(self, params: Params) -> Float[Array, " batch"]:
-        """f_i(params) for each term."""
-
-    @abc.abstractmethod
-    def derivatives(self, params: Params) -> Derivatives:
-        """One gradient evaluation a term."""
-
-    @abc.abstractmethod
-    def combine(self, derivatives: Derivatives, weights: Float[Array, " batch"]) -> Params:
-        """The weighted sum of the gradients that `derivatives` stand for, shaped like the params."""
-
-    @abc.abstractmethod
-    def norms(self, derivatives: Derivatives) -> Float[Array, " batch"]:
-        """The Euclidean norm of each of those gradients."""
-
-    def gradient(self, params: Params, weights: Float[Array, " batch"]) -> Params:
-        """The weighted sum of the terms' gradients at `params`. For a draw, pass `draw.weights / batch_size`."""
-        return self.combine(self.derivatives(params), weights)
-
-    def gradient_and_norms(
-        self, params: Params, weights: Float[Array, " batch"]
-    ) -> tuple[Params, Float[Array, " batch"]]:
-        """`gradient`, and the norm of each term's own."""
-        derivatives = self.derivatives(params)
-        return self.combine(derivatives, weights), self.norms(derivatives)
-
-    def hessian_product(
-        self, params: Params, weights: Float[Array, " batch"], floor: Array | float = 0
-    ) -> Callable[[PyTree], PyTree]:
-        """Products with the Hessian of the terms' weighted sum. `floor` is for a linear problem."""
-        return linearised(lambda params: self.gradient(params, weights), params)
-
-    def hessian_products(self, params: Params, weights: Float[Array, " batch"], floor: Array | float = 0) -> Callable:
-        """The same, for directions that are stacked along a first axis."""
-        return jax.vmap(self.hessian_product(params, weights, floor))
-
-    def downhill(
-        self, params: Params, derivatives: Derivatives, weights: Float[Array, " batch"]
-    ) -> tuple[Callable[[Array], Array], Array]:
-        """The terms' weighted sum as a function of a step along its gradient, and that gradient's squared norm."""
-        gradient = self.combine(derivatives, weights)
-
-        def after(step_size: Float[Array, ""]) -> Array:
-            return xp.sum(weights * self.values(trees.add_scaled(params, -step_size, gradient)))
-
-        return after, trees.dot(gradient, gradient)
-
-
 class Problem(eqx.Module):
     """A mean of `n` terms f_i plus a penalty. The whole penalty, L2 included, is outside the f_i.
+
+    A subclass needs `n`, `initial_params` and `terms`. It is an Equinox module, so its data are fields. For a penalty,
+    give it any of the fields `l1`, `l2` and `penalty`. The other members are made from those, and can be replaced by
+    faster ones.
 
     Attributes:
         l1, l2: The weights of the two penalties.
     """
 
-    # Each subclass has these fields. Declared here as fields, they would come first in its constructor.
+    # Declared here as fields, these would come first in each subclass's constructor.
     if TYPE_CHECKING:
 
         @property
@@ -115,24 +66,16 @@ class Problem(eqx.Module):
         @property
         def tilt(self) -> PyTree | None: ...  # the slope of a linear term in the penalty
 
+    else:
+
+        def __getattr__(self, name: str) -> object:
+            absent = {"l1": 0.0, "l2": 0.0, "penalty": None, "tilt": None}
+            return absent[name] if name in absent else object.__getattribute__(self, name)
+
     @property
     @abc.abstractmethod
     def n(self) -> int:
         """The number of terms."""
-
-    @property
-    @abc.abstractmethod
-    def dtype(self) -> np.dtype:
-        """The floating-point type of objectives and step sizes."""
-
-    @property
-    @abc.abstractmethod
-    def smoothness(self) -> Float[Array, " n"]:
-        """The Lipschitz constants L_i of the gradients of the f_i."""
-
-    @abc.abstractmethod
-    def mean_smoothness(self) -> Float[Array, ""]:
-        """The Lipschitz constant of the gradient of the mean of the f_i."""
 
     @abc.abstractmethod
     def initial_params(self, params: Params | None = None) -> Params:
@@ -142,17 +85,74 @@ class Problem(eqx.Module):
     def terms(self, indices: Int[Array, " batch"]) -> Terms:
         """The f_i at these indices."""
 
-    @abc.abstractmethod
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating-point type of objectives and step sizes."""
+        return np.dtype(np.float64 if any(leaf.dtype == np.float64 for leaf in self._params_like) else np.float32)
+
+    @property
+    def smoothness(self) -> Float[Array, " n"]:
+        """The Lipschitz constants L_i of the gradients of the f_i. By default, their curvatures at the start."""
+        one = jnp.ones(1, self.dtype)
+        return self._each(jax.vmap(lambda i: self._curvature(lambda x: self.terms(i[None]).gradient(x, one))))
+
+    def mean_smoothness(self) -> Float[Array, ""]:
+        """The Lipschitz constant of the gradient of the mean of the f_i."""
+        return self._curvature(lambda params: self.mean_loss_and_gradient(params)[1])
+
     def mean_loss(self, params: Params) -> Float[Array, ""]:
         """The mean of the f_i."""
+        return self._mean(lambda terms: jnp.sum(terms.values(params).astype(self.dtype)))
 
-    @abc.abstractmethod
     def mean_loss_and_gradient(self, params: Params) -> tuple[Float[Array, ""], Params]:
         """The mean of the f_i and its gradient: one pass."""
 
-    @abc.abstractmethod
+        def of_block(terms: Terms) -> tuple[Array, Params]:
+            return jax.value_and_grad(lambda params: jnp.sum(terms.values(params).astype(self.dtype)))(params)
+
+        return self._mean(of_block)
+
     def all_derivatives(self, params: Params) -> tuple[Derivatives, Params]:
         """The derivatives of all terms, and the mean gradient: one pass."""
+        each = jax.vmap(lambda i: self.terms(i[None]).derivatives(params))(jnp.arange(self.n, dtype=jnp.int32))
+        derivatives = jax.tree.map(lambda leaf: leaf[:, 0], each)
+        return derivatives, self._block(0, self.n).combine(derivatives, jnp.full(self.n, 1 / self.n, self.dtype))
+
+    def gradient_norms(self, params: Params) -> Float[Array, " n"]:
+        """The norm of each term's gradient."""
+        one = jnp.ones(1, self.dtype)
+        return self._each(jax.vmap(lambda i: trees.norm(self.terms(i[None]).gradient(params, one))))
+
+    @property
+    def _params_like(self) -> list[Array]:
+        return jax.tree.leaves(eqx.filter_eval_shape(lambda problem: problem.initial_params(), self))
+
+    def _block(self, start: Array | int, size: int) -> Terms:
+        return self.terms(start + jnp.arange(size, dtype=jnp.int32))
+
+    def _mean(self, sum_over: Callable[[Terms], PyTree]) -> PyTree:
+        blocks, size = (self.n - 1) // _TERMS_IN_A_BLOCK, _TERMS_IN_A_BLOCK
+        total = sum_over(self._block(blocks * size, self.n - blocks * size))
+        if blocks:
+            total = lax.fori_loop(
+                0, blocks, lambda k, so_far: trees.add(so_far, sum_over(self._block(k * size, size))), total
+            )
+        return trees.scale(1 / self.n, total)
+
+    def _part(self, start: Array, size: int) -> PyTree:
+        """What `_each` gives its function for these terms."""
+        return start + jnp.arange(size, dtype=jnp.int32)
+
+    def _each(self, of_part: Callable[[PyTree], Array], least: int = 1) -> Array:
+        """A number for each term, which may need a gradient's worth of memory."""
+        size = min(max(_GRADIENT_BYTES_AT_ONCE // memory.size_in_bytes(self._params_like), least), self.n)
+        starts = np.minimum(np.arange(0, self.n, size), self.n - size)  # the last block overlaps the one before
+        found = lax.map(lambda start: of_part(self._part(start, size)), starts)
+        return jnp.concatenate([found[:-1].ravel()[: self.n - size], found[-1]])
+
+    def _curvature(self, gradient: Callable[[Params], Params]) -> Array:
+        start = self.initial_params()
+        return largest_eigenvalue(jax.linearize(gradient, start)[1], start).astype(self.dtype)
 
     @property
     def is_smooth(self) -> bool:
@@ -203,7 +203,7 @@ class Problem(eqx.Module):
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: self.initial_params())))
+        return sum(leaf.size for leaf in self._params_like)
 
     @property
     def scores_per_term(self) -> int:
@@ -252,10 +252,6 @@ class Problem(eqx.Module):
         """The whole model around a state's `params`, which hold only its trainable arrays."""
         return params if self.untrained is None else self.untrained.thaw(params)
 
-    @abc.abstractmethod
-    def gradient_norms(self, params: Params) -> Float[Array, " n"]:
-        """The norm of each term's gradient."""
-
     def hessian_product(self, params: Params, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
         """Products with the mean loss's Hessian, a pass each. `floor` is for a linear problem."""
         return linearised(lambda params: self.mean_loss_and_gradient(params)[1], params)
@@ -266,6 +262,10 @@ class Problem(eqx.Module):
 
     def anchored(self, weight: Array, centre: PyTree) -> Any:
         """The problem plus `weight / 2 * ||penalised part - centre||^2`, less a constant."""
+        if not {"l2", "tilt"} <= {field.name for field in dataclasses.fields(self)}:
+            raise ValueError(
+                f"catalyst adds to a problem's fields l2 and tilt, which {type(self).__name__} lacks. Use katyusha."
+            )
         return recast(self, type(self), l2=self.l2 + weight, tilt=trees.scale(-weight, centre))
 
     def penalised(self, params: Params) -> PyTree:
@@ -351,17 +351,15 @@ class Problem(eqx.Module):
         projected = self.step_with_gain(params, trees.zeros_like(params), tiny, tiny)
         return trees.select(xp.isinf(self.penalty_value(params)), projected, params)
 
-    def yardsticks(self) -> Yardsticks:
+    def baseline(self) -> Baseline:
         start = self.inside(self.initial_params())
         loss, gradient = self.mean_loss_and_gradient(start)
-        return Yardsticks(loss + self.penalty_value(start), self.stationarity(start, gradient))
+        return Baseline(loss + self.penalty_value(start), self.stationarity(start, gradient))
 
-    def assess(
-        self, params: Params, yardsticks: Yardsticks, duals: Array | None = None, known: Any = None
-    ) -> Assessment:
+    def assess(self, params: Params, baseline: Baseline, duals: Array | None = None, known: Any = None) -> Assessment:
         """`duals` is a method's guess at the dual optimum, and `known` the mean loss and its gradient, if at hand."""
         loss, gradient = known or self.mean_loss_and_gradient(params)
-        error = ratio(self.stationarity(params, gradient), yardsticks.gradient_mapping)
+        error = ratio(self.stationarity(params, gradient), baseline.gradient_mapping)
         return Assessment(loss + self.penalty_value(params), xp.full_like(loss, xp.nan), error)
 
     def descent(self, first_objective: Array, objective: Array, remaining: Array) -> Array:
@@ -380,9 +378,9 @@ class Problem(eqx.Module):
         return slope if self.tilt is None else trees.add(slope, self.tilt)
 
 
-def ratio(error: Array, yardstick: Array) -> Array:
-    """`error / yardstick`, with 0/0 = 0: a start that is optimal has converged."""
-    return xp.where(error == 0, 0, error / xp.maximum(yardstick, 0))
+def ratio(error: Array, baseline: Array) -> Array:
+    """`error / baseline`, with 0/0 = 0: a start that is optimal has converged."""
+    return xp.where(error == 0, 0, error / xp.maximum(baseline, 0))
 
 
 def least_scale(descent: Array, objective: Array) -> Array:

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from vrjax.core import meshes, models
+from vrjax.backends.runtime import meshes
+from vrjax.backends.runtime.program import Program
+from vrjax.core import models
 from vrjax.core.frozen import Frozen
-from vrjax.core.program import Program
 from vrjax.core.trees import PyTree
 
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core import checks, kept
+from vrjax.backends.runtime import cache
+from vrjax.core import checks
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs
 from vrjax.problems.reader import Reader
@@ -106,7 +107,7 @@ def _array(name: str, leaf: Any) -> Array:
     if np.ndim(leaf) == 0:
         raise ValueError(f"{name} must be an array with one entry an example, got {leaf!r}.")
     if not isinstance(leaf, jax.Array):
-        leaf = kept.asarray(_narrowable(name, leaf))
+        leaf = cache.asarray(_narrowable(name, leaf))
     if jnp.issubdtype(leaf.dtype, jnp.floating):
         checks.require_finite(name, leaf)
     return leaf

@@ -16,23 +16,23 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax import norms
-from vrjax.core import checks, kept, memory, meshes, models, trees
+from vrjax.backends.runtime import cache, meshes
+from vrjax.backends.runtime.devices import Devices
+from vrjax.backends.runtime.gathers import rows_at
+from vrjax.backends.runtime.randomness import shares_random_numbers
+from vrjax.core import checks, models, trees
 from vrjax.core.checks import Scalar
-from vrjax.core.devices import Devices
 from vrjax.core.frozen import Frozen
-from vrjax.core.gathers import rows_at
 from vrjax.core.modules import recast, with_field
-from vrjax.core.randomness import shares_random_numbers
 from vrjax.core.trees import PyTree
 from vrjax.problems import examples, hessians, penalties, reader, streams
-from vrjax.problems.base import Problem, Terms
+from vrjax.problems.base import Problem
 from vrjax.problems.example_loss import ExampleLoss, TracedLoss
-from vrjax.problems.hessians import largest_eigenvalue
 from vrjax.problems.penalties import Penalty, Shares
 from vrjax.problems.reader import Reader
+from vrjax.problems.terms import Terms
 
-_EXAMPLES_AT_ONCE = 2**14  # bounds the activations of a full pass
-_GRADIENT_BYTES_AT_ONCE, _LEAST_NORMS_AT_ONCE = 2**22, 16
+_LEAST_NORMS_AT_ONCE = 16
 
 
 class ExampleTerms(Terms):
@@ -45,21 +45,12 @@ class ExampleTerms(Terms):
     def derivatives(self, params: PyTree) -> PyTree:
         return jax.vmap(jax.grad(self.loss), (None, 0))(params, self.examples)
 
-    def gradient(self, params: PyTree, weights: Array) -> PyTree:
-        return jax.grad(lambda params: jnp.sum(weights * self.values(params)))(params)
-
     def gradient_and_norms(self, params: PyTree, weights: Array) -> tuple[PyTree, Array]:
         found = norms.gradient_and_norms(lambda *inputs: (self.loss(*inputs), None), params, self.examples, weights)
         return found.gradient, found.norms
 
     def hessian_product(self, params: PyTree, weights: Array, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
         return _hessian_product(self.loss, lambda params: self.gradient(params, weights), params)
-
-    def combine(self, derivatives: PyTree, weights: Array) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.sum(trees.scale_rows(weights, leaf), axis=0), derivatives)
-
-    def norms(self, derivatives: PyTree) -> Array:
-        return jax.vmap(trees.norm)(derivatives)
 
 
 def _hessian_product(loss: Any, gradient: Callable[[PyTree], PyTree], params: PyTree) -> Callable[[PyTree], PyTree]:
@@ -87,7 +78,7 @@ class FiniteSum(Problem):
     def __setstate__(self, state: dict[str, Any]) -> None:
         given, constants = state["loss"], state.pop("constants", None)
         loss = TracedLoss.of(given.function.thaw(), given.untrained, state["params"], examples.one(state["data"]))[0]
-        if kept.layout(constants) == kept.layout(loss.program.constants):  # the globals may be others here
+        if cache.layout(constants) == cache.layout(loss.program.constants):  # the globals may be others here
             loss = with_field(loss, ("program", "constants"), constants)
         vars(self).update({"leaf_shares": None} | state | {"loss": loss})
 
@@ -110,13 +101,8 @@ class FiniteSum(Problem):
         return len(jax.tree.leaves(self.data)[0])
 
     @property
-    def dtype(self) -> Any:
-        is_wide = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(self.params))
-        return np.dtype(np.float64 if is_wide else np.float32)
-
-    @property
-    def size(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self.params))
+    def _params_like(self) -> list[Array]:
+        return jax.tree.leaves(self.params)
 
     @property
     def eps(self) -> float:
@@ -143,7 +129,7 @@ class FiniteSum(Problem):
 
     def mean_smoothness(self) -> Array:
         if self.given_smoothness is None:
-            return self._curvature(lambda params: self.mean_loss_and_gradient(params)[1])
+            return super().mean_smoothness()
         return jnp.mean(self.given_smoothness)  # an estimate would hold only near the start
 
     def initial_params(self, params: PyTree | None = None) -> PyTree:
@@ -153,19 +139,10 @@ class FiniteSum(Problem):
         found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (trainable, self.params))
         if jax.tree.flatten(found) != jax.tree.flatten(wanted):
             raise ValueError(f"params must have the structure and shapes of the problem's, {wanted}; got {found}.")
-        return jax.tree.map(lambda leaf, like: kept.asarray(leaf, like.dtype), trainable, self.params)
+        return jax.tree.map(lambda leaf, like: cache.asarray(leaf, like.dtype), trainable, self.params)
 
     def terms(self, indices: Array) -> ExampleTerms:
         return ExampleTerms(self.loss, jax.tree.map(lambda leaf: rows_at(leaf, indices), self.data))
-
-    def mean_loss(self, params: PyTree) -> Array:
-        return self._mean(lambda terms: jnp.sum(terms.values(params).astype(self.dtype)))
-
-    def mean_loss_and_gradient(self, params: PyTree) -> tuple[Array, PyTree]:
-        def of_block(terms: ExampleTerms) -> tuple[Array, PyTree]:
-            return jax.value_and_grad(lambda params: jnp.sum(terms.values(params).astype(self.dtype)))(params)
-
-        return self._mean(of_block)
 
     def hessian_product(self, params: PyTree, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
         return _hessian_product(self.loss, lambda params: self.mean_loss_and_gradient(params)[1], params)
@@ -188,30 +165,11 @@ class FiniteSum(Problem):
 
         return self._each(of_block, least=_LEAST_NORMS_AT_ONCE)
 
-    def _each(self, of_block: Callable[[PyTree], Array], least: int = 1) -> Array:
-        """A number for each example, which may need a gradient's worth of memory."""
-        size = min(max(_GRADIENT_BYTES_AT_ONCE // memory.size_in_bytes(self.params), least), self.n)
-        starts = np.minimum(np.arange(0, self.n, size), self.n - size)  # the last block overlaps the one before
+    def _part(self, start: Array | int, size: int) -> PyTree:
+        return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), self.data)
 
-        def at(start: Array) -> Array:
-            return of_block(jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), self.data))
-
-        found = lax.map(at, starts)
-        return jnp.concatenate([found[:-1].ravel()[: self.n - size], found[-1]])
-
-    def _curvature(self, gradient: Callable[[PyTree], PyTree]) -> Array:
-        return largest_eigenvalue(jax.linearize(gradient, self.params)[1], self.params).astype(self.dtype)
-
-    def _mean(self, sum_over: Callable[[ExampleTerms], PyTree]) -> PyTree:
-        def of_block(start: Array | int, size: int) -> PyTree:
-            block = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), self.data)
-            return sum_over(ExampleTerms(self.loss, block))
-
-        blocks, size = (self.n - 1) // _EXAMPLES_AT_ONCE, _EXAMPLES_AT_ONCE
-        total = of_block(blocks * size, self.n - blocks * size)
-        if blocks:
-            total = lax.fori_loop(0, blocks, lambda k, total: trees.add(total, of_block(k * size, size)), total)
-        return trees.scale(1 / self.n, total)
+    def _block(self, start: Array | int, size: int) -> ExampleTerms:
+        return ExampleTerms(self.loss, self._part(start, size))
 
 
 class SplitFiniteSum(FiniteSum):
@@ -232,16 +190,16 @@ class SplitFiniteSum(FiniteSum):
         return ExampleTerms(self.loss, jax.tree.map(lambda leaf: self.over.spread(leaf[indices]), self.data))
 
     def _each(self, of_block: Callable[[PyTree], Array], least: int = 1) -> Array:
-        found = self.over.each(lambda data: self._part(data)._each(of_block, least), self._stacked())
+        found = self.over.each(lambda data: self._over(data)._each(of_block, least), self._stacked())
         return found.reshape(-1)[: self.n]
 
-    def _mean(self, sum_over: Callable[[ExampleTerms], PyTree]) -> PyTree:
+    def _mean(self, sum_over: Callable[[Terms], PyTree]) -> PyTree:
         stored = len(jax.tree.leaves(self.data)[0])
-        means = self.over.sum(lambda data: self._part(data)._mean(sum_over), self._stacked())
+        means = self.over.sum(lambda data: self._over(data)._mean(sum_over), self._stacked())
         filling = sum_over(FiniteSum.terms(self, jnp.zeros(1, jnp.int32)))
         return trees.add_scaled(trees.scale(stored / self.over.count / self.n, means), 1 - stored / self.n, filling)
 
-    def _part(self, data: PyTree) -> FiniteSum:
+    def _over(self, data: PyTree) -> FiniteSum:
         return FiniteSum(self.loss, data, self.params, None, 0.0, 0.0, None)
 
     def _stacked(self) -> PyTree:
@@ -275,7 +233,7 @@ class StreamedSum(FiniteSum):
         if checks.is_traced(params):
             self._mean()
         parts = (self._over(block) for _, block in self.reader.blocks())
-        total = sum(part.n * float(kept.jit(FiniteSum.mean_loss)(part, params)) for part in parts)
+        total = sum(part.n * float(cache.jit(FiniteSum.mean_loss)(part, params)) for part in parts)
         return jnp.asarray(total / self.n, self.dtype)
 
     def _mean(self, *_: Any, **__: Any) -> Any:
@@ -328,7 +286,7 @@ def finite_sum(
     for leaf in jax.tree.leaves(trainable):
         checks.real_array("params", np.empty(0, leaf.dtype))
         checks.require_finite("params", leaf)
-    trainable = jax.tree.map(lambda leaf: kept.asarray(leaf, jnp.result_type(leaf)), trainable)  # not weakly typed
+    trainable = jax.tree.map(lambda leaf: cache.asarray(leaf, jnp.result_type(leaf)), trainable)  # not weakly typed
     source = examples.reader_of(data) if streams.is_streamed(data) else None
     data = data if source is None else source.first
     loss, changes, data = _traced_on_data(partial(_traced, loss_fn, untrained, trainable), data)
@@ -346,7 +304,7 @@ def finite_sum(
         raise ValueError(f"smoothness must be one number or {problem.n}, but has shape {np.shape(smoothness)}.")
     smoothness = checks.weight_vector("smoothness", checks.real_array("smoothness", smoothness).reshape(-1))
     numpy: Any = jnp if checks.is_traced(smoothness) else np
-    smoothness = kept.asarray(numpy.broadcast_to(smoothness, problem.n), problem.dtype)
+    smoothness = cache.asarray(numpy.broadcast_to(smoothness, problem.n), problem.dtype)
     return replace(problem, given_smoothness=smoothness)
 
 

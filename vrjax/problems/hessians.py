@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core import control, fingerprint, trees
+from vrjax.backends.runtime import fingerprint
+from vrjax.core import control, trees
 from vrjax.core.arrays import xp
 from vrjax.core.trees import PyTree
 

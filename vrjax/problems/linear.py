@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import arrays, checks, control, kept, meshes, transfers, trees
+from vrjax.backends.runtime import cache, meshes, transfers
+from vrjax.backends.runtime.devices import Devices
+from vrjax.core import arrays, checks, control, trees
 from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
-from vrjax.core.devices import Devices
 from vrjax.core.modules import Plain, changed
-from vrjax.problems import duality, host_rows, inputs, lines, penalties, placed, quadratic, reader, stream_rows
-from vrjax.problems.base import Assessment, Problem, Yardsticks, ratio, relative_excess
+from vrjax.problems import duality, host_rows, inputs, penalties, placed, reader, stream_rows
+from vrjax.problems.base import Assessment, Baseline, Problem, ratio, relative_excess
 from vrjax.problems.hessians import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
 from vrjax.problems.losses import Huber, Loss, Poisson, Squared, as_loss, defines
@@ -95,7 +96,7 @@ class LinearProblem(Problem):
                 f"params must be (coef, intercept) with shapes {shape} and {outputs}, "
                 f"got {np.shape(coef)} and {np.shape(intercept)}."
             )
-        return self.without_fixed(LinearParams(kept.asarray(coef, self.dtype), kept.asarray(intercept, self.dtype)))
+        return self.without_fixed(LinearParams(cache.asarray(coef, self.dtype), cache.asarray(intercept, self.dtype)))
 
     def terms(self, indices: Array | None = None) -> LinearTerms:
         """The f_i at these indices, or all of them."""
@@ -177,17 +178,6 @@ class LinearProblem(Problem):
     def hessian_product(self, params: LinearParams, floor: Array | float = 0) -> Callable[[Any], LinearParams]:
         return self.terms().hessian_product(params, xp.full(self.n, 1 / self.n, self.dtype), floor)
 
-    def minimise(self, model: quadratic.Quadratic) -> Array:
-        if arrays.is_on_host() and model.box is None and not model.thresholds.any():
-            return quadratic.without_kinks(model)
-        return kept.even_on_host(quadratic.minimise, model)
-
-    def minimise_over_columns(self, model: lines.ColumnModel) -> lines.ColumnMinimum:
-        return kept.even_on_host(_over_columns, self, model)
-
-    def minimise_over_rows(self, model: lines.RowModel) -> lines.RowMinimum:
-        return kept.even_on_host(_over_rows, self, model)
-
     def mean_loss(self, params: LinearParams) -> Array:
         return self.survey(params).loss
 
@@ -209,12 +199,12 @@ class LinearProblem(Problem):
     @meshes.automatic("self", "params")
     def duality_gap(self, params: Any) -> Array:
         """An upper bound on `objective(params) - min F`; NaN unless there is a penalty, and it is built in."""
-        with jax.debug_nans(False):  # a yardstick that is not needed is NaN
+        with jax.debug_nans(False):  # a baseline that is not needed is NaN
             return _gap(self, self.initial_params(params))
 
-    def yardsticks(self) -> Yardsticks:
+    def baseline(self) -> Baseline:
         if not self._has_dual() or self.penalty is not None:
-            return super().yardsticks()
+            return super().baseline()
         params = self.initial_params()
         # Behind a barrier, or the compiler would work out all n losses itself, slowly.
         intercept = params.intercept if arrays.is_on_host() else lax.optimization_barrier(params.intercept)
@@ -224,15 +214,15 @@ class LinearProblem(Problem):
             lambda: trees.norm(self.survey(params).gradient),
             xp.full((), xp.nan, self.dtype),
         )
-        return Yardsticks(self.loss_at(scores), gradient_norm)
+        return Baseline(self.loss_at(scores), gradient_norm)
 
     def assess(
-        self, params: LinearParams, yardsticks: Yardsticks, duals: Array | None = None, known: Any = None
+        self, params: LinearParams, baseline: Baseline, duals: Array | None = None, known: Any = None
     ) -> Assessment:
         """`known` may also be the whole survey at `params`."""
         if not self._has_dual():
             known = (known.loss, known.gradient) if isinstance(known, Survey) else known
-            return super().assess(params, yardsticks, known=known)
+            return super().assess(params, baseline, known=known)
         penalised, terms = self.is_penalised, self.terms()
         guess = None if duals is None else (duality.feasible(terms, duals), penalised | (not self.is_smooth))
         survey = known if isinstance(known, Survey) else self.survey(params, guess)
@@ -245,8 +235,8 @@ class LinearProblem(Problem):
             gap = control.only_if(~penalised, of_duals, gap)
             has_gap |= xp.isfinite(gap)
         # The start's gap against the same dual point, so the error is at least (F - min F) / (F_start - min F).
-        excess = relative_excess(gap, self.descent(yardsticks.objective, objective, gap), objective)
-        error = xp.where(has_gap, excess, ratio(residual, yardsticks.gradient_mapping))
+        excess = relative_excess(gap, self.descent(baseline.objective, objective, gap), objective)
+        error = xp.where(has_gap, excess, ratio(residual, baseline.gradient_mapping))
         return Assessment(objective, xp.where(has_gap, gap, xp.nan), error)
 
     def least_descent(self, first_objective: Array) -> Array:
@@ -282,14 +272,6 @@ class LinearProblem(Problem):
 
     def _has_dual(self) -> bool:
         return defines(self.loss, "conjugate") and penalties.is_built_in(self.penalty) and self.tilt is None
-
-
-def _over_columns(problem: LinearProblem, model: lines.ColumnModel) -> lines.ColumnMinimum:
-    return lines.over_columns(host_rows.off_host(problem.rows), problem.intercept, model)
-
-
-def _over_rows(problem: LinearProblem, model: lines.RowModel) -> lines.RowMinimum:
-    return lines.over_rows(host_rows.off_host(problem.rows), model)
 
 
 class HostLinearProblem(LinearProblem, Plain):
@@ -365,14 +347,14 @@ class StreamedLinearProblem(HostLinearProblem):
 
 
 # Compiled whole, since JAX would keep a program for each of their operations, and for each shape.
-@kept.jit
+@cache.jit
 def _objective(problem: LinearProblem, params: LinearParams) -> Array:
     return problem.mean_loss(params) + problem.penalty_value(params)
 
 
-@kept.jit
+@cache.jit
 def _gap(problem: LinearProblem, params: LinearParams) -> Array:
-    return problem.assess(params, problem.yardsticks()).gap
+    return problem.assess(params, problem.baseline()).gap
 
 
 class SplitLinearProblem(LinearProblem):

@@ -11,9 +11,9 @@ from jax import Array
 from vrjax.core import arrays, special, trees
 from vrjax.core.arrays import xp
 from vrjax.core.modules import Plain, changed
-from vrjax.problems.base import Terms
 from vrjax.problems.losses import Loss, Poisson, at_each
 from vrjax.problems.rows import Matrix
+from vrjax.problems.terms import Terms
 
 
 class LinearParams(NamedTuple):

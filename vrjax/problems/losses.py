@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from vrjax.core import checks, control, kept, special
+from vrjax.backends.runtime import cache
+from vrjax.core import checks, control, special
 from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.checks import Scalar
 
@@ -285,7 +286,7 @@ def at_each(loss: Loss, function: str, scores: Array, targets: Array) -> Any:
     if type(loss) in BUILT_IN:
         return getattr(type(loss), function)(loss, scores, targets)
     blocks = (np.resize(column, (-(-len(column) // _ROWS_AT_ONCE), _ROWS_AT_ONCE)) for column in (scores, targets))
-    found = [kept.even_on_host(_of_block(function), loss, *block) for block in zip(*blocks, strict=True)]
+    found = [cache.even_on_host(_of_block(function), loss, *block) for block in zip(*blocks, strict=True)]
     return np.concatenate(found)[: len(scores)]
 
 

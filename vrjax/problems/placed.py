@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core import checks, kept, meshes, shards
-from vrjax.core.devices import Devices
+from vrjax.backends.runtime import cache, meshes
+from vrjax.backends.runtime.devices import Devices
+from vrjax.core import checks, shards
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs
 from vrjax.problems.losses import Loss, Poisson
@@ -79,17 +80,17 @@ def _column(name: str, array: Array, n: int, devices: Devices) -> Array:
     return devices.split(inputs.one_per_row(name, meshes.with_automatic_axes(array), n))
 
 
-@kept.jit
+@cache.jit
 def _squared_norms(X: Array) -> Array:
     return jnp.einsum("ij,ij->i", X, X, precision="highest")
 
 
-@kept.jit
+@cache.jit
 def _coded(y: Array, labels: np.ndarray, codes: np.ndarray) -> Array:
     return jnp.asarray(codes)[jnp.searchsorted(labels, y)]
 
 
-@partial(kept.jit, static="dtype")
+@partial(cache.jit, static="dtype")
 def _with_mean_one(weights: Array, dtype: Any) -> Array:
     weights = weights.astype(float)  # narrow floats cannot hold a sum
     weights = weights / weights.max()

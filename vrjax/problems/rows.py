@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.gathers import rows_at
+from vrjax.backends.runtime.gathers import rows_at
 from vrjax.core.modules import Plain
 from vrjax.core.trees import scale_rows
 

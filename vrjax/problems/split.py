@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax.core import checks, meshes
-from vrjax.core.devices import Devices
+from vrjax.backends.runtime import meshes
+from vrjax.backends.runtime.devices import Devices
+from vrjax.core import checks
 from vrjax.core.modules import recast
 from vrjax.problems import reader
 from vrjax.problems.base import Problem

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vrjax.backends.runtime.devices import Devices
 from vrjax.core import control, trees
-from vrjax.core.devices import Devices
 from vrjax.problems.rows import DenseRows, Matrix, Rows
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core import kept
+from vrjax.backends.runtime import cache
 from vrjax.core.arrays import is_on_host, xp
 from vrjax.samplers import bits
 from vrjax.samplers.running import running
@@ -36,7 +36,7 @@ Match = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 def alias_table(sizes: Array, match: Match | None = None) -> AliasTable:
     """The table for probabilities proportional to `sizes`, or uniform ones if all are zero."""
-    return (_table if is_on_host() else kept.jit(_table, static="match"))(sizes, match=match)
+    return (_table if is_on_host() else cache.jit(_table, static="match"))(sizes, match=match)
 
 
 def _table(sizes: Array, match: Match | None) -> AliasTable:

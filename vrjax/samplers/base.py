@@ -40,23 +40,34 @@ class Sampler(eqx.Module, Generic[StateT]):
     """Says which terms to look at. A subclass needs `init`, `sample` and `probabilities`.
 
     One that learns also defines `update` and `lowest_probabilities`. For a type checker, name its state:
-    `class Mine(Sampler[MyState])`.
+    `class Mine(Sampler[MyState])`. The flags are class attributes, whose defaults suit most samplers.
+
+    Attributes:
+        uses_smoothness: Whether `init` reads the L_i. Set it to False to spare a `finite_sum` their costly estimate.
+        unbiased: Whether each draw follows `probabilities` whatever came before. An ordering of the terms does not,
+            and then SAG takes a shorter default step.
+        random_batches: Whether a batch's terms are a random set. If not, a larger batch gets no longer default step.
+        is_order: Whether it only goes through an order, so that one draw of k b terms equals k draws of b. A block of
+            steps then makes its draws at once, as it does for a sampler with no `update`.
+        sees_all: Whether `update` takes the norms of all n terms, which its draws name as their `probes`.
+        looks_ahead: Whether it must see all those before each draw, through `update(state, None, norms)`.
     """
 
-    #: Whether `init` reads the L_i, which may be costly to estimate.
     uses_smoothness: ClassVar[bool] = True
-    #: Whether each draw follows `probabilities` whatever came before. An ordering of the terms does not.
     unbiased: ClassVar[bool] = True
-    #: Whether a batch's terms are a random set. Neighbours in the stored order may all be alike.
     random_batches: ClassVar[bool] = True
-    #: Whether it watches all n terms, and whether it must see their norms before the draw.
+    is_order: ClassVar[bool] = False
     sees_all: ClassVar[bool] = False
     looks_ahead: ClassVar[bool] = False
 
     @property
+    def is_fixed(self) -> bool:
+        return type(self).update is Sampler.update
+
+    @property
     def adaptive(self) -> bool:
-        """Whether `update` reads the norms."""
-        return type(self).update is not Sampler.update
+        """Whether `update` reads the norms: by default, if the class defines one and is not an order."""
+        return not (self.is_fixed or self.is_order)
 
     @abc.abstractmethod
     def init(self, n: int, smoothness: Float[Array, " n"] | None = None) -> StateT:
@@ -94,7 +105,6 @@ class EvenSampler(Sampler):
     """A sampler that gives all terms the same share. Its state has a static `n`."""
 
     uses_smoothness = False
-    adaptive: ClassVar[bool] = False
 
     def probabilities(self, state: Any) -> Array:
         return xp.full(state.n, 1 / state.n, float)

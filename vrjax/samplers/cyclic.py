@@ -14,6 +14,7 @@ class CyclicState(eqx.Module):
 
 class Cyclic(EvenSampler):
     unbiased = False
+    is_order = True
     random_batches = False
 
     def init(self, n: int, smoothness: Array | None = None) -> CyclicState:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vrjax.backends.runtime.cpu_programs import by_platform
 from vrjax.core import checks
-from vrjax.core.cpu_programs import by_platform
 from vrjax.samplers import bits
 from vrjax.samplers.base import Draw, Sampler, batch_slots
 from vrjax.samplers.sum_tree import SumTree

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core.cpu_programs import by_platform
+from vrjax.backends.runtime.cpu_programs import by_platform
 
 
 def running(join: Callable[[Array, Array], Array], values: Array, neutral: int) -> Array:

@@ -22,6 +22,7 @@ class ShuffledState(eqx.Module):
 
 class Shuffled(EvenSampler):
     unbiased = False
+    is_order = True
 
     def init(self, n: int, smoothness: Array | None = None) -> ShuffledState:
         return ShuffledState(Count.zero(), xp.zeros(2, xp.uint32), term_count(n))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.cpu_programs import by_platform
+from vrjax.backends.runtime.cpu_programs import by_platform
 from vrjax.samplers import bits
 
 FAN_OUT = 16

@@ -12,14 +12,15 @@ import jax
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from vrjax.core.devices import Devices
-from vrjax.core.modules import recast
+from vrjax.backends import compile_options
+from vrjax.backends.runtime.devices import Devices
+from vrjax.core.modules import Path, recast, with_fields
 from vrjax.core.trees import PyTree
-from vrjax.driver import compile_options, loop
+from vrjax.driver import loop
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Outcome
-from vrjax.driver.review import review
-from vrjax.sweeps.grid import Path, with_settings
+from vrjax.driver.runner import Runner
+from vrjax.driver.verification import verify
 
 
 class Block(NamedTuple):
@@ -36,9 +37,15 @@ class Programs(NamedTuple):
     """On a mesh, blocks and carries have one more axis in front, with an entry for each device."""
 
     begin: Callable[..., Carry]  # (block, job, params)
-    proceed: Callable[..., Carry]  # ((block, carry), job, fuel)
-    review: Callable[..., Carry]  # ((block, carry), job)
+    proceed: Callable[..., Carry]  # ((block, carry), job, most_steps)
+    verify: Callable[..., Carry]  # ((block, carry), job)
     finish: Callable[..., Outcome]  # ((block, carry), job)
+
+    def runner(self, job: Job, block: Block) -> Runner:
+        def bound(program: Callable) -> Callable:
+            return lambda carry, *others: program((block, carry), job, *others)
+
+        return Runner(job, partial(self.begin, block, job), *map(bound, self[1:]))
 
 
 def programs(job: Job, params: PyTree, paths: tuple[Path, ...], block: Block, devices: Devices | None) -> Programs:
@@ -51,16 +58,16 @@ def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Dev
     _begin, _proceed = jax.jit(partial(loop.begin)), jax.jit(partial(loop.proceed))  # so that each is traced once
 
     def own(job: Job, run: Block) -> Job:
-        return with_settings(job, dict(zip(paths, run.values, strict=True)))
+        return with_fields(job, dict(zip(paths, run.values, strict=True)))
 
     def begin(run: Block, job: Job, params: PyTree) -> Carry:
         return _begin(own(job, run), run.keys, params if run.starts is None else run.starts, None)
 
-    def proceed(inputs: tuple[Block, Carry], job: Job, fuel: Any) -> Carry:
-        return _proceed(own(job, inputs[0]), inputs[1], fuel)
+    def proceed(inputs: tuple[Block, Carry], job: Job, most_steps: Any) -> Carry:
+        return _proceed(own(job, inputs[0]), inputs[1], most_steps)
 
-    def reviewed(inputs: tuple[Block, Carry], job: Job) -> Carry:
-        return review(own(job, inputs[0]), inputs[1])
+    def verified(inputs: tuple[Block, Carry], job: Job) -> Carry:
+        return verify(own(job, inputs[0]), inputs[1])
 
     def finish(inputs: tuple[Block, Carry], job: Job) -> Outcome:
         return recast(loop.finish(own(job, inputs[0]), inputs[1]), Outcome)
@@ -80,8 +87,8 @@ def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Dev
     pairs = (_BY_SEED, axes[0]), (_BY_CELL, axes[1])
     return Programs(
         mapped(begin, (_BY_SEED, _BY_CELL), axes),
-        mapped(proceed, pairs, axes, compile_options.for_steps(job) or None),
-        mapped(reviewed, pairs, axes),
+        mapped(proceed, pairs, axes, compile_options.for_steps(job.problem, job.method, job.use_kernel) or None),
+        mapped(verified, pairs, axes),
         mapped(finish, pairs, (0, 0)),
     )
 

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from vrjax._compat import defaults
-from vrjax.core import kept
-from vrjax.core.devices import to_host
+from vrjax.backends.runtime import cache
+from vrjax.backends.runtime.devices import to_host
 from vrjax.core.files import replacing
 from vrjax.core.schedule import Schedule
 from vrjax.core.trees import PyTree
@@ -112,7 +112,7 @@ def identify(job: Job, starts: Starts, **others: Any) -> dict[str, Any]:
     return identity | {name: _summary(value) for name, value in settings.items()}
 
 
-@kept.jit
+@cache.jit
 def _losses(problem: Any, params: PyTree) -> jax.Array:
     """The mean loss, and those of a few terms, which tell one order of the rows from another."""
     some = problem.terms(jnp.asarray(np.linspace(0, problem.n - 1, 16), jnp.int32))
@@ -125,7 +125,7 @@ def _metric_at(job: Job, params: PyTree) -> list[Any]:
     return [[jax.tree_util.keystr(path), float(value)] for path, value in found]
 
 
-@kept.jit
+@cache.jit
 def _stepped(job: Job, params: PyTree) -> PyTree:
     state = job.method.init(job.problem, jax.random.key(0), params)
     return jax.lax.fori_loop(0, 3, lambda _, state: job.method.step(job.problem, state)[0], state).params

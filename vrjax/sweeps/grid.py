@@ -1,7 +1,6 @@
 """Finds the settings that a grid names, and checks its values."""
 
 import dataclasses
-import functools
 import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -10,10 +9,8 @@ import equinox as eqx
 import numpy as np
 
 from vrjax.core import checks
-from vrjax.core.modules import with_field
+from vrjax.core.modules import Path, at_path, with_field
 from vrjax.core.schedule import Schedule
-
-Path = tuple[str, ...]  # of fields, from the job
 
 
 class Axis(NamedTuple):
@@ -49,15 +46,9 @@ def axes_of(grid: Mapping[str, Any], problem: Any, method: Any) -> list[Axis]:
     return axes
 
 
-def with_settings(job: Any, settings: Mapping[Path, Any]) -> Any:
-    for path, value in settings.items():
-        job = with_field(job, path, value)
-    return job
-
-
 def check_owner(job: Any, path: Path) -> None:
     """Make the checks that involve several fields, such as a box's two ends, of the module that holds a setting."""
-    owner = functools.reduce(getattr, path[:-1], job)
+    owner = at_path(job, path[:-1])
     if hasattr(owner, "__check_init__"):
         for field in dataclasses.fields(owner):
             if "converter" in field.metadata:

@@ -8,17 +8,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from vrjax.core import arrays, checks, meshes, transfers
+from vrjax.backends.runtime import meshes, transfers
+from vrjax.backends.runtime.devices import to_host
+from vrjax.core import arrays, checks
 from vrjax.core.checks import Scalar
-from vrjax.core.devices import to_host
+from vrjax.core.clock import Clock
 from vrjax.core.modules import changed, recast, with_field
 from vrjax.core.trees import PyTree
 from vrjax.driver import host_loop
 from vrjax.driver.arguments import Backend, checked_method, checked_params, make_job
 from vrjax.driver.job import Job
 from vrjax.driver.result import Outcome, Status
-from vrjax.methods.base import Method
-from vrjax.methods.clock import Clock
+from vrjax.methods.parts.base import Method
 from vrjax.problems import penalties
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from vrjax.backends import hosted
+from vrjax.backends.runtime.devices import to_host
 from vrjax.core import arrays, control, trees
 from vrjax.core.arrays import xp
-from vrjax.core.devices import to_host
 from vrjax.core.modules import with_field
 from vrjax.curvature import sketch
 from vrjax.curvature.flat import Flat

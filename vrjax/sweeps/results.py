@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from vrjax.core.files import write_csv
-from vrjax.core.modules import recast
+from vrjax.core.modules import recast, with_fields
 from vrjax.core.trees import PyTree
-from vrjax.driver.loop import Job
-from vrjax.driver.result import MetricTrace, NotKept, Outcome, Result, Status, Trace
+from vrjax.driver.job import Job
+from vrjax.driver.result import AnyTrace, NotKept, Outcome, Result, Status
 from vrjax.sweeps.bands import Band, student_band
-from vrjax.sweeps.grid import Axis, with_settings
+from vrjax.sweeps.grid import Axis
 
 if TYPE_CHECKING:
     import pandas
@@ -43,7 +43,7 @@ class Sweep:
         self.axes = {axis.name: axis.values for axis in axes} | {"seed": seeds}
         self.objective, self.gap, self.error = (np.asarray(x) for x in (outcome.objective, outcome.gap, outcome.error))
         self.passes, self.status = np.asarray(outcome.passes), np.asarray(outcome.status_code)
-        self.trace: Trace | MetricTrace | None = outcome.trace
+        self.trace: AnyTrace | None = outcome.trace
         self.method_name = job.method.name
         self.problem_axes = [axis.name for axis in axes if axis.changes_problem]
 
@@ -71,7 +71,7 @@ class Sweep:
         if len(index) != len(self.axes) or not all(isinstance(i, int | np.integer) for i in index):
             raise IndexError(f"A run has one integer index for each of the axes {list(self.axes)}; got {index}.")
         settings = {name: values[i].item() for (name, values), i in zip(self.axes.items(), index, strict=True)}
-        job = with_settings(self._job, {axis.path: settings[axis.name] for axis in self._axes})
+        job = with_fields(self._job, {axis.path: settings[axis.name] for axis in self._axes})
         own = jax.tree.map(lambda leaf: leaf[index], self._outcome)
         if own.trace is not None:
             own = replace(own, trace=jax.tree.map(lambda column: column[~np.isnan(own.trace.passes)], own.trace))

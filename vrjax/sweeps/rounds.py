@@ -9,15 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from vrjax import native
+from vrjax.backends import native
+from vrjax.backends.runtime.devices import Devices, to_host
 from vrjax.core import checks, memory
-from vrjax.core.devices import Devices, to_host
 from vrjax.core.trees import PyTree
-from vrjax.driver import compile_options, loop
-from vrjax.driver.host_loop import slices
-from vrjax.driver.job import Carry, Job
+from vrjax.driver import loop
+from vrjax.driver.job import Job
 from vrjax.driver.result import Outcome
-from vrjax.driver.runners import first_fuel
 from vrjax.problems.base import Problem
 from vrjax.samplers.bits import words_of_seeds
 from vrjax.sweeps import blocks
@@ -29,7 +27,7 @@ from vrjax.sweeps.starts import Starts
 _MOST_RUNS_AT_ONCE = 4096
 
 
-class Runner:
+class Rounds:
     """Runs one job's cells and seeds, a round at a time. A round is one block on each device."""
 
     def __init__(self, swept: list[Axis], seeds: np.ndarray, starts: Starts, devices: Devices | None) -> None:
@@ -53,7 +51,7 @@ class Runner:
         cells = _even_part(self.shape[1], room)
         self.block_shape = _even_part(self.shape[0], room // cells), cells
 
-    def rounds(self) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+    def places(self) -> list[list[tuple[np.ndarray, np.ndarray]]]:
         """The seeds' and the cells' numbers of each block. Short blocks and rounds repeat their last entry."""
         parts = (
             [np.minimum(first + np.arange(size), total - 1) for first in range(0, total, size)]
@@ -65,7 +63,7 @@ class Runner:
 
     def run(self, job: Job, number: int, show: Callable[..., None]) -> Outcome:
         """The outcomes, with the axes (cells, seeds)."""
-        rounds, params, whole = self.rounds(), self.starts.shared, None
+        rounds, params, whole = self.places(), self.starts.shared, None
         if self.devices:
             job, params = self.devices.copy_to_all((job, params))
             job = replace(job, use_kernel=job.use_kernel and native.obstacle(job.problem, job.method) is None)
@@ -93,26 +91,16 @@ class Runner:
         show: Callable,
     ) -> Outcome:
         block = own[0] if self.devices is None else self.devices.place(jax.tree.map(lambda *x: np.stack(x), *own))
-        saved = self.checkpoint
+        saved, runner = self.checkpoint, programs.runner(job, block)
         if saved and saved.is_finished(round_):
-            shapes = jax.eval_shape(programs.begin, block, job, params)
-            return saved.outcome(round_, jax.eval_shape(programs.finish, (block, shapes), job))
-        carry = programs.begin(block, job, params)
-        if saved:
-            carry = saved.resume(round_, carry)
-        fuel, on_mesh = first_fuel(job, math.prod(self.block_shape)), bool(self.devices or job.problem.devices)
-
-        def proceed(carry: Carry, fuel: int) -> Carry:
-            carry = programs.proceed((block, carry), job, fuel)
-            return programs.review((block, carry), job) if to_host(carry.in_doubt).any() else carry
-
-        with compile_options.quiet_blas(job):
-            for carry in slices(proceed, carry, fuel, on_mesh):  # noqa: B020
-                show(carry, round_)
-                if saved:
-                    saved.save_if_due(round_, carry)
+            return saved.outcome(round_, jax.eval_shape(lambda: runner.finish(runner.begin(params))))
+        carry = saved.resume(round_, runner.begin(params)) if saved else runner.begin(params)
+        for carry in runner.slices(carry, bool(self.devices)):  # noqa: B020
+            show(carry, round_)
+            if saved:
+                saved.save_if_due(round_, carry)
         show(carry._replace(limit=carry.state.clock.evaluations), round_)  # complete, even if its runs stopped early
-        outcome = jax.tree.map(to_host, programs.finish((block, carry), job))
+        outcome = jax.tree.map(to_host, runner.finish(carry))
         outcome = outcome if self.devices else jax.tree.map(lambda leaf: leaf[None], outcome)
         if saved:
             saved.finish(round_, outcome)

@@ -12,22 +12,25 @@ import jax
 import numpy as np
 
 from vrjax._compat import defaults
-from vrjax.core import checks, meshes, transfers
+from vrjax._compat.defaults import choose_by_shape
+from vrjax.backends.runtime import meshes, transfers
+from vrjax.backends.runtime.devices import Devices
+from vrjax.core import checks
 from vrjax.core.checks import Scalar
-from vrjax.core.devices import Devices
+from vrjax.core.modules import with_fields
 from vrjax.core.trees import PyTree
 from vrjax.driver.arguments import Backend, checked_method, make_job, pruned
-from vrjax.driver.default_method import choose_by_shape, plain_choice
+from vrjax.driver.default_method import plain_choice
 from vrjax.driver.job import Job
 from vrjax.driver.progress import progress_bar
-from vrjax.methods.base import Method
+from vrjax.methods.parts.base import Method
 from vrjax.problems import penalties, reader
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
 from vrjax.sweeps.checkpoint import Checkpoint, identify, stored_record
-from vrjax.sweeps.grid import axes_of, check_owner, values_of, with_settings
+from vrjax.sweeps.grid import axes_of, check_owner, values_of
 from vrjax.sweeps.results import Sweep, trimmed
-from vrjax.sweeps.rounds import Runner
+from vrjax.sweeps.rounds import Rounds
 from vrjax.sweeps.starts import Starts
 
 MAX_RUNS = 10**6
@@ -88,7 +91,7 @@ def sweep(
     firsts = {axis.path: axis.values[0].item() for axis in axes}
 
     def job_at(settings: dict[Any, Any]) -> Job:
-        changed = with_settings(SimpleNamespace(problem=problem, method=method), firsts | settings)
+        changed = with_fields(SimpleNamespace(problem=problem, method=method), firsts | settings)
         for path in settings:
             check_owner(changed, path)
         penalties.split(changed.problem.l1, changed.problem.l2, changed.problem.penalty)
@@ -108,16 +111,16 @@ def sweep(
     if checks.is_traced((jobs, starts)) or transfers.is_inside_jit():
         raise TypeError("sweep runs on the host, and cannot be traced. Inside jit, use jax.vmap of solve.")
 
-    runner = Runner(swept, seed_values, starts, devices)
-    runner.plan(jobs, runs, chunk_size)
+    rounds = Rounds(swept, seed_values, starts, devices)
+    rounds.plan(jobs, runs, chunk_size)
     if checkpoint is not None:
         described = {"grid": [[axis.name, axis.values.tolist()] for axis in axes], "seeds": seed_values.tolist()}
-        described |= {"max_passes": float(max_passes), "devices": runner.width}
-        runner.checkpoint = Checkpoint(checkpoint, identify(jobs[0], starts, **described), runner.block_shape)
-        runner.block_shape = runner.checkpoint.block_shape
-    bar = progress_bar(method.name if progress else None, float(max_passes), len(jobs) * len(runner.rounds()))
+        described |= {"max_passes": float(max_passes), "devices": rounds.width}
+        rounds.checkpoint = Checkpoint(checkpoint, identify(jobs[0], starts, **described), rounds.block_shape)
+        rounds.block_shape = rounds.checkpoint.block_shape
+    bar = progress_bar(method.name if progress else None, float(max_passes), len(jobs) * len(rounds.places()))
     with bar as show, jax.debug_nans(False):  # a grid is expected to have runs that diverge
-        outcomes = [runner.run(job, number, show) for number, job in enumerate(jobs)]
+        outcomes = [rounds.run(job, number, show) for number, job in enumerate(jobs)]
 
     def arranged(*parts: np.ndarray) -> np.ndarray:
         whole = np.stack(parts).reshape(*(len(axis.values) for axis in static + swept), *parts[0].shape[1:])

@@ -1,0 +1,129 @@
+"""The minimum of a quadratic plus a weighted L1 norm, perhaps within a box, which is Newton's subproblem."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from vrjax.backends.runtime import cache
+from vrjax.core.arrays import is_on_host, matmul, xp
+from vrjax.problems.base import Problem
+from vrjax.problems.penalties import soft_threshold
+
+_MOST_ROUNDS, _SWEEPS = 100, 20
+
+
+class Quadratic(NamedTuple):
+    """`<slope, z - point> + (z - point)' hessian (z - point) / 2 + sum_k thresholds_k |z_k|`."""
+
+    hessian: Array  # positive definite
+    slope: Array
+    point: Array
+    thresholds: Array
+    box: tuple[Array, Array] | None = None  # the lowest and the highest z; the point is inside
+
+    def times(self, vector: Array) -> Array:
+        # The BLAS's threads would go on spinning while the kernel's work.
+        return xp.einsum("ij,j->i", self.hessian, vector) if is_on_host() else matmul(self.hessian, vector)
+
+    def moved_to(self, point: Array) -> "Quadratic":
+        return self._replace(slope=self.slope + self.times(point - self.point), point=point)
+
+    def change(self, point: Array) -> Array:
+        """The value there, less that at its own point."""
+        move, growth = point - self.point, xp.abs(point) - xp.abs(self.point)
+        return xp.sum(move * (self.slope + self.times(move) / 2) + self.thresholds * growth)
+
+    def inside(self, point: Array, where: Any = slice(None)) -> Array:
+        return point if self.box is None else xp.clip(point, self.box[0][where], self.box[1][where])
+
+    @property
+    def is_free(self) -> Array:
+        """Whether a coordinate of the point is at neither a kink nor a bound."""
+        is_smooth = (self.point != 0) | (self.thresholds == 0)
+        return is_smooth if self.box is None else is_smooth & (self.box[0] < self.point) & (self.point < self.box[1])
+
+    def best_alone(self, where: Any = slice(None)) -> Array:
+        """The minimum along each of these coordinates, with the others held."""
+        curvature = xp.diagonal(self.hessian)[where] if isinstance(where, slice) else self.hessian[where, where]
+        pull = self.point[where] * curvature - self.slope[where]
+        return self.inside(soft_threshold(pull, self.thresholds[where]) / curvature, where)
+
+
+@functools.singledispatch  # a back end registers its own for its kind of problem
+def minimum(problem: Problem, model: Quadratic) -> Array:
+    if is_on_host() and model.box is None and not model.thresholds.any():
+        return _without_kinks(model)
+    return cache.even_on_host(minimise, model)
+
+
+@jax.custom_jvp
+def minimise(model: Quadratic) -> Array:
+    """Rounds of coordinate descent, which finds the signs, and a linear solve, which finds the values."""
+    sweeps = jnp.where(jnp.any(model.thresholds > 0) | (model.box is not None), _SWEEPS, 1)
+
+    def round_(loop: tuple[Quadratic, Array, Array, Array, Array]) -> tuple[Quadratic, Array, Array, Array, Array]:
+        before, gained, rounds, _, was_cut = loop
+        # After a cut, coordinate descent would only free again what the cut has fixed.
+        model = lax.fori_loop(0, jnp.where(was_cut, 0, sweeps) * len(before.point), _coordinate_step, before)
+        point, move = model.point, _face_move(model)
+        # Where the move would pass a zero or a bound, stop at the first, or else stop each coordinate at its own.
+        target = point + move
+        projected = model.inside(jnp.where((model.thresholds > 0) & (point * target < 0), 0, target))
+        crosses = projected != target
+        reach = jnp.where(crosses, (projected - point) / move, 1)
+        cut = jnp.where(crosses & (reach == jnp.min(reach)), projected, model.inside(point + jnp.min(reach) * move))
+        best = jnp.where(model.change(projected) < model.change(cut), projected, cut)
+        is_solved = jnp.all(jnp.isfinite(best))
+        model = model.moved_to(jnp.where(is_solved, best, point))
+        is_held = model.is_free | (model.best_alone() == model.point)
+        gain = -before.change(model.point)
+        is_cut = is_solved & jnp.any(crosses)
+        is_done = ~is_cut & ((is_solved & jnp.all(is_held)) | ~(was_cut | (gain > 1e-9 * gained)))
+        return model, gained + gain, rounds + 1, is_done, is_cut
+
+    start = model, jnp.zeros((), model.point.dtype), jnp.int32(0), jnp.bool(False), jnp.bool(False)
+    return lax.while_loop(lambda loop: ~loop[3] & (loop[2] < _MOST_ROUNDS), round_, start)[0].point
+
+
+@minimise.defjvp
+def _minimise_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # A small change leaves the signs and the bounds met as they are, so the minimum is one linear solve away.
+    found = minimise(*primals)
+
+    def nearby(model: Quadratic) -> Array:
+        point: Any = found
+        for bound in model.box or ():
+            point = jnp.where(found == bound, bound, point)
+        return point + _face_move(model.moved_to(point))
+
+    return found, jax.jvp(nearby, primals, tangents)[1]
+
+
+def _without_kinks(model: Quadratic) -> Any:
+    """The same in NumPy, where there is no threshold and no box. It is NaN if rounding has left no minimum."""
+    from scipy import linalg
+
+    try:
+        factor = linalg.cho_factor(model.hessian, check_finite=False)
+    except np.linalg.LinAlgError:
+        return np.full_like(model.point, np.nan)
+    return model.point - linalg.cho_solve(factor, model.slope, check_finite=False)
+
+
+def _coordinate_step(count: Array, model: Quadratic) -> Quadratic:
+    k = count % len(model.point)
+    old, new = model.point[k], model.best_alone(k)
+    return model._replace(slope=model.slope + (new - old) * model.hessian[k], point=model.point.at[k].set(new))
+
+
+def _face_move(model: Quadratic) -> Array:
+    """To the minimum among the points with the same fixed coordinates, were their signs the same too."""
+    free = model.is_free
+    matrix = jnp.where(free[:, None] & free[None, :], model.hessian, jnp.eye(len(free), dtype=model.point.dtype))
+    slope = jnp.where(free, model.slope + model.thresholds * jnp.sign(model.point), 0)
+    return -cho_solve((jnp.linalg.cholesky(matrix), True), slope)

@@ -1,0 +1,143 @@
+"""The kinds of derivative that `solve` can have."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vrjax.core import trees
+from vrjax.core.trees import PyTree
+from vrjax.curvature import verdict
+from vrjax.curvature.flat import Flat
+from vrjax.driver import implicit_derivative, traced_loop, unrolled_derivative
+from vrjax.driver.default_method import choose_method
+from vrjax.driver.implicit_derivative import at_minimum
+from vrjax.driver.job import Job
+from vrjax.driver.result import Result, Status
+from vrjax.problems.base import Problem
+
+_NEAR = 1e-4  # of the descent from the start
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """Runs a job inside a transformation. `start` is the key, the params and the state."""
+
+    needs_steps = True  # that can be differentiated
+
+    def check(self, job: Job) -> None:
+        """Raise a ValueError if it cannot be taken."""
+
+    def run(self, max_passes: float | None, is_tested: bool, job: Job, *start: PyTree) -> Result:
+        """`max_passes` is None if it is traced. `is_tested` is false if tol is known to be 0."""
+        return unrolled_derivative.run(self.replayed, max_passes, is_tested, job, *start)
+
+    def replayed(self, max_passes: float, is_tested: bool, result: Result, job: Job, *start: PyTree) -> Result:
+        """The same result, made again in a way that has the derivative."""
+        return unrolled_derivative.replayed(max_passes, result, job, *start)
+
+
+class OfSteps(Derivative):
+    def check(self, job: Job) -> None:
+        if not job.method.traits.can_unroll:
+            raise ValueError(
+                f"The steps of {job.method.name} cannot be differentiated. Use of_minimum(), or name no method."
+            )
+
+
+class OfMinimum(Derivative):
+    needs_steps = False
+
+    def check(self, job: Job) -> None:
+        if obstacle := implicit_derivative.obstacle(job.problem):
+            raise ValueError(f'derivative="implicit" cannot be taken, since {obstacle}. Use derivative="unrolled".')
+
+    def run(self, max_passes: float | None, is_tested: bool, job: Job, *start: PyTree) -> Result:
+        result = traced_loop.run(*lax.stop_gradient((job, *start)), is_tested=is_tested)
+        return at_minimum(job.problem, result, job.use_kernel)
+
+
+class Automatic(Derivative):
+    def replayed(self, max_passes: float, is_tested: bool, result: Result, job: Job, *start: PyTree) -> Result:
+        problem, (key, params, saved) = job.working_problem, start
+        if not job.method.traits.can_unroll:
+            key, params = (key, params) if saved is None else (saved.clock.stream, saved.params)
+            other = replace(job, method=choose_method(job.problem, must_unroll=True))
+            return _borrowed(
+                replace(result, method=job.method), self.run(max_passes, is_tested, other, key, params, None)
+            )
+        of_steps: Callable[[], Result] = partial(super().replayed, max_passes, is_tested, result, job, *start)
+        fixed, is_given_start = lax.stop_gradient(problem), params is not None or saved is not None
+        if obstacle := implicit_derivative.obstacle(problem):
+            if is_tested and is_given_start:
+                warnings.warn(
+                    "The derivative is that of the steps taken, which from a start near the minimum is not the "
+                    f"minimum's, and {obstacle}. Differentiate a run from the problem's own start.",
+                    stacklevel=2,
+                )
+            return of_steps()
+        if job.method.traits.descends:  # it stops moving once its iterate is right, before that iterate's derivative is
+            return lax.cond(_is_near(fixed, result), lambda: at_minimum(problem, result), of_steps)
+        if not is_tested:
+            return of_steps()
+        # A run that starts near its minimum converges in too few steps for their derivative to do so.
+        is_due = (result.status_code == Status.CONVERGED) & (is_given_start or _began_near(fixed, result))
+        return lax.cond(is_due, partial(at_minimum, problem), lambda found: found, of_steps())
+
+
+def _borrowed(result: Result, other: Result) -> Result:
+    change, rise = (trees.subtract(part, lax.stop_gradient(part)) for part in (other.trained, other.objective))
+    state = replace(result.state, params=trees.add(result.state.params, change))
+    return replace(result, state=state, trained=trees.add(result.trained, change), objective=result.objective + rise)
+
+
+def _is_near(problem: Problem, result: Result) -> Array:
+    near = _NEAR * problem.descent(problem.baseline().objective, result.objective, jnp.zeros_like(result.objective))
+    return verdict.estimate(Flat(problem, result.trained), result.state.clock.stream, 2 * near) <= near
+
+
+def _began_near(problem: Problem, result: Result) -> Array:
+    first = problem.baseline().objective
+    return first - result.objective <= problem.least_descent(first)
+
+
+def as_derivative(given: object) -> Derivative:
+    found = {"unrolled": Automatic(), "implicit": OfMinimum()}.get(given) if isinstance(given, str) else given
+    if not isinstance(found, Derivative):
+        raise ValueError(f'derivative must be "unrolled" or "implicit", or one of vrjax.derivatives; got {given!r}.')
+    return found
+
+
+def of_steps() -> OfSteps:
+    """The derivative of the steps that were taken, and never any other.
+
+    It holds the draws, a sampler's learnt probabilities, a preconditioner and the number of steps fixed. Take it for a
+    step size or a start. From a start near the minimum, it is far from the derivative of the minimum.
+
+    Examples:
+        >>> problem, of_steps = vr.linear_problem([[1.0]], [1.0], "squared"), vr.derivatives.of_steps()
+        >>> def after_one_step(size):
+        ...     return vr.solve(problem, vr.sgd(size), max_passes=1, derivative=of_steps).params.coef[0]
+        >>> print(jax.grad(after_one_step)(0.5))
+        1.0
+    """
+    return OfSteps()
+
+
+def of_minimum() -> OfMinimum:
+    """The derivative of the minimum, by the implicit function theorem. `"implicit"` is short for it.
+
+    It costs about one more solve whatever `max_passes` is, and is right if the run has converged. It is NaN for what
+    differs between equally good minima.
+
+    Examples:
+        >>> def fitted(l2):
+        ...     problem = vr.linear_problem([[1.0]], [1.0], "squared", l2=l2)
+        ...     return vr.solve(problem, derivative=vr.derivatives.of_minimum()).params.coef[0]
+        >>> print(f"{jax.grad(fitted)(1.0):.2f}")
+        -0.25
+    """
+    return OfMinimum()

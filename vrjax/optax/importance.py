@@ -1,0 +1,175 @@
+"""Any sampler as a transformation, whose state holds the next batch's indices."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vrjax.backends.runtime import cache, meshes
+from vrjax.core import checks, models
+from vrjax.core.clock import Clock
+from vrjax.core.count import Count
+from vrjax.core.trees import PyTree
+from vrjax.methods.parts.stochastic import as_sampler
+from vrjax.optax.estimates import SvrgState, TableState, VarianceReductionState
+from vrjax.optax.feedback import Origin, required
+from vrjax.optax.sampling_state import SamplingState
+from vrjax.optax.serialization import known_to_flax
+from vrjax.samplers import Draw, Sampler, uniform
+from vrjax.samplers.bits import key_words
+from vrjax.samplers.systematic import Systematic
+
+_FEW_BACKWARD_PASSES = 16
+_HOLDING_WRAPPERS = {
+    optax.MultiStepsState: "optax.MultiSteps",
+    optax.ApplyIfFiniteState: "optax.apply_if_finite",
+    optax.ConditionallyMaskState: "optax.conditionally_mask",
+    optax.ConditionallyTransformState: "optax.conditionally_transform",
+}
+
+
+def importance_sampling(
+    sampler: Sampler, n: int, batch_size: int, key: Array | None = None, *, smoothness: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """Teaches the sampler from each batch, and draws the next. Gradients pass through it unchanged.
+
+    Args:
+        sampler: Any of `vrjax.samplers` but the oracle.
+        n: The number of examples.
+        batch_size: The draws a step. With `srg_plus`, a batch also has as many watched examples, of weight 0.
+        key: Seed 0 by default.
+        smoothness: The L_i, for a sampler that needs them.
+
+    Examples:
+        >>> opt = optax.chain(vr.optax.importance_sampling(vr.samplers.vrb(), n=1000, batch_size=32), optax.adam(1e-3))
+        >>> vr.optax.draw(opt.init(jnp.zeros(5))).indices.shape
+        (32,)
+    """
+    sampler, batch_size = as_sampler(sampler), checks.whole_number("batch_size", batch_size)
+    n = checks.whole_number("n", n)
+    if sampler.looks_ahead:
+        raise ValueError(
+            "The oracle needs every norm before a batch is drawn, and here it would get them after. Use srg."
+        )
+
+    def init(params: PyTree) -> SamplingState:
+        checked = None if smoothness is None else sampler.init(n, smoothness)  # jit would hide bad values
+        state = _start(sampler, checked, n, batch_size, key)
+        return known_to_flax(state._replace(clock=state.clock.of_sampler(sampler, state.sampler)))
+
+    @meshes.automatic("updates", "state", "feedback", like=("updates", "state"))
+    def update(
+        updates: PyTree, state: SamplingState, params: PyTree = None, *, feedback: Any = None, **others: Any
+    ) -> tuple[PyTree, SamplingState]:
+        feedback = required("importance_sampling", feedback, others)
+        if not isinstance(feedback.draw.memo, Origin):
+            raise ValueError(
+                "importance_sampling learns only from its own batches. "
+                "Give weighted_grad the whole Draw that vrjax.optax.draw(opt_state) returned."
+            )
+        feedback.require_examples("This importance_sampling", n)
+        if sampler.adaptive and feedback.mixer and batch_size > _FEW_BACKWARD_PASSES:
+            warnings.warn(
+                f"The examples of this batched loss interact, or cannot be followed, in its {feedback.mixer}, as "
+                "with BatchNorm. So each one's exact norm takes a backward pass of the whole batch. Give "
+                "weighted_grad a score=, or proxy=loss_fn; or, if they do not interact, a loss of one example.",
+                stacklevel=2,
+            )
+        drawn, learnt = feedback.draw.memo.draw, state.sampler
+        if drawn is not None:
+            learnt = sampler.update(learnt, drawn, feedback.norms[-len(drawn.watched) :])
+        clock = state.clock.tick(batch_size).of_sampler(sampler, learnt)
+        return updates, SamplingState(learnt, clock, sampler.sample(learnt, clock.key, batch_size))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def draw(opt_state: PyTree, *, key: Array | None = None) -> Draw:
+    """The next batch's `indices` and `weights`, from the state of an optimiser with `importance_sampling` in it.
+
+    Args:
+        opt_state: It holds one batch, which stays the same until the next update.
+        key: Draw another batch from the present distribution, as a loader that runs ahead must. Its weights stay
+            right however late it is used. `shuffled` and `cyclic` are orders, not distributions, and give a uniform
+            batch.
+
+    Examples:
+        >>> opt = vr.optax.importance_sampling(vr.samplers.cyclic(), n=10, batch_size=3)
+        >>> opt_state = opt.init(jnp.zeros(()))
+        >>> draw = vr.optax.draw(opt_state)
+        >>> print(draw.indices, draw.weights)
+        [0 1 2] [1. 1. 1.]
+    """
+    state = sampling_state(opt_state)
+    n = state.clock.n
+    if key is None:
+        drawn = jax.tree.map(jnp.array, state.next_draw)  # copied, to outlive a donated state
+        return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
+    return draw_ahead(state, key, 0)
+
+
+def draw_ahead(state: SamplingState, key: Array, number: int) -> Draw:
+    """Of the sequence of batches that this key makes from the present distribution, the one with this number."""
+    key_words(key)  # checks it
+    n, batch_size = state.clock.n, state.next_draw.indices.shape[0]
+    before = Count(*np.array(divmod(number * batch_size % (n << 31), n), np.int32))
+    return meshes.run(_fresh, state.clock.sampler, state.sampler, key, before, n, batch_size)
+
+
+def sampling_state(opt_state: PyTree) -> SamplingState:
+    _check_wrappers(opt_state)
+    found = _find(opt_state, SamplingState)
+    if len(found) != 1:
+        raise ValueError(f"The optimiser must have one vrjax.optax.importance_sampling, but has {len(found)}.")
+    return models.pure(found[0])  # nnx.Optimizer wraps each array
+
+
+@cache.filter_jit
+def _fresh(sampler: Sampler, state: Any, key: Array, before: Count, n: int, batch_size: int) -> Draw:
+    own_key = jax.random.fold_in(jax.random.fold_in(key, before.laps), before.rest)
+    if isinstance(sampler, Systematic):
+        drawn = sampler.sample_ahead(state, key, before, batch_size)
+    elif sampler.unbiased:
+        drawn = sampler.sample(state, own_key, batch_size)
+    else:
+        drawn = uniform(replace=batch_size > n).sample(uniform().init(n), own_key, batch_size)
+        return drawn._replace(memo=Origin(None, n))
+    return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
+
+
+@cache.filter_jit  # `init` is mostly called outside jit, where compiling one operation at a time takes seconds
+def _start(sampler: Sampler, state: Any, n: int, batch_size: int, key: Array | None) -> SamplingState:
+    clock = Clock.start(n, jax.random.key(0) if key is None else key)
+    state = sampler.init(n) if state is None else state
+    return SamplingState.of(state, clock, sampler.sample(state, clock.key, batch_size))
+
+
+def _check_wrappers(opt_state: PyTree) -> None:
+    for kind, name in _HOLDING_WRAPPERS.items():
+        if _find(_find(opt_state, kind), SamplingState):
+            raise ValueError(
+                f"importance_sampling is inside {name}, which holds its state still on some steps, so the same batch "
+                f"would be drawn again. Chain it first: optax.chain(importance_sampling(...), {name}(...))."
+            )
+    if _find(_find(opt_state, optax.MultiStepsState), (SvrgState, TableState, VarianceReductionState)):
+        raise ValueError(
+            "Variance reduction is inside optax.MultiSteps, where it would correct only the last of the accumulated "
+            "batches. Chain it first: optax.chain(svrg(...), optax.MultiSteps(...))."
+        )
+
+
+def _as_batch(drawn: Draw) -> tuple[Array, Array]:
+    """The terms that are only watched join the batch with no weight, so that one gradient call serves both."""
+    if drawn.probes is None:
+        return jnp.copy(drawn.indices), jnp.copy(drawn.weights)  # a buffer cannot be donated twice
+    indices = jnp.concatenate([drawn.indices, drawn.probes])
+    return indices, jnp.pad(drawn.weights * (len(indices) / len(drawn.indices)), (0, len(drawn.probes)))
+
+
+def _find(tree: PyTree, kind: Any) -> list[Any]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
