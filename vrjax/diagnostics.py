@@ -1,7 +1,5 @@
 """Whether importance sampling will pay, and whether it did."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +7,7 @@ from vrjax.backends.runtime import cache
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
+from vrjax.core.types import Data
 from vrjax.problems.base import Problem
 from vrjax.samplers.systematic import relative_roots, second_moment_gain
 
@@ -35,7 +34,7 @@ def _variance_ratio(problem: Problem, params: PyTree) -> Array:
     return jnp.mean(norms**2) / jnp.mean(norms) ** 2
 
 
-def sampling_gain(norms: Any, weights: Any = None, *, theta: Scalar = 0.2) -> Array:
+def sampling_gain(norms: Data, weights: Data = None, *, theta: Scalar = 0.2) -> Array:
     """From a short stretch of your own loop: how many times `samplers.systematic` could lower the gradient's noise.
 
     That is the most that it can be worth, as a factor on the batch size, since it takes the norms to stand still.
@@ -74,7 +73,7 @@ def smoothness_ratio(problem: Problem) -> Array:
     return jnp.where(jnp.max(smoothness) == 0, 1, jnp.max(smoothness) / jnp.mean(smoothness))
 
 
-def regret(norms: Any, probabilities: Any) -> Array:
+def regret(norms: Data, probabilities: Data) -> Array:
     """After each round, the second moments paid so far less those of the best fixed distribution in hindsight:
 
         (sum_t sum_i norms_ti^2 / p_ti - (sum_i sqrt(sum_t norms_ti^2))^2) / n^2

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,8 @@ from jax import Array, lax
 from vrjax.backends.runtime import cache
 from vrjax.core import checks
 from vrjax.core.clock import Clock
+from vrjax.core.trees import PyTree
+from vrjax.core.types import Data
 from vrjax.methods.parts.stochastic import as_sampler
 from vrjax.samplers import Draw, Sampler
 
@@ -21,7 +23,7 @@ __all__ = ["bounds", "cost", "minibatch", "plus_plus"]
 class KMeansState(eqx.Module):
     centroids: Array
     counts: Array  # the importance weight that each centroid has absorbed
-    sampler: Any
+    sampler: PyTree
     clock: Clock
 
 
@@ -32,13 +34,13 @@ class KMeansInfo(NamedTuple):
 
 class MiniBatchKMeans(eqx.Module):
     k: int = eqx.field(static=True, converter=partial(checks.whole_number, "k"))
-    sampler: Any = eqx.field(converter=as_sampler)
+    sampler: PyTree = eqx.field(converter=as_sampler)
     batch_size: int = eqx.field(static=True, converter=partial(checks.whole_number, "batch_size"))
 
     def __hash__(self) -> int:
         return id(self)  # `jit(method.step)` needs one, and a sampler's arrays have none
 
-    def init(self, X: Any, key: Array, centroids: Any = None) -> KMeansState:
+    def init(self, X: Data, key: Array, centroids: Data = None) -> KMeansState:
         """The state at `centroids`, or else at k-means++ seeds."""
         X, (seeding, bounding, stepping) = _points("X", X), jax.random.split(key, 3)
         centroids = (
@@ -49,7 +51,7 @@ class MiniBatchKMeans(eqx.Module):
         sampler = self.sampler.init(len(X), _sizes(X, bounding) if self.sampler.uses_smoothness else None)
         return KMeansState(centroids, jnp.zeros(self.k, float), sampler, Clock.start(len(X), stepping))
 
-    def step(self, X: Any, state: KMeansState) -> tuple[KMeansState, KMeansInfo]:
+    def step(self, X: Data, state: KMeansState) -> tuple[KMeansState, KMeansInfo]:
         """One batch. The info has its `draw`, and its unbiased estimate of the `cost` before the step."""
         X, sampler = jnp.asarray(X, state.centroids.dtype), state.sampler
         if X.shape != (expected := (state.clock.n, state.centroids.shape[1])):
@@ -92,7 +94,7 @@ def minibatch(k: int, sampler: Sampler | None = None, batch_size: int = 100) -> 
     return MiniBatchKMeans(k, sampler, batch_size)
 
 
-def plus_plus(X: Any, k: int, key: Array) -> Array:
+def plus_plus(X: Data, k: int, key: Array) -> Array:
     """k-means++ (Arthur and Vassilvitskii, 2007): k rows, each drawn by its squared distance from those before.
 
     Examples:
@@ -106,7 +108,7 @@ def plus_plus(X: Any, k: int, key: Array) -> Array:
     return _seed(X, jax.random.split(key, k))
 
 
-def bounds(X: Any, key: Array) -> Array:
+def bounds(X: Data, key: Array) -> Array:
     """The VRB paper's bound on each point's squared feedback: `4 ||x_i - u||^2`, for one random point u.
 
     Examples:
@@ -118,7 +120,7 @@ def bounds(X: Any, key: Array) -> Array:
     return 4 * jnp.sum((X - jax.random.choice(key, X)[None, :]) ** 2, axis=1)
 
 
-def cost(X: Any, centroids: Any) -> Array:
+def cost(X: Data, centroids: Data) -> Array:
     """The mean squared distance of a point from its nearest centroid.
 
     Examples:
@@ -166,7 +168,7 @@ def _norms(points: Array, centroids: Array) -> Array:
     return lax.map(of_point, points, batch_size=min(len(points), 4096))
 
 
-def _points(name: str, points: Any) -> Array:
+def _points(name: str, points: Data) -> Array:
     if hasattr(points, "nnz"):
         raise TypeError(f"{name} is sparse, and k-means takes a dense array.")
     points = checks.real_array(name, points)

@@ -1,7 +1,7 @@
 """Linear models as scikit-learn estimators, for pipelines and searches. They are thin over `solve`."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
@@ -19,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from vrjax.backends.runtime import transfers
 from vrjax.core import checks
 from vrjax.core.modules import settings_of, with_setting
+from vrjax.core.types import Data, NumpyOrJax
 from vrjax.driver.result import Result, Status
 from vrjax.driver.solve import solve
 from vrjax.methods.parts.base import Method
@@ -66,12 +67,12 @@ class _LinearModel(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"warm_start": False} | state)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _validated(self, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray]:
+    def _validated(self, X: NumpyOrJax, y: Data | None, **options: object) -> tuple[NumpyOrJax, np.ndarray]:
         """scikit-learn's checks take longer than a small fit, and plain arrays need only those of `linear_problem`."""
         if not (_is_plain(X) and type(y) is np.ndarray and y.shape == X.shape[:1] and y.dtype.kind in "biuf"):
             return validate_data(self, X, y, **_ARRAYS, **options)
@@ -80,7 +81,9 @@ class _LinearModel(BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         return X, y
 
-    def _fit(self, X: Any, tasks: list[np.ndarray], loss: Loss, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _fit(
+        self, X: NumpyOrJax, tasks: list[np.ndarray], loss: Loss, weights: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, with a row for each score of each task, and the intercepts."""
         for name in ("fit_intercept", "warm_start"):
             if not isinstance(getattr(self, name), bool | np.bool_):
@@ -98,14 +101,14 @@ class _LinearModel(BaseEstimator):
         self.n_passes_ = max(passes for _, passes in found)
         return np.vstack([x.coef.T for x in self._solutions]), np.hstack([x.intercept for x in self._solutions])
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: NumpyOrJax) -> np.ndarray:
         check_is_fitted(self, "coef_")
         is_known = _is_plain(X) and X.shape[1] == self.n_features_in_ and not hasattr(self, "feature_names_in_")
         X = X if is_known and np.isfinite(X).all() else validate_data(self, X, reset=False, **_ARRAYS)
         return X @ self.coef_.T + self.intercept_
 
 
-def _is_plain(X: Any) -> bool:
+def _is_plain(X: NumpyOrJax) -> bool:
     return type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype in _ARRAYS["dtype"]
 
 
@@ -137,7 +140,7 @@ def _classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(y, return_inverse=True)
 
 
-def _has_probabilities(model: Any) -> bool:
+def _has_probabilities(model: "LinearClassifier") -> bool:
     return model.loss in ("logistic", "multinomial") or type(model.loss) in (Logistic, Multinomial)
 
 
@@ -177,18 +180,18 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
         l2: float = 1e-4,
         penalty: Penalty | None = None,
         fit_intercept: bool = True,
-        class_weight: Any = None,
+        class_weight: Mapping[object, float] | str | None = None,
         method: Method | None = None,
         max_passes: float = 1000,
         tol: float | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
         warm_start: bool = False,
     ) -> None:
         self.loss, self.l1, self.l2, self.penalty, self.fit_intercept = loss, l1, l2, penalty, fit_intercept
         self.method, self.max_passes, self.tol, self.random_state = method, max_passes, tol, random_state
         self.class_weight, self.warm_start = class_weight, warm_start
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Data | None, sample_weight: Data | None = None) -> Self:
         """`X` may be sparse."""
         X, y = self._validated(X, y)
         loss, (classes, numbers) = as_loss(self.loss), _classes(y)
@@ -208,29 +211,29 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
         self.classes_, self.coef_, self.intercept_ = classes, coef, intercept
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Data) -> np.ndarray:
         """A score for each class; with two classes, one score that is positive for the second."""
         scores = self._scores(X)
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         """The label with the highest score."""
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
 
     @available_if(_has_probabilities)
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Data) -> np.ndarray:
         """A column for each of `classes_`. Only the logistic and multinomial losses have it."""
         scores = self.decision_function(X)
         return expit(np.stack([-scores, scores], axis=1)) if scores.ndim == 1 else softmax(scores, axis=1)
 
     @available_if(_has_probabilities)
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Data) -> np.ndarray:
         """Their logarithms, which stay finite where a probability rounds to 0."""
         scores = self.decision_function(X)
         return log_expit(np.stack([-scores, scores], axis=1)) if scores.ndim == 1 else log_softmax(scores, axis=1)
 
-    def _weights(self, y: np.ndarray, numbers: np.ndarray, sample_weight: Any) -> np.ndarray | None:
+    def _weights(self, y: np.ndarray, numbers: np.ndarray, sample_weight: Data | None) -> np.ndarray | None:
         if sample_weight is None and self.class_weight is None:
             return None
         weights = np.ones(len(y)) if sample_weight is None else _sample_weights(sample_weight, len(y))
@@ -240,7 +243,7 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
         return weights / np.where(totals > 0, totals, 1)
 
 
-def _sample_weights(given: Any, n: int) -> np.ndarray:
+def _sample_weights(given: Data, n: int) -> np.ndarray:
     """A single number stands for all rows, as in scikit-learn."""
     weights = checks.real_array("sample_weight", given)
     weights = inputs.one_per_row("sample_weight", np.full(n, weights) if weights.ndim == 0 else weights, n)
@@ -274,19 +277,19 @@ class LinearRegressor(RegressorMixin, _LinearModel):
         method: Method | None = None,
         max_passes: float = 1000,
         tol: float | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
         warm_start: bool = False,
     ) -> None:
         self.loss, self.l1, self.l2, self.penalty, self.fit_intercept = loss, l1, l2, penalty, fit_intercept
         self.method, self.max_passes, self.tol, self.random_state = method, max_passes, tol, random_state
         self.warm_start = warm_start
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self._is_poisson()
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Data | None, sample_weight: Data | None = None) -> Self:
         """`X` may be sparse."""
         X, y = self._validated(X, y, y_numeric=True)
         if (loss := as_loss(self.loss)).targets != "real":
@@ -295,7 +298,7 @@ class LinearRegressor(RegressorMixin, _LinearModel):
         [self.coef_], [self.intercept_] = self._fit(X, [y], loss, weights)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         """The score; with the Poisson loss, its exponential."""
         scores = self._scores(X)
         return np.exp(scores) if self._is_poisson() else scores

@@ -17,6 +17,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 
 from vrjax._compat import bare_states
 from vrjax._compat.defaults import choose_by_shape
@@ -25,6 +26,8 @@ from vrjax.backends.runtime.devices import to_host
 from vrjax.core import checks
 from vrjax.core.files import replacing
 from vrjax.core.modules import recast, with_field
+from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 from vrjax.driver import loop
 from vrjax.driver.arguments import checked_method, make_job
 from vrjax.driver.result import NotKept, Outcome, Result, Trace, trace_of
@@ -54,7 +57,7 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
         raise TypeError(f"save(path, result) takes what solve returns, got {type(result).__name__}.")
     if checks.is_traced(result) or np.ndim(result.status_code):
         raise ValueError("save takes one run's result, outside jit and vmap. Index a batch of them with jax.tree.map.")
-    arrays: dict[str, Any] = {name: _storable(leaf) for name, leaf in _by_path(_own_arrays(result)).items()}
+    arrays: dict[str, PyTree] = {name: _storable(leaf) for name, leaf in _by_path(_own_arrays(result)).items()}
     trace = result.trace and {
         name: _described(getattr(result.trace, name), f"result.trace.{name}", arrays) for name in _OWN_COLUMNS
     }
@@ -109,7 +112,9 @@ def _of_bare_state(content: bytes, problem: Problem, likeliest: Method, is_given
     return replace(solve(problem, found[0], state=found[1], max_passes=0, tol=0), state=found[1])
 
 
-def _of_record(record: dict[str, Any], arrays: dict[str, Any], problem: Problem, method: Method | None) -> Result:
+def _of_record(
+    record: dict[str, Any], arrays: dict[str, np.ndarray], problem: Problem, method: Method | None
+) -> Result:
     if record["format"] != _FORMAT:
         raise _Misfit(f"has format {record['format']}, and this release reads up to {_FORMAT}. Upgrade vrjax.")
     if record["n"] not in (None, problem.n):
@@ -130,31 +135,31 @@ def _of_record(record: dict[str, Any], arrays: dict[str, Any], problem: Problem,
     ]
     outcome, state = jax.tree.unflatten(structure, filled).values()
     if record["trace"]:
-        columns = [cache.asarray(arrays[f"['result'].trace.{name}"]) for name in Trace._fields]
+        passes, objective, gap = (cache.asarray(arrays[f"['result'].trace.{name}"]) for name in Trace._fields)
         own = (_rebuilt(record["trace"].get(name), arrays) for name in _OWN_COLUMNS)
-        outcome = replace(outcome, trace=trace_of(*columns, *own))
+        outcome = replace(outcome, trace=trace_of(passes, objective, gap, *own))
     return recast(outcome, Result, state=state, method=method, untrained=problem.untrained)
 
 
-def _own_arrays(result: Result) -> dict[str, Any]:
+def _own_arrays(result: Result) -> dict[str, PyTree]:
     return {"result": recast(result, Outcome), "state": result.state}
 
 
-def _by_path(tree: Any) -> dict[str, Any]:
+def _by_path(tree: PyTree) -> dict[str, PyTree]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _is_key(dtype: Any) -> bool:
+def _is_key(dtype: np.dtype) -> bool:
     return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
 
 
-def _storable(leaf: Any) -> np.ndarray:
+def _storable(leaf: PyTree) -> np.ndarray:
     """NumPy's files know neither random keys nor bfloat16."""
     array = to_host(jax.random.key_data(leaf) if _is_key(leaf.dtype) else leaf)
     return array.astype(np.float32) if array.dtype.kind == "V" else array
 
 
-def _fitted(name: str, array: Any, like: Any) -> jax.Array:
+def _fitted(name: str, array: NumpyOrJax, like: Array) -> jax.Array:
     if array is not None and _is_key(like.dtype):
         return jax.random.wrap_key_data(array)
     if array is None or array.shape != like.shape or (array.ndim and array.itemsize > max(like.dtype.itemsize, 4)):
@@ -165,7 +170,7 @@ def _fitted(name: str, array: Any, like: Any) -> jax.Array:
     return cache.asarray(array, like.dtype)
 
 
-def _described(value: Any, name: str, arrays: dict[str, Any]) -> Any:
+def _described(value: PyTree, name: str, arrays: dict[str, np.ndarray]) -> Any:
     """In JSON's types, with its arrays put among the others."""
     if eqx.is_array(value):
         arrays[name] = _storable(value)
@@ -181,7 +186,7 @@ def _described(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     return value if isinstance(value, bool | int | float | str | None) else {"unsaved": name}
 
 
-def _rebuilt(described: Any, arrays: dict[str, Any]) -> Any:
+def _rebuilt(described: Any, arrays: dict[str, np.ndarray]) -> PyTree:
     """Only modules whose classes are already defined are made, and no constructor runs."""
     match described:
         case {"array": name}:

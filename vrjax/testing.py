@@ -77,7 +77,7 @@ def check_estimator(estimator: Estimator) -> None:
     last, info = lax.scan(lambda state, _: method.step(problem, state), method.init(problem, key), length=_STEPS)
     data = jnp.asarray(_X, problem.dtype), jnp.asarray(_Y, problem.dtype)
 
-    def loop(draws: Draw, step_size: float) -> tuple[Array, Array]:
+    def loop(draws: PyTree, step_size: float) -> tuple[Array, Array]:
         """The last params, and the last estimate."""
         optimiser = variance_reduction(estimator, _N, draws.indices.shape[1], key=key)
 

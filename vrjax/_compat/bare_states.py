@@ -3,21 +3,21 @@
 import contextlib
 import io
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
 from vrjax._compat import defaults, lbfgs
 from vrjax.backends.runtime import cache
+from vrjax.core.trees import PyTree
 from vrjax.methods.lbfgs import QuasiNewtonState
-from vrjax.methods.parts.base import Method
+from vrjax.methods.parts.base import Method, State
 from vrjax.problems.base import Problem
 
 MAGIC = b"\x93NUMPY"
 
 
-def opened(content: bytes, problem: Problem, likeliest: Iterable[Method]) -> tuple[Method, Any] | None:
+def opened(content: bytes, problem: Problem, likeliest: Iterable[Method]) -> tuple[Method, State] | None:
     """The first default method whose state has these arrays' shapes and dtypes, and that state."""
     file, arrays = io.BytesIO(content), []
     while file.tell() < len(content):
@@ -30,7 +30,7 @@ def opened(content: bytes, problem: Problem, likeliest: Iterable[Method]) -> tup
     return None
 
 
-def _layouts(problem: Problem, method: Method) -> Iterator[Any]:
+def _layouts(problem: Problem, method: Method) -> Iterator[PyTree]:
     with contextlib.suppress(ValueError):  # it cannot take this problem, so it did not make the state
         method.check(problem)
         like = jax.eval_shape(lambda problem: method.init(problem, jax.random.key(0)), problem.as_shapes())

@@ -1,12 +1,13 @@
 """The state of a300ab9's L-BFGS. A run goes on from its params and its clock, and learns the curvature again."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from vrjax.core.trees import PyTree
 from vrjax.curvature.preconditioner import Inverse, Preconditioner
 from vrjax.methods.lbfgs import Lbfgs, QuasiNewtonState
 from vrjax.methods.parts.descent import DescentState
@@ -15,9 +16,9 @@ from vrjax.problems.linear import LinearProblem
 
 
 class Memory(NamedTuple):
-    moves: Any
-    changes: Any
-    newest: Any
+    moves: Array
+    changes: Array
+    newest: Array
 
 
 class LbfgsState(DescentState):
@@ -32,7 +33,7 @@ class LbfgsState(DescentState):
 def layout(problem: Problem, present: QuasiNewtonState) -> LbfgsState:
     """Its shapes, from those of the present state."""
 
-    def floats(*shape: int) -> Any:
+    def floats(*shape: int) -> PyTree:
         return jax.ShapeDtypeStruct(shape, problem.dtype)
 
     size, count = problem.size, present.moves_made
@@ -44,7 +45,7 @@ def layout(problem: Problem, present: QuasiNewtonState) -> LbfgsState:
     return LbfgsState(present.params, present.clock, present.loss, present.gradient, *rest, count, count, count)
 
 
-def migrated(problem: Problem, state: Any) -> Any:
+def migrated(problem: Problem, state: PyTree) -> PyTree:
     """Any other state is left as it is."""
     if not isinstance(state, LbfgsState):
         return state

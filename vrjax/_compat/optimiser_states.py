@@ -37,7 +37,9 @@ class TableState(NamedTuple):
     visited: Array | None
     seen: Array | None
 
-    steps_left = None
+    @property
+    def steps_left(self) -> None:
+        return None
 
     @staticmethod
     def of(estimator: Table | VisitedTable, steps_left: None) -> "TableState":

@@ -4,7 +4,10 @@ import functools
 import sys
 import threading
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 
 def one_thread() -> AbstractContextManager:
@@ -15,7 +18,7 @@ def one_thread() -> AbstractContextManager:
 
 
 @functools.cache
-def _libraries(has_scipy: bool) -> Any:
+def _libraries(has_scipy: bool) -> "ThreadpoolController":
     """Looked for again once SciPy's LAPACK, which JAX's programs call, has been loaded."""
     from threadpoolctl import ThreadpoolController
 

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from vrjax.backends.runtime import cache
 from vrjax.backends.runtime.program import Code, Program
 from vrjax.core import arrays, platform, trees
 from vrjax.core.arrays import aligned
+from vrjax.core.trees import PyTree
 from vrjax.problems import hessians
 from vrjax.problems.finite_sum import FiniteSum
 
@@ -44,12 +44,12 @@ class _Sum:
         return jnp.sum(block.weights * values.astype(point.dtype))
 
     @arrays.on_host(False)
-    def loss_and_gradient(self, *inputs: Any) -> Array:
+    def loss_and_gradient(self, *inputs: PyTree) -> Array:
         return fenced(lambda *inputs: jnp.append(*jax.value_and_grad(self)(*inputs)[::-1]), *inputs)
 
     @arrays.on_host(False)
-    def hessian_products(self, *inputs: Any) -> Array:
-        def products(point: Array, directions: Array, *others: Any) -> Array:
+    def hessian_products(self, *inputs: PyTree) -> Array:
+        def products(point: Array, directions: Array, *others: PyTree) -> Array:
             gradient = jax.grad(lambda point: self(point, *others))
             return jax.vmap(lambda direction: jax.jvp(gradient, (point,), (direction,))[1])(directions)
 
@@ -110,7 +110,7 @@ class BlockedSum:
         self._wasted += calls if self._wasted + 8 * calls < worth else worth
         return self._wasted >= worth
 
-    def _second_program(self) -> tuple[Any, Future] | None:
+    def _second_program(self) -> tuple[Callable, Future] | None:
         """With its compiling, which goes on beside the first's. None if products are to be differences of gradients."""
         program = cache.bound(_Sum.hessian_products, self.sum, self.size_for_directions)
         directions = np.zeros((_DIRECTIONS, sum(leaf.size for leaf in self.sum.like)), self.dtype)
@@ -120,13 +120,13 @@ class BlockedSum:
             return None
         return program, self._threads.submit(program.lower(*inputs).compile)
 
-    def _total(self, of_block: Callable[[Block], Any], blocks: Any, calls: int = 1) -> Any:
+    def _total(self, of_block: Callable[[Block], PyTree], blocks: PyTree, calls: int = 1) -> PyTree:
         """In float64. The parts follow from the blocks alone, so the number of threads never changes a sum."""
         if not isinstance(blocks, list):
             return sum(self._total(of_block, stretch, calls) for stretch in blocks)
         is_wide, device = jax.enable_x64.value, jax.default_device.value
 
-        def on_thread(blocks: list[Block]) -> Any:
+        def on_thread(blocks: list[Block]) -> PyTree:
             with jax.enable_x64(is_wide), jax.default_device(device), jax.debug_nans(False), np.errstate(all="ignore"):
                 return sum(np.asarray(of_block(block), np.float64) for block in blocks)
 

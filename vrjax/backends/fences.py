@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from vrjax.backends.runtime.jaxprs import JaxprEqn
+
 _MOST_USES = 16
 
 
@@ -31,7 +33,7 @@ def fenced(function: Callable[..., Array], point: Array, *others: Any) -> Array:
     return jax.core.eval_jaxpr(jaxpr, [], is_nan, *traced.consts, *jax.tree.leaves((point, others)))[0]
 
 
-def _branch(aval: Any) -> Any:
+def _branch(aval: Any) -> JaxprEqn:
     def choose(index: Array, value: Array) -> Array:
         return lax.switch(index, [lambda x: x, lambda x: jnp.full_like(x, jnp.nan)], value)
 

@@ -1,17 +1,17 @@
 """Whether the runs of a grid take a step together, or in turn."""
 
 from collections.abc import Callable
-from typing import Any
 
 from jax.custom_batching import sequential_vmap
 
 from vrjax.core import platform
 from vrjax.core.arrays import is_on_host
+from vrjax.core.trees import PyTree
 from vrjax.methods.parts.base import Method, sampler_of
 from vrjax.problems.base import Problem
 
 
-def stepper(method: Method) -> Callable[[Method, Problem, Any], Any]:
+def stepper(method: Method) -> Callable[[Method, Problem, PyTree], PyTree]:
     """In turn on a TPU, if each run has a tree or a factorisation of its own.
 
     Mapped over the runs, those take its compiler up to a minute, and it sorts and relays all the trees for each write.

@@ -18,6 +18,7 @@ from vrjax.backends.runtime.program import Program
 from vrjax.core import arrays, platform, trees
 from vrjax.core.modules import Plain, changed, with_field
 from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 from vrjax.curvature.faces import Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.problems.base import Problem
@@ -53,13 +54,13 @@ class View:
                 self.problem, penalty=_OwnPenalty(problem.penalty, self.problem.initial_params().coef)
             )
 
-    def params(self, own: Any) -> PyTree:
+    def params(self, own: PyTree) -> PyTree:
         return own
 
-    def start(self, key: Any, params: PyTree, state: Any) -> tuple[Any, ...]:
+    def start(self, key: PyTree, params: PyTree, state: PyTree) -> tuple[PyTree, ...]:
         return key, params, state
 
-    def ended(self, solution: Any, state: Any) -> dict[str, Any]:
+    def ended(self, solution: PyTree, state: PyTree) -> dict[str, PyTree]:
         """A result's fields, in the dtypes that JAX would have kept."""
         narrow = {"f": self.problem.dtype, "i": np.int32}
         return jax.tree.map(
@@ -71,14 +72,14 @@ class _FlatView(View):
     def __init__(self, problem: FiniteSum) -> None:
         self.problem, self.untrained = HostedSum.of(problem), problem.untrained
 
-    def params(self, own: Any) -> PyTree:
+    def params(self, own: PyTree) -> PyTree:
         return self.problem.unravel(own)
 
-    def start(self, key: Any, params: PyTree, state: Any) -> tuple[Any, ...]:
+    def start(self, key: PyTree, params: PyTree, state: PyTree) -> tuple[PyTree, ...]:
         ravel = self.problem.ravel
         return key, None if params is None else ravel(params), state and state.converted(ravel)
 
-    def ended(self, solution: Any, state: Any) -> dict[str, Any]:
+    def ended(self, solution: PyTree, state: PyTree) -> dict[str, PyTree]:
         return {"trained": self.params(solution), "state": state.converted(self.params), "untrained": self.untrained}
 
 
@@ -96,7 +97,7 @@ def view_of(problem: Problem) -> View:
     return _FlatView(problem) if isinstance(problem, FiniteSum) else View(problem)
 
 
-def evaluated(function: Callable[[Any], PyTree], problem: Problem) -> PyTree:
+def evaluated(function: Callable[[Problem], PyTree], problem: Problem) -> PyTree:
     """A function of a problem that is written over `core.arrays`: on the host if that can be, or else compiled."""
     if not can_take(problem):
         return cache.jit(function)(problem)
@@ -104,7 +105,7 @@ def evaluated(function: Callable[[Any], PyTree], problem: Problem) -> PyTree:
         return function(view_of(problem).problem)
 
 
-def _not_on_host(*arguments: Any, **keywords: Any) -> NoReturn:
+def _not_on_host(*arguments: object, **keywords: object) -> NoReturn:
     raise NotImplementedError("On the host there are only sums over terms. This method must not declare runs_on_host.")
 
 
@@ -114,13 +115,17 @@ class _Terms(Terms, Plain):
 
     values = derivatives = combine = norms = _not_on_host
 
-    def gradient(self, params: Any, weights: Any) -> np.ndarray:
+    def gradient(self, params: PyTree, weights: NumpyOrJax) -> np.ndarray:
         return self.sums.loss_and_gradient(params, self.rows.weighted(weights))[1].astype(self.sums.dtype)
 
-    def hessian_product(self, params: Any, weights: Any, floor: Any = 0) -> Callable[[Any], np.ndarray]:
+    def hessian_product(
+        self, params: NumpyOrJax, weights: NumpyOrJax, floor: Array | float = 0
+    ) -> Callable[[NumpyOrJax], np.ndarray]:
         return lambda direction: self.hessian_products(params, weights)(direction[None])[0]
 
-    def hessian_products(self, params: Any, weights: Any, floor: Any = 0) -> Callable[[Any], np.ndarray]:
+    def hessian_products(
+        self, params: NumpyOrJax, weights: NumpyOrJax, floor: Array | float = 0
+    ) -> Callable[[NumpyOrJax], np.ndarray]:
         return lambda directions: self.sums.hessian_products(params, directions, self.rows.weighted(weights))
 
 
@@ -134,8 +139,8 @@ class HostedSum(Problem, Plain):
     l2: float
     penalty: Penalty | None
     entry_shares: Shares
-    coarse_parts: list[tuple[slice, Any]] = eqx.field(static=True)  # leaves of a narrower dtype than the vector's
-    last: list[Any]  # the last pass: a run begins by asking for the same one twice
+    coarse_parts: list[tuple[slice, np.dtype]] = eqx.field(static=True)  # leaves of a narrower dtype than the vector's
+    last: list[PyTree]  # the last pass: a run begins by asking for the same one twice
     tilt: None = None
 
     mean_smoothness = all_derivatives = gradient_norms = _not_on_host
@@ -202,29 +207,29 @@ class HostedSum(Problem, Plain):
     def shares(self) -> Shares:
         return self.entry_shares
 
-    def initial_params(self, params: Any = None) -> Any:
+    def initial_params(self, params: PyTree = None) -> PyTree:
         return self.start if params is None else params
 
-    def without_fixed(self, params: Any) -> Any:
+    def without_fixed(self, params: PyTree) -> PyTree:
         """As its leaves can hold it."""
         params = params.copy() if self.coarse_parts else params
         for part, dtype in self.coarse_parts:
             params[..., part] = params[..., part].astype(dtype)
         return params
 
-    def terms(self, indices: Any) -> _Terms:
+    def terms(self, indices: NumpyOrJax) -> _Terms:
         return _Terms(self.sums, self.sums.chosen(indices))
 
-    def mean_loss(self, params: Any) -> Array:
+    def mean_loss(self, params: PyTree) -> Array:
         return self.mean_loss_and_gradient(params)[0]
 
-    def mean_loss_and_gradient(self, params: Any) -> tuple[Array, Array]:
+    def mean_loss_and_gradient(self, params: PyTree) -> tuple[Array, Array]:
         if not np.array_equal(params, self.last[0]):
             sums = self.sums.loss_and_gradient(params, self.sums.everything)
             self.last[:] = params, tuple((total / self.n).astype(self.dtype) for total in sums)
         return self.last[1]
 
-    def hessian_product(self, params: Any, floor: Any = 0) -> Callable[[Any], np.ndarray]:
+    def hessian_product(self, params: NumpyOrJax, floor: Array | float = 0) -> Callable[[NumpyOrJax], np.ndarray]:
         return lambda direction: self.sums.hessian_products(params, direction[None], self.sums.everything)[0] / self.n
 
 
@@ -241,13 +246,13 @@ def _flat_penalty(flat: Flat) -> Penalty | None:
 class _OwnPenalty(Penalty):
     """The user's, which is written in JAX for the params' own tree."""
 
-    penalty: Any
+    penalty: PyTree
     like: PyTree
 
-    def value(self, params: Array) -> Any:
+    def value(self, params: Array) -> PyTree:
         return np.asarray(_value(self, np.ravel(params)))
 
-    def prox(self, params: Array, step_size: Array) -> Any:
+    def prox(self, params: Array, step_size: Array) -> PyTree:
         return np.asarray(_prox(self, np.ravel(params), np.asarray(step_size, params.dtype))).reshape(params.shape)
 
     def tree(self, vector: Array) -> PyTree:
@@ -256,12 +261,12 @@ class _OwnPenalty(Penalty):
 
 @cache.jit
 @arrays.on_host(False)
-def _value(own: _OwnPenalty, vector: Any) -> Array:
+def _value(own: _OwnPenalty, vector: NumpyOrJax) -> Array:
     return own.penalty.value(own.tree(vector))
 
 
 @cache.jit
 @arrays.on_host(False)
-def _prox(own: _OwnPenalty, vector: Any, step_size: Any) -> Array:
+def _prox(own: _OwnPenalty, vector: NumpyOrJax, step_size: NumpyOrJax) -> Array:
     leaves = jax.tree.leaves(own.penalty.prox(own.tree(vector), step_size))
     return arrays.xp.concatenate([leaf.ravel().astype(vector.dtype) for leaf in leaves])

@@ -2,27 +2,29 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from vrjax.core import platform
 from vrjax.core.arrays import aligned
+from vrjax.core.trees import PyTree
 from vrjax.problems.finite_sum import FiniteSum, StreamedSum
 
 
 class Block(NamedTuple):
-    rows: list[Any]  # the data's leaves
-    weights: Any  # 0 for the padding, which repeats a real row so that the loss has a value there
+    rows: list[PyTree]  # the data's leaves
+    weights: PyTree  # 0 for the padding, which repeats a real row so that the loss has a value there
 
 
 Blocks = Callable[[int], list[Block] | Iterator[list[Block]]]  # some rows in blocks of a given size, perhaps by and by
 
 
 class Rows:
-    def __init__(self, leaves: list[Any], dtype: Any) -> None:
+    def __init__(self, leaves: list[PyTree], dtype: DTypeLike) -> None:
         self.n, self.dtype, self.leaves = len(leaves[0]), dtype, leaves
         self._every: dict[int, list[Block]] = {}
 
@@ -35,7 +37,7 @@ class Rows:
             leaves = [x if jnp.issubdtype(x.dtype, jax.dtypes.extended) else np.asarray(x) for x in leaves]
         return Rows(leaves, problem.dtype)
 
-    def every(self, size: int) -> Any:
+    def every(self, size: int) -> PyTree:
         """Each row has weight 1. On a CPU the whole blocks are views."""
         if size not in self._every:
             self._every[size] = jax.device_put(self.cut(size))
@@ -47,7 +49,7 @@ class Rows:
         ones = jax.device_put(np.ones(size, self.dtype))
         return [Block([x[k : k + size] for x in self.leaves], ones) for k in range(0, whole, size)] + last
 
-    def at(self, indices: np.ndarray, size: int) -> list[Any]:
+    def at(self, indices: np.ndarray, size: int) -> list[PyTree]:
         """Each leaf's rows, padded to a multiple of the size."""
         places = _padded(indices, size)
         if np.all(np.diff(places) == 1):
@@ -65,7 +67,7 @@ class _StreamedRows(Rows):
     def every(self, size: int) -> Iterator[list[Block]]:
         return (Rows(jax.tree.leaves(block), self.dtype).cut(size) for _, block in self.reader.blocks(size))
 
-    def at(self, indices: np.ndarray, size: int) -> list[Any]:
+    def at(self, indices: np.ndarray, size: int) -> list[PyTree]:
         return jax.tree.leaves(self.reader.stand_ins(_padded(indices, size))[1])
 
     def check_if_not_finite(self, total: np.ndarray) -> None:
@@ -84,7 +86,7 @@ class Chosen(NamedTuple):
     """Some rows, which may still be on their way."""
 
     leaves: Future
-    dtype: Any
+    dtype: DTypeLike
 
     def weighted(self, weights: np.ndarray) -> Blocks:
         def blocks(size: int) -> list[Block]:

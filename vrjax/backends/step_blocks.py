@@ -51,7 +51,7 @@ class Blocks(NamedTuple):
             return None
         size = batch_size_of(method)
         sampler = sampler_of(method) if size and any(_paths(state, "sampler")) else None
-        costs = []  # a cost that is known while tracing is the same at every step
+        costs: list[PyTree] = []  # a cost that is known while tracing is the same at every step
         jax.eval_shape(lambda state: costs.append(method.step_within_epoch(problem, state)[1].evaluations), state)
         is_even = isinstance(costs[0], numbers.Integral) and 0 < int(costs[0]) * length < 2**30
         return Blocks(problem, method, length, int(costs[0]), size or 1, sampler) if is_even else None

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-OPTIONS = {"vrjax_whole_loops": True}
+OPTIONS: dict[str, bool | int] = {"vrjax_whole_loops": True}
 _LIMIT = b"xla_cpu_small_while_loop_byte_threshold"
 
 

@@ -1,7 +1,5 @@
 """The user's labels, which may be numbers, booleans or text."""
 
-from typing import Any
-
 import numpy as np
 
 
@@ -19,7 +17,7 @@ def listed(distinct: np.ndarray) -> str:
     return ", ".join([*as_text(distinct[:5]), *["..."] * (len(distinct) > 5)])
 
 
-def _spelled(label: Any) -> str:
+def _spelled(label: object) -> str:
     if isinstance(label, bytes):
         return label.decode(errors="replace")
     return repr(label + 0.0).removesuffix(".0") if isinstance(label, float) else str(label)

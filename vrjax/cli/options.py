@@ -3,7 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import get_args
 
 from vrjax.driver.arguments import Backend
 from vrjax.problems.losses import BY_NAME
@@ -70,8 +70,8 @@ def add_solver_arguments(
     )
 
 
-def number(kind: type, at_most: float = math.inf, *, at_least: int = 0) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
+def number(kind: type, at_most: float = math.inf, *, at_least: int = 0) -> Callable[[str], float]:
+    def parse(text: str) -> float:
         try:
             value = kind(text)
         except ValueError:

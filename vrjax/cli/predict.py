@@ -4,7 +4,6 @@ import argparse
 import re
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from vrjax import datasets
 from vrjax.cli import labels, model, options, outputs
 from vrjax.cli.model import Model
 from vrjax.core.files import csv_text, write_csv
+from vrjax.core.types import NumpyOrJax
 
 SUMMARY = "Predict the labels of a file's rows, with a model from `vrjax fit`."
 
@@ -72,7 +72,7 @@ def _read(fitted: Model, args: argparse.Namespace) -> datasets.Dataset:
     )
 
 
-def _scores(loss: str, names: np.ndarray, scores: np.ndarray) -> dict[str, Any]:
+def _scores(loss: str, names: np.ndarray, scores: np.ndarray) -> dict[str, NumpyOrJax]:
     from scipy.special import expit, softmax
 
     if loss not in ("logistic", "multinomial"):

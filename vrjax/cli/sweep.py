@@ -6,7 +6,7 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from vrjax import plot
 from vrjax.backends.runtime import cache
 from vrjax.cli import methods, options, outputs, reference, task
+from vrjax.core.trees import PyTree
 from vrjax.driver.result import Status
 from vrjax.driver.solve import solve
 from vrjax.methods.from_optax import FromOptax
@@ -136,8 +137,9 @@ def _default_grid(problem: Problem, method: Method) -> dict[str, np.ndarray]:
     """Step sizes around the method's own. A method that has none to set is swept over seeds alone."""
     method.check(problem)
     if isinstance(method, FromOptax):
-        print(f"Rates:   1/4 to 32 times the default, {method.numbers['learning_rate']:.4g}")
-        return {"learning_rate": method.numbers["learning_rate"] * _STEP_FACTORS}
+        rate = cast(float, method.numbers["learning_rate"])
+        print(f"Rates:   1/4 to 32 times the default, {rate:.4g}")
+        return {"learning_rate": rate * _STEP_FACTORS}
     if isinstance(method, Sdca) or not hasattr(method, "step_size"):
         return {}
     state = _start(problem, method)
@@ -147,7 +149,7 @@ def _default_grid(problem: Problem, method: Method) -> dict[str, np.ndarray]:
 
 
 @cache.jit
-def _start(problem: Problem, method: Method) -> Any:
+def _start(problem: Problem, method: Method) -> PyTree:
     return method.init(problem, jax.random.key(0))
 
 

@@ -15,13 +15,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+
+from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 
 _IS_ON_HOST = ContextVar("is_on_host", default=False)  # each thread has its own
 is_on_host = _IS_ON_HOST.get
 
 
 class _Namespace:
-    def __getattribute__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> object:
         return getattr(np if is_on_host() else jnp, name)
 
 
@@ -44,7 +48,7 @@ def matmul(a: Array, b: Array) -> Array:
     return a @ b if is_on_host() else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An empty array that JAX adopts without a second copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
@@ -52,12 +56,12 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
-def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Aligned, unless it is so small that a copy costs less."""
     return (aligned if math.prod(shape) > 2**13 else np.empty)(shape, dtype)
 
 
-def in_numpy(tree: Any) -> Any:
+def in_numpy(tree: PyTree) -> PyTree:
     """With views of its JAX arrays, which on a CPU cost no copy."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
@@ -79,11 +83,11 @@ def solve_upper(triangle: Array, right: Array) -> Array:
     return xp.linalg.solve(triangle, right) if is_on_host() else jax.scipy.linalg.solve_triangular(triangle, right)
 
 
-def with_entry(array: Array, index: Array, value: Any) -> Array:
+def with_entry(array: Array, index: Array, value: Array) -> Array:
     """A copy with one entry set, if the index is within it."""
     if not is_on_host():
         return array.at[index].set(value, mode="drop")
-    changed: Any = array.copy()
+    changed: NumpyOrJax = array.copy()
     changed[index : index + 1] = value
     return changed
 

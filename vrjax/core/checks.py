@@ -13,11 +13,13 @@ import numpy as np
 from jax.core import Tracer
 
 from vrjax.core import shards
+from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 
 Scalar = float | jax.Array
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     if type(tree) in (float, int, np.ndarray):
         return False
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
@@ -55,7 +57,7 @@ def is_positive(weight: Scalar) -> bool:
     return not is_traced(weight) and bool(weight > 0)
 
 
-def optional(name: str, **limits: Any) -> Callable[[Any], Scalar | None]:
+def optional(name: str, **limits: Any) -> Callable[[Scalar | None], Scalar | None]:
     """`number` as a converter, for a setting that may be None."""
     return lambda value: None if value is None else number(name, value, **limits)
 
@@ -71,7 +73,7 @@ def whole_number(name: str, value: Any, *, at_most: int = 2**30) -> int:
     return int(value)
 
 
-def require_own_formulas(function: Any, base: type, *formulas: str) -> None:
+def require_own_formulas(function: object, base: type, *formulas: str) -> None:
     """A subclass with a new `value` and its parent's `formulas` would minimise the parent's function."""
 
     def owner(name: str) -> type:
@@ -103,11 +105,11 @@ def plain_array(name: str, value: Any) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
         return True
     differs = value != value  # as NaN and NaT do
@@ -143,11 +145,11 @@ def _floats_of_objects(name: str, array: np.ndarray) -> np.ndarray:
     return floats
 
 
-def _entry(name: str, position: Any) -> str:
+def _entry(name: str, position: tuple[int, ...]) -> str:
     return f"{name}[{', '.join(map(str, position))}]" if len(position) else name
 
 
-def require_finite(name: str, array: Any) -> None:
+def require_finite(name: str, array: NumpyOrJax) -> None:
     if is_traced(array):
         return
     if shards.is_spread(array):
@@ -163,12 +165,12 @@ def require_finite(name: str, array: Any) -> None:
         raise not_finite(name, position, values[position])
 
 
-def not_finite(name: str, position: tuple[int, ...], value: Any) -> ValueError:
+def not_finite(name: str, position: tuple[int, ...], value: NumpyOrJax) -> ValueError:
     what = "NaN" if np.isnan(value) else f"infinite (in {np.asarray(value).dtype})"
     return ValueError(f"{name} must be finite, but {_entry(name, position)} is {what}.")
 
 
-def negative(name: str, position: int, value: Any) -> ValueError:
+def negative(name: str, position: int, value: object) -> ValueError:
     return ValueError(f"{name} must be non-negative, but {name}[{position}] is {value}.")
 
 
@@ -176,7 +178,7 @@ def all_zero(name: str) -> ValueError:
     return ValueError(f"{name} is all zero; at least one entry must be positive.")
 
 
-def weight_vector(name: str, value: Any) -> Any:
+def weight_vector(name: str, value: object) -> Any:
     """One finite, non-negative number an example, not all zero."""
     weights = real_array(name, value)
     if weights.ndim != 1:

@@ -1,7 +1,7 @@
 """Where a run stands: its random stream, its steps and its cost."""
 
 import functools
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.count import MAX_BASE, Count
 from vrjax.core.modules import Plain, changed
 from vrjax.core.threefry import key_words, threefry
+from vrjax.core.types import NumpyOrJax
 
 
 class Clock(Plain):
@@ -55,7 +56,7 @@ class Clock(Plain):
         """The evaluations of single terms so far, over n."""
         return self.evaluations.in_laps(self.n, float)
 
-    def steps_as(self, dtype: Any) -> Array:
+    def steps_as(self, dtype: NumpyOrJax) -> Array:
         """The steps taken, as a float."""
         return self.steps.in_laps(MAX_BASE, dtype) * MAX_BASE
 
@@ -71,6 +72,6 @@ class Clock(Plain):
 
 
 @functools.lru_cache(256)
-def _hashed(*words: int) -> Any:
-    key: Any = np.array(words, np.uint32)
+def _hashed(*words: int) -> NumpyOrJax:
+    key: NumpyOrJax = np.array(words, np.uint32)
     return np.bitwise_xor(*threefry(key, np.zeros(2), np.arange(2)))

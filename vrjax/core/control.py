@@ -5,7 +5,6 @@ There `lax.cond` on a batched value would run both branches.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,9 +17,10 @@ from jax.typing import ArrayLike
 from vrjax.core import derivatives, trees
 from vrjax.core.arrays import is_on_host
 from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 
 
-def while_loop(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+def while_loop(goes_on: Callable[[PyTree], PyTree], body: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
     if not is_on_host():
         return lax.while_loop(goes_on, body, carry)
     while goes_on(carry):
@@ -28,7 +28,7 @@ def while_loop(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], carry:
     return carry
 
 
-def fori_loop(first: Any, end: Any, body: Callable[[Any, Any], Any], carry: Any) -> Any:
+def fori_loop(first: NumpyOrJax, end: NumpyOrJax, body: Callable[[PyTree, PyTree], PyTree], carry: PyTree) -> PyTree:
     if not is_on_host():
         return lax.fori_loop(first, end, body, carry)
     for count in range(first, end):
@@ -63,7 +63,7 @@ def _any_run(flag: Array) -> Array:
 
 
 @_any_run.def_vmap
-def _any_run_batched(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+def _any_run_batched(size: int, batched: PyTree, flags: Array) -> tuple[Array, bool]:
     return _any_run(jnp.any(flags)), False
 
 
@@ -103,7 +103,9 @@ def _when(due: Array, compute: Callable[[PyTree], PyTree], inputs: PyTree, other
         return lax.cond(due, lambda: compute(inputs), lambda: otherwise)
 
     @choose.def_vmap
-    def choose_batched(size: int, batched: Any, due: Array, inputs: PyTree, otherwise: PyTree) -> tuple[PyTree, PyTree]:
+    def choose_batched(
+        size: int, batched: PyTree, due: Array, inputs: PyTree, otherwise: PyTree
+    ) -> tuple[PyTree, PyTree]:
         due_batched, inputs_batched, otherwise_batched = batched
         otherwise = jax.tree.map(
             lambda has_runs, leaf: leaf if has_runs else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))),

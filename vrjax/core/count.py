@@ -1,9 +1,9 @@
 """A counter that outlives int32 without needing JAX's 64-bit mode."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from vrjax.core.arrays import xp
 
@@ -27,5 +27,5 @@ class Count(NamedTuple):
     def reached(self, other: "Count") -> Array:
         return (self.laps > other.laps) | ((self.laps == other.laps) & (self.rest >= other.rest))
 
-    def in_laps(self, base: int, dtype: Any) -> Array:
+    def in_laps(self, base: int, dtype: DTypeLike) -> Array:
         return self.laps.astype(dtype) + self.rest.astype(dtype) / base

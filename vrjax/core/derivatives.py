@@ -1,7 +1,6 @@
 """Forward derivatives that leave out the inputs which stay fixed, such as the data."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
@@ -16,11 +15,13 @@ def moving(tangents: PyTree) -> dict[int, Array]:
     return {place: seed for place, seed in enumerate(seeds) if not isinstance(seed, SymbolicZero)}
 
 
-def along(function: Callable[..., Any], primals: tuple[Any, ...], seeds: dict[int, Array]) -> tuple[Any, Any]:
+def along(
+    function: Callable[..., PyTree], primals: tuple[PyTree, ...], seeds: dict[int, Array]
+) -> tuple[PyTree, PyTree]:
     """`jax.jvp`, for the tangents that `moving` gives."""
     leaves, structure = jax.tree.flatten(primals)
 
-    def of_moved(moved: dict[int, Array]) -> Any:
+    def of_moved(moved: dict[int, Array]) -> PyTree:
         return function(*jax.tree.unflatten(structure, [moved.get(place, leaf) for place, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moved, ({place: leaves[place] for place in seeds},), (seeds,))

@@ -1,17 +1,16 @@
 """Carries any pytree through `jit`, functions and strings among its leaves included."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
+from jax.tree_util import PyTreeDef
 
 from vrjax.core.trees import PyTree
 
 
 class Frozen(eqx.Module):
     arrays: PyTree
-    others: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    others: tuple[object, ...] = eqx.field(static=True)
+    structure: PyTreeDef = eqx.field(static=True)
 
     @staticmethod
     def of(tree: PyTree) -> "Frozen":

@@ -39,7 +39,7 @@ def host_capacity(root: Path = Path("/")) -> float:
     return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), math.inf, *_container_limits(root))
 
 
-def _own_capacity(device: Any) -> int:
+def _own_capacity(device: jax.Device) -> int:
     return 0 if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", 0)
 
 

@@ -55,7 +55,7 @@ def parameter_marks(model: PyTree) -> list[bool]:
     """For each leaf, whether it may be trained."""
     has_params = any(is_nnx(variable, "Param") for variable in variables(model))
 
-    def marks(node: Any, otherwise: bool) -> list[bool]:
+    def marks(node: PyTree, otherwise: bool) -> list[bool]:
         if is_nnx(node, "Variable"):
             is_trained = is_nnx(node, "Param") if has_params else not is_nnx(node, "BatchStat")
             return [is_trained] * len(jax.tree.leaves(node))
@@ -86,7 +86,7 @@ def integer_parameters(model: PyTree) -> list[str]:
     ]
 
 
-def _is_plain_array(leaf: Any) -> bool:
+def _is_plain_array(leaf: PyTree) -> bool:
     return eqx.is_array(leaf) and isinstance(leaf.dtype, np.dtype)  # a random key's is not
 
 
@@ -95,17 +95,17 @@ def nnx() -> Any:
     return sys.modules.get("flax.nnx")
 
 
-def is_nnx(node: Any, kind: str) -> bool:
+def is_nnx(node: PyTree, kind: str) -> bool:
     return nnx() is not None and isinstance(node, getattr(nnx(), kind))
 
 
-def variables(model: PyTree) -> list[Any]:
+def variables(model: PyTree) -> list[PyTree]:
     """The NNX variables, in the order of the leaves."""
     nodes = jax.tree.leaves(model, is_leaf=lambda node: is_nnx(node, "Variable"))
     return [node for node in nodes if is_nnx(node, "Variable")]
 
 
-def map_variables(change: Callable[[Any], Any], model: PyTree) -> PyTree:
+def map_variables(change: Callable[[PyTree], PyTree], model: PyTree) -> PyTree:
     return jax.tree.map(
         lambda node: change(node) if is_nnx(node, "Variable") else node,
         model,
@@ -118,7 +118,7 @@ def pure(model: PyTree) -> PyTree:
     return map_variables(lambda variable: variable.get_value(), model)
 
 
-def call(function: Callable[..., Any], model: PyTree, *inputs: Any) -> tuple[Any, dict[int, Any]]:
+def call(function: Callable[..., PyTree], model: PyTree, *inputs: PyTree) -> tuple[PyTree, dict[int, PyTree]]:
     """The function's output, and the new values of the NNX variables that it changed, by their places."""
     held = variables(model)
     before = [variable.get_value() for variable in held]

@@ -16,7 +16,7 @@ ModuleT = TypeVar("ModuleT")
 
 
 @functools.cache
-def _fields_to_store(kind: Any) -> tuple[str, ...] | None:
+def _fields_to_store(kind: type) -> tuple[str, ...] | None:
     """Their names, unless making the module does more than to store them."""
     fields = dataclasses.fields(kind)
     is_checked = any("converter" in field.metadata or field.kw_only for field in fields)
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 else:
 
     class _PlainMeta(type(eqx.Module)):
-        def __call__(cls: Any, *values: Any, **named: Any) -> Any:
+        def __call__(cls: Any, *values: object, **named: object) -> Any:
             if named or (names := _fields_to_store(cls)) is None or len(values) != len(names):
                 return super().__call__(*values, **named)
             module = object.__new__(cls)
@@ -42,17 +42,17 @@ else:
         __getattribute__ = object.__getattribute__
 
 
-def recast(module: Any, kind: Any, **changes: Any) -> Any:
+def recast(module: PyTree, kind: type, **changes: object) -> PyTree:
     """The module's fields in a subclass, or those that a base class has in that."""
     return kind(**{name: getattr(module, name) for name in _shared_fields(module.__class__, kind)} | changes)
 
 
 @functools.lru_cache(256)
-def _shared_fields(one: Any, other: Any) -> set[str]:
+def _shared_fields(one: type, other: type) -> set[str]:
     return {field.name for field in dataclasses.fields(one)} & {field.name for field in dataclasses.fields(other)}
 
 
-def changed(module: Any, kind: type | None = None, /, **changes: Any) -> Any:
+def changed(module: PyTree, kind: type | None = None, /, **changes: object) -> PyTree:
     """`replace`, perhaps into a subclass with the same fields. Nothing is converted or checked, so it is quick."""
     copy: Any = object.__new__(kind or type(module))  # a module's own would put it on a list of Equinox's for ever
     object.__getattribute__(copy, "__dict__").update(vars(module), **changes)
@@ -69,7 +69,7 @@ def with_fields(module: ModuleT, values: Mapping[Path, object]) -> ModuleT:
     return module
 
 
-def with_field(module: Any, path: Path, value: object) -> Any:
+def with_field(module: PyTree, path: Path, value: object) -> PyTree:
     """A copy with the field at `path` replaced, static or not. Nothing is converted or checked."""
     if isinstance(module, dict):
         return type(module)(module | {path[0]: value})
@@ -83,13 +83,13 @@ def snake_name(module: eqx.Module) -> str:
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(module).__name__).lower()
 
 
-def settings_of(module: Any) -> dict[str, Any]:
+def settings_of(module: object) -> dict[str, object]:
     """The arguments that would make this module again. Anything else has none."""
     names = inspect.signature(type(module).__init__).parameters if isinstance(module, eqx.Module) else ()
     return {name: getattr(module, name) for name in names if hasattr(module, name)}
 
 
-def with_setting(module: Any, path: list[str], value: Any, owner: str) -> Any:
+def with_setting(module: PyTree, path: list[str], value: object, owner: str) -> PyTree:
     """A copy that is made anew, and so is checked, with the argument at `path` replaced."""
     settings, name = settings_of(module), path[0]
     if name not in settings:

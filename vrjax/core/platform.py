@@ -2,14 +2,13 @@
 
 import functools
 import os
-from typing import Any
 
 import jax
 
 from vrjax.core.trees import PyTree
 
 
-def default_device() -> Any:
+def default_device() -> jax.Device:
     """The one that new arrays go to, also under `jax.default_device`."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen

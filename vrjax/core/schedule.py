@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from vrjax.core import checks
 from vrjax.core.arrays import xp
@@ -14,10 +14,10 @@ from vrjax.core.arrays import xp
 class Schedule(eqx.Module):
     """A function of the step count, kept out of the leaves."""
 
-    function: Callable[[Array], ArrayLike] = eqx.field(static=True)
+    function: Callable[[Array], checks.Scalar] = eqx.field(static=True)
 
 
-Setting = checks.Scalar | Schedule | Callable[[Array], ArrayLike]
+Setting = checks.Scalar | Schedule | Callable[[Array], checks.Scalar]
 
 
 def number_or_schedule(name: str, value: Setting, **limits: Any) -> checks.Scalar | Schedule:

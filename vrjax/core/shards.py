@@ -1,7 +1,6 @@
 """Looks into an array that is spread over devices. Each process reads its own shards, and shares only its findings."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,12 @@ import numpy as np
 _ENTRIES_AT_ONCE = 2**20
 
 
-def is_spread(array: Any) -> bool:
+def is_spread(array: object) -> bool:
     """Whether it is a concrete JAX array of which no device holds all."""
     return isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer) and not array.is_fully_replicated
 
 
-def first(array: jax.Array, is_bad: Callable[[np.ndarray], np.ndarray]) -> tuple[tuple[int, ...], Any] | None:
+def first(array: jax.Array, is_bad: Callable[[np.ndarray], np.ndarray]) -> tuple[tuple[int, ...], np.generic] | None:
     """The position and the value of the first bad entry. All processes get the same, so all raise together."""
     positions, values = [], []
     for corner, block in _own_blocks(array):
@@ -28,7 +27,7 @@ def first(array: jax.Array, is_bad: Callable[[np.ndarray], np.ndarray]) -> tuple
     return (tuple(min(places)), found[places.index(min(places))]) if places else None
 
 
-def first_not_finite(array: jax.Array) -> tuple[tuple[int, ...], Any] | None:
+def first_not_finite(array: jax.Array) -> tuple[tuple[int, ...], np.generic] | None:
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return None
     return first(array, lambda block: ~np.isfinite(block))

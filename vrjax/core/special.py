@@ -1,16 +1,16 @@
 """The functions that the built-in losses are made of. On the host (see `arrays`) they take all the rows at once."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.scipy import special
 
 from vrjax.core.arrays import is_on_host
+from vrjax.core.trees import PyTree
 
 
-def _either(in_jax: Callable[..., Any], in_numpy: Callable[..., Any]) -> Callable[..., Any]:
+def _either(in_jax: Callable[..., PyTree], in_numpy: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return lambda *inputs, **options: (in_numpy if is_on_host() else in_jax)(*inputs, **options)
 
 

@@ -91,9 +91,8 @@ def shapes(tree: PyTree) -> PyTree:
 
 
 def have_same_shapes(a: PyTree, b: PyTree) -> bool:
-    return jax.tree.structure(a) == jax.tree.structure(b) and all(
-        np.shape(x) == np.shape(y) for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    )
+    structures = {jax.tree.structure(tree) for tree in (a, b)}
+    return len(structures) == 1 and [*map(np.shape, jax.tree.leaves(a))] == [*map(np.shape, jax.tree.leaves(b))]
 
 
 def are_equal(a: PyTree, b: PyTree) -> bool:

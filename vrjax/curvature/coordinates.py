@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core import trees
+from vrjax.core.trees import PyTree
 from vrjax.problems.penalties import soft_threshold
-from vrjax.problems.rows import CsrRows
+from vrjax.problems.rows import CsrRows, Rows
 
 _MOST_OPERATIONS, _MOST_PRODUCTS, _MOST_TRIES = 1000, 200, 8  # an operation is a sweep or a product
 _FINE, _COARSE = 1e-6, 1e-2  # the share of the gain so far that is not worth another operation
@@ -54,7 +55,7 @@ class Model(NamedTuple):
     `lines` has a row for each variable. Only the members move, between `lower` and `upper`.
     """
 
-    lines: Any
+    lines: Rows
     ties: Array
     tie_weight: Array
     start: Array
@@ -85,7 +86,7 @@ class Model(NamedTuple):
         growth = jnp.where(at.point * self.start > 0, jnp.sign(self.start) * move, abs(at.point) - abs(self.start))
         return -jnp.sum(self.slope * move + self.threshold * growth) - self.bend(move, at.image, at.tied)
 
-    def is_free(self, value: Array, where: Any = slice(None)) -> Array:
+    def is_free(self, value: Array, where: Array | slice = slice(None)) -> Array:
         return ((value != 0) | (self.threshold == 0)) & (self.lower[where] < value) & (value < self.upper[where])
 
     def has_time(self, at: Progress) -> Array:
@@ -100,16 +101,16 @@ def descend(model: Model) -> Progress:
     """Rounds of sweeps and then steps on a face, until a sweep of all the members gains little."""
     zero, none = jnp.zeros((), model.start.dtype), jnp.zeros((), jnp.int32)
 
-    def sweep(loop: Any) -> Any:
+    def sweep(loop: PyTree) -> PyTree:
         at, gain = _sweep(model, loop[0])
         return at, loop[1] + 1, gain, *loop[2:4]
 
-    def is_quick(loop: Any) -> Array:
+    def is_quick(loop: PyTree) -> Array:
         at, sweeps, gain, _, earlier = loop
         return (sweeps == 0) | ((gain > model.small_gain(at)) & (gain < _QUICK * earlier) & model.has_time(at))
 
     def round_(loop: tuple[Progress, Array]) -> tuple[Progress, Array]:
-        start: Any = loop[0]._replace(is_active=model.is_member), none, *[zero + jnp.inf] * 3
+        start: PyTree = loop[0]._replace(is_active=model.is_member), none, *[zero + jnp.inf] * 3
         at, sweeps, gain, _, _ = lax.while_loop(is_quick, sweep, start)
         is_slow = (sweeps > 1) & (gain > model.small_gain(at))
         return lax.while_loop(goes_on, lambda loop: _step_on_face(model, loop[0]), (at, is_slow))[0], sweeps > 1
@@ -134,7 +135,7 @@ def _order(is_active: Array, seed: Array) -> Array:
     return jnp.flatnonzero(is_active, size=size)[places[kept]]
 
 
-def _along(lines: Any, k: Array, visit: Callable[[Any, Array, Any], Array], total: Array) -> Array:
+def _along(lines: Any, k: Array, visit: Callable[[PyTree, Array, PyTree], Array], total: Array) -> Array:
     """Folds `visit(total, values, places)` over the pieces of a line."""
     if not isinstance(lines, CsrRows):
         return visit(total, lines.values[k], slice(None))
@@ -195,7 +196,7 @@ def _conjugate_gradients(model: Model, face: _Face, at: Progress) -> tuple[Progr
     def residual_of(left: Array) -> Array:
         return jnp.sum(left**2 / model.curvatures) / 2
 
-    def iterate(loop: Any) -> Any:
+    def iterate(loop: PyTree) -> PyTree:
         at, direction, left, search, gain, products = loop
         push = jnp.where(face.is_free, model.change_of_slope(search, *model.pushed(search)), 0)
         bend, residual = jnp.sum(push * search), residual_of(left)
@@ -204,7 +205,7 @@ def _conjugate_gradients(model: Model, face: _Face, at: Progress) -> tuple[Progr
         search = residual_of(left) / residual * search - left / model.curvatures
         return at.after(face.is_free, model.sizes), direction, left, search, gain + step * residual, products
 
-    def goes_on(loop: Any) -> Array:
+    def goes_on(loop: PyTree) -> Array:
         at, direction, left, _, gain, products = loop
         aim = at.point + direction
         overshoot = jnp.sum(model.curvatures * (aim - jnp.clip(aim, face.lower, face.upper)) ** 2) / 2
@@ -224,7 +225,7 @@ def _search(model: Model, face: _Face, at: Progress, direction: Array) -> tuple[
     reach = jnp.where(direction == 0, jnp.inf, (edges - at.point) / jnp.where(direction == 0, 1, direction))
     first_edge = jnp.minimum(jnp.min(reach), 1)
 
-    def attempt(loop: Any) -> Any:
+    def attempt(loop: PyTree) -> PyTree:
         best, step, tries, _ = loop
         point = jnp.where(reach <= step, edges, at.point + step * direction)
         pushed = model.pushed(point - at.point)

@@ -4,13 +4,14 @@ A proximal step is known only in the Euclidean metric. A step in any other is ma
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
 
 from vrjax.core import arrays, control
 from vrjax.core.arrays import xp
+from vrjax.core.trees import PyTree
 from vrjax.curvature.flat import Flat
 from vrjax.curvature.preconditioner import Preconditioner
 from vrjax.problems.penalties import GroupLasso, is_box, soft_threshold
@@ -161,7 +162,7 @@ class Face(NamedTuple):
         def stopping(direction: Array, goes_on: Array) -> Array:
             return goes_on & (face.reach(direction) <= step_size)
 
-        def amend(loop: Any) -> Any:
+        def amend(loop: PyTree) -> PyTree:
             direction, goes_on, count = loop
             stops = stopping(direction, goes_on)
             missed = xp.where(stops, direction - face.moved(direction, step_size)[1] / step_size, 0)
@@ -182,15 +183,15 @@ class Face(NamedTuple):
         point = xp.where(self.point == self.kinks.upper, self.kinks.upper, self.point)
         return self._replace(point=xp.where(self.point == self.kinks.lower, self.kinks.lower, point))
 
-    def settled(self, solve: Callable[["Face"], tuple[Array, Any]]) -> tuple["Face", Array, Any]:
+    def settled(self, solve: Callable[["Face"], tuple[Array, PyTree]]) -> tuple["Face", Array, PyTree]:
         """The face without the entries that `solve` would move off it at once, and what `solve` gives there."""
 
-        def attempt(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+        def attempt(loop: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
             face = self._replace(is_free=loop[0] & ~loop[1])
             found = solve(face)
             return face.is_free, face.is_free & (face.reach(found[0]) <= 0), found, loop[3] + 1
 
-        def goes_on(loop: tuple[Any, ...]) -> Array:
+        def goes_on(loop: tuple[PyTree, ...]) -> Array:
             return (loop[3] == 0) | (xp.any(loop[1]) & (loop[3] < _MOST_DROPS))
 
         start = self.is_free, xp.zeros_like(self.is_free), control.placeholder(solve, self), xp.int32(0)

@@ -1,7 +1,7 @@
 """A problem seen through one flat vector, as the methods that use its curvature see it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -45,7 +45,9 @@ class Flat(NamedTuple):
     def is_movable(self) -> Array:
         return self.ravel(self.unravel(xp.ones(self.size))) != 0
 
-    def on_penalised(self, fill: Callable[[Array], Array | float], otherwise: float = 0, shares: Any = None) -> Array:
+    def on_penalised(
+        self, fill: Callable[[Array], Array | float], otherwise: float = 0, shares: PyTree = None
+    ) -> Array:
         """`fill(leaf)` for each array that the penalty acts on."""
         problem, dtype = self.problem, self.problem.dtype
         part = jax.tree.map(lambda leaf: xp.full(leaf.shape, fill(leaf), dtype), problem.penalised(self.params))

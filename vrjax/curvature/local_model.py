@@ -1,13 +1,14 @@
 """The objective near a point: a quadratic that is known by its products, plus the built-in penalties."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core import arrays, control
 from vrjax.core.arrays import xp
+from vrjax.core.trees import PyTree
 from vrjax.curvature.faces import Face, Kinks
 from vrjax.curvature.preconditioner import Inverse, Preconditioner
 
@@ -72,7 +73,7 @@ class LocalModel(NamedTuple):
     def minimise(self, most_rounds: int, most_products: int) -> Array:
         """An active-set method, which only ever descends. Entries leave their kinks once the others have settled."""
 
-        def round_(loop: Any) -> Any:
+        def round_(loop: PyTree) -> PyTree:
             point, slope, gained, releases, _, rounds = loop
             face = self.kinks.face(point, xp.where(releases, slope, self.kinks.resting_slope(point)))
             face, direction, _ = face.settled(lambda face: (self.newton(face, slope, most_products), None))
@@ -96,7 +97,7 @@ class LocalModel(NamedTuple):
         fixed, slope = control.stop_gradient(face), face.whole_slope(slope_at(face.point))
         times, inverse = self.on(fixed)
 
-        def solve(_: Any, vector: Array) -> Array:
+        def solve(_: object, vector: Array) -> Array:
             return conjugate_gradients(
                 times, inverse.times, -vector, float(jnp.finfo(vector.dtype).eps), most_products
             ).direction
@@ -121,7 +122,7 @@ class LocalModel(NamedTuple):
         """The first of some shorter and shorter steps that descends: its point, its change of slope and its gain."""
         edge = face.first_edge(direction)
 
-        def attempt(loop: Any) -> Any:
+        def attempt(loop: PyTree) -> PyTree:
             step_size, tries = loop[3:]
             point, move = face.moved_in(self.preconditioner, direction, step_size)
             pushed = self.times(move)

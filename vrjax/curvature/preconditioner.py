@@ -4,11 +4,12 @@ Columns whose means are 3000 times their spread give a Hessian a condition numbe
 only ever held and inverted through square roots, whose condition number is the root of its own.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
+from jax.typing import DTypeLike
 
 from vrjax.core.arrays import matmul, solve_upper, squared_norms, xp
 
@@ -77,7 +78,7 @@ class Preconditioner(NamedTuple):
         return Inverse(scale, basis, solve_upper(triangle, identity))
 
 
-def damping_share(dtype: Any) -> float:
+def damping_share(dtype: DTypeLike) -> float:
     """Collinear columns leave the Hessian singular, and rounding may make it indefinite."""
     return 1e-11 if dtype == "float64" else 1e-5
 

@@ -1,7 +1,7 @@
 """The minimum of a quadratic plus a weighted L1 norm, perhaps within a box, which is Newton's subproblem."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax.scipy.linalg import cho_solve
 
 from vrjax.backends.runtime import cache
 from vrjax.core.arrays import is_on_host, matmul, xp
+from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 from vrjax.problems.base import Problem
 from vrjax.problems.penalties import soft_threshold
 
@@ -38,7 +40,7 @@ class Quadratic(NamedTuple):
         move, growth = point - self.point, xp.abs(point) - xp.abs(self.point)
         return xp.sum(move * (self.slope + self.times(move) / 2) + self.thresholds * growth)
 
-    def inside(self, point: Array, where: Any = slice(None)) -> Array:
+    def inside(self, point: Array, where: Array | slice = slice(None)) -> Array:
         return point if self.box is None else xp.clip(point, self.box[0][where], self.box[1][where])
 
     @property
@@ -47,7 +49,7 @@ class Quadratic(NamedTuple):
         is_smooth = (self.point != 0) | (self.thresholds == 0)
         return is_smooth if self.box is None else is_smooth & (self.box[0] < self.point) & (self.point < self.box[1])
 
-    def best_alone(self, where: Any = slice(None)) -> Array:
+    def best_alone(self, where: Array | slice = slice(None)) -> Array:
         """The minimum along each of these coordinates, with the others held."""
         curvature = xp.diagonal(self.hessian)[where] if isinstance(where, slice) else self.hessian[where, where]
         pull = self.point[where] * curvature - self.slope[where]
@@ -91,12 +93,12 @@ def minimise(model: Quadratic) -> Array:
 
 
 @minimise.defjvp
-def _minimise_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _minimise_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     # A small change leaves the signs and the bounds met as they are, so the minimum is one linear solve away.
     found = minimise(*primals)
 
     def nearby(model: Quadratic) -> Array:
-        point: Any = found
+        point: Array = found
         for bound in model.box or ():
             point = jnp.where(found == bound, bound, point)
         return point + _face_move(model.moved_to(point))
@@ -104,7 +106,7 @@ def _minimise_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return found, jax.jvp(nearby, primals, tangents)[1]
 
 
-def _without_kinks(model: Quadratic) -> Any:
+def _without_kinks(model: Quadratic) -> NumpyOrJax:
     """The same in NumPy, where there is no threshold and no box. It is NaN if rounding has left no minimum."""
     from scipy import linalg
 

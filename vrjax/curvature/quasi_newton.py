@@ -1,8 +1,9 @@
 """L-BFGS's memory of the curvature, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax.core.arrays import matmul, solve_upper, xp
 from vrjax.curvature.preconditioner import Inverse
@@ -17,7 +18,7 @@ class Pairs(NamedTuple):
     changes: Array
 
     @staticmethod
-    def none(size: int, dtype: Any) -> "Pairs":
+    def none(size: int, dtype: DTypeLike) -> "Pairs":
         """A long memory where it is cheap: at a kink, it is all that is known of the curvature."""
         rows = xp.zeros((min(max(_NUMBERS // size, _FEWEST_PAIRS), _MOST_PAIRS, 8 * size), size), dtype)
         return Pairs(rows, rows)

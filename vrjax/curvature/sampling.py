@@ -1,10 +1,10 @@
 """What a sample of the terms shows of a problem's curvature."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax.core import arrays, control
 from vrjax.core.arrays import xp
@@ -22,7 +22,7 @@ def sample_size(problem: Problem, rank: int) -> int:
     return min(problem.terms_at_hand, max(2048, 24 * rank, min(4 * n // rank, n // 16), for_each_parameter))
 
 
-def _bits(key: Array, counters: Array, stream: Any) -> Array:
+def _bits(key: Array, counters: Array, stream: Array | int) -> Array:
     """MurmurHash3's mixing, twice over. A sample needs no better, and Threefry takes long to compile."""
     word = xp.asarray(counters).astype(xp.uint32)
     for added in (key[0] + xp.asarray(stream).astype(xp.uint32) * np.uint32(0x9E3779B9), key[1]):
@@ -32,7 +32,7 @@ def _bits(key: Array, counters: Array, stream: Any) -> Array:
     return word ^ (word >> 16)
 
 
-def signs(key: Array, counters: Array, stream: Any, dtype: Any) -> Array:
+def signs(key: Array, counters: Array, stream: Array | int, dtype: DTypeLike) -> Array:
     return xp.where(_bits(key, counters, 1 + stream) >> 31 == 0, 1, -1).astype(dtype)
 
 
@@ -50,7 +50,7 @@ def hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Array]:
     blocks = -(-count // flat.problem.terms_at_once)
     size = -(-count // blocks)
 
-    def of_block(block: Any) -> Callable[[PyTree], PyTree]:
+    def of_block(block: PyTree) -> Callable[[PyTree], PyTree]:
         terms, weights = stratified(flat.problem, key, count, block * size + xp.arange(size, dtype=xp.int32))
         return terms.hessian_products(flat.params, weights, flat.floor)
 

@@ -76,7 +76,9 @@ class _Factors(NamedTuple):
     negative: Array  # its most negative eigenvalue, over those
 
 
-def _factorised(times: Products, directions: Array, eps: float, added: Array | float, is_idle: Any = False) -> _Factors:
+def _factorised(
+    times: Products, directions: Array, eps: float, added: Array | float, is_idle: Array | bool = False
+) -> _Factors:
     """Where the first products are too coarse for the least eigenvalues, they are taken again in the whitened basis.
 
     `added` is the curvature that L2 will add along each direction. `is_idle` says that nothing is to be gained along
@@ -84,7 +86,7 @@ def _factorised(times: Products, directions: Array, eps: float, added: Array | f
     """
     rank, dtype = len(directions), directions.dtype
 
-    def refine(loop: Any) -> Any:
+    def refine(loop: PyTree) -> PyTree:
         (basis, _, root, sizes, negative), rounds, _ = loop
         is_first, products = rounds == 0, times(basis)
         core = matmul(basis, products.T)
@@ -150,7 +152,7 @@ def _low_rank(times: Products, flat: Flat, key: Array, rank: int) -> tuple[Array
 def _row_sizes(times: Products, probes: Array, sizes: Array) -> tuple[Array, Array]:
     """Improved from a first guess until they hold within a factor of 4; and the diagonal entry's share of each."""
 
-    def rescale(loop: Any) -> Any:
+    def rescale(loop: PyTree) -> PyTree:
         roots = xp.sqrt(loop[0])
         products = times(probes * xp.where(roots > 0, 1 / roots, 0)[None, :])
         lengths = xp.mean(xp.abs(products), axis=0)  # their squares could overflow

@@ -7,12 +7,13 @@ owe nothing to the preconditioner. What ends the descent along a line also says 
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from vrjax.core import control
 from vrjax.core.arrays import xp
+from vrjax.core.trees import PyTree
 from vrjax.curvature import sampling, sketch
 from vrjax.curvature.faces import Face, Kinks
 from vrjax.curvature.flat import Flat
@@ -184,7 +185,7 @@ class _Lines(NamedTuple):
 
         may_have_kinks = not (self.flat.problem.is_convex and self.flat.problem.is_smooth)  # a `Loss` says if it has
 
-        def attempt(loop: Any) -> Any:
+        def attempt(loop: PyTree) -> PyTree:
             step_size, gain, _, _ = loop
             change, promised, turn = self._changes(direction, step_size)
             expected = step_size**2 * bend
@@ -232,7 +233,7 @@ def _over_faces(model: LocalModel, solve: Callable[[Array, Array], Solution], en
     pushed = control.only_if(xp.any(move != 0), lambda: times(move), xp.zeros_like(move))
     first_gain, slope = -xp.sum(move * (slope + pushed / 2)) - kinks.growth(point, move), slope + pushed
 
-    def widen(loop: Any) -> Any:
+    def widen(loop: PyTree) -> PyTree:
         face = kinks.face(snapped, loop[0])
         whole_slope, gain = face.whole_slope(slope), first_gain
         if kinks.weights is not None:

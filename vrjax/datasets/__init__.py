@@ -3,10 +3,10 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from vrjax.core.types import Matrix
 from vrjax.datasets import formats, named
 from vrjax.datasets.dataset import Dataset, checked_request
 
@@ -19,7 +19,7 @@ def load(
     label: str | int | None = None,
     columns: int | Sequence[str] | None = None,
     zero_based: bool | None = None,
-) -> tuple[Any, np.ndarray]:
+) -> tuple[Matrix, np.ndarray]:
     """Read a LIBSVM, CSV, TSV or .npz file, plain or compressed, or a data set by its name.
 
     The format is found from the content. A name such as "a9a" is looked for in the folder `VRJAX_DATA` and then in

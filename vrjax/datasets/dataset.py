@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vrjax.core.checks import whole_number
+from vrjax.core.types import Matrix
 from vrjax.problems.inputs import MAX_COLUMNS
 
 _LONGEST_QUOTE = 60
@@ -16,7 +17,7 @@ _LONGEST_LIST = 12
 class Dataset(NamedTuple):
     """A file's arrays, and what it takes to read another file in the same way."""
 
-    X: Any  # a CSR array or a NumPy array, of float64
+    X: Matrix  # a CSR array or a NumPy array, of float64
     y: np.ndarray | None
     column_names: tuple[str, ...] | None = None
     label_name: str | None = None

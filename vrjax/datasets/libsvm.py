@@ -4,10 +4,10 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
+from vrjax.core.types import SciPyMatrix
 from vrjax.datasets.dataset import Dataset, Request, quoted
 from vrjax.problems.inputs import MAX_COLUMNS
 
@@ -96,7 +96,7 @@ def read(text: bytes, request: Request) -> Dataset:
     return Dataset(rows, np.array(y) if labelled else None, zero_based=zero_based)
 
 
-def _parsed(text: bytes, labelled: bool, request: Request, sorts: bool = False) -> tuple[Any, np.ndarray]:
+def _parsed(text: bytes, labelled: bool, request: Request, sorts: bool = False) -> tuple[SciPyMatrix, np.ndarray]:
     """The matrix with the indices as they are written."""
     from sklearn.datasets import load_svmlight_file
 

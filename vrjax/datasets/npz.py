@@ -2,9 +2,9 @@
 
 import io
 from tokenize import TokenError
-from typing import Any
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from vrjax.core import checks
 from vrjax.datasets import files
@@ -28,7 +28,7 @@ def read(data: bytes, request: Request) -> Dataset:
         return Dataset(X, None if label is None else _labels(_array(archive, str(label), name), len(X), name))
 
 
-def _array(archive: Any, key: str, name: str) -> np.ndarray:
+def _array(archive: NpzFile, key: str, name: str) -> np.ndarray:
     try:
         return np.asarray(archive[key])
     except (*files.ZIP_DAMAGE, ValueError, MemoryError, SyntaxError, TokenError) as error:

@@ -7,10 +7,11 @@ import io
 from array import array
 from collections.abc import Callable
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from vrjax.core.types import NumpyOrJax
 from vrjax.datasets import cells, columns, layout
 from vrjax.datasets.dataset import Dataset, Request, quoted
 
@@ -69,7 +70,7 @@ def _decimal_mark(table: _Table) -> str:
     return usual
 
 
-def _read_clean(table: _Table, decimal: str) -> tuple[np.ndarray, Any] | None:
+def _read_clean(table: _Table, decimal: str) -> tuple[np.ndarray, np.ndarray | None] | None:
     """The features and the labels, as numbers or as raw text, or None if anything is irregular."""
     import pandas as pd
 
@@ -111,7 +112,7 @@ def _read_clean(table: _Table, decimal: str) -> tuple[np.ndarray, Any] | None:
     return (X, y) if finite else None
 
 
-def _read_by_cell(table: _Table, decimal: str) -> tuple[np.ndarray, Any]:
+def _read_by_cell(table: _Table, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     chosen, width = table.columns, table.layout.width
     needed = max(set(range(width)) - set(chosen.blank)) + 1
     values, labels = array("d"), []
@@ -133,7 +134,7 @@ def _read_by_cell(table: _Table, decimal: str) -> tuple[np.ndarray, Any]:
     return np.array(values).reshape(-1, len(chosen.features)), np.array(labels, object)
 
 
-def _labels(raw: Any, decimal: str, needed: bool, error: Callable[[int, str], ValueError]) -> np.ndarray | None:
+def _labels(raw: NumpyOrJax, decimal: str, needed: bool, error: Callable[[int, str], ValueError]) -> np.ndarray | None:
     """Numbers if they all are, and otherwise text."""
     import pandas as pd
 

@@ -6,7 +6,8 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from types import ModuleType
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ def make_job(
     tol: Scalar | None,
     trace: bool,
     backend: Backend,
-    metric: Callable[[PyTree], Any] | None = None,
+    metric: Callable[[PyTree], PyTree] | None = None,
 ) -> Job:
     if callable(trace):
         raise TypeError("trace is True or False. To record a function of the params, pass it as metric=.")
@@ -92,12 +93,12 @@ def pruned(job: Job) -> Job:
     return replace(job, has_l1=bool(has_l1)) if job.method.traits.descends else job
 
 
-def _with_metric(job: Job, metric: Callable[[PyTree], Any]) -> Job:
+def _with_metric(job: Job, metric: Callable[[PyTree], PyTree]) -> Job:
     if not callable(metric):
         raise TypeError(f"metric must be a function of the params, got {type(metric).__name__}.")
     problem = job.problem
 
-    def measure(params: PyTree) -> Any:
+    def measure(params: PyTree) -> PyTree:
         return jax.tree.map(lambda value: jnp.asarray(value, problem.dtype), metric(problem.model(params)))
 
     try:
@@ -126,7 +127,7 @@ def checked_params(problem: Problem, params: PyTree) -> PyTree:
 
 
 def _budget(max_passes: Scalar, n: int) -> Count:
-    numpy: Any = jnp if checks.is_traced(max_passes) else np
+    numpy: ModuleType = jnp if checks.is_traced(max_passes) else np
     laps = numpy.floor(max_passes)
     return Count(laps.astype(np.int32), numpy.round((max_passes - laps) * n).astype(np.int32))
 
@@ -163,12 +164,12 @@ def _warn_of_single_terms() -> None:
     )
 
 
-def _terms_shapes(problem: Problem, batch: int) -> Any:
+def _terms_shapes(problem: Problem, batch: int) -> PyTree:
     terms = cache.program(type(problem).terms, (cache.layout(problem), batch))
     return terms.eval_shape(problem, jax.ShapeDtypeStruct((batch,), np.int32))
 
 
-def check_state(job: Job, state: Any, key: Array | None, params: PyTree | None) -> None:
+def check_state(job: Job, state: object, key: Array | None, params: PyTree | None) -> None:
     if isinstance(state, NotKept):
         raise ValueError("A sweep keeps no states. Start from its run's solution instead, with params=run.params.")
     if key is not None or params is not None:
@@ -180,7 +181,7 @@ def check_state(job: Job, state: Any, key: Array | None, params: PyTree | None) 
         )
 
 
-def resumed_default(problem: Problem, params: PyTree | None, state: Any) -> tuple[Method, PyTree | None, Any]:
+def resumed_default(problem: Problem, params: PyTree | None, state: object) -> tuple[Method, PyTree | None, PyTree]:
     """The method, params and state with which a run that named no method goes on."""
     method = _method_of_state(problem, state)
     if params is None and (fresh := restart(state, method)) is not None:
@@ -188,7 +189,7 @@ def resumed_default(problem: Problem, params: PyTree | None, state: Any) -> tupl
     return method, params, state
 
 
-def _method_of_state(problem: Problem, state: Any) -> Method:
+def _method_of_state(problem: Problem, state: object) -> Method:
     """The default that made this state: today's, or one that other penalties or an earlier release led to."""
     first = checked_method(problem, None, on_host="auto")
     for method in (first, choose_method(problem), choose_by_shape(problem), *every_default(problem)):
@@ -198,8 +199,8 @@ def _method_of_state(problem: Problem, state: Any) -> Method:
     return first
 
 
-def _fits(job: Job, state: Any) -> bool:
-    def layout(tree: PyTree) -> Any:
+def _fits(job: Job, state: object) -> bool:
+    def layout(tree: PyTree) -> PyTree:
         return jax.tree.structure(tree), [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
 
     return layout(state) == layout(loop.first_shapes(job, np.zeros(2, np.uint32), None, None).state)

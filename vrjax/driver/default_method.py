@@ -1,7 +1,6 @@
 """What `solve` runs when it is given no method. docs/choosing.md states the same rules."""
 
 import math
-from typing import Any
 
 from vrjax._compat.defaults import choose_by_shape
 from vrjax.backends import hosted
@@ -170,7 +169,7 @@ def _in_batches(problem: Problem) -> Method:
     return sgd(batch_size=_ACCELERATOR_BATCH, average=True)
 
 
-def restart(state: Any, method: Method) -> PyTree | None:
+def restart(state: object, method: Method) -> PyTree | None:
     """The params to start from, where a new penalty has ruled out the dual method that made this state."""
     return state.best if isinstance(state, ShrinkingSdcaState) and not isinstance(method, ShrinkingSdca) else None
 

@@ -52,19 +52,19 @@ def at_minimum(problem: Problem, result: Result, use_kernel: bool = False) -> Re
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def as_minimum(means: Means, problem: Problem, params: PyTree, objective: Array, key: Array) -> Any:
+def as_minimum(means: Means, problem: Problem, params: PyTree, objective: Array, key: Array) -> PyTree:
     return params, objective
 
 
 @partial(as_minimum.defjvp, symbolic_zeros=True)
-def _as_minimum_jvp(means: Means, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _as_minimum_jvp(means: Means, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     params, objective = as_minimum(means, *primals)  # so that higher derivatives are right too
     moving = derivatives.moving(tangents[:2])
     return (params, objective), _tangents(primals[0], params, primals[3], moving, means=means)
 
 
 @partial(cache.jit, static="means")
-def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Array], means: Means) -> Any:
+def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Array], means: Means) -> PyTree:
     """One Newton step on the params' own tangent, within the face of the penalty that they lie on."""
     constant, at = lax.stop_gradient((problem, params))
     fixed = Flat(native.accelerate(constant) if means.kernel else constant, at)
@@ -116,7 +116,7 @@ def _whole_hessian(flat: Any) -> Dense:
     return Dense(hessian).plus(flat.l2 + damping_share(hessian.dtype) * jnp.diagonal(hessian) + 1e-30)
 
 
-def _solver(flat: Flat, model: LocalModel, face: Face) -> Callable[[Any, Array], Array]:
+def _solver(flat: Flat, model: LocalModel, face: Face) -> Callable[[PyTree, Array], Array]:
     """Of the Hessian's equations on the face. It gives NaN where they have no one solution, or it finds none."""
 
     def determined(vector: Array) -> Array:
@@ -126,7 +126,7 @@ def _solver(flat: Flat, model: LocalModel, face: Face) -> Callable[[Any, Array],
         coef, intercept = flat.unravel(vector)  # adding one number to every class's intercept changes nothing
         return flat.ravel((coef, intercept - jnp.mean(intercept)))
 
-    def solve(_: Any, vector: Array) -> Array:
+    def solve(_: object, vector: Array) -> Array:
         """First with a trace of damping, or rounding would drive the solution off along a direction that is flat.
 
         If that has changed little, a second solve takes the change back. Otherwise it is made without damping.

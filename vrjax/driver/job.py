@@ -1,6 +1,6 @@
 """What the loop is given, and what it carries from one stopping test to the next."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 from jax import Array
@@ -10,9 +10,10 @@ from vrjax.backends.runtime.program import Program
 from vrjax.core.count import Count
 from vrjax.core.modules import Plain, with_field
 from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 from vrjax.driver.history import History
 from vrjax.driver.result import AnyTrace
-from vrjax.methods.parts.base import Method
+from vrjax.methods.parts.base import Method, State
 from vrjax.problems.base import Assessment, Baseline, Problem
 
 
@@ -21,7 +22,7 @@ class Job(Plain):
 
     problem: Problem
     method: Method
-    tol: Any
+    tol: NumpyOrJax
     budget: Count  # in laps of n
     trace_length: int = eqx.field(static=True)  # 0 for no trace
     use_kernel: bool = eqx.field(static=True)
@@ -41,8 +42,8 @@ class Report(NamedTuple):
 
 
 class Carry(NamedTuple):
-    state: Any
-    stopped_state: Any  # None unless the job may be batched
+    state: State
+    stopped_state: PyTree  # None unless the job may be batched
     baseline: Baseline
     first_objective: Array  # the higher of the run's and the problem's own
     own_first_objective: Array  # the run's; if it was resumed, the same higher one

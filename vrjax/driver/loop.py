@@ -6,7 +6,6 @@ counters and draws, and no step has to select between two tables.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
@@ -29,7 +28,7 @@ from vrjax.methods.parts.base import State
 from vrjax.problems.base import Assessment
 
 
-def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Carry:
+def begin(job: Job, key: Array | None, params: PyTree | None, state: State) -> Carry:
     problem = job.working_problem
     # With a constraint, even the problem's own start may be outside, where the objective is infinite.
     baseline, is_known = problem.baseline(), state is None and params is None and problem.penalty is None
@@ -65,7 +64,7 @@ def begin(job: Job, key: Array | None, params: PyTree | None, state: Any) -> Car
     )
 
 
-def first_shapes(job: Job, *start: Any) -> Carry:
+def first_shapes(job: Job, *start: PyTree) -> Carry:
     """Those of `begin`'s carry."""
     job = changed(job, problem=job.problem.as_shapes())
     return cache.program(begin, cache.layout((job, start))).eval_shape(job, *start)
@@ -93,40 +92,40 @@ def proceed(job: Job, carry: Carry, most_steps: Array | int | None) -> Carry:
     )[0]
 
 
-def _advance(job: Job, carry: Carry, most_steps: Array) -> tuple[Any, Array]:
+def _advance(job: Job, carry: Carry, most_steps: Array) -> tuple[State, Array]:
     """Step towards the target, and no further than the first step that reaches it."""
     problem, running = job.working_problem, carry.status == Status.RUNNING
 
-    def on_the_way(loop: tuple[Any, Array]) -> Array:
+    def on_the_way(loop: tuple[State, Array]) -> Array:
         arrived = loop[0].clock.evaluations.reached(carry.target) & ~carry.spent
         return ~control.any_run(arrived) & (loop[1] > 0)
 
-    def step(loop: tuple[Any, Array]) -> tuple[Any, Array]:
+    def step(loop: tuple[State, Array]) -> tuple[State, Array]:
         outcome = stepper(job.method)(job.method, problem, loop[0])
         if not isinstance(outcome, tuple):
             raise TypeError(f"{job.method.name}.step must return the pair (state, info), got {type(outcome).__name__}.")
         return outcome[0], loop[1] - 1
 
-    def one_by_one(goes_on: Callable[[Any], Array], loop: tuple[Any, Array]) -> tuple[Any, Array]:
+    def one_by_one(goes_on: Callable[[tuple[State, Array]], Array], loop: tuple[State, Array]) -> tuple[State, Array]:
         with jax.named_scope("single_steps"):
             return control.while_loop(goes_on, step, loop)
 
-    def in_jax() -> tuple[Any, Array]:
+    def in_jax() -> tuple[State, Array]:
         is_spare = job.use_kernel and jax.default_backend() == "cpu"  # if this branch is traced, it never runs
         blocks = None if is_spare else Blocks.of(problem, job.method, carry.state)
         if blocks is None:
             return one_by_one(on_the_way, (carry.state, most_steps))
 
-        def block_fits(loop: tuple[Any, Array]) -> Array:
+        def block_fits(loop: tuple[State, Array]) -> Array:
             return on_the_way(loop) & blocks.fit(loop[0], carry.target, carry.spent)
 
-        def blocks_then_steps(loop: tuple[Any, Array]) -> tuple[Any, Array]:
+        def blocks_then_steps(loop: tuple[State, Array]) -> tuple[State, Array]:
             loop = control.while_loop(block_fits, lambda loop: (blocks.take(loop[0]), loop[1] - blocks.length), loop)
             return one_by_one(lambda loop: on_the_way(loop) & ~block_fits(loop), loop)
 
         return control.while_loop(on_the_way, blocks_then_steps, (carry.state, most_steps))
 
-    def in_kernel() -> tuple[Any, Array]:
+    def in_kernel() -> tuple[State, Array]:
         limit = carry.target if job.trace_length else carry.limit
         goal = native.Goal(carry.target, limit, job.tol, carry.baseline.objective)
         return native.advance(problem, job.method, carry.state, goal, running), most_steps - 1

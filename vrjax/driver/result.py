@@ -92,8 +92,13 @@ class Trace(NamedTuple):
     objective: Array
     gap: Array
 
-    metric = property(lambda _: None)
-    recorded = property(lambda _: {})
+    @property
+    def metric(self) -> None:
+        return None
+
+    @property
+    def recorded(self) -> dict[str, Array]:
+        return {}
 
 
 class MetricTrace(NamedTuple):
@@ -104,7 +109,9 @@ class MetricTrace(NamedTuple):
     gap: Array
     metric: PyTree
 
-    recorded = property(lambda _: {})
+    @property
+    def recorded(self) -> dict[str, Array]:
+        return {}
 
 
 class RecordedTrace(NamedTuple):

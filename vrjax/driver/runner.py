@@ -103,7 +103,8 @@ def _in_numpy(job: Job) -> Runner:
         result = loop.finish(own, carry, interrupted)
         return changed(result, **view.ended(result.trained, result.state))
 
-    return Runner(job, *(arrays.on_host()(function) for function in (begin, proceed, partial(verify, own), finish)))
+    on_host = arrays.on_host()
+    return Runner(job, on_host(begin), on_host(proceed), on_host(partial(verify, own)), on_host(finish))
 
 
 def _first_steps(job: Job, runs: int) -> int:

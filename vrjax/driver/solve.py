@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
@@ -46,7 +46,7 @@ def solve(
     trace: bool = False,
     progress: bool = False,
     backend: Backend = "auto",
-    metric: Callable[[PyTree], Any] | None = None,
+    metric: Callable[[PyTree], PyTree] | None = None,
     derivative: Literal["unrolled", "implicit"] | Derivative = "unrolled",
 ) -> Result:
     """Minimise a problem. It works under `jit`, `vmap` and `grad`.

@@ -1,6 +1,6 @@
 """Between passes: the stopping test, the verdict, the trace and the next target."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def _due(job: Job, carry: Carry) -> _Due:
     return _Due(arrived, arrived & (carry.status == Status.RUNNING), spent, test, is_unknown, report)
 
 
-def _judged(job: Job, carry: Carry, due: _Due, test: Assessment, broken: Array) -> tuple[dict[str, Any], Assessment]:
+def _judged(job: Job, carry: Carry, due: _Due, test: Assessment, broken: Array) -> tuple[dict[str, PyTree], Assessment]:
     """The carry's new numbers, and the assessment to report."""
     (objective, gap, error), clock = test, carry.state.clock
     first = xp.where(due.first_objective, xp.fmax(objective, carry.baseline.objective), carry.first_objective)
@@ -102,7 +102,7 @@ def trace_entry(job: Job, state: State, test: Assessment, params: PyTree, is_due
     return trace_of(state.passes, test.objective, test.gap, metric, recorded)
 
 
-def stopped(job: Job, carry: Carry, stops_now: Array) -> Any:
+def stopped(job: Job, carry: Carry, stops_now: Array) -> PyTree:
     """The carry's `stopped_state`, with the present state of the runs that stop now."""
     if not job.may_be_batched:
         return None

@@ -6,7 +6,7 @@ import equinox as eqx
 from jax import Array
 
 from vrjax.core import trees
-from vrjax.core.schedule import Schedule, Setting, number_or_schedule
+from vrjax.core.schedule import Setting, number_or_schedule, value_at
 from vrjax.gradients.base import Estimator, Setup, Smoothness
 from vrjax.gradients.batch import Batch
 from vrjax.gradients.requirements import require_smooth
@@ -55,9 +55,8 @@ class Svrg(Estimator[Snapshot]):
         return trees.subtract(batch.derivatives(params), self._scaled(batch, old))
 
     def _scaled(self, batch: Batch, tree: Params) -> Params:
-        if isinstance(self.coefficient, Schedule):
-            return trees.scale(self.coefficient.function(batch.count), tree)
-        return trees.scale(self.coefficient, tree)
+        share = self.coefficient
+        return trees.scale(share if isinstance(share, float) else value_at(share, batch.count, float), tree)
 
 
 def svrg(coefficient: Setting = 1.0, *, epoch_length: int | None = None) -> Svrg:

@@ -1,6 +1,6 @@
 """The table of past derivatives, updated in place."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,7 +63,7 @@ class Table(eqx.Module):
     def filled(self, problem: Problem, params: PyTree) -> "Table":
         """The table of the derivatives at `params`: one pass."""
 
-        def filled(old: Any, new: Array) -> Array:
+        def filled(old: Array, new: Array) -> Array:
             return xp.concatenate([new, old[self.n :]]) if is_on_host() else old.at[: self.n].set(new)
 
         derivatives, mean = problem.all_derivatives(params)

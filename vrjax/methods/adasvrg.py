@@ -14,7 +14,7 @@ from vrjax.gradients.snapshot import Snapshot, as_epoch_length, steps_in_epoch
 from vrjax.methods.parts.base import Info
 from vrjax.methods.parts.epochs import EpochMethod
 from vrjax.methods.parts.snapshot import SVRG
-from vrjax.methods.parts.stochastic import StepSize, StochasticState
+from vrjax.methods.parts.stochastic import StepSize, StochasticState, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler, bits
 
@@ -124,4 +124,4 @@ def adasvrg(
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return Adasvrg(step_size, sampler, batch_size, epoch_length)
+    return Adasvrg(step_size, as_sampler(sampler), batch_size, epoch_length)

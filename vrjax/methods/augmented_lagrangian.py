@@ -5,17 +5,16 @@ nearly settled, it moves every row's margin by the row's multiplier, which undoe
 hinge gets all that the Newton methods can do: an intercept, L1, a box and raw columns.
 """
 
-from typing import Any
-
 from jax import Array
 
 from vrjax.core import control
 from vrjax.core.arrays import xp
 from vrjax.core.modules import Plain, changed
 from vrjax.core.trees import PyTree
+from vrjax.methods.newton import NewtonMethod, NewtonState
 from vrjax.methods.parts.base import Info, Method, State, Traits
 from vrjax.problems import duality
-from vrjax.problems.base import Assessment, Baseline
+from vrjax.problems.base import Assessment, Baseline, Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import Hinge, MovedHinge
 
@@ -26,21 +25,21 @@ _SETTLED = 0.03  # a step's gain, over what the multipliers' move is worth
 
 
 class AugmentedLagrangianState(State, Plain):
-    rest: Any  # the inner method's state, without the params and the clock
+    rest: PyTree  # the inner method's state, without the params and the clock
     duals: Array  # the multipliers, as the rows' derivatives
     width: Array
     steps: Array  # since those last changed
 
     @property
-    def inner(self) -> Any:
+    def inner(self) -> NewtonState:
         return changed(self.rest, params=self.params, clock=self.clock)
 
-    def with_inner(self, inner: Any) -> "AugmentedLagrangianState":
+    def with_inner(self, inner: NewtonState) -> "AugmentedLagrangianState":
         return changed(self, params=inner.params, clock=inner.clock, rest=changed(inner, params=None, clock=None))
 
 
 class AugmentedLagrangian(Method[LinearProblem, AugmentedLagrangianState]):
-    inner: Any  # a NewtonMethod
+    inner: NewtonMethod  # a NewtonMethod
 
     @property
     def name(self) -> str:
@@ -51,12 +50,12 @@ class AugmentedLagrangian(Method[LinearProblem, AugmentedLagrangianState]):
         inner = self.inner.traits  # whose others hold only of the smoothed problem
         return Traits(runs_on_host=True, can_stream=inner.can_stream, can_unroll=inner.can_unroll)
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Problem) -> None:
         if not isinstance(problem, LinearProblem) or type(problem.loss) is not Hinge:
             raise ValueError("augmented_lagrangian needs a linear problem with the hinge loss. Name no method.")
         self.inner.check(changed(problem, loss=MovedHinge()))
 
-    def least_evaluations(self, problem: Any) -> int:
+    def least_evaluations(self, problem: Problem) -> int:
         return problem.n
 
     def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> AugmentedLagrangianState:

@@ -20,7 +20,7 @@ from vrjax.problems.base import Assessment, Baseline, Problem
 
 
 class CatalystState(State):
-    rest: Any  # the inner method's state, without the params and the clock
+    rest: PyTree  # the inner method's state, without the params and the clock
     kappa: Array
     alpha: Array
     centre: PyTree
@@ -28,7 +28,7 @@ class CatalystState(State):
     steps_left: Array
 
     @property
-    def inner(self) -> Any:
+    def inner(self) -> PyTree:
         return replace(self.rest, params=self.params, clock=self.clock)
 
     def with_inner(self, inner: Any, steps: Array | int) -> "CatalystState":
@@ -49,7 +49,7 @@ class Catalyst(Method[Problem, CatalystState]):
     def traits(self) -> Traits:
         return self.inner.traits
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Problem) -> None:
         if not isinstance(self.inner, Sdca):
             require_smooth(self.inner.name, problem)
         self.inner.check(changed(problem, l2=1.0))

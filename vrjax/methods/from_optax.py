@@ -14,15 +14,16 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax.core import checks, trees
-from vrjax.core.schedule import Schedule, number_or_schedule, value_at
+from vrjax.core.schedule import Schedule, Setting, number_or_schedule, value_at
 from vrjax.core.trees import PyTree
 from vrjax.gradients.base import Estimator
 from vrjax.gradients.plain import Plain
 from vrjax.methods.parts.base import Info, Traits
 from vrjax.methods.parts.epochs import UpdateRule
-from vrjax.methods.parts.stochastic import StochasticState
+from vrjax.methods.parts.stochastic import StochasticState, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.problems.penalties import in_shares, is_box
 from vrjax.samplers import Sampler
@@ -34,21 +35,21 @@ class Constants(dict[str, Any]):
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self))
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: PyTree) -> bool:
         return trees.are_equal(dict(self), dict(other))
 
 
-def _traced_setting(name: str, value: Any) -> Any:
+def _traced_setting(name: str, value: object) -> dataclasses.Field:
     return dataclasses.field(metadata={"converter": partial(_as_number, name)})
 
 
-def _constant_setting(name: str, value: Any) -> Any:
+def _constant_setting(name: str, value: object) -> dataclasses.Field:
     convert = _whole_if_it_is if isinstance(value, int) else float
     return dataclasses.field(metadata={"converter": convert, "static": True})
 
 
 class OptaxState(StochasticState):
-    opt_state: Any
+    opt_state: PyTree
 
 
 class EstimatorOptaxState(OptaxState):
@@ -59,8 +60,8 @@ class EstimatorOptaxState(OptaxState):
 class FromOptax(UpdateRule[OptaxState]):
     has_even_steps = True
 
-    optimiser: Any = eqx.field(static=True)
-    numbers: dict[str, Any] = eqx.field(metadata={"each": _traced_setting})
+    optimiser: optax.GradientTransformation = eqx.field(static=True)
+    numbers: dict[str, Setting] = eqx.field(metadata={"each": _traced_setting})
     constants: Constants = eqx.field(static=True, metadata={"each": _constant_setting})
 
     step_size: float = eqx.field(static=True, default=1.0, kw_only=True)  # its updates are taken as they are
@@ -81,7 +82,7 @@ class FromOptax(UpdateRule[OptaxState]):
                 f"{self.name} has no step size for the prox of {type(problem.penalty).__name__}. Use sgd or svrg."
             )
 
-    def transformation(self, dtype: Any) -> optax.GradientTransformationExtraArgs:
+    def transformation(self, dtype: DTypeLike) -> optax.GradientTransformationExtraArgs:
         if isinstance(self.optimiser, optax.GradientTransformation):
             return optax.with_extra_args_support(self.optimiser)
         numbers = {
@@ -131,7 +132,7 @@ def from_optax(
     sampler: Sampler | None = None,
     batch_size: int = 32,
     gradient: Estimator | None = None,
-    **keywords: Any,
+    **keywords: PyTree,
 ) -> FromOptax:
     """An optax optimiser as a method, to set Adam beside SVRG in `solve`, `sweep` and the plots:
 
@@ -162,7 +163,7 @@ def from_optax(
                 f"This optimiser is already made, so it cannot take {', '.join(keywords)}. Pass the function, as in "
                 "from_optax(optax.adam, learning_rate=1e-3)."
             )
-        return FromOptax(sampler, batch_size, optimiser, {}, Constants(), gradient=gradient)
+        return FromOptax(as_sampler(sampler), batch_size, optimiser, {}, Constants(), gradient=gradient)
     if not callable(optimiser):
         raise TypeError(f"optimiser must be an optax optimiser, such as optax.adam; got {optimiser!r}.")
     signature = inspect.signature(optimiser)
@@ -179,10 +180,10 @@ def from_optax(
         if _is_continuous(name, value, defaults.get(name)) and _may_be_traced(optimiser, keywords, name)
     }
     constants = Constants({name: value for name, value in keywords.items() if name not in traced})
-    return FromOptax(sampler, batch_size, optimiser, traced, constants, gradient=gradient)
+    return FromOptax(as_sampler(sampler), batch_size, optimiser, traced, constants, gradient=gradient)
 
 
-def _as_number(name: str, value: Any) -> Any:
+def _as_number(name: str, value: PyTree) -> Setting:
     if name == "learning_rate":
         return number_or_schedule(name, value)
     return value if checks.is_traced(value) else float(value)
@@ -192,14 +193,16 @@ def _whole_if_it_is(value: float) -> float:
     return int(value) if value == int(value) else value
 
 
-def _is_continuous(name: str, value: Any, default: Any) -> bool:
+def _is_continuous(name: str, value: PyTree, default: object) -> bool:
     if isinstance(value, numbers.Integral):
         return not isinstance(value, bool) and (name == "learning_rate" or isinstance(default, float))
     is_number = isinstance(value, numbers.Real) or (eqx.is_inexact_array(value) and value.ndim == 0)
     return is_number or (name == "learning_rate" and callable(value))
 
 
-def _may_be_traced(optimiser: Callable[..., Any], keywords: dict[str, Any], name: str) -> bool:
+def _may_be_traced(
+    optimiser: Callable[..., optax.GradientTransformation], keywords: dict[str, object], name: str
+) -> bool:
     """Some optimisers branch on a setting in Python. Each of its values then compiles anew."""
     if callable(keywords[name]) or checks.is_traced(keywords):
         return True

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -88,7 +87,7 @@ def _batch_mean(sum_over: Callable, problem: Problem, params: PyTree, key: tuple
 
 
 @_batch_mean.defjvp
-def _batch_mean_jvp(sum_over: Callable, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+def _batch_mean_jvp(sum_over: Callable, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     """A loop of unknown length cannot be transposed, so this one covers all n places, with weight 0 past the batch."""
     key, size = primals[2:]
 

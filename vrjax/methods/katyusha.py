@@ -13,7 +13,7 @@ from vrjax.methods.parts.average import Average
 from vrjax.methods.parts.base import Info
 from vrjax.methods.parts.epochs import EpochMethod
 from vrjax.methods.parts.snapshot import SVRG
-from vrjax.methods.parts.stochastic import StepSize, StochasticState
+from vrjax.methods.parts.stochastic import StepSize, StochasticState, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -91,4 +91,4 @@ def katyusha(
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return Katyusha(step_size, sampler, batch_size, epoch_length)
+    return Katyusha(step_size, as_sampler(sampler), batch_size, epoch_length)

@@ -4,8 +4,6 @@ A Hessian is kept, and corrected by BFGS's update, for as long as each step prom
 first is that of a sample of the rows, and each later one has twice as many. If a sample misleads, all rows are taken.
 """
 
-from typing import Any
-
 from jax import Array
 
 from vrjax.core import control, trees
@@ -13,7 +11,7 @@ from vrjax.core.arrays import xp
 from vrjax.core.modules import Plain, changed
 from vrjax.core.trees import PyTree
 from vrjax.methods import newton
-from vrjax.methods.newton import Direction, Newton, NewtonState
+from vrjax.methods.newton import Direction, Newton, NewtonState, StateT
 from vrjax.methods.parts.base import Info, Traits
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import Squared
@@ -39,15 +37,15 @@ class LazyNewton(Newton, Plain):
         own = {"hessian": xp.zeros((problem.size,) * 2, dtype), "stride": xp.int32(stride), "is_due": xp.bool(True)}
         return _lightened(changed(state, LazyNewtonState, **own, promised=xp.full((), xp.inf, dtype)))
 
-    def resumed(self, problem: LinearProblem, state: Any) -> LazyNewtonState:
+    def resumed(self, problem: LinearProblem, state: NewtonState) -> NewtonState:
         return _lightened(super().resumed(problem, state))
 
-    def step(self, problem: LinearProblem, state: Any) -> tuple[LazyNewtonState, Info]:
+    def step(self, problem: LinearProblem, state: PyTree) -> tuple[LazyNewtonState, Info]:
         scores, stride, is_fresh = state.survey.scores, state.stride, state.is_due
         hessian = control.only_if(is_fresh, lambda: problem.hessian(scores, state.floor, stride), state.hessian)
         direction, cost = Direction.of(problem, state, hessian), xp.where(is_fresh, problem.n // stride, 0)
 
-        def exactly() -> tuple[Any, ...]:
+        def exactly() -> tuple[PyTree, ...]:
             whole = problem.hessian(scores, state.floor)
             return whole, Direction.of(problem, state, whole), xp.int32(problem.n), xp.int32(1), xp.bool(True)
 
@@ -83,7 +81,7 @@ def _first_stride(problem: LinearProblem) -> int:
     return min(max(n // (_ROWS_A_COLUMN * (d + 1)), 1), _LONGEST_STRIDE)
 
 
-def _lightened(state: Any) -> Any:
+def _lightened(state: StateT) -> StateT:
     """Without the derivatives, which take as much memory as the scores and are seldom needed."""
     return changed(state, survey=state.survey._replace(derivatives=None))
 

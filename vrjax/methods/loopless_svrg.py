@@ -8,7 +8,7 @@ from vrjax.core.checks import Scalar
 from vrjax.gradients.base import Smoothness
 from vrjax.gradients.snapshot import steps_until_success
 from vrjax.methods.parts.snapshot import SnapshotMethod, SnapshotState
-from vrjax.methods.parts.stochastic import StepSize
+from vrjax.methods.parts.stochastic import StepSize, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -60,4 +60,4 @@ def loopless_svrg(
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return LooplessSvrg(step_size, sampler, batch_size, probability)
+    return LooplessSvrg(step_size, as_sampler(sampler), batch_size, probability)

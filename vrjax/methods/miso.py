@@ -14,7 +14,7 @@ from vrjax.gradients.base import Smoothness
 from vrjax.gradients.requirements import require_fixed_sampler, require_smooth
 from vrjax.gradients.table import Table
 from vrjax.methods.parts.base import Info
-from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState
+from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.problems.terms import Terms
 from vrjax.samplers import Sampler
@@ -98,4 +98,4 @@ def miso(step_size: StepSize = None, sampler: Sampler | None = None, batch_size:
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return Miso(step_size, sampler, batch_size)
+    return Miso(step_size, as_sampler(sampler), batch_size)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jax import Array
 
@@ -30,6 +30,9 @@ _MOST_PRODUCTS = 100
 class NewtonState(State, Plain):
     survey: Survey  # at the params
     floor: Array  # the least curvature that a term is given, as a share of the loss's largest
+
+
+StateT = TypeVar("StateT", bound=NewtonState)
 
 
 class NewtonMethod(Method):
@@ -61,9 +64,9 @@ class Newton(NewtonMethod):
     def traits(self) -> Traits:
         return super().traits._replace(forms_hessian=True, can_stream=True, factorises=True)
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Problem) -> None:
         require_smooth(self.name, problem)
-        if not can_take(problem):
+        if not isinstance(problem, LinearProblem) or not can_take(problem):
             raise ValueError("newton needs a linear problem, with no penalty but L1, L2 and a box. Use saga.")
         size = problem.rows.shape[1] * problem.scores_per_term
         memory.require_room(f"The Hessian of {size:,} coefficients", 8 * size**2, 6, "Use saga.")
@@ -91,12 +94,13 @@ class Direction(NamedTuple):
         return Direction(target, promised, xp.diagonal(model.hessian), is_swamped)
 
     def refined(self, problem: LinearProblem, state: NewtonState) -> tuple[Array, Array, Array]:
-        return *control.when(self.is_swamped, lambda: _refined(problem, state), self[:2]), self.diagonal
+        target, promised = control.when(self.is_swamped, lambda: _refined(problem, state), (self.target, self.promised))
+        return target, promised, self.diagonal
 
 
 def searched(
-    problem: LinearProblem, state: Any, target: Array, promised: Array, diagonal: Array, cost: Array | int
-) -> tuple[Any, Info]:
+    problem: LinearProblem, state: StateT, target: Array, promised: Array, diagonal: Array, cost: Array | int
+) -> tuple[StateT, Info]:
     """The step towards a model's minimum `target`, where the objective should be lower by `promised`.
 
     The model took `cost` evaluations.
@@ -179,7 +183,7 @@ def _search(
     problem: LinearProblem, state: NewtonState, whole: LinearParams, ahead: Survey, promised: Array, diagonal: Array
 ) -> Array:
     """A power of two: below 1 if the whole step gains too little, above 1 if it gains more than the model promised."""
-    inputs: Any = control.stop_gradient((problem, state.params, state.survey, whole, ahead, promised, diagonal))
+    inputs: PyTree = control.stop_gradient((problem, state.params, state.survey, whole, ahead, promised, diagonal))
     problem, params, here, whole, ahead, promised, diagonal = inputs
     before = here.loss + problem.penalty_value(params)
     rounding = xp.maximum(

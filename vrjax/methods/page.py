@@ -2,7 +2,7 @@
 
 from vrjax import gradients
 from vrjax.core.checks import Scalar
-from vrjax.methods.parts.stochastic import StepSize
+from vrjax.methods.parts.stochastic import StepSize, as_sampler
 from vrjax.methods.sgd import Sgd
 from vrjax.samplers import Sampler
 
@@ -42,4 +42,4 @@ def page(
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return Page(step_size, sampler, batch_size, False, gradient=gradients.page(probability))
+    return Page(step_size, as_sampler(sampler), batch_size, False, gradient=gradients.page(probability))

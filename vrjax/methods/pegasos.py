@@ -6,7 +6,7 @@ from vrjax.core.clock import Clock
 from vrjax.core.schedule import Schedule
 from vrjax.gradients.base import Smoothness
 from vrjax.gradients.requirements import require_l2
-from vrjax.methods.parts.stochastic import StepSize, StochasticState
+from vrjax.methods.parts.stochastic import StepSize, StochasticState, as_sampler
 from vrjax.methods.sgd import GradientStep
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
@@ -51,4 +51,4 @@ def pegasos(
         >>> print(vr.solve(problem, vr.pegasos()).params.coef.round(1))
         [0.5]
     """
-    return Pegasos(step_size, sampler, batch_size, average)
+    return Pegasos(step_size, as_sampler(sampler), batch_size, average)

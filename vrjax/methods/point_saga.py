@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from vrjax.gradients.saga import corrected
 from vrjax.gradients.table import Table
 from vrjax.methods.parts.average import Average
 from vrjax.methods.parts.base import Info
-from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState
+from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState, as_sampler
 from vrjax.problems.base import Assessment, Baseline, Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearTerms
@@ -85,7 +85,7 @@ class PointSaga(StochasticMethod[Problem, PointSagaState]):
         average = state.average and state.average.include(params, 1 / state.clock.steps_as(problem.dtype))
         return changed(state, average=average), info
 
-    def _through_prox(self, problem: Any, params: PyTree, example: PyTree, old: PyTree, gain: Array) -> PyTree:
+    def _through_prox(self, problem: Problem, params: PyTree, example: PyTree, old: PyTree, gain: Array) -> PyTree:
         assert self.prox is not None
         before = trees.add_scaled(params, gain, old)
         after = problem.initial_params(self.prox(problem.model(before), example, gain))
@@ -142,4 +142,4 @@ def point_saga(
     """
     if initial_table not in (None, "zero", "gradient"):
         raise ValueError(f'initial_table must be "zero" or "gradient", got {initial_table!r}.')
-    return PointSaga(step_size, sampler, 1, initial_table, average, prox)
+    return PointSaga(step_size, as_sampler(sampler), 1, initial_table, average, prox)

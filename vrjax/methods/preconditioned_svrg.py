@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -15,7 +14,7 @@ from vrjax.core.schedule import Schedule, value_at
 from vrjax.core.trees import PyTree
 from vrjax.curvature import sampling, sketch
 from vrjax.curvature.flat import Flat
-from vrjax.curvature.preconditioner import Preconditioner
+from vrjax.curvature.preconditioner import Inverse, Preconditioner
 from vrjax.curvature.scaled_steps import ScaledStep, first_step
 from vrjax.gradients.batch import Batch
 from vrjax.gradients.snapshot import Snapshot, as_epoch_length
@@ -36,18 +35,18 @@ _POWER_STEPS = 4
 _NEWTON_STEPS = 4
 
 
-def _size(name: str) -> Callable[[Any], int | None]:
+def _size(name: str) -> Callable[[int | None], int | None]:
     return lambda value: None if value is None else checks.whole_number(name, value)
 
 
 class PreconditionedSvrgState(DescentState):
-    sampler: Any
+    sampler: PyTree
     trust: Array  # the safeguard's factor on the steps
 
 
 class PreconditionedSvrg(DescentMethod):
     step_size: StepSize = eqx.field(converter=as_step_size)
-    sampler: Any = eqx.field(converter=as_sampler)
+    sampler: PyTree = eqx.field(converter=as_sampler)
     batch_size: int | None = eqx.field(static=True, converter=_size("batch_size"))
     epoch_length: int | Array | None = eqx.field(converter=as_epoch_length)
     rank: int | None = eqx.field(static=True, converter=_size("rank"))
@@ -97,8 +96,8 @@ class PreconditionedSvrg(DescentMethod):
         return taken, Info(step_size, clock.since(state.clock))
 
     def epoch(
-        self, flat: Flat, preconditioner: Preconditioner, gradient: PyTree, sampler: Any, clock: Clock, trust: Any
-    ) -> tuple[Array, Clock, Any, Array]:
+        self, flat: Flat, preconditioner: Preconditioner, gradient: PyTree, sampler: PyTree, clock: Clock, trust: Array
+    ) -> tuple[Array, Clock, PyTree, Array]:
         """From the snapshot `flat.params`: the next one, the clock, the sampler's state, and the step size."""
         problem, drawer, trust = flat.problem, self.drawer(flat.problem), xp.asarray(trust, flat.problem.dtype)
         start, slope, size = (
@@ -124,14 +123,17 @@ class PreconditionedSvrg(DescentMethod):
             stream = clock.words + xp.asarray(1 + count).astype(xp.uint32)
             return sampling.stratified(problem, stream, size) if self._draws_evenly else None
 
-        def step(count: Array, loop: tuple[Any, ...]) -> tuple[Any, ...]:
+        def step(count: Array, loop: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
             point, ahead, batch, mean, clock, sampler = loop
             params, following = flat.unravel(ahead), batch_at(count + 1)  # on the host, it is copied meanwhile
             if batch is None:
                 plain = StochasticState(params, clock, sampler, step_size)
                 estimate, _, sampler, _, _, cost = drawer.estimate(problem, plain, SVRG, snapshot, params)
             else:
-                estimate, cost = SVRG.estimate(snapshot, params, Batch(batch[0], None, batch[1], clock))[0], 2 * size
+                estimate, cost = (
+                    SVRG.estimate(snapshot, params, Batch(batch[0], xp.arange(size), batch[1], clock))[0],
+                    2 * size,
+                )
             moved = scaled.step(flat, ahead, flat.slope(params, estimate), step_size)
             mean = mean + (moved - mean) * xp.asarray(2 / (count + 1), mean.dtype)  # far less noisy than the last
             return (
@@ -145,7 +147,7 @@ class PreconditionedSvrg(DescentMethod):
 
         return *control.fori_loop(1, length, step, (first, first, batch_at(1), first, clock, sampler))[3:], step_size
 
-    def _length(self, problem: Problem, batch_size: int, is_whole: bool) -> Any:
+    def _length(self, problem: Problem, batch_size: int, is_whole: bool) -> int | Array:
         batches = problem.n // batch_size
         default = min(max(batches // 4, 16 if batch_size < 4096 else 10) if is_whole else max(batches, 128), 2**16)
         return default if self.epoch_length is None else self.epoch_length
@@ -172,7 +174,7 @@ def _share_that_holds(flat: Flat, batch: Terms, weights: Array, slope: Array, mo
     return control.while_loop(lambda loop: ~loop[2], halve, (zero, zero, xp.bool(False)))[0]
 
 
-def _batch_curvature(flat: Flat, batch: Terms, weights: Array, inverse: Any, key: Array) -> tuple[Array, Array]:
+def _batch_curvature(flat: Flat, batch: Terms, weights: Array, inverse: Inverse, key: Array) -> tuple[Array, Array]:
     """Of a batch's preconditioned Hessian: the largest eigenvalue, and the trace over the batch's size."""
     hessian = batch.hessian_product(flat.params, weights)
 

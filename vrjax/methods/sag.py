@@ -12,7 +12,7 @@ from vrjax.gradients.batch import Batch
 from vrjax.gradients.sag import VisitedTable
 from vrjax.gradients.table import Table
 from vrjax.methods.parts.base import Info
-from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState
+from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -109,4 +109,4 @@ def sag(
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return Sag(step_size, sampler, batch_size, line_search)
+    return Sag(step_size, as_sampler(sampler), batch_size, line_search)

@@ -7,7 +7,7 @@ from vrjax.core.trees import PyTree
 from vrjax.gradients.base import Smoothness
 from vrjax.gradients.table import Table
 from vrjax.methods.parts.base import Info
-from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState
+from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -60,4 +60,4 @@ def saga(step_size: StepSize = None, sampler: Sampler | None = None, batch_size:
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return Saga(step_size, sampler, batch_size)
+    return Saga(step_size, as_sampler(sampler), batch_size)

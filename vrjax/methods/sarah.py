@@ -16,7 +16,7 @@ from vrjax.gradients.requirements import require_fixed_sampler, require_smooth
 from vrjax.gradients.snapshot import as_epoch_length, steps_in_epoch
 from vrjax.methods.parts.base import Info, Traits
 from vrjax.methods.parts.epochs import EpochMethod
-from vrjax.methods.parts.stochastic import StepSize, StochasticState
+from vrjax.methods.parts.stochastic import StepSize, StochasticState, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -99,4 +99,4 @@ def sarah(
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return Sarah(step_size, sampler, batch_size, epoch_length, restart_ratio)
+    return Sarah(step_size, as_sampler(sampler), batch_size, epoch_length, restart_ratio)

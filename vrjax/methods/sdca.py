@@ -9,7 +9,7 @@ from vrjax.gradients.base import Smoothness
 from vrjax.gradients.requirements import remedy, require_fixed_sampler, require_l2
 from vrjax.gradients.table import Table
 from vrjax.methods.parts.base import Info
-from vrjax.methods.parts.stochastic import StochasticMethod, StochasticState
+from vrjax.methods.parts.stochastic import StochasticMethod, StochasticState, as_sampler
 from vrjax.methods.point_saga import require_prox
 from vrjax.problems.base import Assessment, Baseline, Problem
 from vrjax.problems.linear import LinearProblem
@@ -84,4 +84,4 @@ def sdca(sampler: Sampler | None = None) -> Sdca:
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return Sdca(None, sampler, 1)
+    return Sdca(None, as_sampler(sampler), 1)

@@ -10,7 +10,7 @@ from vrjax.gradients.plain import Plain
 from vrjax.methods.parts.average import Average
 from vrjax.methods.parts.base import Info
 from vrjax.methods.parts.epochs import UpdateRule
-from vrjax.methods.parts.stochastic import StepSize, StochasticState
+from vrjax.methods.parts.stochastic import StepSize, StochasticState, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 from vrjax.samplers.srg import Srg, SrgPlus
@@ -89,4 +89,4 @@ def sgd(
         >>> print(result.status, result.params.coef.round(1))
         converged [3.]
     """
-    return Sgd(step_size, sampler, batch_size, average, gradient=Plain() if gradient is None else gradient)
+    return Sgd(step_size, as_sampler(sampler), batch_size, average, gradient=Plain() if gradient is None else gradient)

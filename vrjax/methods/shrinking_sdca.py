@@ -18,7 +18,7 @@ from vrjax.curvature.coordinates import Effort
 from vrjax.curvature.lines import DAMPING, RowModel, over_rows
 from vrjax.methods.parts.base import Info, Method, State, Traits
 from vrjax.problems import duality
-from vrjax.problems.base import Assessment, Baseline
+from vrjax.problems.base import Assessment, Baseline, Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.losses import ClippedQuadratic
@@ -39,14 +39,14 @@ class ShrinkingSdca(Method[LinearProblem, ShrinkingSdcaState]):
     def traits(self) -> Traits:
         return Traits(tunes_itself=True, runs_on_host=True, can_unroll=False, may_creep=True)
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Problem) -> None:
         is_known = isinstance(problem, LinearProblem) and isinstance(problem.loss, ClippedQuadratic)
         if not is_known or problem.devices or problem.penalty is not None or is_positive(problem.l1):
             raise ValueError("shrinking_sdca needs a hinge loss, on one device, and no penalty but L2. Name no method.")
         if not checks.is_traced(problem.l2) and problem.l2 == 0:
             raise ValueError("shrinking_sdca needs l2 > 0. Name no method.")
 
-    def least_evaluations(self, problem: Any) -> int:
+    def least_evaluations(self, problem: Problem) -> int:
         return problem.n
 
     def init(self, problem: LinearProblem, key: Array, params: PyTree | None = None) -> ShrinkingSdcaState:

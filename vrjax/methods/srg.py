@@ -1,13 +1,12 @@
 """SRG and SRG+: SGD with their samplers."""
 
-from typing import Any
-
 from vrjax import samplers
+from vrjax.core.schedule import Setting
 from vrjax.methods.parts.stochastic import StepSize
 from vrjax.methods.sgd import Sgd, sgd
 
 
-def srg(step_size: StepSize = None, theta: Any = 0.5, batch_size: int = 1, *, always_refresh: bool = False) -> Sgd:
+def srg(step_size: StepSize = None, theta: Setting = 0.5, batch_size: int = 1, *, always_refresh: bool = False) -> Sgd:
     """Stochastic reweighted gradient (El Hanchi, Stephens and Maddison, 2022): `sgd(sampler=samplers.srg())`.
 
     With a constant step of at most theta / (12 L_max), its limiting error is set by the least variance that any
@@ -28,7 +27,9 @@ def srg(step_size: StepSize = None, theta: Any = 0.5, batch_size: int = 1, *, al
     return sgd(step_size, samplers.srg(theta, always_refresh=always_refresh), batch_size)
 
 
-def srg_plus(step_size: StepSize = None, theta: Any = 0.5, batch_size: int = 1, *, always_refresh: bool = False) -> Sgd:
+def srg_plus(
+    step_size: StepSize = None, theta: Setting = 0.5, batch_size: int = 1, *, always_refresh: bool = False
+) -> Sgd:
     """SRG+, from the same paper: `sgd(sampler=samplers.srg_plus())`.
 
     It is `srg` with the mean of the L_i in place of their maximum, in the guarantee and in the default step. Its

@@ -10,7 +10,7 @@ from vrjax.core.clock import Clock
 from vrjax.core.schedule import Setting
 from vrjax.gradients import recursive
 from vrjax.gradients.base import Smoothness
-from vrjax.methods.parts.stochastic import StepSize, StochasticState
+from vrjax.methods.parts.stochastic import StepSize, StochasticState, as_sampler
 from vrjax.methods.sgd import Sgd
 from vrjax.samplers import Sampler
 
@@ -51,4 +51,4 @@ def storm(
         >>> print(vr.solve(problem, vr.storm()).params.coef.round(1))
         [3.]
     """
-    return Storm(step_size, sampler, batch_size, False, gradient=gradients.storm(momentum))
+    return Storm(step_size, as_sampler(sampler), batch_size, False, gradient=gradients.storm(momentum))

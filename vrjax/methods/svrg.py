@@ -6,7 +6,7 @@ from jax import Array
 from vrjax.gradients.base import Smoothness
 from vrjax.gradients.snapshot import as_epoch_length, steps_in_epoch
 from vrjax.methods.parts.snapshot import SVRG, SnapshotMethod, SnapshotState
-from vrjax.methods.parts.stochastic import StepSize
+from vrjax.methods.parts.stochastic import StepSize, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -62,4 +62,4 @@ def svrg(
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return Svrg(step_size, sampler, batch_size, epoch_length, bool(average))
+    return Svrg(step_size, as_sampler(sampler), batch_size, epoch_length, bool(average))

@@ -8,7 +8,7 @@ from vrjax.core.count import MAX_BASE
 from vrjax.gradients.base import Smoothness
 from vrjax.gradients.snapshot import as_epoch_length
 from vrjax.methods.parts.snapshot import SnapshotMethod, SnapshotState
-from vrjax.methods.parts.stochastic import StepSize
+from vrjax.methods.parts.stochastic import StepSize, as_sampler
 from vrjax.problems.base import Problem
 from vrjax.samplers import Sampler
 
@@ -56,4 +56,4 @@ def svrg_plus_plus(
         >>> print(result.status, result.params.coef.round(1))
         converged [2.5]
     """
-    return SvrgPlusPlus(step_size, sampler, batch_size, epoch_length)
+    return SvrgPlusPlus(step_size, as_sampler(sampler), batch_size, epoch_length)

@@ -4,8 +4,6 @@ A step takes one gradient, lets some of the columns that it pulls hardest join t
 model over these alone. It forms no Hessian, and neither the columns' scales nor their origins matter to it.
 """
 
-from typing import Any
-
 from jax import Array
 
 from vrjax.core import control
@@ -18,6 +16,7 @@ from vrjax.gradients.requirements import require_smooth
 from vrjax.methods import newton
 from vrjax.methods.newton import NewtonMethod, NewtonState
 from vrjax.methods.parts.base import Info, Traits
+from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import Logistic, Poisson
 from vrjax.problems.rows import CsrRows
@@ -36,9 +35,9 @@ class WorkingSet(NewtonMethod):
     def traits(self) -> Traits:
         return super().traits._replace(can_unroll=False)  # its loops are of unknown length
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Problem) -> None:
         require_smooth(self.name, problem)
-        if not newton.can_take(problem) or problem.class_count or problem.devices:
+        if not newton.can_take(problem) or problem.scores_per_term > 1 or problem.devices:
             raise ValueError(
                 "working_set needs a linear problem with one score a row, on one device, and no penalty but L1, L2 "
                 "and a box. Use saga."

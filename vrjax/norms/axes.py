@@ -1,12 +1,14 @@
 """For a loss of a whole batch: along which axes an operation keeps its slices apart. An unknown one has none."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from vrjax.core import checks
+from vrjax.core.trees import PyTree
 from vrjax.norms.graph import Kind, Node, Step
 
 Match = dict[Any, int]  # from an input's axes to the outputs'
@@ -40,7 +42,7 @@ def matching_axes(step: Step, batch_size: int) -> list[Match]:
 def _candidates(step: Step, params: dict[str, Any]) -> list[Match]:
     name, ranks = step.name, [getattr(node.aval, "ndim", 0) for node in step.inputs]
 
-    def kept(rank: int, others: Any = ()) -> Match:
+    def kept(rank: int, others: Sequence[int] | np.ndarray | int = ()) -> Match:
         return {axis: axis for axis in range(rank) if axis not in np.atleast_1d(others)}
 
     if name in _ELEMENTWISE or name in ("slice", "dynamic_slice", "tile"):
@@ -71,7 +73,7 @@ def _candidates(step: Step, params: dict[str, Any]) -> list[Match]:
     return _gather(step) if name == "gather" else []
 
 
-def _numbered(axes: Any, first: int = 0) -> Match:
+def _numbered(axes: Iterable[int], first: int = 0) -> Match:
     return {axis: place for place, axis in enumerate(axes, first)}
 
 
@@ -114,7 +116,7 @@ def _counting_axis(indices: Node, column: int) -> int | None:
     return next((axis for axis, count in enumerate(np.indices(values.shape)) if (values == count).all()), None)
 
 
-def _constant(node: Node) -> Any:
+def _constant(node: Node) -> PyTree:
     """Its value, if that is known while tracing."""
     if node.source is None:
         return None if checks.is_traced(node.constant) else node.constant

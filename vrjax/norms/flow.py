@@ -1,16 +1,15 @@
 """Follows the params and the examples through a jaxpr."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 
-from vrjax.backends.runtime.jaxprs import Literal, primitives
+from vrjax.backends.runtime.jaxprs import Atom, ClosedJaxpr, Jaxpr, JaxprEqn, Literal, primitives
 from vrjax.norms.axes import matching_axes
 from vrjax.norms.graph import ALONE, Graph, Kind, Node, Step, scan_parts
 
 
-def read(jaxpr: Any, kinds: Sequence[Kind], batch_size: int | None, wanted: Sequence[Kind] = ()) -> Graph:
+def read(jaxpr: ClosedJaxpr, kinds: Sequence[Kind], batch_size: int | None, wanted: Sequence[Kind] = ()) -> Graph:
     """`batch_size` is None for a loss of one example. The first outputs are made each example's own if `wanted` are."""
     reader = _Reader(batch_size)
     inputs = [Node(variable.aval, kind) for variable, kind in zip(jaxpr.invars, kinds, strict=True)]
@@ -24,12 +23,12 @@ class _Reader:
         self.batch_size = batch_size
         self.steps: list[Step] = []
 
-    def inline(self, jaxpr: Any, inputs: list[Node]) -> list[Node]:
+    def inline(self, jaxpr: Jaxpr | ClosedJaxpr, inputs: list[Node]) -> list[Node]:
         nodes = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, constant in zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True):
             nodes[variable] = Node(variable.aval, constant=constant)
 
-        def node(atom: Any) -> Node:
+        def node(atom: Atom) -> Node:
             return Node(atom.aval, constant=atom.val) if isinstance(atom, Literal) else nodes[atom]
 
         for equation in jaxpr.eqns:
@@ -42,7 +41,7 @@ class _Reader:
         self.steps.append(Step(None, [node], [Node(node.aval, Kind(True, axis))]))
         return self.steps[-1].outputs[0]
 
-    def _visit(self, equation: Any, inputs: list[Node]) -> list[Node]:
+    def _visit(self, equation: JaxprEqn, inputs: list[Node]) -> list[Node]:
         step, kinds = Step(equation, inputs), [node.kind for node in inputs]
         has_examples = any(kind.axis is not None for kind in kinds)
         looks_inside = self.batch_size is not None or any(kind.is_shared for kind in kinds)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from vrjax.core.trees import PyTree
+
 ALONE = -1  # the axis of the examples, in a loss of one example
 
 
@@ -22,7 +24,7 @@ class Kind(NamedTuple):
 class Node:
     aval: Any
     kind: Kind = field(default_factory=Kind)
-    constant: Any = None
+    constant: PyTree = None
     source: "Step | None" = None
     is_live: bool = False  # whether the loss's gradient flows through it
     is_covered: bool = False  # whether a rule gives its gradient's norm
@@ -45,7 +47,7 @@ class Step:
     def name(self) -> str:
         return "own" if self.equation is None else self.equation.primitive.name
 
-    def apply(self, *inputs: Any) -> Sequence[Any]:
+    def apply(self, *inputs: PyTree) -> Sequence[PyTree]:
         if self.equation is None:
             return inputs
         primitive = self.equation.primitive

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.backends.runtime import varying
-from vrjax.backends.runtime.jaxprs import jaxpr_as_fun, jaxprs_in_params
+from vrjax.backends.runtime.jaxprs import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from vrjax.core import trees
 from vrjax.core.trees import PyTree
 from vrjax.norms import coverage, flow
@@ -25,7 +25,7 @@ _WRITES = {"swap", "addupdate", "new_ref"}  # the graph cannot follow a value th
 
 class Measured(NamedTuple):
     values: Array
-    aux: Any
+    aux: PyTree
     gradient: PyTree
     norms: Array
     mixer: str | None = None  # the operation that made the norms take a backward pass each
@@ -74,7 +74,7 @@ class _Tapped:
         if not self.mixer:
             coverage.mark(self.graph)
 
-    def replayed(self, params: PyTree, examples: PyTree) -> Any:
+    def replayed(self, params: PyTree, examples: PyTree) -> PyTree:
         """The loss, without calling it again: an Equinox state in its closure allows one use."""
         inputs = jax.tree.leaves(self.alike((params, examples)))
         return eqx.combine(self._unflattened(jaxpr_as_fun(self.traced)(*inputs)), self.statics)
@@ -92,11 +92,11 @@ class _Tapped:
         nodes = self.graph.inputs[: len(jax.tree.leaves(params))]
         shadows = [replay.new_shadow(node) if node.has_shadow else None for node in nodes]
 
-        def run(params: PyTree, replay: Replay, shadows: list[Any], examples: PyTree) -> Any:
+        def run(params: PyTree, replay: Replay, shadows: list[PyTree], examples: PyTree) -> PyTree:
             inputs = [*map(Value, jax.tree.leaves(params), shadows), *map(Value, jax.tree.leaves(examples))]
             return self._unflattened([value.array for value in replay.run(self.graph, inputs)])
 
-        def total(params: PyTree, squares: Array, shadows: list[Any]) -> tuple[Array, Any]:
+        def total(params: PyTree, squares: Array, shadows: list[PyTree]) -> tuple[Array, PyTree]:
             of_all = run if self.batched else jax.vmap(run, (None, 0, 0, 0))
             outputs = of_all(self.alike(params), Replay(squares, scale), shadows, self.examples)
             return jnp.sum(weights * outputs[0]), outputs
@@ -107,7 +107,7 @@ class _Tapped:
         values, aux = eqx.combine(outputs, self.statics)
         return Measured(values, aux, gradient, jnp.sqrt(squares))
 
-    def _unflattened(self, outputs: list[Any]) -> Any:
+    def _unflattened(self, outputs: list[PyTree]) -> PyTree:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), map(jnp.asarray, outputs))  # literals too
 
 
@@ -126,7 +126,7 @@ def _one_by_one(loss: Loss, params: PyTree, examples: PyTree, weights: Array, ba
     return Measured(values, aux, gradient, norms)
 
 
-def _operations(jaxpr: Any) -> Iterator[str]:
+def _operations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[str]:
     for equation in jaxpr.eqns:
         yield equation.primitive.name
         for inner in jaxprs_in_params(equation.params):

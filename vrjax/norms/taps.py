@@ -7,19 +7,20 @@ loops and checkpoints too. Covered weights share one sink, for their squared nor
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax.core import trees
+from vrjax.core.trees import PyTree
 from vrjax.norms.graph import Graph, Node, Step, scan_parts
 from vrjax.norms.rules import rule_for
 
 
 class Value(NamedTuple):
-    array: Any
+    array: PyTree
     shadow: Array | None = None
 
 
@@ -103,16 +104,20 @@ class Replay(NamedTuple):
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _tap(report: Callable[..., list[Array]], arrays: list[Array], sinks: Any, saved: Any, scale: Array) -> list[Array]:
+def _tap(
+    report: Callable[..., list[Array]], arrays: list[Array], sinks: PyTree, saved: PyTree, scale: Array
+) -> list[Array]:
     # Under vmap, an array that was the same for all examples would get only the sum of their cotangents.
     return arrays if scale.ndim else [lax.select(scale > 0, array, array) for array in arrays]
 
 
-def _tap_forward(report: Any, arrays: list[Array], sinks: Any, saved: Any, scale: Array) -> tuple[list[Array], Any]:
+def _tap_forward(
+    report: PyTree, arrays: list[Array], sinks: PyTree, saved: PyTree, scale: Array
+) -> tuple[list[Array], PyTree]:
     return _tap.fun(report, arrays, sinks, saved, scale), (saved, scale)
 
 
-def _tap_backward(report: Callable[..., list[Array]], kept: Any, cotangents: list[Array]) -> Any:
+def _tap_backward(report: Callable[..., list[Array]], kept: PyTree, cotangents: list[Array]) -> PyTree:
     return cotangents, report(*kept, cotangents), None, None
 
 
@@ -155,6 +160,6 @@ def _report_of_batch(
     return jax.vmap(report, (step.axes, 0, axis))(inputs, scale, cotangents)
 
 
-def _typed(node: Node, array: Any) -> Any:
+def _typed(node: Node, array: PyTree) -> PyTree:
     """A literal may be a Python number, whose dtype the next transformation would choose anew."""
     return jnp.asarray(array, node.aval.dtype) if isinstance(array, int | float | complex) else array

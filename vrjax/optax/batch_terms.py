@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from vrjax.problems.terms import Terms
 
 class Outputs(NamedTuple):
     values: Array
-    aux: Any
+    aux: PyTree
     changes: dict[int, Array]  # of an NNX model's variables; for a loss of one example, the first one's
 
 
@@ -27,10 +27,10 @@ class Outputs(NamedTuple):
 class TracedOnce:
     """A loss that is called once for each shape, and then replayed. An Equinox state in its closure allows one use."""
 
-    function: Callable[..., Any]
-    programs: dict[Any, Callable[..., Any]] = field(default_factory=dict, compare=False)
+    function: Callable[..., PyTree]
+    programs: dict[PyTree, Callable[..., PyTree]] = field(default_factory=dict, compare=False)
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(eqx.filter(inputs, eqx.is_array))
         shapes = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
         if shapes not in self.programs:
@@ -73,7 +73,7 @@ class BatchTerms(ExampleTerms):
     def measured(self, params: PyTree, weights: Array, are_positive: bool) -> norms.Measured:
         """Its `aux` is the whole `Outputs`."""
 
-        def loss(params: PyTree, own: Any) -> tuple[Array, Outputs]:
+        def loss(params: PyTree, own: PyTree) -> tuple[Array, Outputs]:
             found = self._call(params, own, self.key, None) if self.batched else self._call(params, *own)
             return found.values, found
 
@@ -112,7 +112,7 @@ class BatchTerms(ExampleTerms):
         note += " For a loss of the whole batch, give weighted_grad batched=True." * (not self.batched)
         return note + " For a loss that takes a key, give weighted_grad key=." * (self.key is None)
 
-    def _checked(self, output: Any) -> tuple[Array, Any]:
+    def _checked(self, output: PyTree) -> tuple[Array, PyTree]:
         is_pair = isinstance(output, tuple | list) and len(output) == 2
         if self.name == "loss_fn" and self.has_aux and not is_pair:
             raise TypeError(f"With has_aux=True, loss_fn must return (loss, aux), but returns {type(output).__name__}.")

@@ -3,7 +3,6 @@
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +77,7 @@ class Batches:
         drawn = self._draw(range(self._steps)[operator.index(step)])
         return self._load(np.asarray(drawn.indices)), drawn
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, PyTree]:
         warnings.warn(
             "A copy of Batches in another process cannot follow the sampler: its batches are unbiased, but never "
             "adapt. Prefetch with threads.",
@@ -90,6 +89,6 @@ class Batches:
         return jax.device_get(draw_ahead(self._state, self._key, step))
 
 
-def _copied(state: Any) -> Any:
+def _copied(state: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(state)
     return jax.tree.unflatten(structure, _copies(leaves))

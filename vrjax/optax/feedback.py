@@ -1,12 +1,13 @@
 """What the transformations need to know about a batch."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from vrjax.backends.runtime import meshes
 from vrjax.core.trees import PyTree
@@ -34,15 +35,15 @@ class Feedback(eqx.Module):
     loss: Array | None  # the weighted mean over the batch
     norms: Array  # of each example's unweighted gradient, or their proxy
     draw: Draw
-    aux: Any
+    aux: PyTree
     # The `parts`, flattened: nnx.Optimizer strips the variables from any model that it finds in an argument.
     leaves: list[Array]
-    structure: Any = eqx.field(static=True)
+    structure: PyTreeDef = eqx.field(static=True)
     mixer: str | None = eqx.field(static=True, default=None)  # the operation that makes the norms slow
 
     @staticmethod
     def of(
-        loss: Array | None, norms: Array, draw: Draw, aux: Any, parts: Parts | None, mixer: str | None = None
+        loss: Array | None, norms: Array, draw: Draw, aux: PyTree, parts: Parts | None, mixer: str | None = None
     ) -> "Feedback":
         return Feedback(loss, norms, draw, aux, *jax.tree.flatten(parts), mixer)
 
@@ -63,7 +64,9 @@ class Feedback(eqx.Module):
         """For optax's line searches, which hand every other argument of `update` on to this function."""
         required("A line search", self, {}, with_loss=True)
 
-        def value_fn(params: PyTree, feedback: Any = None, data: Any = None, full_grad_fn: Any = None) -> Array:
+        def value_fn(
+            params: PyTree, feedback: object = None, data: PyTree = None, full_grad_fn: object = None
+        ) -> Array:
             return meshes.run(Feedback._value, self, eqx.filter(params, eqx.is_inexact_array))
 
         return value_fn
@@ -102,12 +105,12 @@ def feedback(draw: Draw, norms: Array) -> Feedback:
     return Feedback.of(None, jnp.asarray(norms), draw, None, None)
 
 
-def require_draw(draw: Any) -> None:
+def require_draw(draw: object) -> None:
     if not isinstance(draw, Draw):
         raise TypeError(f"draw must be the whole Draw, with its weights; got {type(draw).__name__}.")
 
 
-def required(user: str, feedback: Any, others: dict[str, Any], with_loss: bool = False) -> Feedback:
+def required(user: str, feedback: object, others: dict[str, object], with_loss: bool = False) -> Feedback:
     if not isinstance(feedback, Feedback):
         found = f"got {type(feedback).__name__}" if feedback is not None else f"the extra arguments were {list(others)}"
         raise TypeError(

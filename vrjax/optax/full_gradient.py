@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class _Source(NamedTuple):
     has_any_order: bool = True
 
 
-def full_gradient(feedback: Feedback, data: Any) -> PyTree:
+def full_gradient(feedback: Feedback, data: PyTree) -> PyTree:
     """Each example has random numbers of its own. A batched loss sees random batches of the step's size."""
     terms, params, _ = feedback.parts
     source = _source(feedback, data)
@@ -51,7 +51,7 @@ def full_gradient(feedback: Feedback, data: Any) -> PyTree:
     return trees.scale(1 / n, lax.fori_loop(jnp.int32(0), blocks, add_block, trees.zeros_like(trees.widened(params))))
 
 
-def _source(feedback: Feedback, data: Any) -> _Source:
+def _source(feedback: Feedback, data: PyTree) -> _Source:
     if isinstance(data, Iterator):
         raise TypeError("data= is read at each snapshot, so it must be a loader, not an iterator of one.")
     like = feedback.parts.terms.examples
@@ -74,7 +74,7 @@ def _source(feedback: Feedback, data: Any) -> _Source:
         raise ValueError(f"The arrays in data= must have one length, but have {lengths}.")
     feedback.require_examples("data=", len(leaves[0]))
 
-    def rows_of(leaf: Any, indices: Array, are_consecutive: bool) -> Array:
+    def rows_of(leaf: PyTree, indices: Array, are_consecutive: bool) -> Array:
         if isinstance(leaf, np.memmap):
             one = jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
             return host_data.fetch(leaf.__getitem__, indices, one)

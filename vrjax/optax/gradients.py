@@ -4,7 +4,6 @@ import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +23,14 @@ from vrjax.samplers.bits import key_words
 
 
 def weighted_grad(
-    loss_fn: Callable[..., Any],
+    loss_fn: Callable[..., PyTree],
     params: PyTree,
     batch: PyTree,
     draw: Draw,
     *,
     proxy: Callable[..., Array] | None = None,
     has_aux: bool = False,
-    score: Callable[[Any], Array] | None = None,
+    score: Callable[[PyTree], Array] | None = None,
     key: Array | None = None,
     batched: bool = False,
 ) -> tuple[PyTree, Feedback]:
@@ -98,7 +97,13 @@ def weighted_grad(
 
 
 def _measured(
-    terms: BatchTerms, trainable: PyTree, weights: Array, proxy: Any, is_loss: bool, score: Any, are_positive: bool
+    terms: BatchTerms,
+    trainable: PyTree,
+    weights: Array,
+    proxy: PyTree,
+    is_loss: bool,
+    score: Callable[[PyTree], Array] | None,
+    are_positive: bool,
 ) -> Measured:
     """`is_loss` says that the proxy is the loss."""
     if proxy is None and score is None:
@@ -130,7 +135,7 @@ def _has_positive_weights(draw: Draw) -> bool:
     return isinstance(draw.memo, Origin) and (draw.memo.draw is None or draw.memo.draw.probes is None)
 
 
-def _takes_key(proxy: Callable[..., Any]) -> bool:
+def _takes_key(proxy: Callable[..., PyTree]) -> bool:
     try:
         inspect.signature(proxy).bind(None, None, None)
     except (TypeError, ValueError):

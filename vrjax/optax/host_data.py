@@ -1,7 +1,6 @@
 """Reads blocks of examples from the host, from inside a compiled program."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ def fetch(load: Callable[[np.ndarray], PyTree], indices: Array, like: PyTree) ->
     leaves, structure = jax.tree.flatten(like)
     wanted = [jax.ShapeDtypeStruct((len(indices), *leaf.shape[1:]), jnp.result_type(leaf)) for leaf in leaves]
 
-    def on_host(indices: Any) -> list[np.ndarray]:
+    def on_host(indices: Array) -> list[np.ndarray]:
         found = [np.asarray(leaf) for leaf in jax.tree.leaves(load(np.asarray(indices)))]
         if (shapes := [leaf.shape for leaf in found]) != [leaf.shape for leaf in wanted]:
             raise ValueError(

@@ -1,7 +1,6 @@
 """Any sampler as a transformation, whose state holds the next batch's indices."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from vrjax.core import checks, models
 from vrjax.core.clock import Clock
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 from vrjax.methods.parts.stochastic import as_sampler
 from vrjax.optax.estimates import SvrgState, TableState, VarianceReductionState
 from vrjax.optax.feedback import Origin, required
@@ -33,7 +33,7 @@ _HOLDING_WRAPPERS = {
 
 
 def importance_sampling(
-    sampler: Sampler, n: int, batch_size: int, key: Array | None = None, *, smoothness: Any = None
+    sampler: Sampler, n: int, batch_size: int, key: Array | None = None, *, smoothness: NumpyOrJax = None
 ) -> optax.GradientTransformationExtraArgs:
     """Teaches the sampler from each batch, and draws the next. Gradients pass through it unchanged.
 
@@ -63,7 +63,7 @@ def importance_sampling(
 
     @meshes.automatic("updates", "state", "feedback", like=("updates", "state"))
     def update(
-        updates: PyTree, state: SamplingState, params: PyTree = None, *, feedback: Any = None, **others: Any
+        updates: PyTree, state: SamplingState, params: PyTree = None, *, feedback: object = None, **others: object
     ) -> tuple[PyTree, SamplingState]:
         feedback = required("importance_sampling", feedback, others)
         if not isinstance(feedback.draw.memo, Origin):
@@ -129,7 +129,7 @@ def sampling_state(opt_state: PyTree) -> SamplingState:
 
 
 @cache.filter_jit
-def _fresh(sampler: Sampler, state: Any, key: Array, before: Count, n: int, batch_size: int) -> Draw:
+def _fresh(sampler: Sampler, state: PyTree, key: Array, before: Count, n: int, batch_size: int) -> Draw:
     own_key = jax.random.fold_in(jax.random.fold_in(key, before.laps), before.rest)
     if isinstance(sampler, Systematic):
         drawn = sampler.sample_ahead(state, key, before, batch_size)
@@ -142,7 +142,7 @@ def _fresh(sampler: Sampler, state: Any, key: Array, before: Count, n: int, batc
 
 
 @cache.filter_jit  # `init` is mostly called outside jit, where compiling one operation at a time takes seconds
-def _start(sampler: Sampler, state: Any, n: int, batch_size: int, key: Array | None) -> SamplingState:
+def _start(sampler: Sampler, state: PyTree, n: int, batch_size: int, key: Array | None) -> SamplingState:
     clock = Clock.start(n, jax.random.key(0) if key is None else key)
     state = sampler.init(n) if state is None else state
     return SamplingState.of(state, clock, sampler.sample(state, clock.key, batch_size))
@@ -170,6 +170,6 @@ def _as_batch(drawn: Draw) -> tuple[Array, Array]:
     return indices, jnp.pad(drawn.weights * (len(indices) / len(drawn.indices)), (0, len(drawn.probes)))
 
 
-def _find(tree: PyTree, kind: Any) -> list[Any]:
+def _find(tree: PyTree, kind: type | tuple[type, ...]) -> list[PyTree]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]

@@ -1,11 +1,12 @@
 """Moves arrays between the model's pytree and the one that an optimiser works on, which a wrapper may have changed."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import PyTreeDef
 
 from vrjax.core import models
 from vrjax.core.frozen import Frozen
@@ -76,5 +77,5 @@ def _flat(_: PyTree, whole: PyTree) -> PyTree:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(whole)])
 
 
-def _shapes(tree: PyTree) -> tuple[Any, list[tuple[int, ...]]]:
+def _shapes(tree: PyTree) -> tuple[PyTreeDef, list[tuple[int, ...]]]:
     return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]

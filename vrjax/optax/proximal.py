@@ -1,6 +1,6 @@
 """A proximal step after any optimiser."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from vrjax.core import models, trees
-from vrjax.core.schedule import number_or_schedule, value_at
+from vrjax.core.schedule import Setting, number_or_schedule, value_at
 from vrjax.core.trees import PyTree
 from vrjax.problems.penalties import Penalty
 
@@ -17,7 +17,7 @@ class ProximalState(NamedTuple):
     steps: Array
 
 
-def proximal(penalty: Penalty, learning_rate: Any) -> optax.GradientTransformationExtraArgs:
+def proximal(penalty: Penalty, learning_rate: Setting) -> optax.GradientTransformationExtraArgs:
     """Changes the updates so that they lead to `prox(params + updates)`. It goes last in a chain.
 
     Args:
@@ -39,7 +39,7 @@ def proximal(penalty: Penalty, learning_rate: Any) -> optax.GradientTransformati
     def init(params: PyTree) -> ProximalState:
         return ProximalState(jnp.zeros((), jnp.int32))
 
-    def update(updates: PyTree, state: ProximalState, params: PyTree = None, **others: Any) -> tuple[PyTree, Any]:
+    def update(updates: PyTree, state: ProximalState, params: PyTree = None, **others: object) -> tuple[PyTree, PyTree]:
         if params is None:
             raise TypeError("vrjax.optax.proximal needs the params: call update(grads, opt_state, params).")
         params, rest = models.split(params)

@@ -1,7 +1,7 @@
 """Teaches `flax.serialization` the modules in an optimiser's state. It knows tuples and dicts, but not all pytrees."""
 
 import functools
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ def known_to_flax(state: PyTree) -> PyTree:
 
 
 @functools.cache
-def _serialization() -> Any:
+def _serialization() -> ModuleType | None:
     try:
         from flax import serialization
     except Exception:  # absent, or too old for this JAX: either way the user is not saving with it
@@ -28,11 +28,11 @@ def _serialization() -> Any:
     return serialization
 
 
-def _by_path(module: eqx.Module) -> dict[str, Any]:
+def _by_path(module: eqx.Module) -> dict[str, PyTree]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(module)}
 
 
-def _restored(like: eqx.Module, stored: dict[str, Any]) -> eqx.Module:
+def _restored(like: eqx.Module, stored: dict[str, PyTree]) -> eqx.Module:
     found, wanted = ({path: jnp.shape(leaf) for path, leaf in leaves.items()} for leaves in (stored, _by_path(like)))
     if found != wanted:
         raise ValueError(f"The stored {type(like).__name__} has the arrays {found}, but this one has {wanted}.")

@@ -106,7 +106,7 @@ def convergence(
     return figures.finish(ax, notes, title, path)
 
 
-def _check(results: Any, seconds: Any) -> None:
+def _check(results: object, seconds: object) -> None:
     if not isinstance(results, Mapping):
         raise TypeError(f'results must map names to results, as in {{"SAGA": result}}; got {type(results).__name__}.')
     if not results:

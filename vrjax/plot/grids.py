@@ -1,10 +1,11 @@
 """A heat map of a sweep's grid."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from vrjax.core.types import Data
 from vrjax.driver.result import Status
 from vrjax.plot import figures
 from vrjax.sweeps.results import Sweep
@@ -19,7 +20,7 @@ _MOST_TICKS = 12  # along an axis. Up to this size, the cells also have room for
 
 def heatmap(
     sweep: Sweep,
-    values: Any = None,
+    values: Data | None = None,
     *,
     label: str | None = None,
     log: bool | None = None,

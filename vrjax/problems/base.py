@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -20,6 +20,7 @@ from vrjax.core.checks import Scalar
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 from vrjax.problems.hessians import largest_eigenvalue, linearised
 from vrjax.problems.penalties import Penalty, Shares, elastic_net, in_shares, move_with_prox, soft_threshold
 from vrjax.problems.terms import Derivatives, Params, Terms
@@ -260,7 +261,7 @@ class Problem(eqx.Module):
         """`params`, with zeros in any part that is there only for their shape."""
         return params
 
-    def anchored(self, weight: Array, centre: PyTree) -> Any:
+    def anchored(self, weight: Array, centre: PyTree) -> Self:
         """The problem plus `weight / 2 * ||penalised part - centre||^2`, less a constant."""
         if not {"l2", "tilt"} <= {field.name for field in dataclasses.fields(self)}:
             raise ValueError(
@@ -289,7 +290,7 @@ class Problem(eqx.Module):
         params = self.initial_params(params)
         return self.mean_loss(params) + self.penalty_value(params)
 
-    def gain(self, step_size: Float[Array, ""]) -> Any:
+    def gain(self, step_size: Float[Array, ""]) -> NumpyOrJax:
         """How far a unit of gradient moves a penalised coordinate, once the L2 prox has shrunk it.
 
         If L2 differs between the leaves, it is a list with one for each.
@@ -304,7 +305,9 @@ class Problem(eqx.Module):
         # Dividing the iterate by 1 + step_size * l2 would round a small l2 away in float32.
         return self.step_with_gain(params, gradient, step_size, self.gain(step_size))
 
-    def step_with_gain(self, params: Params, gradient: Params, step_size: Float[Array, ""], gain: Any) -> Params:
+    def step_with_gain(
+        self, params: Params, gradient: Params, step_size: Float[Array, ""], gain: Array | list[Array]
+    ) -> Params:
         """With `gain=step_size`, the L2 penalty takes a gradient step instead of its prox."""
         old = self.penalised(params)
         gains = self._for_each_leaf(old, gain)
@@ -323,7 +326,7 @@ class Problem(eqx.Module):
         return in_shares(self.shares.l1, self._for_each_leaf(part, self.penalty_weights[0]))
 
     @staticmethod
-    def _for_each_leaf(part: PyTree, values: Any) -> PyTree:
+    def _for_each_leaf(part: PyTree, values: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(part)
         return jax.tree.unflatten(structure, values if isinstance(values, list) else [values] * len(leaves))
 
@@ -356,7 +359,9 @@ class Problem(eqx.Module):
         loss, gradient = self.mean_loss_and_gradient(start)
         return Baseline(loss + self.penalty_value(start), self.stationarity(start, gradient))
 
-    def assess(self, params: Params, baseline: Baseline, duals: Array | None = None, known: Any = None) -> Assessment:
+    def assess(
+        self, params: Params, baseline: Baseline, duals: Array | None = None, known: PyTree = None
+    ) -> Assessment:
         """`duals` is a method's guess at the dual optimum, and `known` the mean loss and its gradient, if at hand."""
         loss, gradient = known or self.mean_loss_and_gradient(params)
         error = ratio(self.stationarity(params, gradient), baseline.gradient_mapping)

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from vrjax.core import platform
 from vrjax.core.arrays import aligned
+from vrjax.core.types import NumpyOrJax, SciPyMatrix
 
 _BLOCK_ENTRIES = 2**16
 _MOST_THREADS, _FEWEST_ENTRIES_A_THREAD = 4, 2**21
 
 
-def dense(X: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def dense(X: np.ndarray, dtype: DTypeLike) -> tuple[NumpyOrJax, NumpyOrJax]:
     """The copy, and the squared norms."""
     copy, norms = aligned(X.shape, dtype), aligned((len(X),), dtype)
 
@@ -25,7 +26,7 @@ def dense(X: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     return copy, norms
 
 
-def csr(X: Any, dtype: Any, stored: int) -> tuple[Any, ...]:
+def csr(X: SciPyMatrix, dtype: DTypeLike, stored: int) -> tuple[NumpyOrJax, ...]:
     """Values and columns, filled up with zeros to `stored` entries; the rows' offsets; and the squared norms."""
     values, columns = aligned((stored,), dtype), aligned((stored,), np.int32)
     offsets, norms = aligned(X.indptr.shape, np.int32), aligned(X.shape[:1], dtype)

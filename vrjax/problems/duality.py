@@ -7,7 +7,7 @@ For dual variables c and g = mean_i c_i a_i, the gap is a sum of Fenchel-Young t
 Summing them one by one keeps the digits that subtracting a dual value from the objective would lose.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from jax import Array
 
@@ -15,7 +15,7 @@ from vrjax.core import arrays, control, special, trees
 from vrjax.core.arrays import xp
 from vrjax.problems.linear_terms import LinearTerms, Survey
 from vrjax.problems.losses import Hinge
-from vrjax.problems.penalties import GroupLasso, is_box, soft_threshold
+from vrjax.problems.penalties import GroupLasso, Penalty, is_box, soft_threshold
 
 _FAR_SCORE = 1e30
 
@@ -23,7 +23,7 @@ _FAR_SCORE = 1e30
 class WholePenalty(NamedTuple):
     l1: Array
     l2: Array
-    other: Any  # None, a group lasso or a box
+    other: Penalty | None  # None, a group lasso or a box
 
     def shrinkage(self, gradient: Array) -> Array:
         """Without L2 the conjugate is finite only for small gradients. This factor makes the gradient such."""

@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -56,7 +55,7 @@ class Source:
         return (), self.weak
 
     @classmethod
-    def tree_unflatten(cls, weak: _Weak, _: Any) -> "Source":
+    def tree_unflatten(cls, weak: _Weak, _: object) -> "Source":
         return cls(weak)
 
 
@@ -78,7 +77,7 @@ class TracedLoss(eqx.Module):
         module = Frozen.of(function) if isinstance(function, eqx.Module) else None
         changed: list[int] = []
 
-        def call(module: Frozen | None, untrained: Frozen, params: PyTree, example: PyTree) -> Any:
+        def call(module: Frozen | None, untrained: Frozen, params: PyTree, example: PyTree) -> PyTree:
             value, changes = models.call(function if module is None else module.thaw(), untrained.thaw(params), example)
             changed.extend(changes)
             return value

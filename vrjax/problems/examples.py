@@ -2,13 +2,14 @@
 
 import numbers
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import KeyPath
 
 from vrjax.backends.runtime import cache
 from vrjax.core import checks
@@ -16,6 +17,9 @@ from vrjax.core.trees import PyTree
 from vrjax.problems import inputs
 from vrjax.problems.reader import Reader
 from vrjax.problems.streams import Stream
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def checked(data: PyTree) -> PyTree:
@@ -45,11 +49,11 @@ def warn_of_numbered_columns(data: PyTree) -> None:
             )
 
 
-def by_column(data: PyTree) -> tuple[PyTree, dict[Any, ValueError]]:
+def by_column(data: PyTree) -> tuple[PyTree, dict[Hashable, ValueError]]:
     """With each data frame as a dict of its sound columns; and the faults of the others, for a loss that reads one."""
-    faults: dict[Any, ValueError] = {}
+    faults: dict[Hashable, ValueError] = {}
 
-    def columns(name: str, frame: Any) -> Iterator[tuple[Any, Array]]:
+    def columns(name: str, frame: "DataFrame") -> Iterator[tuple[Hashable, Array]]:
         if frame.columns.has_duplicates:
             raise ValueError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}.")
         for label, column in frame.items():
@@ -71,7 +75,7 @@ def one(data: PyTree) -> PyTree:
     )
 
 
-def _name(path: Any) -> str:
+def _name(path: KeyPath) -> str:
     return "data" + jax.tree_util.keystr(path)
 
 
@@ -79,7 +83,7 @@ def reader_of(data: PyTree) -> Reader:
     """For data with a stream in it. Its other arrays are read in the same way."""
     is_wide = jax.enable_x64.value
 
-    def convert(name: str, leaf: Any) -> np.ndarray:
+    def convert(name: str, leaf: PyTree) -> np.ndarray:
         with jax.enable_x64(is_wide), np.errstate(over="ignore"):  # each thread has its own
             _refuse_sparse(name, leaf)
             given = _narrowable(name, leaf)
@@ -88,12 +92,12 @@ def reader_of(data: PyTree) -> Reader:
     return Reader(Stream(data), "data", convert)
 
 
-def _refuse_sparse(name: str, leaf: Any) -> None:
+def _refuse_sparse(name: str, leaf: PyTree) -> None:
     if hasattr(type(leaf), "nnz") or (not checks.is_frame(leaf) and hasattr(leaf, "nnz")):
         raise TypeError(f"{name} is sparse. finite_sum takes dense arrays; linear_problem takes sparse rows.")
 
 
-def _narrowable(name: str, leaf: Any) -> np.ndarray:
+def _narrowable(name: str, leaf: PyTree) -> np.ndarray:
     """Real numbers, whose integers JAX can hold."""
     given = checks.real_array(name, leaf)
     dtype = jax.dtypes.canonicalize_dtype(given.dtype)
@@ -102,7 +106,7 @@ def _narrowable(name: str, leaf: Any) -> np.ndarray:
     return given
 
 
-def _array(name: str, leaf: Any) -> Array:
+def _array(name: str, leaf: PyTree) -> Array:
     _refuse_sparse(name, leaf)
     if np.ndim(leaf) == 0:
         raise ValueError(f"{name} must be an array with one entry an example, got {leaf!r}.")

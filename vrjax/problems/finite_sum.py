@@ -7,7 +7,8 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import NoReturn
 
 import equinox as eqx
 import jax
@@ -25,6 +26,7 @@ from vrjax.core.checks import Scalar
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast, with_field
 from vrjax.core.trees import PyTree
+from vrjax.core.types import Data
 from vrjax.problems import examples, hessians, penalties, reader, streams
 from vrjax.problems.base import Problem
 from vrjax.problems.example_loss import ExampleLoss, TracedLoss
@@ -53,7 +55,9 @@ class ExampleTerms(Terms):
         return _hessian_product(self.loss, lambda params: self.gradient(params, weights), params)
 
 
-def _hessian_product(loss: Any, gradient: Callable[[PyTree], PyTree], params: PyTree) -> Callable[[PyTree], PyTree]:
+def _hessian_product(
+    loss: ExampleLoss | TracedLoss, gradient: Callable[[PyTree], PyTree], params: PyTree
+) -> Callable[[PyTree], PyTree]:
     has_open_loop = isinstance(loss, TracedLoss) and loss.has_open_loop
     return (hessians.by_differences if has_open_loop else hessians.linearised)(gradient, params)
 
@@ -71,18 +75,18 @@ class FiniteSum(Problem):
     tilt: PyTree | None = None
     leaf_shares: Shares | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, PyTree]:
         """A trace cannot be pickled, so the function is traced again when it is opened."""
         return vars(self) | {"loss": self.loss.as_given, "constants": self.loss.program.constants}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
         given, constants = state["loss"], state.pop("constants", None)
         loss = TracedLoss.of(given.function.thaw(), given.untrained, state["params"], examples.one(state["data"]))[0]
         if cache.layout(constants) == cache.layout(loss.program.constants):  # the globals may be others here
             loss = with_field(loss, ("program", "constants"), constants)
         vars(self).update({"leaf_shares": None} | state | {"loss": loss})
 
-    def __deepcopy__(self, _: Any) -> "FiniteSum":
+    def __deepcopy__(self, _: object) -> "FiniteSum":
         return jax.tree.map(copy.deepcopy, self)
 
     def require_unchanged(self) -> None:
@@ -236,7 +240,7 @@ class StreamedSum(FiniteSum):
         total = sum(part.n * float(cache.jit(FiniteSum.mean_loss)(part, params)) for part in parts)
         return jnp.asarray(total / self.n, self.dtype)
 
-    def _mean(self, *_: Any, **__: Any) -> Any:
+    def _mean(self, *_: object, **__: object) -> NoReturn:
         reader.refuse("A compiled program")
 
     terms = all_derivatives = _each = _mean
@@ -250,7 +254,7 @@ def finite_sum(
     l1: Scalar | PyTree = 0.0,
     l2: Scalar | PyTree = 0.0,
     penalty: Penalty | None = None,
-    smoothness: Any = None,
+    smoothness: Data | None = None,
 ) -> FiniteSum:
     """`mean_i loss_fn(params, data[i]) + l2/2 ||params||^2 + l1 ||params||_1 + penalty(params)`.
 
@@ -303,12 +307,12 @@ def finite_sum(
     if np.shape(smoothness) not in ((), (problem.n,)):
         raise ValueError(f"smoothness must be one number or {problem.n}, but has shape {np.shape(smoothness)}.")
     smoothness = checks.weight_vector("smoothness", checks.real_array("smoothness", smoothness).reshape(-1))
-    numpy: Any = jnp if checks.is_traced(smoothness) else np
+    numpy: ModuleType = jnp if checks.is_traced(smoothness) else np
     smoothness = cache.asarray(numpy.broadcast_to(smoothness, problem.n), problem.dtype)
     return replace(problem, given_smoothness=smoothness)
 
 
-def _penalties(l1: PyTree, l2: PyTree, penalty: Penalty | None, params: PyTree) -> tuple[Any, ...]:
+def _penalties(l1: PyTree, l2: PyTree, penalty: Penalty | None, params: PyTree) -> tuple[PyTree, ...]:
     """A problem's fields, from `l1` on."""
     (l1, l1_shares), (l2, l2_shares) = (penalties.weight_and_shares(*pair, params) for pair in (("l1", l1), ("l2", l2)))
     if l1_shares is None and l2_shares is None:
@@ -321,7 +325,7 @@ def _penalties(l1: PyTree, l2: PyTree, penalty: Penalty | None, params: PyTree) 
     return *penalties.split(l1, l2, penalty), None, Shares(l1_shares, l2_shares)
 
 
-def _traced_on_data(trace: Callable[[PyTree], Any], data: PyTree) -> tuple[TracedLoss, list[int], PyTree]:
+def _traced_on_data(trace: Callable[[PyTree], PyTree], data: PyTree) -> tuple[TracedLoss, list[int], PyTree]:
     """A data frame is one matrix if the loss can take it so, and otherwise a dict of columns."""
     has_frame = examples.has_frame(data)
     examples.warn_of_numbered_columns(data)

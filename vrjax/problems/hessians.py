@@ -1,11 +1,11 @@
 """Hessian-vector products, and the power method for smoothness constants that have no closed form."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.stages import Wrapped
 
 from vrjax.backends.runtime import fingerprint
 from vrjax.core import control, trees
@@ -24,7 +24,7 @@ def by_differences(gradient: Callable[[PyTree], PyTree], params: PyTree) -> Call
         length = trees.norm(direction)
         step = jnp.finfo(length.dtype).eps ** (1 / 3) * (1 + trees.norm(params)) / xp.where(length > 0, length, 1)
 
-        def add_side(side: Any, total: PyTree) -> PyTree:  # in a loop, so that the gradient is compiled once
+        def add_side(side: Array | int, total: PyTree) -> PyTree:  # in a loop, so that the gradient is compiled once
             move = xp.where(side == 0, step, -step)
             return trees.add_scaled(total, 1 / (2 * move), gradient(trees.add_scaled(params, move, direction)))
 
@@ -33,7 +33,7 @@ def by_differences(gradient: Callable[[PyTree], PyTree], params: PyTree) -> Call
     return times
 
 
-def can_run(jitted: Any, *inputs: PyTree) -> bool:
+def can_run(jitted: Wrapped, *inputs: PyTree) -> bool:
     """The forward derivative of a `custom_vjp` function can be traced, and fails only when it is compiled."""
     try:
         traced = jitted.trace(*inputs).jaxpr

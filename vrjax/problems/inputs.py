@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax.core import arrays, checks, memory
 from vrjax.core.count import MAX_BASE
+from vrjax.core.types import Data, NumpyOrJax, SciPyMatrix
 from vrjax.problems import copying
 from vrjax.problems.losses import Loss, Poisson
 from vrjax.problems.rows import CsrRows, DenseRows, Rows
@@ -20,7 +22,7 @@ MAX_NONZEROS = 2**31 - 2**28
 _LESS_DATA = "Use vrjax.stream, fewer rows, float32, or a sparse matrix if most entries are zero."
 
 
-def as_rows(X: Any) -> tuple[Rows, Any]:
+def as_rows(X: NumpyOrJax) -> tuple[Rows, NumpyOrJax]:
     """The matrix, and the squared norm of each of its rows. Like the other inputs, they are NumPy's unless traced."""
     # A sparse matrix can only exist once its library is imported, so there is no need to import it here.
     jax_sparse = sys.modules.get("jax.experimental.sparse")
@@ -33,11 +35,11 @@ def as_rows(X: Any) -> tuple[Rows, Any]:
     return _dense_rows(checks.real_array("X", X))
 
 
-def is_scipy(X: Any) -> bool:
+def is_scipy(X: object) -> bool:
     return (sparse := sys.modules.get("scipy.sparse")) is not None and sparse.issparse(X)
 
 
-def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Any, int | None]:
+def as_targets(y: Data, loss: Loss, n: int, dtype: DTypeLike) -> tuple[NumpyOrJax, int | None]:
     """The targets in the loss's own coding, and for a multiclass loss the number of classes."""
     if loss.targets == "real":
         with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its position
@@ -59,11 +61,11 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any) -> tuple[Any, int | None]
     return numbers.astype(np.int32), len(classes)
 
 
-def negative_count(row: int, value: Any) -> ValueError:
+def negative_count(row: int, value: NumpyOrJax) -> ValueError:
     return ValueError(f"The Poisson loss needs counts or rates, but y[{row}] is {float(value):g}.")
 
 
-def as_weights(sample_weight: Any, n: int, dtype: Any) -> Any:
+def as_weights(sample_weight: Data, n: int, dtype: DTypeLike) -> NumpyOrJax:
     """Sample weights, scaled to a mean of 1."""
     weights = one_per_row("sample_weight", checks.real_array("sample_weight", sample_weight), n)
     weights = checks.weight_vector("sample_weight", weights)
@@ -73,7 +75,7 @@ def as_weights(sample_weight: Any, n: int, dtype: Any) -> Any:
     return (weights / weights.mean()).astype(dtype)
 
 
-def require_room_for_model(shape: tuple[int, int], classes: int | None, dtype: Any) -> None:
+def require_room_for_model(shape: tuple[int, int], classes: int | None, dtype: np.dtype) -> None:
     """Small inputs can stand for huge arrays. The numbers of copies are those in the compiled loop of `saga`."""
     (n, d), size = shape, (classes or 1) * dtype.itemsize
     if classes is not None:
@@ -83,7 +85,7 @@ def require_room_for_model(shape: tuple[int, int], classes: int | None, dtype: A
     memory.require_room(what, d * size, 13, "Drop the empty columns, or hash them into fewer.")
 
 
-def one_per_row(name: str, array: Any, n: int) -> Any:
+def one_per_row(name: str, array: NumpyOrJax, n: int) -> NumpyOrJax:
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
@@ -98,7 +100,7 @@ def _void_unless(is_valid: Array, values: Array) -> Array:
     return jnp.where(jnp.all(is_valid), values, jnp.nan)
 
 
-def _labels(y: Any, n: int) -> np.ndarray:
+def _labels(y: Data, n: int) -> np.ndarray:
     """Labels that can be sorted, with none missing."""
     labels = checks.plain_array("y", y)
     if labels.dtype.kind == "T" or (labels.dtype.kind in "SU" and not isinstance(y, np.ndarray)):
@@ -131,7 +133,7 @@ def _object_labels(labels: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _signs(y: Any, dtype: Any) -> Any:
+def _signs(y: NumpyOrJax, dtype: DTypeLike) -> NumpyOrJax:
     """+1 for the larger of two labels. A lone numeric label is +1 if it is positive."""
     if checks.is_traced(y):
         signs = jnp.where(jnp.where(y.min() == y.max(), y > 0, y == y.max()), 1, -1).astype(dtype)
@@ -151,7 +153,7 @@ def _signs(y: Any, dtype: Any) -> Any:
     return np.subtract(np.multiply(positive, 2, out=codes), 1, out=codes)
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: np.dtype) -> np.dtype:
     """float32 for float32 and narrower floats; otherwise the widest float that JAX is set to."""
     is_narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
     return np.dtype(np.float32) if is_narrow else jax.dtypes.canonicalize_dtype(np.float64)
@@ -172,11 +174,11 @@ def _check_norms(squared_norms: np.ndarray) -> None:
         raise norm_overflows(int(np.argmin(np.isfinite(squared_norms))), squared_norms.dtype)
 
 
-def norm_overflows(row: int, dtype: Any) -> ValueError:
+def norm_overflows(row: int, dtype: DTypeLike) -> ValueError:
     return ValueError(f"The squared norm of row {row} of X overflows {dtype}. Rescale the data.")
 
 
-def _dense_rows(X: Any) -> tuple[Rows, Any]:
+def _dense_rows(X: NumpyOrJax) -> tuple[Rows, NumpyOrJax]:
     check_shape(X.shape)
     dtype = working_dtype(X.dtype)
     if checks.is_traced(X):
@@ -190,7 +192,7 @@ def _dense_rows(X: Any) -> tuple[Rows, Any]:
     return DenseRows(X), squared_norms
 
 
-def _jax_to_scipy(X: Any) -> Any:
+def _jax_to_scipy(X: Any) -> SciPyMatrix:
     import scipy.sparse
     from jax.experimental import sparse
 
@@ -218,7 +220,7 @@ def _check_indices(axis: str, indices: np.ndarray, size: int) -> None:
         raise ValueError(f"Sparse X has the {axis} index {index}, which is out of range for {size} {axis}s.")
 
 
-def _check_structure(X: Any) -> None:
+def _check_structure(X: SciPyMatrix) -> None:
     """SciPy's own conversions trust these arrays, so they are checked first."""
     if X.format == "coo":
         _check_indices("row", X.row, X.shape[0])
@@ -237,7 +239,7 @@ def _round_up(count: int, significant_bits: int) -> int:
     return -(-count // unit) * unit
 
 
-def checked_csr(X: Any, dtype: Any) -> Any:
+def checked_csr(X: SciPyMatrix, dtype: DTypeLike) -> SciPyMatrix:
     """Any SciPy matrix in sound CSR form, with sorted and distinct columns. It may share the original's arrays."""
     from scipy.sparse import csr_array
 
@@ -257,7 +259,7 @@ def checked_csr(X: Any, dtype: Any) -> Any:
     return X
 
 
-def _csr_rows(X: Any) -> tuple[Rows, Any]:
+def _csr_rows(X: SciPyMatrix) -> tuple[Rows, NumpyOrJax]:
     check_shape(X.shape)
     dtype = working_dtype(X.dtype)
     size = (int(X.nnz) + X.shape[0]) * (dtype.itemsize + 4)

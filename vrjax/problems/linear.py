@@ -16,6 +16,8 @@ from vrjax.core import arrays, checks, control, trees
 from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.core.modules import Plain, changed
+from vrjax.core.trees import PyTree
+from vrjax.core.types import Data, NumpyOrJax
 from vrjax.problems import duality, host_rows, inputs, penalties, placed, reader, stream_rows
 from vrjax.problems.base import Assessment, Baseline, Problem, ratio, relative_excess
 from vrjax.problems.hessians import largest_eigenvalue
@@ -48,7 +50,7 @@ class LinearProblem(Problem):
         return self.rows.shape[0]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.squared_norms.dtype
 
     @property
@@ -84,7 +86,7 @@ class LinearProblem(Problem):
         like = LinearParams(xp.zeros(self.rows.shape[1], self.dtype), xp.zeros((), self.dtype))
         return xp.minimum(largest * largest_eigenvalue(bound_on_hessian, like), xp.mean(self.smoothness))
 
-    def initial_params(self, params: Any = None) -> LinearParams:
+    def initial_params(self, params: PyTree = None) -> LinearParams:
         outputs = () if self.class_count is None else (self.class_count,)
         shape = (self.rows.shape[1], *outputs)
         if params is None:
@@ -118,7 +120,9 @@ class LinearProblem(Problem):
     def with_penalised(self, params: LinearParams, part: Array) -> LinearParams:
         return LinearParams(part, params.intercept)
 
-    def step_with_gain(self, params: LinearParams, gradient: Any, step_size: Array, gain: Any) -> LinearParams:
+    def step_with_gain(
+        self, params: LinearParams, gradient: LinearParams, step_size: Array, gain: Array | list[Array]
+    ) -> LinearParams:
         moved = super().step_with_gain(params, gradient, step_size, gain)
         return moved if self.intercept else moved._replace(intercept=params.intercept)  # a kernel less on a GPU
 
@@ -175,7 +179,7 @@ class LinearProblem(Problem):
         blocks = control.each(of_class, xp.eye(self.class_count, dtype=self.dtype))
         return blocks.swapaxes(0, 1).reshape(blocks.shape[1] * self.class_count, -1)
 
-    def hessian_product(self, params: LinearParams, floor: Array | float = 0) -> Callable[[Any], LinearParams]:
+    def hessian_product(self, params: LinearParams, floor: Array | float = 0) -> Callable[[LinearParams], LinearParams]:
         return self.terms().hessian_product(params, xp.full(self.n, 1 / self.n, self.dtype), floor)
 
     def mean_loss(self, params: LinearParams) -> Array:
@@ -193,11 +197,11 @@ class LinearProblem(Problem):
         return self.terms().norms(self.survey(params).derivatives)
 
     @meshes.automatic("self", "params")
-    def objective(self, params: Any) -> Array:
+    def objective(self, params: PyTree) -> Array:
         return _objective(self, self.initial_params(params))
 
     @meshes.automatic("self", "params")
-    def duality_gap(self, params: Any) -> Array:
+    def duality_gap(self, params: PyTree) -> Array:
         """An upper bound on `objective(params) - min F`; NaN unless there is a penalty, and it is built in."""
         with jax.debug_nans(False):  # a baseline that is not needed is NaN
             return _gap(self, self.initial_params(params))
@@ -217,7 +221,7 @@ class LinearProblem(Problem):
         return Baseline(self.loss_at(scores), gradient_norm)
 
     def assess(
-        self, params: LinearParams, baseline: Baseline, duals: Array | None = None, known: Any = None
+        self, params: LinearParams, baseline: Baseline, duals: Array | None = None, known: PyTree = None
     ) -> Assessment:
         """`known` may also be the whole survey at `params`."""
         if not self._has_dual():
@@ -302,14 +306,14 @@ class StreamedLinearProblem(HostLinearProblem):
     def on_host(self) -> LinearProblem:
         return arrays.in_numpy(self)
 
-    def part(self, where: Any, rows: Rows) -> LinearProblem:
+    def part(self, where: slice | NumpyOrJax, rows: Rows) -> LinearProblem:
         own = {name: getattr(self, name) for name in ("targets", "weights", "squared_norms")}
         return changed(self, HostLinearProblem, rows=rows, **jax.tree.map(lambda x: x[where], own))
 
-    def terms(self, indices: Any = None) -> LinearTerms:
+    def terms(self, indices: Array | None = None) -> LinearTerms:
         return super().terms() if indices is None else self.part(*self.rows.stand_ins(indices)).terms()
 
-    def survey(self, params: LinearParams, guess: Any = None) -> Survey:
+    def survey(self, params: LinearParams, guess: tuple[Array, Array] | None = None) -> Survey:
         scores, derivatives = (arrays.empty((self.n, *params.intercept.shape), self.dtype) for _ in range(2))
 
         def of_part(where: slice, part: LinearProblem) -> np.ndarray:
@@ -317,29 +321,29 @@ class StreamedLinearProblem(HostLinearProblem):
             scores[where], derivatives[where] = found.scores, found.derivatives
             return np.append(found.gradient.flat(), found.loss)
 
-        mean = self._mean(of_part)
+        mean = self._mean_of_blocks(of_part)
         return Survey(mean[-1], scores, derivatives, LinearParams.from_flat(mean[:-1], self.class_count))  # type: ignore[arg-type]
 
-    def hessian(self, scores: Array, floor: Array, stride: Array | None = None) -> Any:
+    def hessian(self, scores: Array, floor: Array, stride: Array | None = None) -> Array:
         if stride is None or stride == 1:
-            return self._mean(lambda where, part: part.hessian(scores[where], floor))
+            return self._mean_of_blocks(lambda where, part: part.hessian(scores[where], floor))
         own = self.rows.reader
         part = self.part(own.sampled, stream_rows.as_matrix(own.sample))
         return part.hessian(scores[own.sampled], floor, xp.int32(max(stride // own.stride, 1)))
 
-    def objective(self, params: Any) -> Any:
+    def objective(self, params: PyTree) -> Array:
         return self._evaluated(_objective, params)
 
-    def duality_gap(self, params: Any) -> Any:
+    def duality_gap(self, params: PyTree) -> Array:
         return self._evaluated(_gap, params)
 
     @arrays.on_host()
-    def _evaluated(self, compiled: Any, params: Any) -> Any:
+    def _evaluated(self, compiled: Any, params: PyTree) -> Array:
         if checks.is_traced(params):
             reader.refuse("A compiled program")
         return transfers.beside(compiled.__wrapped__(self.on_host(), self.initial_params(params)))
 
-    def _mean(self, of_part: Callable[[slice, LinearProblem], Any]) -> Any:
+    def _mean_of_blocks(self, of_part: Callable[[slice, LinearProblem], NumpyOrJax]) -> NumpyOrJax:
         parts = ((where, self.part(where, rows)) for where, rows in self.rows.blocks())
         mean = sum(np.float64(part.n / self.n) * of_part(where, part) for where, part in parts)
         self.rows.reader.check_if_not_finite(mean)
@@ -364,13 +368,13 @@ class SplitLinearProblem(LinearProblem):
 
 
 def linear_problem(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Data,
     loss: str | Loss = "logistic",
     l1: Scalar = 0.0,
     l2: Scalar = 0.0,
     intercept: bool = False,
-    sample_weight: Any = None,
+    sample_weight: Data | None = None,
     *,
     penalty: Penalty | None = None,
 ) -> LinearProblem:
@@ -413,7 +417,9 @@ def linear_problem(
         return placed.committed(kind(*own, *others, classes), device)
 
 
-def _on_mesh(X: Array, y: Any, sample_weight: Any, devices: Devices, loss: Loss, *others: Any) -> LinearProblem:
+def _on_mesh(
+    X: NumpyOrJax, y: Data, sample_weight: Data | None, devices: Devices, loss: Loss, *others: Any
+) -> LinearProblem:
     rows, squared_norms = placed.as_rows(X, devices)
     n, dtype = rows.n, squared_norms.dtype
     targets, classes = placed.as_targets(y, loss, n, dtype, devices)

@@ -11,6 +11,7 @@ from jax import Array
 from vrjax.core import arrays, special, trees
 from vrjax.core.arrays import xp
 from vrjax.core.modules import Plain, changed
+from vrjax.core.trees import PyTree
 from vrjax.problems.losses import Loss, Poisson, at_each
 from vrjax.problems.rows import Matrix
 from vrjax.problems.terms import Terms
@@ -37,7 +38,7 @@ class Survey(NamedTuple):
 
     loss: Array
     scores: Array
-    derivatives: Any  # None where they are not kept
+    derivatives: PyTree  # None where they are not kept
     gradient: LinearParams
 
 

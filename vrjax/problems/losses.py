@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from vrjax.backends.runtime import cache
 from vrjax.core import checks, control, special
 from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.checks import Scalar
+from vrjax.core.types import NumpyOrJax
 
 
 class Loss(eqx.Module):
@@ -279,7 +280,7 @@ BUILT_IN = {*BY_NAME.values(), MovedHinge}  # by exact type: a subclass may have
 _ROWS_AT_ONCE = 2**12
 
 
-def at_each(loss: Loss, function: str, scores: Array, targets: Array) -> Any:
+def at_each(loss: Loss, function: str, scores: Array, targets: Array) -> NumpyOrJax:
     """One of the loss's functions, for each row. On the host, a loss of the user's own is compiled for a block."""
     if not is_on_host():
         return jax.vmap(getattr(loss, function))(scores, targets)

@@ -3,7 +3,7 @@
 import abc
 import math
 from functools import partial
-from typing import Any, NamedTuple, TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from vrjax.core import arrays, checks, trees
 from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
+from vrjax.core.types import Data, NumpyOrJax
 
 
 class Shares(NamedTuple):
@@ -35,7 +36,7 @@ def in_shares(shares: tuple[Array, ...] | None, tree: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, [trees.scale(share, leaf) for share, leaf in zip(shares, leaves, strict=True)])
 
 
-def weight_and_shares(name: str, weights: PyTree, params: PyTree) -> tuple[Scalar, tuple[Any, ...] | None]:
+def weight_and_shares(name: str, weights: PyTree, params: PyTree) -> tuple[Scalar, tuple[NumpyOrJax, ...] | None]:
     """From one number, or from a tree of them that is a prefix of the params. The weight is the largest."""
     if jax.tree_util.all_leaves([weights]) or weights is None:
         return checks.number(name, weights), None
@@ -104,7 +105,7 @@ class L1(ElasticNet):
     def weight(self) -> Scalar:
         return self.l1
 
-    def __eq__(self, other: object) -> Any:
+    def __eq__(self, other: object) -> NumpyOrJax:
         return other == "l1" if isinstance(other, str) else super().__eq__(other)  # scikit-learn's name for it
 
     __hash__ = ElasticNet.__hash__
@@ -121,7 +122,7 @@ class L2(ElasticNet):
         return self.l2
 
 
-def _group_numbers(groups: Any) -> Array | None:
+def _group_numbers(groups: Data | None) -> Array | None:
     if groups is None:
         return None
     if np.ndim(groups) != 1:
@@ -139,7 +140,7 @@ class GroupLasso(Penalty):
     """
 
     weight: Scalar = eqx.field(converter=partial(checks.number, "weight"))
-    groups: Any = eqx.field(default=None, converter=_group_numbers)
+    groups: Array | None = eqx.field(default=None, converter=_group_numbers)
 
     def value(self, params: PyTree) -> Array:
         return self.weight * trees.total([self.norms(leaf) for leaf in self._leaves(params)])
@@ -192,8 +193,8 @@ def _common_shape(*arrays: Array) -> tuple[int, ...] | None:
 class Box(Penalty):
     """The constraint `lower <= x <= upper`. A bound is a number, or an array that broadcasts to the params."""
 
-    lower: Any = eqx.field(default=-math.inf, converter=lambda bound: xp.asarray(bound, float))
-    upper: Any = eqx.field(default=math.inf, converter=lambda bound: xp.asarray(bound, float))
+    lower: NumpyOrJax = eqx.field(default=-math.inf, converter=lambda bound: xp.asarray(bound, float))
+    upper: NumpyOrJax = eqx.field(default=math.inf, converter=lambda bound: xp.asarray(bound, float))
 
     def __check_init__(self) -> None:
         if _common_shape(self.lower, self.upper) is None:

@@ -1,24 +1,25 @@
 """Problems from arrays that the user has placed on devices. Their rows stay where they are."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax.backends.runtime import cache, meshes
 from vrjax.backends.runtime.devices import Devices
 from vrjax.core import checks, shards
 from vrjax.core.trees import PyTree
+from vrjax.core.types import Data, NumpyOrJax
 from vrjax.problems import inputs
 from vrjax.problems.losses import Loss, Poisson
 from vrjax.problems.rows import DenseRows
 from vrjax.problems.split_rows import SplitRows
 
 
-def home(X: Any) -> Any:
+def home(X: Data) -> jax.Device | None:
     """The one device that a dense or sparse JAX matrix is committed to, unless new arrays go there anyway."""
     array = X if isinstance(X, jax.Array) else getattr(X, "data", None) if hasattr(X, "nse") else None
     if not isinstance(array, jax.Array) or checks.is_traced(array) or not array.committed:
@@ -28,8 +29,8 @@ def home(X: Any) -> Any:
     return None if others or is_default else device
 
 
-def committed(tree: PyTree, device: Any) -> PyTree:
-    def put(leaf: Any) -> Any:
+def committed(tree: PyTree, device: jax.Device | None) -> PyTree:
+    def put(leaf: PyTree) -> PyTree:
         return jax.device_put(leaf, device) if isinstance(leaf, jax.Array) and not checks.is_traced(leaf) else leaf
 
     return tree if device is None else jax.tree.map(put, tree)
@@ -47,7 +48,7 @@ def as_rows(X: Array, devices: Devices) -> tuple[SplitRows, Array]:
     return SplitRows(DenseRows(X), devices, *X.shape), squared_norms
 
 
-def as_targets(y: Any, loss: Loss, n: int, dtype: Any, devices: Devices) -> tuple[Array, int | None]:
+def as_targets(y: NumpyOrJax, loss: Loss, n: int, dtype: DTypeLike, devices: Devices) -> tuple[Array, int | None]:
     if not shards.is_spread(y):
         targets, classes = inputs.as_targets(y, loss, n, dtype)
         return devices.split(targets), classes
@@ -63,7 +64,7 @@ def as_targets(y: Any, loss: Loss, n: int, dtype: Any, devices: Devices) -> tupl
     return devices.split(_coded(y, labels, np.asarray(codes))), classes
 
 
-def as_weights(sample_weight: Any, n: int, dtype: Any, devices: Devices) -> Array:
+def as_weights(sample_weight: NumpyOrJax, n: int, dtype: DTypeLike, devices: Devices) -> Array:
     if not shards.is_spread(sample_weight):
         return devices.split(inputs.as_weights(sample_weight, n, dtype))
     weights = _column("sample_weight", sample_weight, n, devices)
@@ -91,7 +92,7 @@ def _coded(y: Array, labels: np.ndarray, codes: np.ndarray) -> Array:
 
 
 @partial(cache.jit, static="dtype")
-def _with_mean_one(weights: Array, dtype: Any) -> Array:
+def _with_mean_one(weights: Array, dtype: DTypeLike) -> Array:
     weights = weights.astype(float)  # narrow floats cannot hold a sum
     weights = weights / weights.max()
     return (weights / weights.mean()).astype(dtype)

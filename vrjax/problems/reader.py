@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
+from jax.tree_util import KeyPath
 
 from vrjax.core import checks
 from vrjax.core.trees import PyTree
@@ -29,7 +30,7 @@ class Reader:
 
     sample: PyTree  # one row of each `stride`, once `scan` has run
 
-    def __init__(self, stream: Stream, name: str, convert: Callable[[str, Any], Any]) -> None:
+    def __init__(self, stream: Stream, name: str, convert: Callable[[str, PyTree], PyTree]) -> None:
         self.stream, self.name, self.convert, self.n = stream, name, convert, stream.n
         self.layout, count = None, min(_ROWS_A_PROBE, self.n)
         probes = [
@@ -102,11 +103,11 @@ class Reader:
             for where, block in self.blocks():
                 self.require_finite(where, block)
 
-    def _name(self, path: Any) -> str:
+    def _name(self, path: KeyPath) -> str:
         return self.name + jax.tree_util.keystr(path)
 
 
-def _bytes(leaf: Any) -> int:
+def _bytes(leaf: PyTree) -> int:
     return int(
         leaf.nbytes if isinstance(leaf, np.ndarray) else leaf.data.nbytes + leaf.indices.nbytes + leaf.indptr.nbytes
     )
@@ -116,7 +117,7 @@ def _taken(block: PyTree, places: np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[places], block)
 
 
-def _joined(*parts: Any) -> Any:
+def _joined(*parts: PyTree) -> PyTree:
     if isinstance(parts[0], np.ndarray):
         return np.concatenate(parts)
     from scipy.sparse import vstack

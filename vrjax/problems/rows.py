@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,12 +12,13 @@ from jax import Array, lax
 from vrjax.backends.runtime.gathers import rows_at
 from vrjax.core.modules import Plain
 from vrjax.core.trees import scale_rows
+from vrjax.core.types import NumpyOrJax
 
 # Accelerators would otherwise round float32 operands to 10 bits or fewer, which stalls convergence.
 _PRECISION = lax.Precision.HIGHEST
 
 
-def sample_of(slots: Any, stride: Any) -> Any:
+def sample_of(slots: NumpyOrJax, stride: NumpyOrJax) -> NumpyOrJax:
     """The row that stands for each of these stretches of `stride` rows. Its place moves, so that no period is met."""
     turns = (slots.astype(np.uint32) * np.uint32(2654435761)) >> 16
     return slots * stride + ((turns.astype(slots.dtype) * stride) >> 16)
@@ -63,7 +63,7 @@ class Rows(Matrix):
 
         def add_block(total: Array, first: Array) -> tuple[Array, None]:
             indices = first + jnp.arange(size, dtype=jnp.int32)
-            block: Any = self.take(jnp.minimum(indices, n - 1))
+            block: NumpyOrJax = self.take(jnp.minimum(indices, n - 1))
             values = block.values if isinstance(block, DenseRows) else block.dense()
             scaled = scale_rows(weights.at[indices].get(mode="fill", fill_value=0), values)
             return total + jnp.matmul(scaled.T, values, precision=_PRECISION), None

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from vrjax.core import arrays
+from vrjax.core.types import Matrix
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.losses import Logistic, Multinomial, Poisson
@@ -46,7 +47,7 @@ def _saturated(problem: LinearProblem, scores: np.ndarray, targets: np.ndarray) 
     return np.abs(shares / shares.sum(axis=1, keepdims=True) - is_own) < _SATURATED
 
 
-def _adds_rank(X: Any, added: np.ndarray, base: np.ndarray, intercept: bool) -> bool:
+def _adds_rank(X: Matrix, added: np.ndarray, base: np.ndarray, intercept: bool) -> bool:
     """Whether the added rows reach beyond the span of the base's."""
 
     def dense(indices: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from vrjax.backends.runtime import meshes
 from vrjax.backends.runtime.devices import Devices
 from vrjax.core import checks
 from vrjax.core.modules import recast
+from vrjax.core.types import NumpyOrJax
 from vrjax.problems import reader
 from vrjax.problems.base import Problem
 from vrjax.problems.finite_sum import FiniteSum, SplitFiniteSum
@@ -66,7 +67,7 @@ def shard_rows(problem: Problem, mesh: jax.sharding.Mesh) -> Problem:
         raise ValueError(f"The mesh {dict(mesh.shape)} has {devices.count} devices, more than the {n} rows.")
     share = -(-n // devices.count)
 
-    def filled(array: Any) -> np.ndarray:
+    def filled(array: NumpyOrJax) -> np.ndarray:
         array = np.asarray(array)
         return np.concatenate([array, np.repeat(array[:1], share * devices.count - n, axis=0)])
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,13 +9,14 @@ from jax import Array, lax
 
 from vrjax.backends.runtime.devices import Devices
 from vrjax.core import control, trees
+from vrjax.core.trees import PyTree
 from vrjax.problems.rows import DenseRows, Matrix, Rows
 
 
 class SplitRows(Rows):
     """Each device holds `share` rows as a matrix of its own. The last ones are filled up with empty rows."""
 
-    parts: Any  # their arrays, stacked; or the user's own matrix, which it would take a copy to reshape
+    parts: PyTree  # their arrays, stacked; or the user's own matrix, which it would take a copy to reshape
     devices: Devices = eqx.field(static=True)
     n: int = eqx.field(static=True)
     d: int = eqx.field(static=True)

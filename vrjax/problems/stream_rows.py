@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from vrjax.core import arrays, checks
+from vrjax.core.types import Matrix, NumpyOrJax
 from vrjax.problems import inputs, reader
 from vrjax.problems.host_rows import HostCsrRows, HostDenseRows
 from vrjax.problems.reader import Reader
@@ -28,31 +29,31 @@ class StreamRows(Rows):
     def entries(self) -> int:
         return self.stored
 
-    def blocks(self) -> Iterator[tuple[slice, Any]]:
+    def blocks(self) -> Iterator[tuple[slice, Rows]]:
         _require_host()
         return ((where, as_matrix(block)) for where, block in self.reader.blocks())
 
-    def stand_ins(self, indices: Any) -> tuple[np.ndarray, Any]:
+    def stand_ins(self, indices: NumpyOrJax) -> tuple[np.ndarray, Rows]:
         _require_host()
         indices, block = self.reader.stand_ins(indices)
         return indices, as_matrix(block)
 
-    def take(self, indices: Any) -> Any:
+    def take(self, indices: NumpyOrJax) -> Rows:
         reader.refuse("A draw of single rows")
 
-    def times(self, coef: Any) -> Any:
+    def times(self, coef: NumpyOrJax) -> NumpyOrJax:
         return np.concatenate([rows.times(coef) for _, rows in self.blocks()])
 
-    def transpose_times(self, factors: Any) -> Any:
+    def transpose_times(self, factors: NumpyOrJax) -> NumpyOrJax:
         return self._sum("transpose_times", factors)
 
-    def gram(self, weights: Any) -> Any:
+    def gram(self, weights: NumpyOrJax) -> NumpyOrJax:
         return self._sum("gram", weights)
 
-    def scatter(self, weights: Any, centre: Any) -> Any:
+    def scatter(self, weights: NumpyOrJax, centre: NumpyOrJax) -> NumpyOrJax:
         return self._sum("scatter", weights, centre)
 
-    def _sum(self, product: str, factors: Any, *others: Any) -> Any:
+    def _sum(self, product: str, factors: NumpyOrJax, *others: NumpyOrJax) -> NumpyOrJax:
         parts = (getattr(rows, product)(factors[where], *others).astype(float) for where, rows in self.blocks())
         return sum(parts, np.zeros(())).astype(factors.dtype)
 
@@ -66,7 +67,7 @@ def as_rows(stream: Stream) -> tuple[StreamRows, np.ndarray]:
     dtype = inputs.working_dtype((first if inputs.is_scipy(first) else checks.real_array("X", first)).dtype)
     own, norms, stored = Reader(stream, "X", partial(_checked, dtype)), np.empty(stream.n, dtype), []
 
-    def visit(where: slice, block: Any) -> None:
+    def visit(where: slice, block: NumpyOrJax) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             is_dense = isinstance(block, np.ndarray)
             norms[where] = np.einsum("ij,ij->i", block, block) if is_dense else block.power(2).sum(axis=1)
@@ -79,14 +80,14 @@ def as_rows(stream: Stream) -> tuple[StreamRows, np.ndarray]:
     return StreamRows(own, sum(stored)), norms
 
 
-def as_matrix(block: Any) -> Any:
+def as_matrix(block: NumpyOrJax) -> Rows:
     if not inputs.is_scipy(block):
         return HostDenseRows(block)
     columns, offsets = (part.astype(np.int32, copy=False) for part in (block.indices, block.indptr))
     return HostCsrRows(block.data, columns, offsets, block.shape[1], block.shape[1])
 
 
-def _checked(dtype: Any, name: str, block: Any) -> Any:
+def _checked(dtype: DTypeLike, name: str, block: Matrix) -> Matrix:
     with np.errstate(over="ignore"):
         if inputs.is_scipy(block):
             return inputs.checked_csr(block, dtype).astype(dtype, copy=False)

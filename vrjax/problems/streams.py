@@ -2,7 +2,6 @@
 
 import mmap
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -39,7 +38,7 @@ class Stream:
         return block
 
 
-def stream(source: Any) -> Stream:
+def stream(source: PyTree) -> Stream:
     """Rows that stay where they are, as `finite_sum`'s data or `linear_problem`'s `X`, for data larger than memory.
 
     They are read in large contiguous blocks, ahead of the computation, and their order does not matter. Building the
@@ -69,7 +68,7 @@ def is_streamed(data: PyTree) -> bool:
     return any(isinstance(leaf, Stream) for leaf in jax.tree.leaves(data))
 
 
-def _length(source: Any) -> int:
+def _length(source: PyTree) -> int:
     if checks.is_traced(source):
         raise TypeError("A stream is read from Python, so it cannot hold a traced array.")
     has_length = getattr(source, "shape", None) or (hasattr(source, "__len__") and not hasattr(source, "shape"))
@@ -81,7 +80,7 @@ def _length(source: Any) -> int:
     return int(source.shape[0] if hasattr(source, "shape") else len(source))
 
 
-def _rows_of(source: Any, start: int, stop: int) -> PyTree:
+def _rows_of(source: PyTree, start: int, stop: int) -> PyTree:
     if hasattr(source, "shape"):
         return _paged_in(source[start:stop])
     try:
@@ -96,11 +95,11 @@ def _rows_of(source: Any, start: int, stop: int) -> PyTree:
     return jax.tree.map(lambda *column: np.array(column), *records, is_leaf=_is_list) if records else np.empty(0)
 
 
-def _is_list(node: Any) -> bool:
+def _is_list(node: PyTree) -> bool:
     return isinstance(node, list)
 
 
-def _paged_in(rows: Any) -> Any:
+def _paged_in(rows: PyTree) -> PyTree:
     """A memory map's slice reads nothing until it is used, and past the end of its file it would kill the process."""
     owner = rows
     while isinstance(owner, np.ndarray):

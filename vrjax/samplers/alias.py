@@ -1,7 +1,7 @@
 """Walker's alias table: any fixed distribution at O(1) a draw."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from vrjax.backends.runtime import cache
 from vrjax.core.arrays import is_on_host, xp
+from vrjax.core.types import NumpyOrJax
 from vrjax.samplers import bits
 from vrjax.samplers.running import running
 
@@ -90,5 +91,5 @@ def _search(totals: tuple[Array, Array], queries: tuple[Array, Array], after_tie
         before = (high < queries[0]) | ((high == queries[0]) & low_before)
         return jnp.where(before & (count + stride <= n), count + stride, count), None
 
-    strides: Any = 1 << np.arange(n.bit_length(), dtype=np.int32)[::-1]
+    strides: NumpyOrJax = 1 << np.arange(n.bit_length(), dtype=np.int32)[::-1]
     return lax.scan(refine, jnp.zeros(n, jnp.int32), strides)[0]

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ from jax import Array
 
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
+from vrjax.core.types import Data
 from vrjax.samplers import bits
 from vrjax.samplers.base import Draw, Sampler, batch_slots, term_count
 from vrjax.samplers.mixture import usable_norms
@@ -69,7 +69,7 @@ class AwSgd(Sampler[AwSgdState]):
         return (1 - self.theta) * jax.nn.softmax(state.logits) / state.sizes + self.theta / len(state.groups)
 
 
-def aw_sgd(groups: Any = None, *, learning_rate: Scalar = 0.01, theta: Scalar = 0.1) -> AwSgd:
+def aw_sgd(groups: Data | None = None, *, learning_rate: Scalar = 0.01, theta: Scalar = 0.1) -> AwSgd:
     """After AW-SGD (Bouchard, Trouillon, Perez and Gaidon, 2015): SGD on the estimate's second moment:
 
         logits += learning_rate * norm^2 / (n p_i)^2 * grad log p_i

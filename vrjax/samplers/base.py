@@ -1,7 +1,7 @@
 """What a method may ask of a sampler."""
 
 import abc
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from vrjax.core import checks
 from vrjax.core.arrays import xp
+from vrjax.core.trees import PyTree
+from vrjax.core.types import Data
 
 
 class Draw(NamedTuple):
@@ -24,7 +26,7 @@ class Draw(NamedTuple):
 
     indices: Int[Array, " batch"]
     weights: Float[Array, " batch"]
-    memo: Any = None
+    memo: PyTree = None
     probes: Int[Array, " watched"] | None = None
 
     @property
@@ -106,11 +108,11 @@ class EvenSampler(Sampler):
 
     uses_smoothness = False
 
-    def probabilities(self, state: Any) -> Array:
+    def probabilities(self, state: PyTree) -> Array:
         return xp.full(state.n, 1 / state.n, float)
 
 
-def unweighted(indices: Array, memo: Any = None) -> Draw:
+def unweighted(indices: Array, memo: PyTree = None) -> Draw:
     return Draw(indices, jnp.ones(indices.shape, float), memo)
 
 
@@ -123,7 +125,7 @@ def batch_slots(batch_size: int) -> Array:
     return jnp.arange(checks.whole_number("batch_size", batch_size), dtype=jnp.int32)
 
 
-def checked_smoothness(sampler: str, n: int, smoothness: Any) -> Array:
+def checked_smoothness(sampler: str, n: int, smoothness: Data | None) -> Array:
     if smoothness is None:
         raise ValueError(f"The {sampler} sampler needs the smoothness constants: call init(n, smoothness).")
     smoothness = checks.real_array("smoothness", smoothness)

@@ -1,11 +1,10 @@
 """Sampling from a distribution that never changes."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core import checks
+from vrjax.core.types import Data
 from vrjax.samplers import bits
 from vrjax.samplers.alias import AliasTable, alias_table
 from vrjax.samplers.base import Draw, Sampler, batch_slots
@@ -36,7 +35,7 @@ class Fixed(AliasSampler):
         return self.table(self.weights)
 
 
-def fixed(weights: Any) -> Fixed:
+def fixed(weights: Data) -> Fixed:
     """Independent draws with probabilities proportional to `weights`. A term of weight 0 is never drawn.
 
     Examples:

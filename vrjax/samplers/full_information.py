@@ -1,7 +1,6 @@
 """Samplers that see every term's gradient norm. A step costs a pass, so they are yardsticks, not tools."""
 
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.core import checks
+from vrjax.core.types import NumpyOrJax
 from vrjax.samplers.base import Draw, term_count
 from vrjax.samplers.mixture import TreeSampler, TreeState, number_or_vector, per_term, usable_norms
 from vrjax.samplers.sum_tree import SumTree
@@ -39,7 +39,7 @@ class Oracle(FullInformation):
 
 
 class Ftrl(FullInformation):
-    bound: Any = eqx.field(converter=partial(number_or_vector, "bound"))
+    bound: NumpyOrJax = eqx.field(converter=partial(number_or_vector, "bound"))
 
     def __check_init__(self) -> None:
         if not checks.is_traced(self.bound) and not np.all(self.bound):

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
+from vrjax.core.types import Data, NumpyOrJax
 from vrjax.samplers.base import Draw, term_count
 from vrjax.samplers.mixture import TreeSampler, TreeState, number_or_vector, per_term, usable_norms
 from vrjax.samplers.sum_tree import SumTree
@@ -23,7 +23,7 @@ class MabsState(TreeState):
 
 
 class Mabs(TreeSampler):
-    bound: Any = eqx.field(converter=partial(number_or_vector, "bound", positive=True))
+    bound: NumpyOrJax = eqx.field(converter=partial(number_or_vector, "bound", positive=True))
     horizon: Scalar = eqx.field(converter=partial(checks.number, "horizon", positive=True))
     theta: Scalar = eqx.field(converter=partial(checks.number, "theta", positive=True, at_most=1))
 
@@ -43,7 +43,7 @@ class Mabs(TreeSampler):
         return MabsState(tree, totals, state.rate)
 
 
-def mabs(*, bound: Any, horizon: Scalar, theta: Scalar = 0.4) -> Mabs:
+def mabs(*, bound: Data, horizon: Scalar, theta: Scalar = 0.4) -> Mabs:
     """MABS (Salehi, Celis and Thiran, 2017), an exponential-weights bandit, as others have implemented it:
 
         p_i = (1 - theta) w_i / sum(w) + theta / n;   w_i *= exp(delta norm^2 / (n^2 p_i^3))

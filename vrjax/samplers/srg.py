@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.schedule import number_or_schedule, value_at
+from vrjax.core.schedule import Setting, number_or_schedule, value_at
+from vrjax.core.types import Data, NumpyOrJax
 from vrjax.samplers import bits
 from vrjax.samplers.alias import AliasTable, alias_table
 from vrjax.samplers.base import Draw, checked_smoothness, term_count
@@ -21,14 +22,14 @@ from vrjax.samplers.sum_tree import SumTree
 class SrgState(TreeState):
     updates: Array
 
-    def after(self, updates: Array | int) -> Any:
+    def after(self, updates: Array | int) -> Self:
         return replace(self, updates=self.updates + jnp.minimum(updates, 2**31 - 1 - self.updates))
 
 
 class Srg(TreeSampler):
-    theta: Any = eqx.field(converter=partial(number_or_schedule, "theta", positive=True, at_most=1))
+    theta: Setting = eqx.field(converter=partial(number_or_schedule, "theta", positive=True, at_most=1))
     always_refresh: bool = eqx.field(static=True, converter=bool)
-    initial_norms: Any = eqx.field(converter=partial(number_or_vector, "initial_norms"))
+    initial_norms: NumpyOrJax = eqx.field(converter=partial(number_or_vector, "initial_norms"))
 
     def init(self, n: int, smoothness: Array | None = None) -> SrgState:
         norms = per_term("initial_norms", self.initial_norms, term_count(n))
@@ -71,7 +72,7 @@ class SrgPlus(Srg):
         return jnp.where(meets, uniform, state.excess.lookup(*bits.threefry(key, slots, bits.COUPLING_STREAM))), uniform
 
 
-def srg(theta: Any = 0.5, *, always_refresh: bool = False, initial_norms: Any = 0.0) -> Srg:
+def srg(theta: Setting = 0.5, *, always_refresh: bool = False, initial_norms: Data = 0.0) -> Srg:
     """The sampler of stochastic reweighted gradient (El Hanchi, Stephens and Maddison, 2022), their Algorithm 1:
 
         p_i = (1 - theta) g_i / sum(g) + theta / n
@@ -94,7 +95,7 @@ def srg(theta: Any = 0.5, *, always_refresh: bool = False, initial_norms: Any = 
     return Srg(theta, always_refresh, initial_norms)
 
 
-def srg_plus(theta: Any = 0.5, *, always_refresh: bool = False, initial_norms: Any = 0.0) -> SrgPlus:
+def srg_plus(theta: Setting = 0.5, *, always_refresh: bool = False, initial_norms: Data = 0.0) -> SrgPlus:
     """The sampler of SRG+, Algorithm 2 of the same paper: `srg`, exploring by smoothness:
 
         p_i = (1 - theta) g_i / sum(g) + theta L_i / sum(L)

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.backends.runtime.cpu_programs import by_platform
+from vrjax.core.trees import PyTree
 from vrjax.samplers import bits
 
 FAN_OUT = 16
@@ -94,7 +94,7 @@ class SumTree(eqx.Module):
         return SumTree(nodes, self.n)
 
     @property
-    def _first_rows(self) -> Any:
+    def _first_rows(self) -> PyTree:
         return np.cumsum([0, *_level_sizes(self.n)[:-1]], dtype=np.int32)
 
 
@@ -120,7 +120,7 @@ def _child(row: Array, fraction: Array) -> Array:
     return child
 
 
-def _written_out(visit: Callable[[Any, Any], tuple[Any, None]], carry: Any, levels: Any) -> Any:
+def _written_out(visit: Callable[[PyTree, PyTree], tuple[PyTree, None]], carry: PyTree, levels: PyTree) -> PyTree:
     for level in levels:
         carry = visit(carry, level)[0]
     return carry

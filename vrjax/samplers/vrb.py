@@ -1,7 +1,6 @@
 """The variance reducer bandit."""
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array, lax
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
+from vrjax.core.types import Data, NumpyOrJax
 from vrjax.samplers.base import Draw, Sampler, term_count
 from vrjax.samplers.full_information import Ftrl
 from vrjax.samplers.mixture import TreeSampler, TreeState, number_or_vector, per_term, rarely, usable_norms
@@ -24,7 +24,7 @@ class VrbState(TreeState):
 
 
 class Vrb(TreeSampler):
-    bound: Any = eqx.field(converter=lambda bound: None if bound is None else number_or_vector("bound", bound))
+    bound: NumpyOrJax = eqx.field(converter=lambda bound: None if bound is None else number_or_vector("bound", bound))
     theta: Scalar | None = eqx.field(converter=checks.optional("theta", positive=True, at_most=1))
     horizon: Scalar | None = eqx.field(converter=checks.optional("horizon", positive=True))
 
@@ -88,7 +88,11 @@ def _phase_number(drawn: Count) -> Array:
 
 
 def vrb(
-    *, bound: Any = None, theta: Scalar | None = None, horizon: Scalar | None = None, full_information: bool = False
+    *,
+    bound: Data | None = None,
+    theta: Scalar | None = None,
+    horizon: Scalar | None = None,
+    full_information: bool = False,
 ) -> Sampler:
     """The variance reducer bandit (Borsos, Krause and Levy, 2018), their Algorithm 1:
 

@@ -6,11 +6,12 @@ axis. So they go on drawing the same rows, and a step stays one matrix product.
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jax.tree_util import PyTreeDef
 
 from vrjax.backends import compile_options
 from vrjax.backends.runtime.devices import Devices
@@ -54,7 +55,7 @@ def programs(job: Job, params: PyTree, paths: tuple[Path, ...], block: Block, de
 
 
 @lru_cache(maxsize=16)
-def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Devices | None) -> Programs:
+def _programs(structure: PyTreeDef, shapes: PyTree, paths: tuple[Path, ...], devices: Devices | None) -> Programs:
     _begin, _proceed = jax.jit(partial(loop.begin)), jax.jit(partial(loop.proceed))  # so that each is traced once
 
     def own(job: Job, run: Block) -> Job:
@@ -63,7 +64,7 @@ def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Dev
     def begin(run: Block, job: Job, params: PyTree) -> Carry:
         return _begin(own(job, run), run.keys, params if run.starts is None else run.starts, None)
 
-    def proceed(inputs: tuple[Block, Carry], job: Job, most_steps: Any) -> Carry:
+    def proceed(inputs: tuple[Block, Carry], job: Job, most_steps: Array | int) -> Carry:
         return _proceed(own(job, inputs[0]), inputs[1], most_steps)
 
     def verified(inputs: tuple[Block, Carry], job: Job) -> Carry:
@@ -73,9 +74,12 @@ def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Dev
         return recast(loop.finish(own(job, inputs[0]), inputs[1]), Outcome)
 
     def mapped(
-        function: Callable, in_axes: tuple[Any, Any], out_axes: tuple[Any, Any], options: Any = None
+        function: Callable,
+        in_axes: tuple[PyTree, PyTree],
+        out_axes: tuple[PyTree, PyTree],
+        options: compile_options.Options | None = None,
     ) -> Callable:
-        def of_block(inputs: Any, *shared: Any) -> Any:
+        def of_block(inputs: PyTree, *shared: PyTree) -> PyTree:
             over_cells = jax.vmap(lambda inputs: function(inputs, *shared), (in_axes[1],), out_axes[1])
             return jax.vmap(over_cells, (in_axes[0],), out_axes[0])(inputs)
 
@@ -93,21 +97,21 @@ def _programs(structure: Any, shapes: Any, paths: tuple[Path, ...], devices: Dev
     )
 
 
-def _axes_of(function: Callable, block: Block, *shared: Any) -> tuple[Any, Any]:
+def _axes_of(function: Callable, block: Block, *shared: PyTree) -> tuple[PyTree, PyTree]:
     """For the seeds and for the cells: 0 for each output that varies along them, and None for the others."""
-    found: list[Any] = []
+    found: list[PyTree] = []
 
     @custom_vmap
-    def observe(outputs: Any, marker: Array) -> Any:
+    def observe(outputs: PyTree, marker: Array) -> PyTree:
         return outputs
 
     @observe.def_vmap
-    def observe_batched(size: int, batched: Any, outputs: Any, marker: Array) -> tuple[Any, Any]:
+    def observe_batched(size: int, batched: PyTree, outputs: PyTree, marker: Array) -> tuple[PyTree, PyTree]:
         found.insert(0, jax.tree.map(lambda varies: 0 if varies else None, batched[0]))
         return observe(outputs, marker), batched[0]
 
-    def of_block(block: Block, *shared: Any) -> Any:
-        def of_run(run: Block) -> Any:
+    def of_block(block: Block, *shared: PyTree) -> PyTree:
+        def of_run(run: Block) -> PyTree:
             return observe(function(run, *shared), run.keys[0] + run.cells)
 
         return jax.vmap(jax.vmap(of_run, (_BY_CELL,)), (_BY_SEED,))(block)

@@ -24,6 +24,7 @@ from vrjax.core.files import replacing
 from vrjax.core.schedule import Schedule
 from vrjax.core.trees import PyTree
 from vrjax.driver.job import Carry, Job
+from vrjax.problems.base import Problem
 from vrjax.sweeps import grid
 from vrjax.sweeps.starts import Starts
 
@@ -64,7 +65,7 @@ class Checkpoint:
             return jax.tree.map_with_path(lambda name, leaf: arrays[jax.tree_util.keystr(name)].view(leaf.dtype), like)
 
     def finish(self, round_: int, outcome: PyTree) -> None:
-        arrays: Any = {jax.tree_util.keystr(name): leaf for name, leaf in jax.tree.leaves_with_path(outcome)}
+        arrays: PyTree = {jax.tree_util.keystr(name): leaf for name, leaf in jax.tree.leaves_with_path(outcome)}
         with replacing(self.folder / f"round_{round_}.npz") as file:
             np.savez(file, **arrays)
         for path in self.folder.glob(f"round_{round_}_*.eqx"):
@@ -105,7 +106,7 @@ def identify(job: Job, starts: Starts, **others: Any) -> dict[str, Any]:
     identity["trace"] = job.trace_length > 0 if job.metric is None else _metric_at(job, moved)
     if job.method.traits.hides_settings:
         identity["optimiser"] = to_host(_losses(problem, _stepped(job, start))).astype(float).tolist()
-    settings = {"l1": problem.l1, "l2": problem.l2, "method": job.method, "penalty": problem.penalty}
+    settings: dict[str, object] = {"l1": problem.l1, "l2": problem.l2, "method": job.method, "penalty": problem.penalty}
     for name, module in list(settings.items()):
         if isinstance(module, eqx.Module):
             settings |= {".".join(path): value for path, _, value in grid.fields(module, (name,))}
@@ -113,7 +114,7 @@ def identify(job: Job, starts: Starts, **others: Any) -> dict[str, Any]:
 
 
 @cache.jit
-def _losses(problem: Any, params: PyTree) -> jax.Array:
+def _losses(problem: Problem, params: PyTree) -> jax.Array:
     """The mean loss, and those of a few terms, which tell one order of the rows from another."""
     some = problem.terms(jnp.asarray(np.linspace(0, problem.n - 1, 16), jnp.int32))
     return jnp.append(some.values(params), problem.mean_loss(params))
@@ -131,7 +132,7 @@ def _stepped(job: Job, params: PyTree) -> PyTree:
     return jax.lax.fori_loop(0, 3, lambda _, state: job.method.step(job.problem, state)[0], state).params
 
 
-def _summary(value: Any) -> Any:
+def _summary(value: object) -> PyTree:
     if isinstance(value, Schedule):
         return [float(value.function(jnp.int32(10**power))) for power in range(8)]
     if eqx.is_array(value):

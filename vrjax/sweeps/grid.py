@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +11,10 @@ import numpy as np
 from vrjax.core import checks
 from vrjax.core.modules import Path, at_path, with_field
 from vrjax.core.schedule import Schedule
+from vrjax.core.trees import PyTree
+from vrjax.core.types import Data
+from vrjax.methods.parts.base import Method
+from vrjax.problems.base import Problem
 
 
 class Axis(NamedTuple):
@@ -24,7 +28,7 @@ class Axis(NamedTuple):
         return self.path[0] == "problem"
 
 
-def fields(module: Any, path: Path) -> Iterator[tuple[Path, dataclasses.Field, Any]]:
+def fields(module: PyTree, path: Path) -> Iterator[tuple[Path, dataclasses.Field, object]]:
     """Every field of a module, and of the modules inside it. A dict's field may describe `each` of its entries."""
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
@@ -35,7 +39,7 @@ def fields(module: Any, path: Path) -> Iterator[tuple[Path, dataclasses.Field, A
             yield (*path, field.name, name), field.metadata["each"](name, entry), entry
 
 
-def axes_of(grid: Mapping[str, Any], problem: Any, method: Any) -> list[Axis]:
+def axes_of(grid: Mapping[str, Data], problem: Problem, method: Method) -> list[Axis]:
     if not isinstance(grid, Mapping):
         raise TypeError(f'grid must map names to values, as in {{"step_size": [0.1, 1.0]}}; got {type(grid).__name__}.')
     found = [*fields(problem, ("problem",)), *fields(method, ("method",))]
@@ -46,7 +50,7 @@ def axes_of(grid: Mapping[str, Any], problem: Any, method: Any) -> list[Axis]:
     return axes
 
 
-def check_owner(job: Any, path: Path) -> None:
+def check_owner(job: object, path: Path) -> None:
     """Make the checks that involve several fields, such as a box's two ends, of the module that holds a setting."""
     owner = at_path(job, path[:-1])
     if hasattr(owner, "__check_init__"):
@@ -56,7 +60,7 @@ def check_owner(job: Any, path: Path) -> None:
         owner.__check_init__()
 
 
-def values_of(name: str, values: Any) -> np.ndarray:
+def values_of(name: str, values: Data) -> np.ndarray:
     if checks.is_traced(values):
         raise TypeError(f"sweep runs on the host, so {name} cannot be traced. Inside jit, use jax.vmap of solve.")
     values = checks.real_array(f"The axis {name!r}", values)
@@ -67,14 +71,14 @@ def values_of(name: str, values: Any) -> np.ndarray:
     return values
 
 
-def _is_setting(field: dataclasses.Field, value: Any) -> bool:
+def _is_setting(field: dataclasses.Field, value: PyTree) -> bool:
     if "converter" not in field.metadata and (value is None or field.metadata.get("static")):
         return False
     is_number = isinstance(value, numbers.Real) or (eqx.is_array(value) and value.ndim == 0)
     return not isinstance(value, bool) and (value is None or is_number or isinstance(value, Schedule))
 
 
-def _axis(name: str, values: Any, settings: dict[Path, dataclasses.Field], method_name: str) -> Axis:
+def _axis(name: str, values: Data, settings: dict[Path, dataclasses.Field], method_name: str) -> Axis:
     parts = tuple(str(name).split("."))
     matches = [path for path in settings if path[-len(parts) :] == parts]
     if not matches:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from vrjax.core.checks import Scalar
 from vrjax.core.clock import Clock
 from vrjax.core.modules import changed, recast, with_field
 from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 from vrjax.driver import host_loop
 from vrjax.driver.arguments import Backend, checked_method, checked_params, make_job
 from vrjax.driver.job import Job
@@ -29,12 +30,15 @@ from vrjax.sweeps.path_values import default_values
 from vrjax.sweeps.results import Sweep, trimmed
 from vrjax.sweeps.sweep import checked_seeds
 
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
+
 
 @meshes.unset()
 def path(
     problem: Problem,
     weight: Literal["l1", "l2"],
-    values: Any = None,
+    values: NumpyOrJax = None,
     *,
     method: Method | None = None,
     seed: int = 0,
@@ -44,7 +48,7 @@ def path(
     trace: bool = False,
     progress: bool = False,
     backend: Backend = "auto",
-    metric: Callable[[PyTree], Any] | None = None,
+    metric: Callable[[PyTree], PyTree] | None = None,
 ) -> Sweep:
     """`solve` for many weights of one penalty, from the largest down, each started where the last one ended.
 
@@ -108,7 +112,7 @@ def path(
     return so_far()
 
 
-def _counter(label: str | None, total: int) -> Any:
+def _counter(label: str | None, total: int) -> "tqdm":
     from tqdm.auto import tqdm
 
     return tqdm(total=total, desc=label, unit="value", disable=label is None)
@@ -118,7 +122,7 @@ def _outcomes(
     job: Job, is_default: bool, weight: str, values: np.ndarray, key: Array, params: PyTree
 ) -> Iterator[Outcome]:
     """A method that tunes itself keeps its state. Any other starts anew, since its step depends on the penalty."""
-    start: tuple[Any, ...] = key, params, None
+    start: tuple[PyTree, ...] = key, params, None
     keeps_state = job.method.traits.tunes_itself
     with arrays.on_host():
         clock = Clock.start(job.problem.n, jax.device_get(key)).tick(job.problem.n, 0)

@@ -11,12 +11,14 @@ from vrjax.backends.runtime.devices import to_host
 from vrjax.core import arrays, control, trees
 from vrjax.core.arrays import xp
 from vrjax.core.modules import with_field
+from vrjax.core.trees import PyTree
 from vrjax.curvature import sketch
 from vrjax.curvature.flat import Flat
 from vrjax.driver.solve import solve
 from vrjax.problems import duality
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
+from vrjax.problems.linear_terms import LinearTerms
 from vrjax.problems.penalties import in_shares
 
 _FAR_SCORE, _OVERWHELMING = 50, 1e15
@@ -82,12 +84,12 @@ def _with_spared_fitted(problem: Any) -> Problem:
     """Starting where the leaves that L1 spares are at their best, with the others held at zero."""
     if problem.shares.l1 is None:
         return problem
-    is_spared: Any = tuple(share == 0 for share in problem.shares.l1)
+    is_spared: PyTree = tuple(share == 0 for share in problem.shares.l1)
     fit = solve(replace(problem, params=in_shares(is_spared, problem.params), l1=_OVERWHELMING))
     return replace(problem, params=fit.trained)
 
 
-def _derivatives_of_best_constant(terms: Any, classes: int | None) -> Array:
+def _derivatives_of_best_constant(terms: LinearTerms, classes: int | None) -> Array:
     ones = xp.ones_like(terms.squared_norms)
     if classes:
         shares = arrays.segment_sum(terms.shares, terms.targets, classes)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from vrjax.core.files import write_csv
 from vrjax.core.modules import recast, with_fields
 from vrjax.core.trees import PyTree
+from vrjax.core.types import Data
 from vrjax.driver.job import Job
 from vrjax.driver.result import AnyTrace, NotKept, Outcome, Result, Status
 from vrjax.sweeps.bands import Band, student_band
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 class Run(Result):
     """One run of a sweep. Its `settings` are its values on the axes, and its state is not kept."""
 
-    settings: dict[str, Any]
+    settings: dict[str, float]
 
 
 class Sweep:
@@ -52,7 +53,7 @@ class Sweep:
         return self._outcome.params_with(self._job.problem.untrained)
 
     @property
-    def metric(self) -> Any:
+    def metric(self) -> PyTree:
         if self.trace is None:
             return None
         last = np.sum(~np.isnan(self.trace.passes), axis=-1, keepdims=True) - 1
@@ -66,7 +67,7 @@ class Sweep:
     def backend(self) -> str:
         return self._outcome.backend
 
-    def __getitem__(self, index: Any) -> Run:
+    def __getitem__(self, index: int | tuple[int, ...]) -> Run:
         index = index if isinstance(index, tuple) else (index,)
         if len(index) != len(self.axes) or not all(isinstance(i, int | np.integer) for i in index):
             raise IndexError(f"A run has one integer index for each of the axes {list(self.axes)}; got {index}.")
@@ -82,7 +83,7 @@ class Sweep:
         """Every run, in the order of the rows of `to_frame`."""
         return (self[index] for index in np.ndindex(self.status.shape))
 
-    def score(self, metric: Callable[[PyTree], Any]) -> np.ndarray:
+    def score(self, metric: Callable[[PyTree], PyTree]) -> np.ndarray:
         """`metric(params)` for each run, and NaN for those that diverged."""
         scores = np.full(self.status.shape, np.nan)
         for index in np.argwhere(self.status != Status.DIVERGED):
@@ -90,7 +91,7 @@ class Sweep:
         return scores
 
     def best(
-        self, metric: Callable[[PyTree], Any] | None = None, *, highest: bool = False, by_mean: bool = False
+        self, metric: Callable[[PyTree], PyTree] | None = None, *, highest: bool = False, by_mean: bool = False
     ) -> Run:
         """The run with the lowest objective, or the lowest `metric(params)`, of those that did not diverge.
 
@@ -111,7 +112,7 @@ class Sweep:
         # Not nanargmin, which can choose a NaN over an infinity.
         return self[tuple(np.argwhere(scores == (np.nanmax if highest else np.nanmin)(scores))[0])]
 
-    def band(self, values: Any = None, confidence: float = 0.95) -> Band:
+    def band(self, values: Data | None = None, confidence: float = 0.95) -> Band:
         """The mean over seeds, and Student's confidence interval for it, as `(mean, low, high)`.
 
         A cell where a seed diverged is NaN.
@@ -143,7 +144,7 @@ class Sweep:
         counts = (f"{np.sum(self.status == status)} {status}" for status in Status if np.any(self.status == status))
         return f"Sweep({self.method_name} over {axes}; {', '.join(counts)})"
 
-    def _columns(self) -> dict[str, list[Any]]:
+    def _columns(self) -> dict[str, list[object]]:
         columns = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))
         columns |= {name: getattr(self, name) for name in ("objective", "gap", "error", "passes")}
         for path, column in jax.tree.leaves_with_path(self.metric):

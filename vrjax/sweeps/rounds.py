@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -57,7 +56,7 @@ class Rounds:
             [np.minimum(first + np.arange(size), total - 1) for first in range(0, total, size)]
             for total, size in zip(self.shape, self.block_shape, strict=True)
         )
-        every: list[Any] = list(itertools.product(*parts))
+        every: list[PyTree] = list(itertools.product(*parts))
         every += every[-1:] * (-len(every) % self.width)
         return [every[first : first + self.width] for first in range(0, len(every), self.width)]
 
@@ -77,8 +76,8 @@ class Rounds:
                     target[np.ix_(*place)] = part
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole)
 
-    def _block(self, seeds: np.ndarray, cells: np.ndarray) -> Any:
-        block: Any = self.keys[seeds], cells.astype(np.uint32), tuple(column[cells] for column in self.values)
+    def _block(self, seeds: np.ndarray, cells: np.ndarray) -> Block:
+        block: PyTree = self.keys[seeds], cells.astype(np.uint32), tuple(column[cells] for column in self.values)
         return Block(*block)._replace(starts=self.starts.of(seeds))
 
     def _run_round(

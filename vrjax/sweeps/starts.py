@@ -1,6 +1,6 @@
 """Where a sweep's runs begin."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ class Starts(NamedTuple):
     by_seed: PyTree  # or None
 
     @staticmethod
-    def given(problem: Problem, params: Any, seeds: np.ndarray) -> "Starts":
+    def given(problem: Problem, params: PyTree, seeds: np.ndarray) -> "Starts":
         if not callable(params) or _is_model(params):
             return Starts(None if params is None else checked_params(problem, params), None)
         size = len(seeds) * problem.size * problem.dtype.itemsize
@@ -40,6 +40,6 @@ class Starts(NamedTuple):
         return np.sum(sums, axis=0).tolist() if sums else []
 
 
-def _is_model(params: Any) -> bool:
+def _is_model(params: PyTree) -> bool:
     """An Equinox or NNX model can be called too."""
     return not isinstance(params, jax.tree_util.Partial) and any(map(eqx.is_array, jax.tree.leaves(params)))

@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +18,7 @@ from vrjax.core import checks
 from vrjax.core.checks import Scalar
 from vrjax.core.modules import with_fields
 from vrjax.core.trees import PyTree
+from vrjax.core.types import Data
 from vrjax.driver.arguments import Backend, checked_method, make_job, pruned
 from vrjax.driver.default_method import plain_choice
 from vrjax.driver.job import Job
@@ -40,7 +40,7 @@ MAX_RUNS = 10**6
 def sweep(
     problem: Problem,
     method: Method | None = None,
-    grid: Mapping[str, Any] | None = None,
+    grid: Mapping[str, Data] | None = None,
     seeds: int | Sequence[int] = 1,
     *,
     max_passes: Scalar = 1000,
@@ -52,7 +52,7 @@ def sweep(
     chunk_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    metric: Callable[[PyTree], Any] | None = None,
+    metric: Callable[[PyTree], PyTree] | None = None,
 ) -> Sweep:
     """`solve` for every combination of settings and seeds. The options that are not listed here are `solve`'s.
 
@@ -90,7 +90,7 @@ def sweep(
 
     firsts = {axis.path: axis.values[0].item() for axis in axes}
 
-    def job_at(settings: dict[Any, Any]) -> Job:
+    def job_at(settings: dict[PyTree, PyTree]) -> Job:
         changed = with_fields(SimpleNamespace(problem=problem, method=method), firsts | settings)
         for path in settings:
             check_owner(changed, path)
@@ -131,7 +131,7 @@ def sweep(
     return Sweep(replace(jobs[0], metric=None), axes, seed_values, outcome)  # a lambda could not be pickled
 
 
-def checked_seeds(seeds: Any) -> np.ndarray:
+def checked_seeds(seeds: int | Sequence[int]) -> np.ndarray:
     if np.ndim(seeds) == 0:
         return np.arange(checks.whole_number("seeds", seeds, at_most=MAX_RUNS))
     values = values_of("seeds", seeds)
@@ -140,7 +140,7 @@ def checked_seeds(seeds: Any) -> np.ndarray:
     return values
 
 
-def _chosen(problem: Any, grid: Any, checkpoint: str | os.PathLike[str] | None) -> Method:
+def _chosen(problem: Problem, grid: Mapping[str, Data], checkpoint: str | os.PathLike[str] | None) -> Method:
     """`solve`'s choice. Where that tunes itself, a grid of step sizes or a folder may be for the plain method."""
     method = checked_method(problem, None)
     stored = stored_record(checkpoint) if checkpoint else {}
@@ -153,7 +153,7 @@ def _chosen(problem: Any, grid: Any, checkpoint: str | os.PathLike[str] | None) 
     return plain if any(axis.path[0] == "method" for axis in axes_of(grid, problem, plain)) else method
 
 
-def _hardest(problem: Any, grid: Any) -> Any:
+def _hardest(problem: Problem, grid: Mapping[str, Data]) -> Problem:
     """The problem for which a method is chosen: one that can solve it can solve the whole grid."""
     for name, pick in (("l1", np.max), ("l2", np.min), ("problem.l1", np.max), ("problem.l2", np.min)):
         if isinstance(problem, Problem) and isinstance(grid, Mapping) and name in grid:

@@ -10,6 +10,7 @@ from vrjax.backends.native.draws import accelerate_samplers
 from vrjax.backends.native.lazy_newton import Goal
 from vrjax.backends.native.products import accelerate
 from vrjax.core.arrays import is_on_host
+from vrjax.core.trees import PyTree
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.catalyst import Catalyst
 from vrjax.methods.gradient_descent import GradientDescent
@@ -88,7 +89,7 @@ def can_host(method: Method) -> bool:
     return type(innermost(method)) in (Saga, PointSaga, Sdca)
 
 
-def advance(problem: Any, method: Method, state: Any, goal: Goal, running: Array) -> Any:
+def advance(problem: Any, method: Method, state: PyTree, goal: Goal, running: Array) -> PyTree:
     """Some steps towards the goal."""
     if type(method) is LazyNewton:
         return lazy_newton.advance(problem, method, state, goal)

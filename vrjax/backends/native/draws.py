@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax.backends.native import library
 from vrjax.backends.runtime.cpu_programs import by_platform
@@ -13,6 +14,7 @@ from vrjax.core.clock import Clock
 from vrjax.core.count import MAX_BASE
 from vrjax.core.modules import recast
 from vrjax.core.schedule import Schedule
+from vrjax.core.trees import PyTree
 from vrjax.samplers.alias import AliasTable, alias_table, match_slots
 from vrjax.samplers.cyclic import Cyclic
 from vrjax.samplers.fixed import AliasSampler, Fixed
@@ -59,7 +61,7 @@ class _KernelLipschitz(_KernelTable, Lipschitz):
     pass
 
 
-def accelerate_samplers(method: Any) -> Any:
+def accelerate_samplers(method: PyTree) -> PyTree:
     """The same method, with its alias table built in the kernel, which compiles and runs sooner."""
     faster = {Fixed: _KernelFixed, Lipschitz: _KernelLipschitz}
     return jax.tree.map(
@@ -71,11 +73,11 @@ def accelerate_samplers(method: Any) -> Any:
 
 class Description(NamedTuple):
     options: dict[str, str]
-    read: dict[str, Any]
-    written: dict[str, Any]
+    read: dict[str, PyTree]
+    written: dict[str, PyTree]
 
 
-def describe(sampler: Any, state: Any, clock: Clock, batch_size: int, dtype: Any) -> Description:
+def describe(sampler: Any, state: PyTree, clock: Clock, batch_size: int, dtype: DTypeLike) -> Description:
     kind = KINDS[type(sampler)]
     arrays = {"stream": clock.stream, "steps": xp.stack(clock.steps)}
     if sampler.adaptive:
@@ -91,7 +93,7 @@ def describe(sampler: Any, state: Any, clock: Clock, batch_size: int, dtype: Any
     return Description({"sampler": kind}, arrays, {})
 
 
-def _describe_learner(sampler: Any, state: Any, read: dict[str, Any], most_steps: int) -> Description:
+def _describe_learner(sampler: Any, state: PyTree, read: dict[str, PyTree], most_steps: int) -> Description:
     kind, written = KINDS[type(sampler)], {"leaves": state.tree.leaves}
     read["thetas"] = sampler.exploration(state)
     if isinstance(sampler, Srg):
@@ -106,12 +108,12 @@ def _describe_learner(sampler: Any, state: Any, read: dict[str, Any], most_steps
     return Description({"sampler": "uniform", "learner": kind}, read, written)
 
 
-def steps_allowed(sampler: Any, state: Any, batch_size: int) -> Array | int:
+def steps_allowed(sampler: Any, state: PyTree, batch_size: int) -> Array | int:
     """VRB's phases begin between calls, so a call stops at the end of a lap."""
     return -(-(state.tree.n - state.drawn.rest) // batch_size) if isinstance(sampler, Vrb) else MAX_BASE
 
 
-def after(sampler: Any, state: Any, arrays: dict[str, Array], steps: Array, batch_size: int) -> Any:
+def after(sampler: Any, state: PyTree, arrays: dict[str, Array], steps: Array, batch_size: int) -> PyTree:
     """The sampler's state once the kernel has taken these steps. `arrays` are those that it read and wrote."""
     if "order_key" in arrays:
         state = replace(state, first_key=xp.where(steps > 0, arrays["order_key"], state.first_key))

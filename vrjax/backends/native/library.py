@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from vrjax.core import platform
 from vrjax.core.arrays import empty, is_on_host
+from vrjax.core.trees import PyTree
 
 BUILDS = ("baseline", "avx2", "avx512")
 _TARGET = "vrjax_kernel"
@@ -53,12 +55,16 @@ def load_failure() -> str | None:
 
 class Like(NamedTuple):
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: DTypeLike
 
 
 def call(
-    task: str, inputs: dict[str, Any], outputs: dict[str, Any], real: Any = None, **options: Any
-) -> dict[str, Any]:
+    task: str,
+    inputs: dict[str, PyTree],
+    outputs: dict[str, PyTree],
+    real: DTypeLike | None = None,
+    **options: str | int,
+) -> dict[str, PyTree]:
     """Run one task on named arrays. `outputs` gives the results' shapes and dtypes; a None is left out.
 
     On the host it is called directly, with every floating-point array as `real`, since NumPy widens freely.
@@ -78,7 +84,7 @@ def call(
     return dict(zip(outputs, results, strict=True))
 
 
-def _directly(options: str, inputs: dict[str, Any], outputs: dict[str, Any], real: Any) -> dict[str, Any]:
+def _directly(options: str, inputs: dict[str, PyTree], outputs: dict[str, PyTree], real: Any) -> dict[str, PyTree]:
     arrays = [np.ascontiguousarray(x, real if x.dtype.kind == "f" else None) for x in inputs.values()]
     results = {name: empty(x.shape, real if np.dtype(x.dtype).kind == "f" else x.dtype) for name, x in outputs.items()}
     numbers = [

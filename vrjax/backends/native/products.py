@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from vrjax.backends.native import library
@@ -11,6 +12,7 @@ from vrjax.backends.native.library import Like
 from vrjax.backends.runtime.cpu_programs import by_platform
 from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.modules import changed
+from vrjax.core.trees import PyTree
 from vrjax.curvature import lines, quadratic
 from vrjax.curvature.quadratic import Quadratic
 from vrjax.problems import losses
@@ -24,7 +26,9 @@ def row_arrays(rows: Any) -> dict[str, Array]:
     return {name: getattr(rows, name) for name in ("values", "columns", "offsets") if hasattr(rows, name)}
 
 
-def call_on(problem: LinearProblem, task: str, inputs: dict[str, Any], outputs: dict[str, Any], **options: Any) -> Any:
+def call_on(
+    problem: LinearProblem, task: str, inputs: dict[str, PyTree], outputs: dict[str, PyTree], **options: str | int
+) -> PyTree:
     """`library.call`, with the problem's data and loss."""
     inputs = inputs | row_arrays(problem.rows) | {"targets": problem.targets, "weights": problem.weights}
     loss = type(problem.loss).__name__.lower()
@@ -36,7 +40,7 @@ def call_on(problem: LinearProblem, task: str, inputs: dict[str, Any], outputs: 
     return library.call(task, inputs, outputs, problem.dtype, n=n, d=d, **options)
 
 
-def _on_cpu(in_kernel: Callable, elsewhere: Callable, *inputs: Any) -> Any:
+def _on_cpu(in_kernel: Callable, elsewhere: Callable, *inputs: PyTree) -> PyTree:
     # Wrapped, since a module's bound method cannot be hashed while it holds arrays.
     return by_platform(*inputs, cpu=partial(in_kernel), default=partial(elsewhere))
 
@@ -149,7 +153,7 @@ def _over_rows(problem: _KernelProblem, model: lines.RowModel) -> lines.RowMinim
     return _on_cpu(in_kernel, partial(lines.over_rows.dispatch(LinearProblem), problem), model)
 
 
-def _over(axis: str, problem: LinearProblem, like: Any, model: lines.RowModel | lines.ColumnModel) -> Any:
+def _over(axis: str, problem: LinearProblem, like: PyTree, model: lines.RowModel | lines.ColumnModel) -> PyTree:
     inputs = model._asdict() | {"effort": None} | model.effort._asdict()
     return type(like)(**call_on(problem, f"over_{axis}", inputs, like._asdict()))
 
@@ -167,11 +171,11 @@ class _HostProblem(_KernelProblem, HostLinearProblem):
 
 
 class _StreamedProblem(StreamedLinearProblem, _KernelProblem):
-    def part(self, where: Any, rows: Rows) -> Any:
+    def part(self, where: slice | np.ndarray, rows: Rows) -> LinearProblem:
         return accelerate(super().part(where, rows))
 
 
-_ROWS: dict[Any, Any] = {
+_ROWS: dict[type, type] = {
     CsrRows: _KernelCsrRows,
     DenseRows: _KernelDenseRows,
     HostCsrRows: _HostCsrRows,

@@ -13,6 +13,7 @@ from vrjax.core import trees
 from vrjax.core.arrays import xp
 from vrjax.core.count import MAX_BASE, Count
 from vrjax.core.schedule import Schedule
+from vrjax.core.trees import PyTree
 from vrjax.methods.catalyst import Catalyst
 from vrjax.methods.loopless_svrg import LooplessSvrg
 from vrjax.methods.pegasos import Pegasos
@@ -36,18 +37,18 @@ class Leg(NamedTuple):
     running: Array  # a run that has stopped only keeps its counters going, in step with the others
     most_steps: Array | int = MAX_BASE
 
-    def evaluations_to_target(self, state: Any) -> Array:
+    def evaluations_to_target(self, state: PyTree) -> Array:
         done = state.clock.evaluations
         to_go = xp.clip(self.target.laps - done.laps, -1, 1) * self.problem.n + self.target.rest - done.rest
         return xp.maximum(to_go, 0)
 
-    def steps_to_target(self, state: Any) -> Array:
+    def steps_to_target(self, state: PyTree) -> Array:
         size = self.method.batch_size
         most = xp.minimum(self.most_steps, draws.steps_allowed(self.method.sampler, state.sampler, size))
         return xp.minimum(-(-self.evaluations_to_target(state) // size), most)
 
 
-def _step_sizes(leg: Leg, state: Any) -> Array:
+def _step_sizes(leg: Leg, state: PyTree) -> Array:
     method = leg.method
     if isinstance(method, Sdca):
         return dual_step_size(leg.problem)[None]
@@ -58,8 +59,8 @@ def _step_sizes(leg: Leg, state: Any) -> Array:
 
 
 def _run(
-    leg: Leg, rule: str, state: Any, count: Array, read: dict[str, Any], written: dict[str, Any]
-) -> tuple[Any, dict[str, Array], Array]:
+    leg: Leg, rule: str, state: PyTree, count: Array, read: dict[str, PyTree], written: dict[str, PyTree]
+) -> tuple[PyTree, dict[str, Array], Array]:
     """Take up to `count` steps. The state comes back with its params, clock and sampler moved on by those taken."""
     problem, method = leg.problem, leg.method
     sampler = draws.describe(method.sampler, state.sampler, state.clock, method.batch_size, problem.dtype)
@@ -91,7 +92,7 @@ def _run(
     return state, results, count
 
 
-def _averaged(state: Any, results: dict[str, Array], count: Array, total: Array | None = None) -> Any:
+def _averaged(state: PyTree, results: dict[str, Array], count: Array, total: Array | None = None) -> PyTree:
     """The state with the kernel's `count` iterates in its average, which make `total`, or all steps, in all."""
     if "mean" not in results:
         return state
@@ -101,13 +102,13 @@ def _averaged(state: Any, results: dict[str, Array], count: Array, total: Array 
     return replace(state, average=trees.select(count > 0, included, state.average))
 
 
-def _plain_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
+def _plain_steps(leg: Leg, state: PyTree) -> tuple[PyTree, Array]:
     rule = "pegasos" if isinstance(leg.method, Pegasos) else "sgd"
     state, results, count = _run(leg, rule, state, leg.steps_to_target(state), {}, {})
     return _averaged(state, results, count), count
 
 
-def _table_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
+def _table_steps(leg: Leg, state: PyTree) -> tuple[PyTree, Array]:
     extras = ("visited", "seen", "log_curvature") if isinstance(leg.method, Sag) else ()
     written = {"table": state.table.slots, "drift": state.table.mean.flat()} | {e: getattr(state, e) for e in extras}
     state, results, count = _run(leg, leg.method.name, state, leg.steps_to_target(state), {}, written)
@@ -116,7 +117,7 @@ def _table_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
     return _averaged(state, results, count), count
 
 
-def _snapshot_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
+def _snapshot_steps(leg: Leg, state: PyTree) -> tuple[PyTree, Array]:
     due = (leg.steps_to_target(state) > 0) & (state.steps_left == 0)
     state = leg.method.begin_epoch(leg.problem, state, due)
     room = xp.where(leg.method.lags & (state.steps_left > 1), state.steps_left - 1, state.steps_left)
@@ -129,7 +130,7 @@ def _snapshot_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
     return _averaged(state, results, count, state.epoch_length - state.steps_left), count
 
 
-def _catalyst_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
+def _catalyst_steps(leg: Leg, state: PyTree) -> tuple[PyTree, Array]:
     state = leg.method.begin_round(leg.problem, state, (leg.evaluations_to_target(state) > 0) & (state.steps_left == 0))
     problem, inner = leg.problem.anchored(state.kappa, state.centre), leg.method.inner
     inner_state, count = LOOPS[type(inner)](Leg(problem, inner, leg.target, leg.running, state.steps_left), state.inner)
@@ -137,7 +138,7 @@ def _catalyst_steps(leg: Leg, state: Any) -> tuple[Any, Array]:
 
 
 # By exact type: a subclass may have changed `step`. Each loop returns the state, and the steps that it took.
-LOOPS: dict[type, Callable[[Leg, Any], tuple[Any, Array]]] = {
+LOOPS: dict[type, Callable[[Leg, PyTree], tuple[PyTree, Array]]] = {
     **dict.fromkeys((Sgd, Pegasos), _plain_steps),
     **dict.fromkeys((Sag, Saga, PointSaga, Sdca), _table_steps),
     **dict.fromkeys((Svrg, SvrgPlusPlus, LooplessSvrg), _snapshot_steps),

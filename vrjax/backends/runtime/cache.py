@@ -13,9 +13,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.stages import Wrapped
+from jax.typing import DTypeLike
 
 from vrjax.core import arrays
 from vrjax.core.trees import PyTree
+from vrjax.core.types import Data
 
 MOST_PROGRAMS = 128  # a `solve` takes three to six
 
@@ -30,31 +33,31 @@ def layout(tree: PyTree) -> Hashable:
 
 
 @functools.lru_cache(MOST_PROGRAMS)
-def program(function: Callable[..., Any], layout: Hashable, static: Names = None, options: Hashable = ()) -> Any:
+def program(function: Callable[..., PyTree], layout: Hashable, static: Names = None, options: Hashable = ()) -> Any:
     """`jit(function)`, for arguments of one layout. `options` are pairs for the compiler."""
 
     @functools.wraps(function, updated=())
-    def own(*arguments: Any, **keywords: Any) -> Any:  # JAX's caches go by the function's identity
+    def own(*arguments: PyTree, **keywords: PyTree) -> PyTree:  # JAX's caches go by the function's identity
         return function(*arguments, **keywords)
 
     return jax.jit(own, static_argnames=static, compiler_options=dict(options) or None)  # type: ignore[call-overload]
 
 
-def bound(function: Callable[..., Any], first: Hashable, layout: Hashable) -> Any:
+def bound(function: Callable[..., PyTree], first: Hashable, layout: Hashable) -> Wrapped:
     """`jit(partial(function, first))`. Equal `first`s share it, and are compared here and not at each call."""
     return program(_Bound(function, first), layout)
 
 
 @dataclass(frozen=True)
 class _Bound:
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     first: Hashable
 
     @property
     def __name__(self) -> str:
         return self.function.__name__
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.function(self.first, *arguments)
 
 
@@ -71,11 +74,11 @@ def jit(function: Callable[Arguments, Output], static: Names = None) -> Callable
 def filter_jit(function: Callable[..., Output]) -> Callable[..., Output]:
     """Likewise Equinox's `filter_jit`, for which all but arrays is static."""
 
-    def of_parts(dynamic: PyTree, others: Any) -> Output:
+    def of_parts(dynamic: PyTree, others: PyTree) -> Output:
         return function(*eqx.combine(dynamic, jax.tree.unflatten(*others)))
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Output:
+    def call(*arguments: PyTree) -> Output:
         dynamic, others = eqx.partition(arguments, eqx.is_array)
         leaves, structure = jax.tree.flatten(others)
         static = structure, tuple(leaves)
@@ -84,7 +87,7 @@ def filter_jit(function: Callable[..., Output]) -> Callable[..., Output]:
     return call
 
 
-def even_on_host(function: Callable[..., Output], *arguments: Any) -> Output:
+def even_on_host(function: Callable[..., Output], *arguments: PyTree) -> Output:
     """Call a function that only JAX can run. On the host it is compiled by itself, and gives NumPy's arrays."""
     if not arrays.is_on_host():
         return function(*arguments)
@@ -92,7 +95,7 @@ def even_on_host(function: Callable[..., Output], *arguments: Any) -> Output:
         return arrays.in_numpy(program(function, layout(arguments))(*arguments))
 
 
-def asarray(value: Any, dtype: Any = None) -> jax.Array:
+def asarray(value: Data, dtype: DTypeLike | None = None) -> jax.Array:
     """`jnp.asarray`, without the program that JAX would compile and keep for each shape of a NumPy array."""
     if arrays.is_on_host():
         return np.array(value, dtype)  # type: ignore[return-value]

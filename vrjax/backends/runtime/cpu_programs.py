@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax
 
 from vrjax.core.arrays import is_on_host
+from vrjax.core.trees import PyTree
 
 Output = TypeVar("Output")
 
@@ -17,14 +18,14 @@ _IS_FOR_CPU = jax.make_user_context(False)  # part of the key of a nested `jit`,
 @functools.cache
 def for_cpu(function: Callable[..., Output]) -> Callable[..., Output]:
     @functools.wraps(function)
-    def traced(*arguments: Any, **keywords: Any) -> Output:
+    def traced(*arguments: PyTree, **keywords: PyTree) -> Output:
         with _IS_FOR_CPU(True):
             return function(*arguments, **keywords)
 
     return traced
 
 
-def by_platform(*inputs: Any, default: Callable[..., Output], **branches: Callable[..., Output]) -> Output:
+def by_platform(*inputs: PyTree, default: Callable[..., Output], **branches: Callable[..., Output]) -> Output:
     """`lax.platform_dependent`, which would trace the branches of the other platforms too."""
     if is_on_host() or _IS_FOR_CPU.value:
         return branches.get("cpu", default)(*inputs)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,7 +25,7 @@ class Devices:
     given: Mesh | None = None  # the mesh of the user's arrays, if they came split
 
     @staticmethod
-    def of(mesh: Any) -> "Devices":
+    def of(mesh: object) -> "Devices":
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('x',)); got {mesh!r}.")
         processes = {device.process_index for device in mesh.devices.flat}
@@ -35,7 +34,7 @@ class Devices:
         return Devices(meshes.twin(mesh), mesh.axis_names)
 
     @staticmethod
-    def holding(*arrays: Any) -> "Devices | None":
+    def holding(*arrays: PyTree) -> "Devices | None":
         """Those that the first of these with split rows is split over. Under a transformation, None."""
         for array in arrays:
             if shards.is_spread(array) and (mesh := meshes.mesh_of(array)) and (axes := array.sharding.spec[0]):
@@ -59,7 +58,7 @@ class Devices:
         """Host arrays, split along their first axis."""
         return self._put(tree, self._split)
 
-    def split(self, array: Any) -> Array:
+    def split(self, array: PyTree) -> Array:
         """Any array, split along its first axis. One that lies so already is not copied."""
         array, sharding = meshes.with_automatic_axes(array), NamedSharding(self.mesh, self._split)
         if not isinstance(array, jax.Array) or (array.is_fully_addressable and not sharding.is_fully_addressable):
@@ -86,8 +85,8 @@ class Devices:
         """The sum of the same."""
         return self._run(function, lambda leaf: lax.psum(leaf, self.axes), _WHOLE, stacked, shared)
 
-    def _run(self, function: Callable, join: Callable, spec: PartitionSpec, stacked: PyTree, shared: Any) -> PyTree:
-        def on_device(stacked: PyTree, shared: Any) -> PyTree:
+    def _run(self, function: Callable, join: Callable, spec: PartitionSpec, stacked: PyTree, shared: PyTree) -> PyTree:
+        def on_device(stacked: PyTree, shared: PyTree) -> PyTree:
             return jax.tree.map(join, function(jax.tree.map(lambda leaf: leaf[0], stacked), *shared))
 
         mapped = jax.shard_map(
@@ -96,7 +95,7 @@ class Devices:
         return mapped(stacked, shared)
 
     def _put(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
-        def put(leaf: Any) -> Any:
+        def put(leaf: PyTree) -> PyTree:
             if not eqx.is_array(leaf):
                 return leaf
             return jax.make_array_from_callback(
@@ -106,7 +105,7 @@ class Devices:
         return jax.tree.map(put, tree)
 
 
-def to_host(array: Any) -> np.ndarray:
+def to_host(array: PyTree) -> np.ndarray:
     if isinstance(array, jax.Array) and not array.is_fully_addressable and not array.is_fully_replicated:
         from jax.experimental import multihost_utils
 

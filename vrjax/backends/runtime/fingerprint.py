@@ -8,7 +8,7 @@ fingerprint may tell two equal functions apart, but does not take two different 
 import contextlib
 import hashlib
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -16,23 +16,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from vrjax.backends.runtime.jaxprs import Atom, ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from vrjax.core.trees import PyTree
+
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 _ORDERS = 2  # of the derivatives by which a rule is known
 _MOST_OPERATIONS = 500  # of a function whose rule is worth tracing
 
 # JAX keeps the traces of its own functions, such as softplus, so their rules need only be traced once.
-_NESTED: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
+_NESTED: weakref.WeakKeyDictionary[Jaxpr | ClosedJaxpr, dict[int, Hashable]] = weakref.WeakKeyDictionary()
 
 
-def of(jaxpr: Any, orders: int = _ORDERS) -> Hashable:
+def of(jaxpr: Jaxpr, orders: int = _ORDERS) -> Hashable:
     """Its own constants count only by their shapes."""
-    numbers: dict[Any, int] = {}
+    numbers: dict[Var, int] = {}
 
     def new(variables: Any) -> Hashable:
         numbers.update({variable: len(numbers) + place for place, variable in enumerate(variables)})
         return tuple(variable.aval for variable in variables)
 
-    def read(atoms: Any) -> Hashable:
+    def read(atoms: Sequence[Atom]) -> Hashable:
         return tuple((a.aval, _digest(a.val)) if isinstance(a, core.Literal) else numbers[a] for a in atoms)
 
     inputs = new([*jaxpr.constvars, *jaxpr.invars])
@@ -40,7 +43,7 @@ def of(jaxpr: Any, orders: int = _ORDERS) -> Hashable:
     return inputs, steps, read(jaxpr.outvars)
 
 
-def operations(jaxpr: Any) -> Iterator[Any]:
+def operations(jaxpr: Jaxpr) -> Iterator[Any]:
     """Its equations, and those of the functions that it calls."""
     for equation in jaxpr.eqns:
         yield equation
@@ -48,7 +51,7 @@ def operations(jaxpr: Any) -> Iterator[Any]:
             yield from operations(inner)
 
 
-def numbers_in_backward_rules(jaxpr: Any) -> Iterator[Hashable]:
+def numbers_in_backward_rules(jaxpr: Jaxpr) -> Iterator[Hashable]:
     """As they are now. JAX calls the backward rule of a `custom_vjp` anew each time that it needs it."""
     for equation in jaxpr.eqns:
         if equation.primitive.name != "custom_vjp_call":
@@ -59,7 +62,7 @@ def numbers_in_backward_rules(jaxpr: Any) -> Iterator[Hashable]:
             yield from (_digest(x) for x in (*traced.consts, *literals) if not isinstance(x, jax.core.Tracer))
 
 
-def _settings(equation: Any, orders: int) -> Hashable:
+def _settings(equation: JaxprEqn, orders: int) -> Hashable:
     settings = dict(equation.params)
     if equation.primitive.name in _WITH_RULES and (derivatives := _derivatives(equation, orders)) is not None:
         plain = {
@@ -69,7 +72,7 @@ def _settings(equation: Any, orders: int) -> Hashable:
     return _value(tuple(settings.items()), orders)
 
 
-def _derivatives(equation: Any, orders: int) -> Hashable | None:
+def _derivatives(equation: JaxprEqn, orders: int) -> Hashable | None:
     """Those that its rule gives, or None if they cannot be had cheaply."""
     if orders == 0:
         return ()
@@ -77,7 +80,7 @@ def _derivatives(equation: Any, orders: int) -> Hashable | None:
     return None if traced is None else _closed(traced, orders - 1)
 
 
-def _pulled_back(equation: Any) -> Any:
+def _pulled_back(equation: Any) -> ClosedJaxpr | None:
     called = equation.params["call_jaxpr"].jaxpr
     if sum(1 for _ in operations(called)) > _MOST_OPERATIONS:
         return None
@@ -86,7 +89,7 @@ def _pulled_back(equation: Any) -> Any:
         constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation.replace(invars=inputs)]
     )
 
-    def pulled_back(*values: Any) -> Any:
+    def pulled_back(*values: PyTree) -> PyTree:
         outputs, pull = jax.vjp(lambda *values: jax.core.eval_jaxpr(alone, [], *values), *values)
         return pull([x if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.float0) for x in outputs])
 
@@ -99,7 +102,7 @@ def _like(aval: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _value(value: Any, orders: int) -> Hashable:
+def _value(value: object, orders: int) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         known = _NESTED.setdefault(value, {})
         if orders not in known:
@@ -120,7 +123,7 @@ def _closed(jaxpr: Any, orders: int) -> Hashable:
     return of(getattr(jaxpr, "jaxpr", jaxpr), orders), tuple(map(_digest, getattr(jaxpr, "consts", ())))
 
 
-def _digest(array: Any) -> Hashable:
+def _digest(array: object) -> Hashable:
     if isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True):
         return object()
     if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):

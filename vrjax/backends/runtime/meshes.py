@@ -15,6 +15,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstr
 
 from vrjax.core import checks, models
 from vrjax.core.trees import PyTree
+from vrjax.core.types import NumpyOrJax
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,7 +27,7 @@ def automatic(*names: str, like: tuple[str, ...] | None = None) -> Callable[[Fun
         order = list(inspect.signature(function).parameters)
 
         @functools.wraps(function)
-        def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        def wrapped(*arguments: PyTree, **keywords: PyTree) -> PyTree:
             given = dict(zip(order, arguments, strict=False)) | keywords
             inputs = {name: given[name] for name in names if name in given}
             scope = Scope(*inputs.values())
@@ -92,7 +93,7 @@ class Scope:
 
         return call
 
-    def _returned(self, leaf: Any, pattern: Any) -> Any:
+    def _returned(self, leaf: PyTree, pattern: PyTree) -> PyTree:
         caller: Any = self.caller
         mesh = mesh_of(leaf)
         if mesh is None or mesh.shape_tuple != caller.shape_tuple:
@@ -113,7 +114,7 @@ def run(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
     return scope.outward(outputs)
 
 
-def mesh_of(leaf: Any) -> Any:
+def mesh_of(leaf: PyTree) -> Any:
     """An array's mesh, which is abstract if the array is traced; or None."""
     if not isinstance(leaf, jax.Array):
         return None
@@ -131,10 +132,10 @@ def twin(mesh: Any) -> Any:
 
 
 def with_automatic_axes(tree: PyTree) -> PyTree:
-    def is_explicit(leaf: Any) -> bool:
+    def is_explicit(leaf: PyTree) -> bool:
         return (mesh := mesh_of(leaf)) is not None and bool(mesh.explicit_axes)
 
-    def retyped(leaf: Any) -> Any:
+    def retyped(leaf: PyTree) -> PyTree:
         if not is_explicit(leaf):
             return leaf
         mesh = twin(mesh_of(leaf))
@@ -159,21 +160,21 @@ def unset() -> Iterator[None]:
         yield
 
 
-def _typed(leaf: Any, mesh: Any, spec: PartitionSpec) -> Any:
+def _typed(leaf: PyTree, mesh: Any, spec: PartitionSpec) -> PyTree:
     return jax.sharding.reshard(leaf, NamedSharding(mesh, spec)) if isinstance(leaf, jax.Array) else leaf
 
 
-def _relabelled(array: Any, mesh: Mesh) -> Any:
+def _relabelled(array: NumpyOrJax, mesh: Mesh) -> PyTree:
     """The same buffers. Unlike `device_put`, this leaves a closed-over array concrete inside `jit`."""
     sharding = NamedSharding(mesh, array.sharding.spec, memory_kind=array.sharding.memory_kind)
     return jax.make_array_from_single_device_arrays(array.shape, sharding, [s.data for s in array.addressable_shards])
 
 
-def _mapped(change: Callable[[Any], Any], tree: PyTree) -> PyTree:
+def _mapped(change: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     """`jax.tree.map`, but an NNX variable that is in several places is still one variable."""
-    changed: dict[int, Any] = {}
+    changed: dict[int, PyTree] = {}
 
-    def of_node(node: Any) -> Any:
+    def of_node(node: PyTree) -> PyTree:
         if id(node) not in changed:
             changed[id(node)] = jax.tree.map(change, node)
         return changed[id(node)]

@@ -16,8 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 
 from vrjax.backends.runtime import cache, fingerprint
+from vrjax.backends.runtime.jaxprs import Atom, ClosedJaxpr, JaxprEqn
 from vrjax.core.trees import PyTree
 
 _PART_OF_A_FORMULA = (0, 0.5, 1, 2, np.inf)  # which the compiler can simplify, if it sees them
@@ -28,7 +30,7 @@ _JAX_ITSELF = str(Path(jax.__file__).parent) + os.sep
 class Code:
     """The operations. They take the program's constants, and then the leaves of its inputs."""
 
-    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+    def __init__(self, jaxpr: Any, outputs: PyTreeDef) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
         self.key: Hashable = fingerprint.of(jaxpr), outputs
         self._hash, self._backward = hash(self.key), list(fingerprint.numbers_in_backward_rules(jaxpr))
@@ -54,7 +56,7 @@ class Code:
 
 
 class Program(eqx.Module):
-    constants: list[Any]
+    constants: list[PyTree]
     code: Code = eqx.field(static=True)
 
     @staticmethod
@@ -89,11 +91,11 @@ class _Opened:
     """A trace's equations, with a variable in place of each constant."""
 
     def __init__(self) -> None:
-        self.equations: list[Any] = []
-        self.constants: dict[core.Var, Any] = {}
+        self.equations: list[JaxprEqn] = []
+        self.constants: dict[core.Var, PyTree] = {}
         self._variables: dict[Hashable, core.Var] = {}
 
-    def add(self, traced: Any, inputs: list[Any]) -> list[Any]:
+    def add(self, traced: ClosedJaxpr, inputs: list[Atom]) -> list[Atom]:
         """Gives its outputs. A jitted function keeps its closure's arrays to itself, so such a one is written out."""
         jaxpr = traced.jaxpr
         names = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -101,7 +103,7 @@ class _Opened:
             old: self._variable(id(x), x, old.aval) for old, x in zip(jaxpr.constvars, traced.consts, strict=True)
         }
 
-        def read(atom: Any) -> Any:
+        def read(atom: Atom) -> Atom:
             return atom if isinstance(atom, core.Literal) else names[atom]
 
         for equation in jaxpr.eqns:
@@ -115,7 +117,7 @@ class _Opened:
             names.update(zip(equation.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _lifted(self, atom: Any) -> Any:
+    def _lifted(self, atom: Any) -> Atom:
         """A number such as a prior's 1 / n changes from one fit to the next."""
         aval = atom.aval
         if not isinstance(atom, core.Literal) or aval.shape or not jnp.issubdtype(aval.dtype, jnp.floating):
@@ -125,7 +127,7 @@ class _Opened:
             return atom
         return self._variable((number.dtype, number.item()), number, aval.update(weak_type=False))
 
-    def _variable(self, name: Hashable, value: Any, aval: Any) -> core.Var:
+    def _variable(self, name: Hashable, value: PyTree, aval: Any) -> core.Var:
         if name not in self._variables:
             self._variables[name] = variable = core.Var(aval)
             is_own = isinstance(value, jax.Array)  # any other could be written to later
@@ -133,7 +135,7 @@ class _Opened:
         return self._variables[name]
 
 
-def _may_be_remembered(equation: Any) -> bool:
+def _may_be_remembered(equation: JaxprEqn) -> bool:
     """JAX traces the body of a loop or a jitted function once, and would not see that a global of it has changed."""
     if equation.primitive.name in ("scan", "while", "cond"):
         return True
@@ -141,6 +143,6 @@ def _may_be_remembered(equation: Any) -> bool:
     return any(not (jaxpr.debug_info.func_filename or _JAX_ITSELF).startswith(_JAX_ITSELF) for jaxpr in inner)
 
 
-def _hides_arrays(equation: Any) -> bool:
+def _hides_arrays(equation: JaxprEqn) -> bool:
     inner = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
     return inner is not None and (bool(inner.consts) or any(map(_hides_arrays, inner.jaxpr.eqns)))

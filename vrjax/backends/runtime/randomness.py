@@ -1,7 +1,6 @@
 """Finds the random numbers that a loss draws, in its traced program."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
@@ -11,7 +10,7 @@ from vrjax.core.trees import PyTree
 _COPIES = 1009  # a size that no model's own keys will have
 
 
-def shares_random_numbers(function: Callable[[PyTree], Any], inputs: PyTree) -> bool:
+def shares_random_numbers(function: Callable[[PyTree], PyTree], inputs: PyTree) -> bool:
     """Whether the function draws any from a key that is the same for all its inputs."""
     copies = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((_COPIES, *leaf.shape), leaf.dtype), inputs)
     program = jax.make_jaxpr(jax.vmap(function, axis_size=_COPIES))(copies)

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -37,7 +37,7 @@ def shortcuts() -> Shortcuts | None:
     return Shortcuts(batched_device_put, trace_state_clean) if np.array_equal(found, probe) else None
 
 
-def _on_one(device: Any) -> Any:
+def _on_one(device: jax.Device) -> jax.sharding.Sharding:
     """Later releases of JAX deprecate the class for a function."""
     return (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
 
@@ -68,7 +68,7 @@ def beside(tree: PyTree, other: PyTree = None) -> PyTree:
     quick = shortcuts() if device.platform == "cpu" else None
     sharding = _on_one(device) if quick and quick.is_eager() else None
 
-    def placed(leaf: Any) -> Any:
+    def placed(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, np.ndarray | np.generic):
             return leaf
         if quick is None or sharding is None:

@@ -6,11 +6,11 @@ type, which is refused; and the gradient in shared params would be summed over t
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 from jax import Array, lax
 
+from vrjax.backends.runtime.jaxprs import Jaxpr
 from vrjax.core.trees import PyTree
 
 
@@ -23,7 +23,7 @@ def alone(function: Callable[..., PyTree], users_part: Callable[..., PyTree], *i
     if not axes:
         return function(*inputs)
 
-    def inward(leaf: Any) -> Any:
+    def inward(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, jax.core.Tracer):
             return leaf
         return _hide(axes, _along(axes, leaf))
@@ -52,7 +52,7 @@ def _along(axes: tuple[str, ...], leaf: Array) -> Array:
     return lax.pcast(leaf, tuple(axis for axis in axes if axis not in _axes(leaf)), to="varying")
 
 
-def _has_varying_value(program: Any) -> bool:
+def _has_varying_value(program: Jaxpr) -> bool:
     from jax.extend.core import jaxprs_in_params
 
     return any(
@@ -62,7 +62,7 @@ def _has_varying_value(program: Any) -> bool:
     )
 
 
-def _axes(leaf: Any) -> frozenset[str]:
+def _axes(leaf: PyTree) -> frozenset[str]:
     return jax.typeof(leaf).manual_axis_type.varying if isinstance(leaf, jax.core.Tracer) else frozenset()
 
 

@@ -5,7 +5,7 @@ They are written over `core.arrays`, so from Python they can run in NumPy.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 from jax import Array
 
@@ -25,7 +25,7 @@ class DescentState(State, Plain):
     loss: Array  # the mean loss at the params
     gradient: PyTree  # and its gradient
 
-    def converted(self, convert: Callable[[PyTree], PyTree]) -> Any:
+    def converted(self, convert: Callable[[PyTree], PyTree]) -> Self:
         """With this done to each field that is shaped like the params."""
         return replace(self, params=convert(self.params), gradient=convert(self.gradient))
 
@@ -64,7 +64,7 @@ class DescentMethod(Method):
     def assess(self, problem: Problem, state: DescentState, baseline: Baseline) -> Assessment:
         return problem.assess(state.params, baseline, known=(state.loss, state.gradient))
 
-    def resumed(self, problem: Problem, state: Any) -> Any:
+    def resumed(self, problem: Problem, state: DescentState) -> DescentState:
         params, loss, gradient = measured(problem, state.params)
         return replace(state, params=params, loss=loss, gradient=gradient)
 
@@ -99,7 +99,7 @@ def _changes(
     return xp.where(is_hidden, promised + bend / 2, change), promised, bend
 
 
-def after(state: Any, trial: Trial, is_taken: Array) -> dict[str, Any]:
+def after(state: DescentState, trial: Trial, is_taken: Array) -> dict[str, PyTree]:
     """The fields of the state at the trial, if that is taken."""
     fields = trees.select(is_taken, trial[:3], (state.params, state.loss, state.gradient))
     return dict(zip(("params", "loss", "gradient"), fields, strict=True))

@@ -14,7 +14,7 @@ from vrjax.gradients.base import Estimator, Smoothness, as_estimator, begun
 from vrjax.gradients.plain import Plain
 from vrjax.gradients.snapshot import Snapshot
 from vrjax.methods.parts.base import Info
-from vrjax.methods.parts.stochastic import Estimate, ProblemSetup, StateT, StochasticMethod
+from vrjax.methods.parts.stochastic import Estimate, ProblemSetup, StateT, StochasticMethod, StochasticState
 from vrjax.problems.base import Problem
 
 
@@ -30,20 +30,20 @@ class EpochMethod(StochasticMethod[Problem, StateT]):
     def step_within_epoch(self, problem: Problem, state: StateT) -> tuple[StateT, Info]: ...
 
     def begin_epoch(self, problem: Problem, state: StateT, due: Array) -> StateT:
-        steps_left = jnp.where(due, self.next_epoch_length(problem, state), state.steps_left)
+        steps_left = jnp.where(due, self.next_epoch_length(problem, state), _steps_left(state))
         clock = state.clock.tick(jnp.where(due, problem.n, 0), steps=0)
         return changed(state, **self.renewed(problem, state, due), steps_left=steps_left, clock=clock)
 
     def step(self, problem: Problem, state: StateT) -> tuple[StateT, Info]:
-        if getattr(state, "steps_left", None) is None:
+        if _steps_left(state) is None:
             return self.step_within_epoch(problem, state)
-        due = state.steps_left == 0
+        due = _steps_left(state) == 0
         state, info = self.step_within_epoch(problem, self.begin_epoch(problem, state, due))
         return state, info._replace(evaluations=jnp.where(due, problem.n, 0).astype(jnp.int32) + info.evaluations)
 
     def stepped(self, state: StateT, found: Estimate, step_size: Array, **fields: PyTree) -> tuple[StateT, Info]:
-        if getattr(state, "steps_left", None) is not None:
-            fields.setdefault("steps_left", state.steps_left - 1)
+        if _steps_left(state) is not None:
+            fields.setdefault("steps_left", _steps_left(state) - 1)
         return super().stepped(state, found, step_size, **fields)
 
 
@@ -80,11 +80,20 @@ class UpdateRule(EpochMethod[StateT]):
 
     def renewed(self, problem: Problem, state: StateT, due: Array) -> dict[str, PyTree]:
         def begin() -> PyTree:
-            return begun(self.gradient, state.estimator, Snapshot.at(problem, state.params))
+            return begun(self.gradient, _memory(state), Snapshot.at(problem, state.params))
 
-        return {"estimator": control.when(due, begin, state.estimator)}
+        return {"estimator": control.when(due, begin, _memory(state))}
 
     def estimated(self, problem: Problem, state: StateT) -> tuple[Estimate, StateT]:
         """With the estimator's next state put in."""
-        found = self.estimate(problem, state, self.gradient, getattr(state, "estimator", None), state.params)
+        found = self.estimate(problem, state, self.gradient, _memory(state), state.params)
         return found, state if self.is_plain else changed(state, estimator=found.estimator)
+
+
+def _steps_left(state: StochasticState) -> PyTree:
+    """None if there are no epochs."""
+    return getattr(state, "steps_left", None)
+
+
+def _memory(state: StochasticState) -> PyTree:
+    return getattr(state, "estimator", None)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,7 +38,7 @@ class SearchingMethod(Method):
     def first_smoothness(self, problem: Problem) -> Array:
         return problem.mean_smoothness()
 
-    def resumed(self, problem: Problem, state: Any) -> Any:
+    def resumed(self, problem: Problem, state: SearchState) -> SearchState:
         # A search goes on from its last step. A schedule has left none.
         keeps = self.searches & jnp.isfinite(state.trial)
         return replace(state, trial=control.only_if(~keeps, lambda: self.first_trial(problem), state.trial))
@@ -54,7 +53,7 @@ class SearchingMethod(Method):
     def choose_step(
         self,
         problem: Problem,
-        state: Any,
+        state: SearchState,
         point: PyTree,
         loss_at: Callable[[PyTree], Array],
         found: tuple[Array, PyTree],

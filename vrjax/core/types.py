@@ -1,0 +1,15 @@
+"""Names for what users hand in."""
+
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+# For code that takes or gives either. The two libraries' types have too little in common to check it by their union.
+NumpyOrJax: TypeAlias = Any
+SciPyMatrix: TypeAlias = "sparse.sparray | sparse.spmatrix"
+Matrix: TypeAlias = "np.ndarray | sparse.csr_array"
+Data: TypeAlias = "npt.ArrayLike | SciPyMatrix"  # not yet checked: also a JAX array, a data frame or nested lists
