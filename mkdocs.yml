@@ -52,6 +52,7 @@ nav:
       - recipes.md
       - derivatives.md
       - scikit-learn.md
+      - extending.md
   - Choosing:
       - choosing.md
       - methods.md

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 import vrjax as vr
+from tests.helpers.own_parts import Hybrid
 from vrjax.driver.arguments import make_job
 from vrjax.sweeps import blocks as sweep_blocks
 
@@ -22,6 +23,7 @@ METHODS: dict[str, Callable[..., vr.Method]] = {
         for name in vr.__all__
         if getattr(getattr(vr, name), "__module__", "").startswith("vrjax.methods.") and name.islower()
     },
+    "own_estimator": lambda sampler, batch_size: vr.sgd(0.1, sampler, batch_size, gradient=Hybrid(0.5)),
     "catalyst": lambda sampler, batch_size: vr.catalyst(vr.saga(None, sampler, batch_size)),
     "from_optax": lambda sampler, batch_size: vr.from_optax(optax.adam, sampler=sampler, batch_size=batch_size),
 }

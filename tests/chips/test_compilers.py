@@ -31,7 +31,13 @@ def test_the_reader_finds_kernels_copies_and_loops_of_unknown_length():
 
 @pytest.mark.skipif(not has_gpu_compiler, reason=f"it needs the chips extra, a CUDA toolkit and {SPEC}")
 @pytest.mark.parametrize(
-    ("case", "most"), [("solve saga+uniform 256", 8), ("sweep svrg+uniform 256", 10), ("solve sgd+vrb 256", 25)]
+    ("case", "most"),
+    [
+        ("solve saga+uniform 256", 8),
+        ("sweep svrg+uniform 256", 10),
+        ("solve sgd+vrb 256", 25),
+        ("solve own_estimator+uniform 256", 20),
+    ],
 )
 def test_a_gpu_step_is_a_few_kernels_in_a_loop_of_known_length(case, most):
     found = compile_apart("gpu", case, seconds=240)

@@ -11,6 +11,7 @@ from jax import NamedSharding, P
 from jax.sharding import AxisType
 
 import vrjax as vr
+from tests.helpers.own_parts import Hybrid
 from tests.helpers.pairings import FULL
 from vrjax import optax as vro
 from vrjax import samplers
@@ -211,6 +212,8 @@ CASES = {
 }
 CASES |= {
     "split_rows_svrg": partial(split_rows, method=vr.svrg(sampler=samplers.vrb(), batch_size=BATCH)),
+    "split_rows_own_estimator": partial(split_rows, method=vr.sgd(0.1, None, BATCH, gradient=Hybrid(0.5))),
+    "split_rows_miso": partial(split_rows, method=vr.miso(batch_size=BATCH)),
     "split_classes": partial(split_arrays, axes="b", loss="multinomial", labels=np.arange(N) % 3 * 2),
     "split_targets": partial(split_arrays, axes=("b", "a"), loss="squared"),
     "sum_of_split_data": partial(sum_of, params=False, method=vr.svrg(batch_size=BATCH)),
