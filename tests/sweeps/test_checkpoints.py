@@ -153,3 +153,16 @@ def test_a_record_that_cannot_be_read_is_named(tmp_path, text, phrase):
     (tmp_path / "sweep.json").write_text(text)
     with pytest.raises(ValueError, match=rf"sweep\.json.* {phrase}"):
         sweep(tmp_path)
+
+
+def test_a_folder_from_before_there_were_estimators_is_the_plain_ones(tmp_path):
+    def run(**options):
+        problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")
+        return vr.sweep(problem, vr.sgd(0.1, **options), max_passes=2, checkpoint=tmp_path).objective
+
+    first, record = run(), json.loads((tmp_path / "sweep.json").read_text())
+    del record["sweep"]["method.gradient"]
+    (tmp_path / "sweep.json").write_text(json.dumps(record))
+    assert run() == first
+    with pytest.raises(ValueError, match=r"method\.gradient differs"):
+        run(gradient=vr.gradients.saga())

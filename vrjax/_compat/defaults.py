@@ -85,5 +85,7 @@ def of_folder(problem: Problem, described: dict[str, Any], likeliest: tuple[Meth
 
 
 def present_record(described: dict[str, Any]) -> dict[str, Any]:
-    """Without the settings that methods no longer have."""
+    """Without the settings that methods no longer have, and with the estimator that they then all had."""
+    if described.get("method") in ("Sgd", "Pegasos", "FromOptax"):
+        described = {"method.gradient": "Plain"} | described
     return {name: value for name, value in described.items() if not name.endswith((".expects_kinks", ".refines"))}

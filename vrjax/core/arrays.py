@@ -17,8 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from vrjax.core.trees import PyTree
-from vrjax.core.types import NumpyOrJax
+from vrjax.core.types import NumpyOrJax, PyTree
 
 _IS_ON_HOST = ContextVar("is_on_host", default=False)  # each thread has its own
 is_on_host = _IS_ON_HOST.get

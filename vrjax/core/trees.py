@@ -1,7 +1,6 @@
 """Arithmetic on pytrees that keeps each leaf's dtype."""
 
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,8 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vrjax.core.arrays import is_on_host, xp
-
-PyTree = Any
+from vrjax.core.types import PyTree as PyTree
 
 
 def zeros_like(tree: PyTree) -> PyTree:

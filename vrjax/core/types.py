@@ -1,4 +1,4 @@
-"""Names for what users hand in."""
+"""Names for pytrees, arrays, and what users hand in."""
 
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -8,6 +8,7 @@ import numpy.typing as npt
 if TYPE_CHECKING:
     from scipy import sparse
 
+PyTree: TypeAlias = Any  # of any structure, which no static type can describe
 # For code that takes or gives either. The two libraries' types have too little in common to check it by their union.
 NumpyOrJax: TypeAlias = Any
 SciPyMatrix: TypeAlias = "sparse.sparray | sparse.spmatrix"
