@@ -19,7 +19,7 @@ if jax.__version_info__ < (0, 11) and not os.environ.get("VRJAX_FULL"):
 
 def pytest_addoption(parser):
     parser.addoption("--share", type=int, default=1, help="run about one test in this many, chosen by name")
-    parser.addoption("--turn", type=int, help="of the tests in rotating.txt, run the half whose turn this number is")
+    parser.addoption("--turn", type=int, help="run the third of the tests whose turn this number is")
     parser.addoption("--rest", action="store_true", help="run the tests that a bare `pytest` leaves out")
 
 
@@ -45,8 +45,7 @@ def pytest_collection_modifyitems(config, items):
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [item for item in items if item not in left_out]
     if (turn := config.getoption("turn")) is not None:
-        rotating = patterns("rotating.txt")
-        items[:] = [x for x in items if not rotating.search(x.nodeid) or (zlib.crc32(x.nodeid.encode()) + turn) % 2]
+        items[:] = [item for item in items if (zlib.crc32(item.nodeid.encode()) // 32 + turn) % 3 == 0]
     for item in items:
         if slow.search(item.nodeid) and not os.environ.get("VRJAX_FULL"):
             item.add_marker(pytest.mark.skip(reason="slow: set VRJAX_FULL=1"))

@@ -11,6 +11,7 @@ import scipy.sparse
 
 import vrjax as vr
 from tests.helpers.pairings import ALL, COVER, FULL, METHODS, SAMPLERS
+from vrjax.backends.native import library
 
 ACCELERATORS = ("cuda", "tpu")
 # Random keys and matrix factorisations are lowered to these on an accelerator.
@@ -56,7 +57,7 @@ def test_the_searches_find_the_kernel_callbacks_and_data():
     text = lowered(leaky, np.float32(1), platforms=("cpu",))
     assert host_calls(text)
     assert data_constants(text)
-    if vr.native.library.load_failure() is None:
+    if library.load_failure() is None:
         assert host_calls(lowered(lambda problem: vr.solve(problem, vr.saga(0.1)), DENSE, platforms=("cpu",)))
 
 

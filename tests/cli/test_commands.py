@@ -252,7 +252,7 @@ def test_a_grid_gives_a_heat_map_and_goes_on_from_its_checkpoint(minimum, monkey
     assert "Final relative error" in (tmp_path / "grid.svg").read_text()
 
     monkeypatch.setattr(vr.plot, "heatmap", lambda *args, **options: None)
-    monkeypatch.setattr("vrjax.sweeps.rounds.slices", None)  # so no step can be taken
+    monkeypatch.setattr("vrjax.driver.runner.Runner.slices", None)  # so no step can be taken
     assert command(*words, "--csv", "again.csv").code == 0
     assert pd.read_csv("again.csv").equals(runs)
     assert "holds another sweep" in command(*words, "--seed", 8).err

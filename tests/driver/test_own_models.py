@@ -50,8 +50,8 @@ def test_every_family_with_ten_seeds(dtype, share):
     assert counts[True, True] >= share * counts.total() >= share * 200
 
 
-@pytest.mark.parametrize("nudge", [1e-6, 3e-6, 4e-6, 5e-6])
-def test_a_run_is_given_time_to_pass_an_inflection_that_no_line_shows(nudge):
+@pytest.mark.parametrize("nudge", [1e-6, 3e-6, 8e-6, 25e-6])
+def test_an_inflection_in_a_bent_valley_is_not_taken_for_a_minimum(nudge):
     """About half the runs on this data come to one at 0.07508, where the Hessian is positive."""
     model = families.drawn("small_network", 4)
     with jax.enable_x64(False):

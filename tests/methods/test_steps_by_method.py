@@ -98,7 +98,7 @@ def test_sdca(loss, options, sampler):
         problem, model = build(loss, l1=l1, l2=l2, **options)
         run, dual = Run(problem, model, vr.sdca(sampler)), naive_methods.Dual(model)
         run.equals(dual.run(None, 0.0, run.draws))
-        np.testing.assert_allclose(run.method.duals(run.state), -dual.alpha, atol=10 * TOLERANCES[problem.dtype.type])
+        np.testing.assert_allclose(run.state.table.entries, -dual.alpha, atol=10 * TOLERANCES[problem.dtype.type])
 
 
 def catalyst_model(loss, **options):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from vrjax.core import control
+from vrjax.core import control, trees
 from vrjax.core.arrays import xp
 from vrjax.core.trees import PyTree
 from vrjax.curvature import sampling, sketch
@@ -23,6 +23,7 @@ from vrjax.problems.penalties import is_built_in
 
 _MOST_PRODUCTS, _MOST_FACES = 200, 8
 _NEWTON, _STEEPEST, _DOWNWARD_BEND, _PLATEAU = 0, 1, 4, 5  # the lines; after the second, the gradient is rescaled
+_WALL, _VALLEY_STEPS = 1e5, 24  # how far a valley is followed, in least gains by the diagonal; and the steps back down
 _SHRINKING = 0.4  # at each trial on a plateau
 _FURTHEST = 1e3  # trial, in steps to the model's minimum on the line
 
@@ -72,6 +73,10 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
         lambda: lines.tried(newton, None if flat.problem.is_convex else _escapes(flat, key, model, face, scales)),
         (xp.zeros_like(descent), xp.int32(Obstacle.NONE)),
     )
+    if face is None and not flat.problem.is_convex:
+        is_open = obstacle == Obstacle.FLAT
+        fall = control.only_if(is_open, lambda: objective - _along_valley(flat, model, newton, least), 0 * gain)
+        gain, obstacle = trees.select(fall > 10 * least, (fall, xp.int32(Obstacle.NONE)), (gain, obstacle))
     # A fall that the estimate allows for is no surprise.
     obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= 100 * descent), Obstacle.NONE, obstacle)
     return Finding(
@@ -117,6 +122,26 @@ def _escapes(flat: Flat, key: Array, model: LocalModel, face: Face | None, scale
     """From a saddle point; and from a plateau, by shrinking what has grown so large that it makes no difference."""
     is_saturated = (model.preconditioner.diagonal * model.point**2 < scales.enough) | (model.slope == 0)
     return _downward_bend(flat, key, model, face), xp.where(is_saturated, -model.point, 0)
+
+
+def _along_valley(flat: Flat, model: LocalModel, direction: Array, least: Array) -> Array:
+    """The lowest objective met on a valley's floor, some way on. A straight line would climb its wall, if it bends.
+
+    It goes so far that the wall is well above rounding, and comes back down by preconditioned steps across the line.
+    """
+    normal, inverse = model.preconditioner.diagonal * direction, model.preconditioner.inverse(flat.is_movable)
+    length = xp.sum(normal * direction)
+
+    def descend(_: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        best, lowest, move = loop
+        loss, gradient = flat.problem.mean_loss_and_gradient(params := flat.unravel(best + move))
+        objective, slope = loss + flat.problem.penalty_value(params), flat.slope(params, gradient)
+        across = inverse.times(slope - normal * xp.sum(direction * slope) / length)
+        taken = best + move, objective, direction * xp.sum(normal * across) / length - across
+        return trees.cast_like(trees.select(objective < lowest, taken, (best, lowest, move / 2)), loop)
+
+    start = model.point, xp.full((), xp.inf, direction.dtype), direction * xp.sqrt(_WALL * least / length)
+    return control.fori_loop(0, _VALLEY_STEPS, descend, start)[1]
 
 
 def _downward_bend(flat: Flat, key: Array, model: LocalModel, face: Face | None) -> Array:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -40,7 +39,7 @@ class LaidOutTerms(Terms):
     parts: Parts
     weights: Array  # those of the gradient that is known
     params: PyTree  # the present ones, laid out
-    layout: Layout = eqx.field(static=True)
+    layout: Layout
 
     def values(self, params: PyTree) -> Array:
         return self.parts.terms.values(self._in_model(params))

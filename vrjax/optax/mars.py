@@ -48,8 +48,8 @@ def mars(
     Examples:
         >>> opt, params = vr.optax.mars(0.1), jnp.zeros((1, 2))
         >>> updates, _ = opt.update(jnp.array([[3.0, -4.0]]), opt.init(params), params)
-        >>> print(updates.round(2))
-        [[-0.1  0.1]]
+        >>> print(f"{updates[0, 0]:.2f} {updates[0, 1]:.2f}")
+        -0.10 0.10
     """
     if not checks.is_traced(b1) and not 0 <= b1 < 1:
         raise ValueError(f"b1 must be at least 0 and below 1, got {b1}.")

@@ -15,6 +15,7 @@ from jax.tree_util import PyTreeDef
 
 from vrjax.backends import compile_options
 from vrjax.backends.runtime.devices import Devices
+from vrjax.core import trees
 from vrjax.core.modules import Path, recast, with_fields
 from vrjax.core.trees import PyTree
 from vrjax.driver import loop
@@ -87,7 +88,9 @@ def _programs(structure: PyTreeDef, shapes: PyTree, paths: tuple[Path, ...], dev
         return jax.jit(program, compiler_options=options)
 
     job, params, block = jax.tree.unflatten(structure, shapes)
-    axes = _axes_of(lambda run, job, params: proceed((run, begin(run, job, params)), job, 1), block, job, params)
+    axes = _axes_of(
+        lambda run, *shared: proceed((run, _apart(run, begin(run, *shared))), shared[0], 1), block, job, params
+    )
     pairs = (_BY_SEED, axes[0]), (_BY_CELL, axes[1])
     return Programs(
         mapped(begin, (_BY_SEED, _BY_CELL), axes),
@@ -95,6 +98,12 @@ def _programs(structure: PyTreeDef, shapes: PyTree, paths: tuple[Path, ...], dev
         mapped(verified, pairs, axes),
         mapped(finish, pairs, (0, 0)),
     )
+
+
+def _apart(run: Block, carry: Carry) -> Carry:
+    """With what a verdict sets made to differ between the runs. To trace the verdict itself would take seconds."""
+    own = {name: getattr(carry, name) for name in ("status", "report", "history", "stopped_state", "is_unverified")}
+    return carry._replace(**trees.select(run.keys[0] == run.cells, own, own))
 
 
 def _axes_of(function: Callable, block: Block, *shared: PyTree) -> tuple[PyTree, PyTree]:
