@@ -36,7 +36,7 @@ def test_the_reader_finds_kernels_copies_and_loops_of_unknown_length():
         ("solve saga+uniform 256", 8),
         ("sweep svrg+uniform 256", 10),
         ("solve sgd+vrb 256", 25),
-        ("solve own_estimator+uniform 256", 20),
+        ("solve own_estimator+uniform 256", 12),
     ],
 )
 def test_a_gpu_step_is_a_few_kernels_in_a_loop_of_known_length(case, most):

@@ -41,7 +41,8 @@ class Blocks(NamedTuple):
         length = min(problem.n // size // 16, _MOST_DRAWS // size, _MOST_STEPS)
         if length < _FEWEST_STEPS or (problem.n < _FEWEST_TERMS_ON_A_CPU and chip == "cpu"):
             return None
-        if chip != "gpu" and sampler_of(method) and not _can_draw_ahead(method):  # only the known length is gained
+        gains_only_length = method.traits.ends_epochs_early or (sampler_of(method) and not _can_draw_ahead(method))
+        if gains_only_length and chip != "gpu":
             return None
         return Blocks.of_length(problem, method, state, length)
 

@@ -6,6 +6,7 @@ import equinox as eqx
 from jax import Array
 
 from vrjax.core import trees
+from vrjax.core.modules import Plain
 from vrjax.core.schedule import Setting, number_or_schedule, value_at
 from vrjax.gradients.base import Estimator, Setup, Smoothness
 from vrjax.gradients.batch import Batch
@@ -16,7 +17,7 @@ from vrjax.problems.terms import Derivatives, Params
 from vrjax.samplers import Sampler
 
 
-class Svrg(Estimator[Snapshot]):
+class Svrg(Estimator[Snapshot], Plain):
     coefficient: Setting = eqx.field(converter=partial(number_or_schedule, "coefficient"))
     epoch_length: int | Array | None = eqx.field(converter=as_epoch_length)
 
@@ -55,8 +56,9 @@ class Svrg(Estimator[Snapshot]):
         return trees.subtract(batch.derivatives(params), self._scaled(batch, old))
 
     def _scaled(self, batch: Batch, tree: Params) -> Params:
-        share = self.coefficient
-        return trees.scale(share if isinstance(share, float) else value_at(share, batch.count, float), tree)
+        if isinstance(share := self.coefficient, float):
+            return tree if share == 1 else trees.scale(share, tree)
+        return trees.scale(value_at(share, batch.count, float), tree)
 
 
 def svrg(coefficient: Setting = 1.0, *, epoch_length: int | None = None) -> Svrg:
