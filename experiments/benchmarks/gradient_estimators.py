@@ -46,7 +46,7 @@ def beneath_sgd(problem: vr.Problem, measure: Callable[[Any], Any]) -> Task:
     }
     methods |= {"MISO": partial(vr.miso, batch_size=BATCH_SIZE), "AdaSVRG": partial(vr.adasvrg, batch_size=BATCH_SIZE)}
     methods["AdamW"] = lambda size: vr.from_optax(optax.adamw, learning_rate=size / 100, batch_size=BATCH_SIZE)
-    return Task(problem, lambda x: dict.fromkeys(("tuning", "score"), measure(x)), methods, 2.0 ** np.arange(-7, 8))
+    return Task(problem, lambda x: dict.fromkeys(("tuning", "score"), measure(x)), methods, 2.0 ** np.arange(-5, 14))
 
 
 def phishing() -> tuple[np.ndarray, np.ndarray]:
@@ -66,11 +66,12 @@ def not_convex() -> Task:
 
     X, y = phishing()
     problem = vr.finite_sum(loss, (X, y), np.zeros(X.shape[1]), smoothness=0.16 * np.sum(X**2, axis=1) + 2e-4)
-    # A step that is far too long also ends on a plateau, where the gradient vanishes.
-    task = beneath_sgd(problem, lambda w: jnp.sum(problem.mean_loss_and_gradient(w)[1] ** 2))
-    return task._replace(
-        metric=lambda w: jax.tree.map(partial(jnp.where, problem.objective(w) < 0.1, y=1), task.metric(w))
-    )
+
+    def squared_gradient(w: Any) -> Any:
+        loss, gradient = problem.mean_loss_and_gradient(w)
+        return jnp.where(loss < 0.1, gradient @ gradient, 1)  # a step that is far too long ends on a plateau
+
+    return beneath_sgd(problem, squared_gradient)
 
 
 def network(file: str, widths: tuple[int, ...], loss: Callable[[Any, Any, Any], Any]) -> Task:
@@ -136,7 +137,8 @@ def row(task: Task, make: Maker, budgets: list[float]) -> list[str]:
         runs[place] = runs.get(place) or [trace(task.step_sizes[place], seed) for seed in SEEDS]
         scores = np.array([best_so_far(found, passes)[1] for found in runs[place]])
         edge = "*" * (place in (0, len(tried) - 1))
-        cells.append(f"{np.median(scores):.3g} ({scores.min():.3g} to {scores.max():.3g}){edge}")
+        form = ".0e" if scores.max() < 0.01 else ".3f"
+        cells.append(f"{np.median(scores):{form}} ({scores.min():{form}} to {scores.max():{form}}){edge}")
     return cells
 
 
@@ -144,7 +146,7 @@ def report(name: str, task: Task) -> None:
     def run(make: Maker, passes: int) -> Any:
         return vr.solve(task.problem, make(task.step_sizes[0]), max_passes=passes, tol=0, backend="jax").params
 
-    seconds = timing.per_unit({label: partial(run, make) for label, make in task.methods.items()}, 6, 24, 3)
+    seconds = timing.per_unit({label: partial(run, make) for label, make in task.methods.items()}, 6, 36, 5)
     print(f"\n| {name} | ms a pass | after {PASSES} passes | after {1e3 * PASSES * min(seconds.values()):.0f} ms |")
     print("|---|--:|--:|--:|")
     for label, make in task.methods.items():
