@@ -12,9 +12,9 @@ from vrjax.backends.runtime import cpu_programs
 
 def compiled_loop(options):
     def summed(rows):
-        return jax.lax.fori_loop(0, len(rows), lambda i, total: jnp.sin(total) + rows[i], jnp.zeros(4))
+        return jax.lax.fori_loop(0, len(rows), lambda i, total: jnp.sin(total) + rows[i], jnp.zeros(512))
 
-    return jax.jit(summed, compiler_options=options).lower(np.ones((4000, 4))).compile().as_text()
+    return jax.jit(summed, compiler_options=options).lower(np.ones((40, 512))).compile().as_text()
 
 
 @pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="later releases need no option")

@@ -1,16 +1,19 @@
 """States go through Orbax and Equinox, and runs and sweeps go on in another process."""
 
+import errno
 import json
 import os
 import shutil
 import signal
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import equinox as eqx
 import jax
 import numpy as np
+import optax
 import pytest
+import scipy.sparse
 
 import vrjax as vr
 from tests.helpers import zoo
@@ -108,7 +111,7 @@ def test_a_run_resumes_in_a_new_process(left_behind):
 def test_a_killed_sweep_goes_on_from_the_middle_of_its_round(folder, monkeypatch):
     assert [path.stem[:7] + path.suffix for path in sorted(folder.iterdir())] == [
         "round_0.npz",
-        "round_1.eqx",
+        "round_1.npz",
         "sweep.json",
     ]
     unbroken, resume, steps_at_start = sweep(None), sweep_checkpoint.Checkpoint.resume, {}
@@ -166,3 +169,72 @@ def test_a_folder_from_before_there_were_estimators_is_the_plain_ones(tmp_path):
     assert run() == first
     with pytest.raises(ValueError, match=r"method\.gradient differs"):
         run(gradient=vr.gradients.saga())
+
+
+@pytest.mark.parametrize("name", ["round_0.npz", "round_1_*"])
+@pytest.mark.parametrize("damage", ["cut", "zeroed", "emptied"])
+def test_a_damaged_file_is_named_and_its_runs_are_made_again(folder, name, damage):
+    [path] = folder.glob(name)
+    content = path.read_bytes()
+    zeroed = content[:200] + bytes(len(content) // 2) + content[200 + len(content) // 2 :]
+    path.write_bytes({"cut": content[:100], "zeroed": zeroed, "emptied": b""}[damage])
+    with pytest.warns(UserWarning, match=f"{path.name} is damaged"):
+        assert_identical(sweep(folder), sweep(None))
+
+
+def test_a_full_disk_is_an_os_error(folder, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    monkeypatch.setattr(sweep_checkpoint, "_SECONDS_BETWEEN_SAVES", -np.inf)
+    with pytest.raises(OSError, match="No space"):
+        sweep(folder)
+
+
+def test_it_sees_one_row_of_many_but_neither_rounding_nor_storage(tmp_path):
+    X, y = np.sin(np.arange(600_000.0) ** 2).reshape(-1, 3), np.cos(np.arange(200_000.0))
+
+    def run(X):
+        return vr.sweep(
+            vr.linear_problem(X, y, "squared"), vr.sgd(0.01), max_passes=0.01, checkpoint=tmp_path
+        ).objective
+
+    assert run(X) == run(scipy.sparse.csr_array(X * (1 + 1e-15)))
+    X[123_456, 1] += 0.01
+    with pytest.raises(ValueError, match="data or loss differs"):
+        run(X)
+
+
+def late_change(kind, late):
+    """Methods whose first steps are the same for any `late`."""
+
+    class Late(vr.gradients.Estimator):
+        def init(self, params, setup):
+            return ()
+
+        def estimate(self, state, params, batch):
+            return optax.tree.scale(jax.numpy.where(batch.count < late, 1.0, 0.5), batch.gradient(params)), state
+
+    return {
+        "optimiser": lambda: vr.from_optax(
+            optax.adam(optax.warmup_cosine_decay_schedule(0, 0.1, 10, late)), batch_size=1
+        ),
+        "schedule": lambda: vr.sgd(optax.piecewise_constant_schedule(0.1, {late: 0.5})),
+        "estimator": lambda: vr.sgd(0.1, gradient=Late()),
+    }[kind]()
+
+
+def run_with_late_changes(folder, late):
+    for kind in "optimiser", "schedule", "estimator":
+        yield partial(vr.sweep, zoo.problem(), late_change(kind, late), max_passes=4, checkpoint=f"{folder}/{kind}")
+
+
+def test_it_knows_a_method_by_what_it_computes_also_in_another_process(tmp_path):
+    code = f"from {__name__} import run_with_late_changes as runs; [run() for run in runs({str(tmp_path)!r}, 20)]"
+    with child("import tests.conftest; " + code) as process:
+        wait_for(process, 0)
+    for same, other in zip(*(run_with_late_changes(tmp_path, late) for late in (20, 30)), strict=True):
+        assert same().passes == 4
+        with pytest.raises(ValueError, match="method's code differs"):
+            other()

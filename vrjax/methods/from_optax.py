@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import inspect
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -64,7 +64,8 @@ class FromOptax(UpdateRule[OptaxState]):
     numbers: dict[str, Setting] = eqx.field(metadata={"each": _traced_setting})
     constants: Constants = eqx.field(static=True, metadata={"each": _constant_setting})
 
-    step_size: float = eqx.field(static=True, default=1.0, kw_only=True)  # its updates are taken as they are
+    # Its updates are taken as they are.
+    step_size: float = eqx.field(static=True, default=1.0, kw_only=True, metadata={"is_fixed": True})
 
     @property
     def name(self) -> str:
@@ -82,6 +83,29 @@ class FromOptax(UpdateRule[OptaxState]):
                 f"{self.name} has no step size for the prox of {type(problem.penalty).__name__}. Use sgd or svrg."
             )
 
+    def with_fields_for(self, names: Iterable[str]) -> "FromOptax":
+        given, wanted = {**self.numbers, **self.constants}, {str(name).rpartition(".")[2] for name in names}
+        defaults = {} if isinstance(self.optimiser, optax.GradientTransformation) else _defaults(self.optimiser)
+        added = {name: defaults[name] for name in (wanted & defaults.keys()) - {*given, "batch_size"}}
+        if not (added := {name: value for name, value in added.items() if type(value) in (int, float)}):
+            return self
+        numbers, constants = _by_kind(self.optimiser, self.batch_size, given | added)
+        return replace(self, numbers=numbers, constants=constants)
+
+    def solution(self, problem: Problem, state: OptaxState) -> PyTree:
+        """A schedule-free optimiser takes its gradients at one point, and is evaluated at another."""
+
+        def is_schedule_free(node: object) -> bool:
+            return isinstance(node, optax.contrib.ScheduleFreeState)
+
+        found = list(filter(is_schedule_free, jax.tree.leaves(state.opt_state, is_leaf=is_schedule_free)))
+        if not found:
+            return state.params
+        if len(found) > 1 or not trees.have_same_shapes(found[0].z, state.params):
+            raise ValueError("A schedule-free optimiser must cover all the params, so that its own point can be found.")
+        point = trees.cast_like(optax.contrib.schedule_free_eval_params(found[0], state.params), state.params)
+        return problem.inside(problem.without_fixed(point))
+
     def transformation(self, dtype: DTypeLike) -> optax.GradientTransformationExtraArgs:
         if isinstance(self.optimiser, optax.GradientTransformation):
             return optax.with_extra_args_support(self.optimiser)
@@ -89,7 +113,8 @@ class FromOptax(UpdateRule[OptaxState]):
             name: value.function if isinstance(value, Schedule) else jnp.asarray(value, dtype)
             for name, value in self.numbers.items()
         }
-        built = self.optimiser(**numbers, **self.constants)
+        size = {"batch_size": self.batch_size} if "batch_size" in _defaults(self.optimiser) else {}
+        built = self.optimiser(**numbers, **self.constants, **size)
         built = built.gradient_transformation() if isinstance(built, optax.MultiSteps) else built
         if not isinstance(built, optax.GradientTransformation):
             raise TypeError(f"{self.name}(...) must return an optax optimiser, but returns {type(built).__name__}.")
@@ -139,14 +164,15 @@ def from_optax(
         x <- x + optimiser.update(mean over the batch of grad f_i(x) / (n p_i) + l2 x + l1 sign(x))
 
     A box is kept by projection. A line search gets the batch's objective, and its trials are not counted in `passes`.
+    For a schedule-free optimiser, the result is at the point that optax says to evaluate.
 
     Args:
         optimiser: A function that makes one, such as `optax.adam`; or one that is made, which has nothing to sweep.
         sampler: Uniform by default.
         batch_size: The number of terms a step.
         gradient: One of `vrjax.gradients`, whose estimate takes the batch gradient's place.
-        keywords: That function's arguments. Each number among them can be an axis of a sweep's grid. If it needs a
-            `learning_rate` and none is given, it gets 1e-3.
+        keywords: That function's arguments. Each of its numbers can be an axis of a sweep's grid, given or not. If it
+            needs a `learning_rate` and none is given, it gets 1e-3. If it takes a `batch_size`, it gets this one.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")
@@ -166,21 +192,37 @@ def from_optax(
         return FromOptax(as_sampler(sampler), batch_size, optimiser, {}, Constants(), gradient=gradient)
     if not callable(optimiser):
         raise TypeError(f"optimiser must be an optax optimiser, such as optax.adam; got {optimiser!r}.")
-    signature = inspect.signature(optimiser)
-    defaults = {name: parameter.default for name, parameter in signature.parameters.items()}
+    signature, defaults = inspect.signature(optimiser), _defaults(optimiser)
     if defaults.get("learning_rate") is inspect.Parameter.empty:
         keywords.setdefault("learning_rate", 1e-3)
     try:
-        signature.bind(**keywords)
+        signature.bind(**keywords, **{"batch_size": batch_size} if "batch_size" in defaults else {})
     except TypeError as error:
         raise TypeError(f"from_optax calls the optimiser with its keywords ({', '.join(defaults)}): {error}.") from None
+    return FromOptax(
+        as_sampler(sampler), batch_size, optimiser, *_by_kind(optimiser, batch_size, keywords), gradient=gradient
+    )
+
+
+def _defaults(optimiser: Callable[..., object]) -> dict[str, object]:
+    """Of its keywords. A batch size that `partial` has fixed is the user's own."""
+    fixed = {"batch_size"} & getattr(optimiser, "keywords", {}).keys()
+    return {name: x.default for name, x in inspect.signature(optimiser).parameters.items() if name not in fixed}
+
+
+def _by_kind(
+    optimiser: Callable[..., object], batch_size: int, keywords: dict[str, PyTree]
+) -> tuple[dict[str, Setting], Constants]:
+    """The keywords that can be traced, and the others."""
+    defaults = _defaults(optimiser)
+    every = keywords | ({"batch_size": batch_size} if "batch_size" in defaults else {})
+    every = {name: value.function if isinstance(value, Schedule) else value for name, value in every.items()}
     traced = {
-        name: _as_number(name, value)
-        for name, value in keywords.items()
-        if _is_continuous(name, value, defaults.get(name)) and _may_be_traced(optimiser, keywords, name)
+        name: _as_number(name, every[name])
+        for name in keywords
+        if _is_continuous(name, every[name], defaults.get(name)) and _may_be_traced(optimiser, every, name)
     }
-    constants = Constants({name: value for name, value in keywords.items() if name not in traced})
-    return FromOptax(as_sampler(sampler), batch_size, optimiser, traced, constants, gradient=gradient)
+    return traced, Constants({name: value for name, value in keywords.items() if name not in traced})
 
 
 def _as_number(name: str, value: PyTree) -> Setting:

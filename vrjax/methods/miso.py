@@ -41,6 +41,7 @@ class Miso(StochasticMethod[Problem, MisoState]):
     def check(self, problem: Problem) -> None:
         require_smooth(self.name, problem)
         require_fixed_sampler(self.name, self.sampler)
+        Table.require_room(problem.n, jax.ShapeDtypeStruct((problem.size,), problem.dtype), problem.devices)
         super().check(problem)
 
     def theory_step_size(self, smoothness: Smoothness) -> Array:
@@ -51,7 +52,6 @@ class Miso(StochasticMethod[Problem, MisoState]):
         setup, sizes = self.start(problem, key, params), problem.smoothness.astype(problem.dtype)
         params, mean, setup.passes = setup.start.params, jnp.mean(sizes), 1
         shares = jnp.where(mean > 0, sizes / jnp.where(mean > 0, mean, 1), 1)
-        Table.require_room(problem.n, params, problem.devices)
         every, step_size = jnp.arange(problem.n, dtype=jnp.int32), self.step_size_at(setup.start, setup.start.clock)
         entries = _entries(problem, every, params, shares, step_size)
         slots = jax.tree.map(lambda leaf: problem.stored(leaf, self.batch_size), entries)

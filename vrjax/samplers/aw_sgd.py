@@ -27,7 +27,7 @@ class AwSgdState(eqx.Module):
 
 class AwSgd(Sampler[AwSgdState]):
     groups: Array | None
-    count: int | None = eqx.field(static=True)
+    count: int | None = eqx.field(static=True, metadata={"is_fixed": True})
     learning_rate: Scalar = eqx.field(converter=partial(checks.number, "learning_rate", positive=True))
     theta: Scalar = eqx.field(converter=partial(checks.number, "theta", positive=True, at_most=1))
 

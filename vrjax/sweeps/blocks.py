@@ -14,6 +14,7 @@ from jax.custom_batching import custom_vmap
 from jax.tree_util import PyTreeDef
 
 from vrjax.backends import compile_options
+from vrjax.backends.runtime import fingerprint
 from vrjax.backends.runtime.devices import Devices
 from vrjax.core import trees
 from vrjax.core.modules import Path, recast, with_fields
@@ -23,6 +24,8 @@ from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Outcome
 from vrjax.driver.runner import Runner
 from vrjax.driver.verification import verify
+from vrjax.methods.parts.base import State
+from vrjax.problems.base import Problem
 
 
 class Block(NamedTuple):
@@ -81,13 +84,14 @@ def _programs(structure: PyTreeDef, shapes: PyTree, paths: tuple[Path, ...], dev
         options: compile_options.Options | None = None,
     ) -> Callable:
         def of_block(inputs: PyTree, *shared: PyTree) -> PyTree:
-            over_cells = jax.vmap(lambda inputs: function(inputs, *shared), (in_axes[1],), out_axes[1])
-            return jax.vmap(over_cells, (in_axes[0],), out_axes[0])(inputs)
+            over_cells = vmap(lambda inputs: function(inputs, *shared), (in_axes[1],), out_axes[1])
+            return vmap(over_cells, (in_axes[0],), out_axes[0])(inputs)
 
         program = of_block if devices is None else lambda *inputs: devices.each(of_block, *inputs)
         return jax.jit(program, compiler_options=options)
 
     job, params, block = jax.tree.unflatten(structure, shapes)
+    vmap: Callable = _alone if len(block.keys) == len(block.cells) == 1 else jax.vmap
     axes = _axes_of(
         lambda run, *shared: proceed((run, _apart(run, begin(run, *shared))), shared[0], 1), block, job, params
     )
@@ -98,6 +102,31 @@ def _programs(structure: PyTreeDef, shapes: PyTree, paths: tuple[Path, ...], dev
         mapped(verified, pairs, axes),
         mapped(finish, pairs, (0, 0)),
     )
+
+
+def loses_branches(job: Job, state: State) -> bool:
+    """Whether `vmap` would turn a `lax.cond` in the step into both its branches. Such runs are better taken in turn."""
+
+    def branches(function: Callable, state: State) -> int:
+        return fingerprint.branches(jax.make_jaxpr(function)(job.problem, state).jaxpr)
+
+    def step(problem: Problem, state: State) -> State:
+        return job.method.step(problem, state)[0]
+
+    pair = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), state)
+    return branches(jax.vmap(step, (None, 0)), pair) < branches(step, state)
+
+
+def _alone(function: Callable, in_axes: tuple[PyTree], out_axes: PyTree) -> Callable:
+    """`vmap` over an axis of one run, under which a branch stays a branch."""
+
+    def changed(change: Callable[[Array], Array], axes: PyTree, tree: PyTree) -> PyTree:
+        def of_part(axis: int | None, part: PyTree) -> PyTree:
+            return part if axis is None else jax.tree.map(change, part)
+
+        return jax.tree.map(of_part, axes, tree, is_leaf=lambda axis: axis is None)
+
+    return lambda inputs: changed(lambda x: x[None], out_axes, function(changed(lambda x: x[0], in_axes[0], inputs)))
 
 
 def _apart(run: Block, carry: Carry) -> Carry:

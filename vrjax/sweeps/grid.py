@@ -43,7 +43,7 @@ def axes_of(grid: Mapping[str, Data], problem: Problem, method: Method) -> list[
     if not isinstance(grid, Mapping):
         raise TypeError(f'grid must map names to values, as in {{"step_size": [0.1, 1.0]}}; got {type(grid).__name__}.')
     found = [*fields(problem, ("problem",)), *fields(method, ("method",))]
-    settings = {path: field for path, field, value in found if _is_setting(field, value)}
+    settings = {path: field for path, field, value in found if _is_setting(path, field, value)}
     axes = [_axis(name, values, settings, method.name) for name, values in grid.items()]
     if len({axis.path for axis in axes}) < len(axes):
         raise ValueError(f"The grid names one setting twice: {list(grid)}.")
@@ -71,8 +71,9 @@ def values_of(name: str, values: Data) -> np.ndarray:
     return values
 
 
-def _is_setting(field: dataclasses.Field, value: PyTree) -> bool:
-    if "converter" not in field.metadata and (value is None or field.metadata.get("static")):
+def _is_setting(path: Path, field: dataclasses.Field, value: PyTree) -> bool:
+    is_fixed = field.metadata.get("static") and (path[0] == "problem" or field.metadata.get("is_fixed"))
+    if "converter" not in field.metadata and (value is None or is_fixed):
         return False
     is_number = isinstance(value, numbers.Real) or (eqx.is_array(value) and value.ndim == 0)
     return not isinstance(value, bool) and (value is None or is_number or isinstance(value, Schedule))
@@ -84,7 +85,7 @@ def _axis(name: str, values: Data, settings: dict[Path, dataclasses.Field], meth
     if not matches:
         known = ", ".join(dict.fromkeys(path[-1] for path in settings))
         if any("numbers" in path for path in settings):
-            known += ", and any keyword that from_optax is given"
+            known += ", and any numeric keyword of its optimiser"
         raise ValueError(f"The grid names {name!r}, which {method_name} on this problem does not have. It has {known}.")
     if len(matches) > 1:
         raise ValueError(f"The grid name {name!r} is ambiguous. Write {' or '.join(map('.'.join, matches))}.")

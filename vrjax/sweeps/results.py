@@ -91,17 +91,18 @@ class Sweep:
         return scores
 
     def best(
-        self, metric: Callable[[PyTree], PyTree] | None = None, *, highest: bool = False, by_mean: bool = False
+        self, metric: Callable[[PyTree], PyTree] | str | None = None, *, highest: bool = False, by_mean: bool = False
     ) -> Run:
         """The run with the lowest objective, or the lowest `metric(params)`, of those that did not diverge.
 
+        `metric` may also be a name in the dict that the sweep's own metric returns, whose last value then counts.
         With `highest`, as for an accuracy, it is the run with the highest.
         Objectives with different penalties are not comparable: to choose a penalty, give a validation metric.
         With `by_mean`, a lucky seed cannot win: the cell is chosen by its mean over seeds, none of which may have
         diverged, and its first seed's run is returned.
         """
         sound = self.status != Status.DIVERGED
-        scores = np.where(sound, self.objective, np.nan) if metric is None else self.score(metric)
+        scores = self.score(metric) if callable(metric) else np.where(sound, self._column(metric), np.nan)
         if by_mean:
             scores, sound = scores.mean(axis=-1, keepdims=True), sound.all(axis=-1)
         if np.isnan(scores).all():
@@ -143,6 +144,17 @@ class Sweep:
         axes = ", ".join(f"{name}: {len(values)}" for name, values in self.axes.items())
         counts = (f"{np.sum(self.status == status)} {status}" for status in Status if np.any(self.status == status))
         return f"Sweep({self.method_name} over {axes}; {', '.join(counts)})"
+
+    def _column(self, name: str | None) -> np.ndarray:
+        metrics = self.metric if isinstance(self.metric, dict) else {}
+        if name is not None and name not in metrics:
+            known = (
+                f"The sweep's metric has {', '.join(map(repr, metrics))}"
+                if metrics
+                else "The sweep has no dict of metrics"
+            )
+            raise ValueError(f"There is no metric named {name!r}. {known}; or pass a function of the params.")
+        return self.objective if name is None else metrics[name]
 
     def _columns(self) -> dict[str, list[object]]:
         columns = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))

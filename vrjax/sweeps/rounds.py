@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ from vrjax.core.trees import PyTree
 from vrjax.driver import loop
 from vrjax.driver.job import Job
 from vrjax.driver.result import Outcome
+from vrjax.driver.runner import Runner
+from vrjax.methods.parts.base import has_own_code
 from vrjax.problems.base import Problem
 from vrjax.samplers.bits import words_of_seeds
 from vrjax.sweeps import blocks
@@ -44,7 +47,8 @@ class Rounds:
         if chunk_size is None:  # a slice holds a carry, its successor and their temporaries
             needed = 3 * memory.size_in_bytes(carry) + _full_pass_bytes(jobs[0].problem)
             fitting = memory.capacity_of_each(self.devices or jobs[0].problem.devices) / 4 / needed
-            chunk_size = int(np.clip(fitting, 1, _MOST_RUNS_AT_ONCE))
+            is_apart = has_own_code(jobs[0].method) and blocks.loses_branches(jobs[0], carry.state)
+            chunk_size = 1 if is_apart else int(np.clip(fitting, 1, _MOST_RUNS_AT_ONCE))
         room = min(checks.whole_number("chunk_size", chunk_size), -(-math.prod(self.shape) // self.width))
         # Cells first, since they share their rows. Blocks are evened out, so that little of the last is filling.
         cells = _even_part(self.shape[1], room)
@@ -76,6 +80,10 @@ class Rounds:
                     target[np.ix_(*place)] = part
         return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), whole)
 
+    def _outcome_shapes(self, runner: Runner, params: PyTree) -> Outcome:
+        like = jax.eval_shape(lambda: runner.finish(runner.begin(params)))
+        return like if self.devices else jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), like)
+
     def _block(self, seeds: np.ndarray, cells: np.ndarray) -> Block:
         block: PyTree = self.keys[seeds], cells.astype(np.uint32), tuple(column[cells] for column in self.values)
         return Block(*block)._replace(starts=self.starts.of(seeds))
@@ -91,8 +99,8 @@ class Rounds:
     ) -> Outcome:
         block = own[0] if self.devices is None else self.devices.place(jax.tree.map(lambda *x: np.stack(x), *own))
         saved, runner = self.checkpoint, programs.runner(job, block)
-        if saved and saved.is_finished(round_):
-            return saved.outcome(round_, jax.eval_shape(lambda: runner.finish(runner.begin(params))))
+        if saved and (found := saved.outcome(round_, partial(self._outcome_shapes, runner, params))) is not None:
+            return found
         carry = saved.resume(round_, runner.begin(params)) if saved else runner.begin(params)
         for carry in runner.slices(carry, bool(self.devices)):  # noqa: B020
             show(carry, round_)

@@ -27,8 +27,9 @@ from vrjax.methods.parts.base import Method
 from vrjax.problems import penalties, reader
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
-from vrjax.sweeps.checkpoint import Checkpoint, identify, stored_record
+from vrjax.sweeps.checkpoint import Checkpoint, stored_record
 from vrjax.sweeps.grid import axes_of, check_owner, values_of
+from vrjax.sweeps.identity import identify
 from vrjax.sweeps.results import Sweep, trimmed
 from vrjax.sweeps.rounds import Rounds
 from vrjax.sweeps.starts import Starts
@@ -58,7 +59,7 @@ def sweep(
 
     Args:
         grid: Names of numeric settings of the method, its sampler or the problem, each with a list of values.
-            Where two have one name, say whose it is: "sampler.theta". Each `batch_size` compiles anew.
+            Where two have one name, say whose it is: "sampler.theta". Each value of a static field compiles anew.
         seeds: How many, or which. Seed s is `key=jax.random.key(s)`.
         params: One start for all runs; or a function of a seed's key, which gives each seed its own.
         chunk_size: The most runs at once on a device. By default, as many as fit in a quarter of the memory.
@@ -79,6 +80,7 @@ def sweep(
         reader.refuse("sweep")
     grid, seed_values = {} if grid is None else grid, checked_seeds(seeds)
     method = _chosen(_hardest(problem, grid), grid, checkpoint) if method is None else checked_method(problem, method)
+    method = method.with_fields_for(grid if isinstance(grid, Mapping) else ())
     axes = axes_of(grid, problem, method)
     runs = math.prod(len(axis.values) for axis in axes) * len(seed_values)
     if runs > MAX_RUNS:

@@ -36,7 +36,7 @@ def of(jaxpr: Jaxpr, orders: int = _ORDERS) -> Hashable:
         return tuple(variable.aval for variable in variables)
 
     def read(atoms: Sequence[Atom]) -> Hashable:
-        return tuple((a.aval, _digest(a.val)) if isinstance(a, core.Literal) else numbers[a] for a in atoms)
+        return tuple((a.aval, digest(a.val)) if isinstance(a, core.Literal) else numbers[a] for a in atoms)
 
     inputs = new([*jaxpr.constvars, *jaxpr.invars])
     steps = tuple((e.primitive, read(e.invars), new(e.outvars), e.ctx, _settings(e, orders)) for e in jaxpr.eqns)
@@ -51,6 +51,13 @@ def operations(jaxpr: Jaxpr) -> Iterator[Any]:
             yield from operations(inner)
 
 
+def branches(jaxpr: Jaxpr) -> int:
+    """How many it has, apart from those with a rule of their own for `vmap`."""
+    plain = [equation for equation in jaxpr.eqns if equation.primitive.name != "custom_vmap_call"]
+    inner = (inner for equation in plain for inner in core.jaxprs_in_params(equation.params))
+    return sum(equation.primitive.name == "cond" for equation in plain) + sum(map(branches, inner))
+
+
 def numbers_in_backward_rules(jaxpr: Jaxpr) -> Iterator[Hashable]:
     """As they are now. JAX calls the backward rule of a `custom_vjp` anew each time that it needs it."""
     for equation in jaxpr.eqns:
@@ -59,7 +66,7 @@ def numbers_in_backward_rules(jaxpr: Jaxpr) -> Iterator[Hashable]:
                 yield from numbers_in_backward_rules(inner)
         elif (traced := _pulled_back(equation)) is not None:
             literals = (x.val for step in operations(traced.jaxpr) for x in step.invars if isinstance(x, core.Literal))
-            yield from (_digest(x) for x in (*traced.consts, *literals) if not isinstance(x, jax.core.Tracer))
+            yield from (digest(x) for x in (*traced.consts, *literals) if not isinstance(x, jax.core.Tracer))
 
 
 def _settings(equation: JaxprEqn, orders: int) -> Hashable:
@@ -111,7 +118,7 @@ def _value(value: object, orders: int) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(_value(entry, orders) for entry in value)
     if isinstance(value, float | np.ndarray | jax.Array):
-        return _digest(value)
+        return digest(value)
     try:
         hash(value)
     except TypeError:
@@ -120,10 +127,10 @@ def _value(value: object, orders: int) -> Hashable:
 
 
 def _closed(jaxpr: Any, orders: int) -> Hashable:
-    return of(getattr(jaxpr, "jaxpr", jaxpr), orders), tuple(map(_digest, getattr(jaxpr, "consts", ())))
+    return of(getattr(jaxpr, "jaxpr", jaxpr), orders), tuple(map(digest, getattr(jaxpr, "consts", ())))
 
 
-def _digest(array: object) -> Hashable:
+def digest(array: object) -> Hashable:
     if isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True):
         return object()
     if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):

@@ -4,8 +4,10 @@
 been changed, and keep a copy of every array in the closure. It knows a `Program` by what that computes.
 """
 
+import hashlib
 import itertools
 import os
+import re
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from pathlib import Path
@@ -77,6 +79,12 @@ class Program(eqx.Module):
         """Those of its outputs."""
         shapes = (jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in self.code.jaxpr.outvars)
         return jax.tree.unflatten(self.code.outputs, shapes)
+
+    @property
+    def digest(self) -> str:
+        """Of what it computes. It is the same in another process with the same libraries."""
+        operations = re.sub(r"0x[0-9a-f]{6,}", "", repr(self.code.key))  # without addresses
+        return hashlib.sha256(repr((operations, [fingerprint.digest(x) for x in self.constants])).encode()).hexdigest()
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         jaxpr = self.code.jaxpr

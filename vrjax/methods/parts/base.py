@@ -1,7 +1,7 @@
 """What the driver may ask of a method."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -122,6 +122,10 @@ class Method(eqx.Module, Generic[ProblemT, StateT]):
         is_even = latest.get("has_even_steps", False)
         return Traits(has_even_steps=is_even, may_creep=getattr(self, "step_size", None) is not None)
 
+    def with_fields_for(self, names: Iterable[str]) -> "Method":
+        """The same method, with a field for each of these settings that it had left to another library's default."""
+        return self
+
     def least_evaluations(self, problem: Problem) -> int:
         """No step makes fewer."""
         return 1
@@ -134,6 +138,13 @@ class Method(eqx.Module, Generic[ProblemT, StateT]):
 def innermost(method: Method) -> Method:
     """The method that a wrapper, such as Catalyst, takes its steps with."""
     return getattr(method, "inner", method)
+
+
+def has_own_code(part: object) -> bool:
+    """Whether a method, or a module in it, is of a class that the library does not have."""
+    if not isinstance(part, eqx.Module):
+        return False
+    return not type(part).__module__.startswith("vrjax.") or any(map(has_own_code, vars(part).values()))
 
 
 def sampler_of(method: Method) -> Sampler | None:

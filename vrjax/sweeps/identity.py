@@ -1,0 +1,132 @@
+"""What a checkpoint folder records of its sweep, so that it never hands its results to another.
+
+The data and the loss are known by the terms' values, to rounding. The method is known by its settings and by what its
+step computes. A trace changes with the libraries too, so after an upgrade only the first steps are compared.
+"""
+
+import functools
+import hashlib
+import math
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from vrjax.backends.runtime import cache
+from vrjax.backends.runtime.devices import to_host
+from vrjax.backends.runtime.program import Program
+from vrjax.core.schedule import Schedule
+from vrjax.core.trees import PyTree
+from vrjax.driver.job import Job
+from vrjax.methods.parts.base import Method, has_own_code
+from vrjax.problems.base import Problem
+from vrjax.sweeps import grid
+from vrjax.sweeps.starts import Starts
+
+_PARTS, _TERMS_AT_ONCE = 1024, 256  # of the data, each with a sum of its own
+_OPTIONS_IN_A_TRACE = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
+_CODE, _LIBRARIES = "method's code", "libraries"
+
+
+def identify(job: Job, starts: Starts, **others: Any) -> dict[str, Any]:
+    """What a sweep's results depend on. The data stands in it as losses, which do not depend on how it is stored."""
+    problem, start = job.problem, job.problem.initial_params(starts.first)
+    moved = jax.tree.map(lambda x: x + jnp.cos(jnp.arange(x.size).reshape(x.shape)).astype(x.dtype) / 8, start)
+    data = [to_host(_losses(problem, point)).astype(float).tolist() for point in (start, moved)]
+    data += [starts.sizes] if starts.sizes else []
+    identity = {"n": problem.n, "dtype": str(problem.dtype), "data or start": data, "tol": job.tol, **others}
+    identity["trace"] = job.trace_length > 0 if job.metric is None else _metric_at(job, moved)
+    identity["data or loss"] = _sums_of_parts(to_host(_values(problem, moved)))
+    if is_opaque := job.method.traits.hides_settings or has_own_code(job.method):
+        name = "optimiser" if job.method.traits.hides_settings else "method's first steps"
+        identity[name] = to_host(_losses(problem, _stepped(job, start))).astype(float).tolist()
+    settings: dict[str, object] = {"l1": problem.l1, "l2": problem.l2, "method": job.method, "penalty": problem.penalty}
+    for name, module in list(settings.items()):
+        if isinstance(module, eqx.Module):
+            settings |= {".".join(path): value for path, _, value in grid.fields(module, (name,))}
+    identity |= {name: _summary(value) for name, value in settings.items()}
+    if is_opaque or any(isinstance(value, Schedule) for value in settings.values()):
+        identity |= {_CODE: _digest_of_steps(job, start), _LIBRARIES: _digest_of_libraries(job)}
+    return identity
+
+
+def first_difference(stored: dict[str, Any], present: dict[str, Any]) -> str | None:
+    """An earlier release recorded less, and only what it recorded is compared."""
+    skipped = {_LIBRARIES} if stored.get(_LIBRARIES) == present.get(_LIBRARIES) else {_LIBRARIES, _CODE}
+    tolerances = {"data or loss": 1e-9 if present["dtype"] == "float64" else 1e-5}
+    names = [name for name in stored if name not in skipped]
+    return next((x for x in names if not _is_same(stored[x], present.get(x), tolerances.get(x, 1e-6))), None)
+
+
+def _digest_of_steps(job: Job, params: PyTree) -> str:
+    def stepped(problem: Problem, method: Method, params: PyTree) -> PyTree:
+        state = method.step(problem, method.init(problem, jax.random.key(0), params))[0]
+        return state, method.solution(problem, state)
+
+    return Program.of(stepped, job.problem, job.method, params).digest
+
+
+def _digest_of_libraries(job: Job) -> str:
+    """And of all else that shapes a trace, such as how the data is stored."""
+    shapes = [(type(leaf).__name__, np.shape(leaf)) for leaf in jax.tree.leaves(job.problem)]
+    settings = [repr(jax.config.values.get(f"jax_{name}")) for name in _OPTIONS_IN_A_TRACE]
+    described = jax.__version__, optax.__version__, eqx.__version__, jax.default_backend(), settings, shapes
+    return hashlib.sha256(repr((described, _digest_of_source())).encode()).hexdigest()
+
+
+@functools.cache
+def _digest_of_source() -> bytes:
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))).digest()
+
+
+@cache.jit
+def _values(problem: Problem, params: PyTree) -> jax.Array:
+    size = min(_TERMS_AT_ONCE, problem.n)
+    blocks = jnp.minimum(jnp.arange(-(-problem.n // size) * size, dtype=jnp.int32), problem.n - 1).reshape(-1, size)
+    return jax.lax.map(lambda indices: problem.terms(indices).values(params), blocks).ravel()[: problem.n]
+
+
+def _sums_of_parts(values: np.ndarray) -> list[float]:
+    """Uneven weights tell one order of the rows from another. The shift keeps a sum from cancelling to its rounding."""
+    sizes = np.abs(values.astype(float))
+    weighted = (1.5 + np.sin(np.arange(len(values)))) * (values + 2 * sizes + np.mean(sizes[np.isfinite(sizes)]))
+    return [float(part.sum()) for part in np.array_split(weighted, min(len(values), _PARTS))]
+
+
+@cache.jit
+def _losses(problem: Problem, params: PyTree) -> jax.Array:
+    """The mean loss, and those of a few terms, which tell one order of the rows from another."""
+    some = problem.terms(jnp.asarray(np.linspace(0, problem.n - 1, 16), jnp.int32))
+    return jnp.append(some.values(params), problem.mean_loss(params))
+
+
+def _metric_at(job: Job, params: PyTree) -> list[Any]:
+    assert job.metric is not None
+    found = jax.tree.leaves_with_path(job.metric(params))
+    return [[jax.tree_util.keystr(path), float(value)] for path, value in found]
+
+
+@cache.jit
+def _stepped(job: Job, params: PyTree) -> PyTree:
+    state = job.method.init(job.problem, jax.random.key(0), params)
+    return jax.lax.fori_loop(0, 3, lambda _, state: job.method.step(job.problem, state)[0], state).params
+
+
+def _summary(value: object) -> PyTree:
+    if isinstance(value, Schedule):
+        return [float(value.function(jnp.int32(10**power))) for power in range(8)]
+    if eqx.is_array(value):
+        return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
+    return value if isinstance(value, bool | int | float | str | None) else type(value).__name__
+
+
+def _is_same(a: Any, b: Any, tolerance: float) -> bool:
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(_is_same(x, y, tolerance) for x, y in zip(a, b, strict=True))
+    if isinstance(a, float) and isinstance(b, float):
+        return math.isclose(a, b, rel_tol=tolerance) or (math.isnan(a) and math.isnan(b))
+    return a == b
