@@ -39,7 +39,13 @@ def estimators(n: int) -> dict[str, vr.gradients.Estimator]:
     }
 
 
-def beneath_sgd(problem: vr.Problem, measure: Callable[[Any], Any]) -> Task:
+def beneath_sgd(problem: vr.Problem) -> Task:
+    """By the relative suboptimality, from the minimum that the default method finds."""
+    first, least = problem.objective(problem.initial_params()), vr.solve(problem, tol=1e-15).objective
+
+    def measure(params: Any) -> Any:
+        return jnp.maximum((problem.objective(params) - least) / (first - least), 1e-15)
+
     methods: dict[str, Maker] = {
         name: partial(vr.sgd, batch_size=BATCH_SIZE, gradient=gradient)
         for name, gradient in estimators(problem.n).items()
@@ -55,9 +61,7 @@ def phishing() -> tuple[np.ndarray, np.ndarray]:
 
 
 def convex() -> Task:
-    problem = vr.linear_problem(*phishing(), l2=1e-4)
-    least = vr.solve(problem, tol=1e-15).objective
-    return beneath_sgd(problem, lambda x: jnp.maximum((problem.objective(x) - least) / (np.log(2) - least), 1e-15))
+    return beneath_sgd(vr.linear_problem(*phishing(), l2=1e-4))
 
 
 def not_convex() -> Task:
@@ -66,12 +70,7 @@ def not_convex() -> Task:
 
     X, y = phishing()
     problem = vr.finite_sum(loss, (X, y), np.zeros(X.shape[1]), smoothness=0.16 * np.sum(X**2, axis=1) + 2e-4)
-
-    def squared_gradient(w: Any) -> Any:
-        loss, gradient = problem.mean_loss_and_gradient(w)
-        return jnp.where(loss < 0.1, gradient @ gradient, 1)  # a step that is far too long ends on a plateau
-
-    return beneath_sgd(problem, squared_gradient)
+    return beneath_sgd(problem)
 
 
 def network(file: str, widths: tuple[int, ...], loss: Callable[[Any, Any, Any], Any]) -> Task:
@@ -125,16 +124,16 @@ def best_so_far(trace: Any, passes: float) -> tuple[float, float]:
 
 
 def row(task: Task, make: Maker, budgets: list[float]) -> list[str]:
-    def trace(size: float, seed: int) -> Any:
+    def trace(size: float, seed: int, passes: float = PASSES) -> Any:
         options = {"key": jax.random.key(seed), "params": task.start(seed), "metric": task.metric}
         return jax.device_get(
-            vr.solve(task.problem, make(size), max_passes=PASSES, tol=0, backend="jax", **options).trace
+            vr.solve(task.problem, make(size), max_passes=passes, tol=0, backend="jax", **options).trace
         )
 
     tried, cells, runs = [trace(size, TUNING_SEED) for size in task.step_sizes], [], {}
     for passes in budgets:
         place = int(np.argmin([best_so_far(found, passes)[0] for found in tried]))
-        runs[place] = runs.get(place) or [trace(task.step_sizes[place], seed) for seed in SEEDS]
+        runs[place] = runs.get(place) or [trace(task.step_sizes[place], seed, np.ceil(passes)) for seed in SEEDS]
         scores = np.array([best_so_far(found, passes)[1] for found in runs[place]])
         edge = "*" * (place in (0, len(tried) - 1))
         form = ".0e" if scores.max() < 0.01 else ".3f"
@@ -146,7 +145,7 @@ def report(name: str, task: Task) -> None:
     def run(make: Maker, passes: int) -> Any:
         return vr.solve(task.problem, make(task.step_sizes[0]), max_passes=passes, tol=0, backend="jax").params
 
-    seconds = timing.per_unit({label: partial(run, make) for label, make in task.methods.items()}, 6, 36, 5)
+    seconds = timing.per_unit({label: partial(run, make) for label, make in task.methods.items()}, 6, 24, 3)
     print(f"\n| {name} | ms a pass | after {PASSES} passes | after {1e3 * PASSES * min(seconds.values()):.0f} ms |")
     print("|---|--:|--:|--:|")
     for label, make in task.methods.items():
