@@ -182,6 +182,13 @@ def test_a_damaged_file_is_named_and_its_runs_are_made_again(folder, name, damag
         assert_identical(sweep(folder), sweep(None))
 
 
+def test_a_damaged_record_is_restored_and_still_refuses_another_sweep(folder):
+    (folder / "sweep.json").write_bytes(bytes(100))
+    with pytest.warns(UserWarning, match="sweep.json is damaged"), pytest.raises(ValueError, match="seeds differs"):
+        sweep(folder, seeds=4)
+    assert_identical(sweep(folder), sweep(None))
+
+
 def test_a_full_disk_is_an_os_error(folder, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")

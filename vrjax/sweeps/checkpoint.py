@@ -4,6 +4,7 @@
 saved now and then as another. Such a file has a checksum for each array, so a damaged one is found, and run again.
 """
 
+import contextlib
 import hashlib
 import io
 import json
@@ -30,6 +31,7 @@ from vrjax.driver.job import Carry
 from vrjax.sweeps.identity import first_difference
 
 _FORMAT = 1
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError
 _SECONDS_BETWEEN_SAVES = 10.0
 
 
@@ -41,8 +43,9 @@ class Checkpoint:
         if not record.exists():
             with replacing(record) as file:
                 file.write(json.dumps({"format": _FORMAT, "block_shape": block_shape, "sweep": identity}).encode())
+        self.record = _mended(record)
         try:
-            stored = json.loads(record.read_text())
+            stored = json.loads(self.record)
             version, described = stored["format"], stored["sweep"]
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{record} is not the record of a sweep. Choose another folder.") from None
@@ -63,7 +66,7 @@ class Checkpoint:
         return found
 
     def finish(self, round_: int, outcome: PyTree) -> None:
-        _write(self.folder / f"round_{round_}.npz", outcome)
+        _write(self.folder / f"round_{round_}.npz", outcome, record=np.frombuffer(self.record, np.uint8))
         for path in self.folder.glob(f"round_{round_}_*"):
             path.unlink(missing_ok=True)
 
@@ -97,10 +100,31 @@ def _placed_like(array: np.ndarray, like: Array) -> Array:
     return jax.device_put(placed, like.sharding if like.committed else None)
 
 
-def _write(path: Path, tree: PyTree) -> None:
+def _mended(record: Path) -> bytes:
+    """Its content. Each finished round has a copy, with a checksum, from which a damaged record is restored."""
+    content = record.read_bytes()
+    with contextlib.suppress(ValueError):
+        json.loads(content)
+        return content
+    for path in sorted(record.parent.glob("round_*.npz")):
+        if (copy := _record_in(path)) is not None:
+            warnings.warn(f"{record} is damaged, and is restored from the copy in {path.name}.", stacklevel=2)
+            with replacing(record) as file:
+                file.write(copy)
+            return copy
+    return content
+
+
+def _record_in(path: Path) -> bytes | None:
+    with contextlib.suppress(*_DAMAGE), np.load(path) as arrays:
+        return arrays["record"].tobytes()
+    return None
+
+
+def _write(path: Path, tree: PyTree, **others: PyTree) -> None:
     arrays: PyTree = {jax.tree_util.keystr(name): to_host(_plain(x)) for name, x in jax.tree.leaves_with_path(tree)}
     with replacing(path) as file:
-        np.savez(file, **arrays)
+        np.savez(file, **arrays, **others)
 
 
 def _read(path: Path, like: PyTree) -> PyTree:
@@ -118,7 +142,7 @@ def _read(path: Path, like: PyTree) -> PyTree:
                 return arrays[jax.tree_util.keystr(name)].view(leaf.dtype).reshape(leaf.shape)
 
             return jax.tree.map_with_path(array, like)
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
+    except _DAMAGE as error:
         warnings.warn(f"{path} is damaged ({error}), so its runs are made again.", stacklevel=2)
         return None
 
