@@ -9,7 +9,7 @@ import vrjax
 # Of a class, or of what a function returns, only these members are public.
 MEMBERS = {
     "Clock": "start key count passes tick",
-    "Method": "init step name check solution record resumed step_within_epoch",
+    "Method": "init step name check solution trace_values resumed step_within_epoch",
     "Problem": "n dtype smoothness objective initial_params terms mean_loss_and_gradient prox_step",
     "Result": "status converged",
     "State": "passes",

@@ -170,7 +170,7 @@ class Result(Outcome):
             stopping test's own are not counted.
         state: The method's state, for `solve(..., state=)`.
         trace: With `trace=True`, the run's `passes`, `objective` and `gap` at the start and after each pass.
-            Its `metric` is None unless `solve` was given one, and its `recorded` has what the method's `record` gives.
+            Its `metric` is None unless `solve` was given one, and its `recorded` has the method's `trace_values`.
         method: The method that ran, also when the library chose it.
         backend: "native" if the C++ kernel ran, else "jax".
     """

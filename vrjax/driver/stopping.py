@@ -96,9 +96,13 @@ def trace_entry(job: Job, state: State, test: Assessment, params: PyTree, is_due
     if measure is not None:
         metric = jax.tree.map(lambda like: xp.full((), xp.nan, like.dtype), measure.shapes)
         metric = metric if is_due is False else control.when(is_due, lambda: measure(params), metric)
-    recorded = {name: xp.asarray(x, test.objective.dtype) for name, x in job.method.record(job.problem, state).items()}
+    recorded = {
+        name: xp.asarray(x, test.objective.dtype) for name, x in job.method.trace_values(job.problem, state).items()
+    }
     if any(value.shape for value in recorded.values()):
-        raise ValueError(f"{job.method.name}.record must return single numbers, but has {trees.shapes(recorded)}.")
+        raise ValueError(
+            f"{job.method.name}.trace_values must return single numbers, but has {trees.shapes(recorded)}."
+        )
     return trace_of(state.passes, test.objective, test.gap, metric, recorded)
 
 

@@ -79,7 +79,7 @@ class Adasvrg(EpochMethod[AdasvrgState]):
         params = problem.step_with_gain(state.params, found.gradient, step_size, step_size)
         return self.stepped(state, found, step_size, params=params, squares=squares)
 
-    def record(self, problem: Problem, state: AdasvrgState) -> dict[str, Array]:
+    def trace_values(self, problem: Problem, state: AdasvrgState) -> dict[str, Array]:
         return {"step_size": self._scaled(state, state.squares)}
 
     def _scaled(self, state: AdasvrgState, squares: Array) -> Array:

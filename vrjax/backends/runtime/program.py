@@ -83,8 +83,8 @@ class Program(eqx.Module):
     @property
     def digest(self) -> str:
         """Of what it computes. It is the same in another process with the same libraries."""
-        operations = re.sub(r"0x[0-9a-f]{6,}", "", repr(self.code.key))  # without addresses
-        return hashlib.sha256(repr((operations, [fingerprint.digest(x) for x in self.constants])).encode()).hexdigest()
+        described = repr((self.code.key, [fingerprint.digest(constant) for constant in self.constants]))
+        return hashlib.sha256(re.sub(r"0x[0-9a-f]{6,}", "", described).encode()).hexdigest()  # without addresses
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         jaxpr = self.code.jaxpr

@@ -107,7 +107,7 @@ class Method(eqx.Module, Generic[ProblemT, StateT]):
         """The point that `solve` tests and returns."""
         return state.params
 
-    def record(self, problem: ProblemT, state: StateT) -> Mapping[str, ArrayLike]:
+    def trace_values(self, problem: ProblemT, state: StateT) -> Mapping[str, ArrayLike]:
         """Numbers of the method's own, such as a step size that it adapts. They fill `trace.recorded`."""
         return {}
 
@@ -152,4 +152,4 @@ def sampler_of(method: Method) -> Sampler | None:
 
 
 def batch_size_of(method: Method) -> int | None:
-    return size if type(size := getattr(innermost(method), "batch_size", None)) is int else None
+    return size if type(size := getattr(innermost(method), "batch_size", None)) is int and size > 0 else None
