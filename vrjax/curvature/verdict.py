@@ -74,8 +74,8 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
         (xp.zeros_like(descent), xp.int32(Obstacle.NONE)),
     )
     if face is None and not flat.problem.is_convex:
-        is_open = obstacle == Obstacle.FLAT
-        fall = control.only_if(is_open, lambda: objective - _along_valley(flat, model, newton, least), 0 * gain)
+        is_open = obstacle <= Obstacle.FLAT
+        fall = control.only_if(is_open, lambda: _fall_along_valley(flat, key, model, objective, least), 0 * gain)
         gain, obstacle = trees.select(fall > 10 * least, (fall, xp.int32(Obstacle.NONE)), (gain, obstacle))
     # A fall that the estimate allows for is no surprise.
     obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= 100 * descent), Obstacle.NONE, obstacle)
@@ -124,24 +124,40 @@ def _escapes(flat: Flat, key: Array, model: LocalModel, face: Face | None, scale
     return _downward_bend(flat, key, model, face), xp.where(is_saturated, -model.point, 0)
 
 
-def _along_valley(flat: Flat, model: LocalModel, direction: Array, least: Array) -> Array:
-    """The lowest objective met on a valley's floor, some way on. A straight line would climb its wall, if it bends.
+def _fall_along_valley(flat: Flat, key: Array, model: LocalModel, objective: Array, least: Array) -> Array:
+    """On a valley's floor, some way along the direction of least curvature. A straight line would climb its wall.
 
-    It goes so far that the wall is well above rounding, and comes back down by preconditioned steps across the line.
+    Where the objective rises far more than its model, preconditioned steps across the line come back down.
     """
-    normal, inverse = model.preconditioner.diagonal * direction, model.preconditioner.inverse(flat.is_movable)
-    length = xp.sum(normal * direction)
+    diagonal, inverse = model.preconditioner.diagonal, model.preconditioner.inverse(flat.is_movable)
+    sample = sampling.hessian(flat, key, sampling.sample_size(flat.problem, sketch.default_rank(flat.size)))
+    # One step of inverse iteration, on the Hessian itself, since a preconditioner leaves out the least curvatures.
+    pull = xp.sqrt(diagonal) * sampling.signs(key, xp.arange(flat.size), 0, diagonal.dtype)
+    solved = conjugate_gradients(lambda x: sample(x[None])[0] + flat.l2 * x, inverse.times, pull, 1e-9, 12)
+    direction = xp.where(xp.any(solved.downward != 0), solved.downward, solved.direction)
+    direction = (direction / xp.sqrt(xp.sum(diagonal * direction**2))).astype(diagonal.dtype)
+    normal, expected = (
+        diagonal * direction,
+        _WALL * least * xp.sum(direction * (sample(direction[None])[0] + flat.l2 * direction)),
+    )
 
-    def descend(_: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        best, lowest, move = loop
+    def descend(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        best, rise, move, steps = loop
         loss, gradient = flat.problem.mean_loss_and_gradient(params := flat.unravel(best + move))
-        objective, slope = loss + flat.problem.penalty_value(params), flat.slope(params, gradient)
-        across = inverse.times(slope - normal * xp.sum(direction * slope) / length)
-        taken = best + move, objective, direction * xp.sum(normal * across) / length - across
-        return trees.cast_like(trees.select(objective < lowest, taken, (best, lowest, move / 2)), loop)
+        found, slope = loss + flat.problem.penalty_value(params) - objective, flat.slope(params, gradient)
+        across = inverse.times(slope - normal * xp.sum(direction * slope))
+        taken = best + move, found, direction * xp.sum(normal * across) - across
+        is_wall = (found > 8 * expected + 10 * least) | (steps > 0)
+        steps = xp.where(is_wall, steps + 1, _VALLEY_STEPS)
+        return trees.cast_like((*trees.select(found < rise, taken, (best, rise, move / 2)), steps), loop)
 
-    start = model.point, xp.full((), xp.inf, direction.dtype), direction * xp.sqrt(_WALL * least / length)
-    return control.fori_loop(0, _VALLEY_STEPS, descend, start)[1]
+    def on_side(side: Array, fall: Array) -> Array:
+        move = (direction * (1 - 2 * side) * xp.sqrt(_WALL * least)).astype(diagonal.dtype)
+        steps = xp.where(xp.all(xp.isfinite(move)), 0, _VALLEY_STEPS)
+        start = model.point, xp.full((), xp.inf, fall.dtype), move, steps.astype(xp.int32)
+        return xp.maximum(fall, -control.while_loop(lambda loop: loop[3] < _VALLEY_STEPS, descend, start)[1])
+
+    return control.fori_loop(0, 2, on_side, xp.zeros_like(least))
 
 
 def _downward_bend(flat: Flat, key: Array, model: LocalModel, face: Face | None) -> Array:
