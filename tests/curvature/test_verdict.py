@@ -108,6 +108,13 @@ def test_a_minimum_at_the_edge_of_the_domain_is_named_and_the_advice_finds_it(x6
     np.testing.assert_allclose(bounded.params, X.T @ y / X.sum(axis=0), atol=2e-3)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_saddle_between_two_like_parameters_is_found_with_any_key(dtype):
+    for sign in 1, -1:
+        problem = vr.finite_sum(lambda w, y: (w[0] * w[1] - y) ** 2, np.full(24, sign, dtype), np.zeros(2, dtype))
+        assert {vr.solve(problem, key=jax.random.key(seed)).status for seed in range(8)} == {vr.Status.SADDLE_POINT}
+
+
 @pytest.mark.parametrize("users", [5, 150], ids=["whole", "low rank"])
 @pytest.mark.parametrize("l2", [0, 1e-4])
 def test_a_factorisation_that_starts_at_zero_is_at_a_saddle_point(users, l2):

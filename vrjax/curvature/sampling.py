@@ -36,6 +36,13 @@ def signs(key: Array, counters: Array, stream: Array | int, dtype: DTypeLike) ->
     return xp.where(_bits(key, counters, 1 + stream) >> 31 == 0, 1, -1).astype(dtype)
 
 
+def generic_direction(key: Array, size: int, dtype: DTypeLike) -> Array:
+    """Its entries differ in size. Signs alone are often orthogonal to an eigenvector, if two parameters are alike."""
+    counters = xp.arange(size)
+    sizes = 0.5 + (_bits(key, counters, 1) & 0xFFFF).astype(xp.float32) / 2**16
+    return signs(key, counters, 0, dtype) * sizes.astype(dtype)
+
+
 def stratified(problem: Problem, key: Array, count: int, slots: Array | None = None) -> tuple[Terms, Array]:
     """One term from each of `count` equal stretches of the data, or from those in `slots`, and its weight in a mean."""
     slots, (stride, rest) = xp.arange(count, dtype=xp.int32) if slots is None else slots, divmod(problem.n, count)

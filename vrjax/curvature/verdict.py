@@ -132,7 +132,7 @@ def _fall_along_valley(flat: Flat, key: Array, model: LocalModel, objective: Arr
     diagonal, inverse = model.preconditioner.diagonal, model.preconditioner.inverse(flat.is_movable)
     sample = sampling.hessian(flat, key, sampling.sample_size(flat.problem, sketch.default_rank(flat.size)))
     # One step of inverse iteration, on the Hessian itself, since a preconditioner leaves out the least curvatures.
-    pull = xp.sqrt(diagonal) * sampling.signs(key, xp.arange(flat.size), 0, diagonal.dtype)
+    pull = xp.sqrt(diagonal) * sampling.generic_direction(key, flat.size, diagonal.dtype)
     solved = conjugate_gradients(lambda x: sample(x[None])[0] + flat.l2 * x, inverse.times, pull, 1e-9, 12)
     direction = xp.where(xp.any(solved.downward != 0), solved.downward, solved.direction)
     direction = (direction / xp.sqrt(xp.sum(diagonal * direction**2))).astype(diagonal.dtype)
@@ -165,7 +165,7 @@ def _downward_bend(flat: Flat, key: Array, model: LocalModel, face: Face | None)
     is_free = flat.is_movable if face is None else face.is_free & flat.is_movable
     sample = sampling.hessian(flat, key, sampling.sample_size(flat.problem, sketch.default_rank(flat.size)))
     diagonal, inverse = model.preconditioner.diagonal, model.preconditioner.inverse(is_free)
-    slope = xp.sqrt(diagonal) * sampling.signs(key, xp.arange(flat.size), 0, diagonal.dtype)
+    slope = xp.sqrt(diagonal) * sampling.generic_direction(key, flat.size, diagonal.dtype)
     added = flat.l2 + flat.eps**0.5 * diagonal
 
     def times(vector: Array) -> Array:
