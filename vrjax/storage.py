@@ -23,7 +23,7 @@ from vrjax._compat import bare_states
 from vrjax._compat.defaults import choose_by_shape
 from vrjax.backends.runtime import cache, meshes
 from vrjax.backends.runtime.devices import to_host
-from vrjax.core import checks
+from vrjax.core import checks, trees
 from vrjax.core.files import replacing
 from vrjax.core.modules import recast, with_field
 from vrjax.core.trees import PyTree
@@ -57,6 +57,8 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
         raise TypeError(f"save(path, result) takes what solve returns, got {type(result).__name__}.")
     if checks.is_traced(result) or np.ndim(result.status_code):
         raise ValueError("save takes one run's result, outside jit and vmap. Index a batch of them with jax.tree.map.")
+    if result.method.traits.has_own_loss and isinstance(result.state, NotKept):
+        raise ValueError("The model's statistics are saved with the run's state, so give the sweep keep_states=True.")
     arrays: dict[str, PyTree] = {name: _storable(leaf) for name, leaf in _by_path(_own_arrays(result)).items()}
     trace = result.trace and {
         name: _described(getattr(result.trace, name), f"result.trace.{name}", arrays) for name in _OWN_COLUMNS
@@ -138,7 +140,7 @@ def _of_record(
         passes, objective, gap = (cache.asarray(arrays[f"['result'].trace.{name}"]) for name in Trace._fields)
         own = (_rebuilt(record["trace"].get(name), arrays) for name in _OWN_COLUMNS)
         outcome = replace(outcome, trace=trace_of(passes, objective, gap, *own))
-    return recast(outcome, Result, state=state, method=method, untrained=problem.untrained)
+    return recast(outcome, Result, state=state, method=method, untrained=method.evaluated(problem, state).untrained)
 
 
 def _own_arrays(result: Result) -> dict[str, PyTree]:
@@ -149,18 +151,14 @@ def _by_path(tree: PyTree) -> dict[str, PyTree]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _is_key(dtype: np.dtype) -> bool:
-    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-
-
 def _storable(leaf: PyTree) -> np.ndarray:
     """NumPy's files know neither random keys nor bfloat16."""
-    array = to_host(jax.random.key_data(leaf) if _is_key(leaf.dtype) else leaf)
+    array = to_host(jax.random.key_data(leaf) if trees.is_key(leaf) else leaf)
     return array.astype(np.float32) if array.dtype.kind == "V" else array
 
 
 def _fitted(name: str, array: NumpyOrJax, like: Array) -> jax.Array:
-    if array is not None and _is_key(like.dtype):
+    if array is not None and trees.is_key(like):
         return jax.random.wrap_key_data(array)
     if array is None or array.shape != like.shape or (array.ndim and array.itemsize > max(like.dtype.itemsize, 4)):
         found = "none" if array is None else f"{array.dtype}{list(array.shape)}"

@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import replace
-from types import SimpleNamespace
 
 import matplotlib
 import numpy as np
@@ -13,6 +12,8 @@ from scipy import stats
 import vrjax as vr
 from vrjax.driver.result import Outcome, Trace
 from vrjax.sweeps.grid import Axis
+from vrjax.sweeps.layout import Layout
+from vrjax.sweeps.results import Arrays
 
 nan = np.nan
 
@@ -82,7 +83,7 @@ def swept(grid, objectives, passes=None, diverged=()):
     owners = {"l1": "problem", "l2": "problem"}
     axes = [Axis(name, (owners.get(name, "method"), name), np.array(grid[name]), False) for name in grid]
     outcome = Outcome(None, last, last, last, passes[..., -1], status, Trace(passes, objectives, objectives), False)
-    return vr.Sweep(SimpleNamespace(method=vr.saga()), axes, np.arange(last.shape[-1]), outcome)
+    return vr.Sweep(Layout.of_grid(vr.saga(), axes, None, np.arange(last.shape[-1])), Arrays(outcome, last))
 
 
 def edges_at(figure, x):

@@ -94,6 +94,7 @@ def test_the_documented_attributes_are_there(tmp_path):
         attrgetter(*names.split())(owner)
     codes = {"CONVERGED": 0, "OUT_OF_BUDGET": 1, "DIVERGED": 2, "RUNNING": 3}  # saved sweeps hold them
     codes |= {"PRECISION_LIMIT": 4, "WORSENED": 5, "KINK": 6, "DOMAIN_EDGE": 7, "SADDLE_POINT": 8, "STALLED": 9}
+    codes |= {"DROPPED": 10}
     assert {status.name: status.value for status in vr.Status} == codes
 
 

@@ -76,8 +76,8 @@ def save_and_be_killed(folder):
     eqx.tree_serialise_leaves(f"{folder}/run.eqx", solve(2.5, key=KEY).state)
     save = sweep_checkpoint.Checkpoint.save_if_due
 
-    def save_then_die(self, round_, carry):
-        save(self, round_, carry)
+    def save_then_die(self, round_, *others):
+        save(self, round_, *others)
         if round_ == 1:
             os.kill(os.getpid(), signal.SIGKILL)
 
@@ -116,8 +116,8 @@ def test_a_killed_sweep_goes_on_from_the_middle_of_its_round(folder, monkeypatch
     ]
     unbroken, resume, steps_at_start = sweep(None), sweep_checkpoint.Checkpoint.resume, {}
 
-    def watched(self, round_, fresh):
-        carry = resume(self, round_, fresh)
+    def watched(self, round_, *others):
+        carry = resume(self, round_, *others)
         steps_at_start[round_] = int(np.max(carry.state.clock.steps.rest))
         return carry
 

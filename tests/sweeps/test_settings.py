@@ -69,5 +69,23 @@ def test_a_schedule_free_optimiser_gives_the_mean_of_its_iterates():
 def test_the_best_can_go_by_a_metrics_name():
     runs = vr.sweep(zoo.problem(), vr.saga(), {"l2": [0.01, 1.0]}, metric=lambda x: {"size": x.coef @ x.coef}, **SHORT)
     assert (runs.best("size").settings["l2"], runs.best("size", highest=True).settings["l2"]) == (1, 0.01)
-    with pytest.raises(ValueError, match=r"no metric named 'loss'.*has 'size'"):
+    with pytest.raises(ValueError, match=r"no metric named 'loss'.*has 'objective', 'size'"):
         runs.best("loss")
+
+
+@pytest.mark.parametrize(
+    ("make", "phrase"),
+    [
+        (lambda: optax.contrib.dpsgd(0.1, 1.0, 1.0, 0), "each example's gradient"),
+        (lambda: optax.chain(optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01))), "perturbed point"),
+    ],
+)
+def test_optimisers_that_need_other_gradients_are_refused(make, phrase):
+    with pytest.raises(ValueError, match=phrase):
+        vr.sweep(zoo.problem(), vr.from_optax(make(), batch_size=4))
+
+
+def test_sophia_gets_the_objective_for_its_hessian():
+    sophia = vr.from_optax(optax.contrib.sophia, learning_rate=0.01, batch_size=12, sampler=vr.samplers.cyclic())
+    found = vr.solve(zoo.problem(), sophia, max_passes=300, tol=0)
+    np.testing.assert_allclose(found.objective, vr.solve(zoo.problem()).objective, rtol=1e-2)

@@ -19,6 +19,7 @@ from vrjax.sweeps import blocks as sweep_blocks
 PROBLEM = vr.linear_problem(zoo.X, zoo.Y, "squared", l2=0.1)
 GRID, SEEDS = {"step_size": [0.02, 0.1, 1e3], "l2": [0.01, 0.3, 0.1]}, [5, 0, 2**31 + 1]
 OPTIONS = {"max_passes": 25, "tol": 1e-4, "trace": True}
+pytestmark = pytest.mark.filterwarnings("ignore:The best run is on the grid's edge")
 shares_programs = pytest.mark.xdist_group("sweep")
 
 
@@ -196,7 +197,7 @@ def large_problem():
 
 def test_the_jax_path_keeps_one_copy_of_the_data_and_cells_share_their_draws(monkeypatch):
     problem, grid = large_problem(), {"step_size": [0.1, 0.2, 0.3], "l2": [1, 2]}
-    job, params, _, block, _ = plan = planned(monkeypatch, problem, vr.loopless_svrg(), grid, 4, backend="jax")
+    job, params, _, block, *_ = plan = planned(monkeypatch, problem, vr.loopless_svrg(), grid, 4, backend="jax")
     programs = sweep_blocks.programs(*plan)
     carry = jax.eval_shape(programs.begin, block, job, params)
     assert carry.state.params.coef.shape == (4, 6, 400)
@@ -215,9 +216,8 @@ def test_the_default_chunk_leaves_room_for_a_full_pass(method, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["l1", "problem.l1"])
-def test_the_default_method_can_solve_the_whole_grid(name, monkeypatch):
-    job = planned(monkeypatch, zoo.problem(loss="hinge"), None, {name: [0, 0.1]})[0]
-    job.method.check(zoo.problem(loss="hinge", l1=0.1))
+def test_the_default_method_can_solve_the_whole_grid(name):
+    assert vr.sweep(zoo.problem(loss="hinge"), None, {name: [0, 0.1]}).converged.all()
 
 
 BOXED = zoo.problem(penalty=vr.penalties.Box(0, 1))

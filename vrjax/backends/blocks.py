@@ -67,8 +67,7 @@ class BlockedSum:
         self.size, self.size_for_directions = block_sizes(problem)
         self.everything: Blocks = self.rows.every
         self._gradient = cache.bound(_Sum.loss_and_gradient, self.sum, self.size)
-        calls_back = any("callback" in name for name in loss.program.code.primitives)  # which may not be thread-safe
-        self._threads = ThreadPoolExecutor(1 if calls_back else min(platform.threads(), _MOST_PARTS))
+        self._threads = ThreadPoolExecutor(1 if problem.calls_back else min(platform.threads(), _MOST_PARTS))
         self._products, self._wasted = self._second_program(), 0
 
     def loss_and_gradient(self, point: np.ndarray, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:

@@ -70,7 +70,7 @@ class View:
 
 class _FlatView(View):
     def __init__(self, problem: FiniteSum) -> None:
-        self.problem, self.untrained = HostedSum.of(problem), problem.untrained
+        self.problem = HostedSum.of(problem)
 
     def params(self, own: PyTree) -> PyTree:
         return self.problem.unravel(own)
@@ -80,17 +80,17 @@ class _FlatView(View):
         return key, None if params is None else ravel(params), state and state.converted(ravel)
 
     def ended(self, solution: PyTree, state: PyTree) -> dict[str, PyTree]:
-        return {"trained": self.params(solution), "state": state.converted(self.params), "untrained": self.untrained}
+        return {"trained": self.params(solution), "state": state.converted(self.params)}
 
 
 class Metric:
-    """A user's function of the params, for those of a view."""
+    """A user's function of the params, for those that the host has."""
 
-    def __init__(self, program: Program, view: View) -> None:
-        self.program, self.view, self.shapes = program, view, program.shapes
+    def __init__(self, program: Program, as_given: Callable[[PyTree], PyTree]) -> None:
+        self.program, self.as_given, self.shapes = program, as_given, program.shapes
 
-    def __call__(self, params: PyTree) -> PyTree:
-        return cache.even_on_host(Program.__call__, self.program, self.view.params(params))
+    def __call__(self, untrained: PyTree, params: PyTree) -> PyTree:
+        return cache.even_on_host(Program.__call__, self.program, untrained, self.as_given(params))
 
 
 def view_of(problem: Problem) -> View:
@@ -202,6 +202,10 @@ class HostedSum(Problem, Plain):
     @property
     def numbers_per_term(self) -> int:
         return self.whole.numbers_per_term
+
+    @property
+    def untrained(self) -> PyTree:
+        return self.whole.untrained
 
     @property
     def shares(self) -> Shares:

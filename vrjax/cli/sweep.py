@@ -1,4 +1,4 @@
-"""`vrjax sweep`: one method over a grid of settings and seeds."""
+"""`vrjax sweep`: methods over a grid of settings, folds and seeds."""
 
 import argparse
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from vrjax import plot
 from vrjax.backends.runtime import cache
-from vrjax.cli import methods, options, outputs, reference, task
+from vrjax.cli import methods, options, outputs, reference, sweep_table, task
 from vrjax.core.trees import PyTree
 from vrjax.driver.result import Status
 from vrjax.driver.solve import solve
@@ -21,15 +21,14 @@ from vrjax.methods.from_optax import FromOptax
 from vrjax.methods.parts.base import Method
 from vrjax.methods.sdca import Sdca
 from vrjax.problems.base import Problem
-from vrjax.sweeps.grid import axes_of
+from vrjax.sweeps.grid import has
 from vrjax.sweeps.results import Sweep
 from vrjax.sweeps.sweep import MAX_RUNS, sweep
 
-SUMMARY = "Run one method over a grid of settings and seeds, print a table and plot it."
+SUMMARY = "Run one or more methods over a grid of settings and seeds, print a table and plot it."
 
-_STEP_FACTORS = 2.0 ** np.arange(-2, 6)
 _DEFAULT_PLOT = Path("sweep.png")
-_MOST_CURVES, _MOST_ROWS = 10, 64
+_MOST_CURVES = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem_arguments(parser)
     options.add_solver_arguments(parser, max_passes=30, tol=0)
     group = parser.add_argument_group("sweep")
-    group.add_argument("--method", type=methods.name, default="saga", help=f"{methods.LISTED} (default: %(default)s)")
+    group.add_argument(
+        "--method",
+        type=methods.names,
+        default="saga",
+        help=f"one or more, separated by commas, of {methods.LISTED} (default: %(default)s)",
+    )
     group.add_argument(
         "--grid",
         type=_axis,
@@ -53,6 +57,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="how many seeds, counting up from --seed (default: %(default)s)",
     )
+    at_least_two = options.number(int, MAX_RUNS, at_least=2)
+    group.add_argument("--folds", type=at_least_two, metavar="K", help="rank the settings by K-fold cross-validation")
+    group.add_argument(
+        "--halving",
+        type=at_least_two,
+        metavar="F",
+        help="stop bad settings early: at each rung, one in F goes on to F times the passes",
+    )
     group.add_argument("--csv", type=Path, metavar="PATH", help="write a table with one row a run")
     group.add_argument("--plot", type=Path, metavar="PATH", help=f"where the plot goes (default: {_DEFAULT_PLOT})")
     group.add_argument(
@@ -62,22 +74,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     grid = _checked_grid(args)
-    plot_path = _checked_outputs(args, grid)
+    _check_outputs(args)
     work = task.load(args, swept=[name.split(".")[-1] for name in grid])
-    method = methods.BY_NAME[args.method]()
-    grid = grid or _default_grid(work.problem, method)
-    changes_problem = any(axis.changes_problem for axis in axes_of(grid, work.problem, method))
-    cells = math.prod(map(len, grid.values()))
-    draws_curves = len(grid) <= 1 and cells <= _MOST_CURVES and not changes_problem
+    chosen = {name: methods.BY_NAME[name]() for name in args.method}
+    is_alone, names = len(chosen) == 1, ", ".join(chosen)
+    grid = grid or _default_grid(work.problem, list(chosen.values()))
+    changes_problem = any(has(name, problem=work.problem) for name in grid)
+    are_few = len(grid) <= 1 and math.prod(map(len, grid.values())) <= _MOST_CURVES
+    draws_curves = (are_few or not is_alone) and not (changes_problem or args.folds)
+    plot_path = _checked_plot(args, grid, draws_curves)
 
     seeds = range(args.seed, args.seed + args.seeds)
-    print(f"Solver:  {args.method}, at most {args.max_passes:g} passes, tol={args.tol:g}")
-    sizes = [f"{len(values)} {name}" for name, values in grid.items()]
+    print(f"Solver:  {names}, at most {args.max_passes:g} passes, tol={args.tol:g}")
+    sizes = [f"{len(values)} {name}" for name, values in grid.items()] + [f"{args.folds} folds"] * bool(args.folds)
     print(f"Grid:    {' x '.join([*sizes, f'{args.seeds} seed' + 's' * (args.seeds > 1)])}\n", flush=True)
     began = time.perf_counter()
     results = sweep(
         work.problem,
-        method,
+        chosen[names] if is_alone else chosen,
         grid,
         seeds,
         max_passes=args.max_passes,
@@ -86,8 +100,10 @@ def run(args: argparse.Namespace) -> None:
         progress=sys.stderr.isatty(),
         backend=args.backend,
         checkpoint=args.checkpoint,
+        folds=args.folds,
+        halving=args.halving,
     )
-    _print_table(results)
+    tuned = sweep_table.show(results)
     print(
         f"It took {time.perf_counter() - began:.1f} s, with compilation, on the {results.backend} backend.", flush=True
     )
@@ -95,12 +111,14 @@ def run(args: argparse.Namespace) -> None:
     if args.csv:
         results.to_csv(args.csv)
         print(f"Wrote {args.csv}.")
-    title = f"{args.method} on {work.title}"
+    title = f"{names} on {work.title}"
     if plot_path is None:
-        print("There is no plot, because more than two settings vary.")
+        print("There is no plot, because more than two things vary.")
     elif draws_curves:
         lowest, source = _reference(results, work.problem, args)
-        plot.convergence(results, lowest, reference=source, title=title, path=plot_path)
+        plot.convergence(
+            results if is_alone or not tuned else tuned, lowest, reference=source, title=title, path=plot_path
+        )
         print(f"Wrote {plot_path}. Its reference is {lowest!r}: {source}.")
     else:
         plot.heatmap(results, title=title, path=plot_path)
@@ -120,32 +138,46 @@ def _checked_grid(args: argparse.Namespace) -> dict[str, np.ndarray]:
     return grid
 
 
-def _checked_outputs(args: argparse.Namespace, grid: dict[str, np.ndarray]) -> Path | None:
+def _check_outputs(args: argparse.Namespace) -> None:
     if args.csv:
         outputs.check("--csv", args.csv, args.file)
     if args.checkpoint and args.checkpoint.exists() and not args.checkpoint.is_dir():
         raise ValueError(f"--checkpoint needs a folder, but {args.checkpoint} is a file.")
-    if sum(len(values) > 1 for values in grid.values()) > 2:
+
+
+def _checked_plot(args: argparse.Namespace, grid: dict[str, np.ndarray], draws_curves: bool) -> Path | None:
+    if not draws_curves and sum(len(values) > 1 for values in (args.method, *grid.values())) > 2:
         if args.plot:
-            raise ValueError("--plot can show at most two settings that vary. Use --csv for a larger grid.")
+            raise ValueError("--plot can show at most two settings that vary, the method among them. Use --csv.")
         return None
     outputs.check_plot(args.plot or _DEFAULT_PLOT, args.file)
     return args.plot or _DEFAULT_PLOT
 
 
-def _default_grid(problem: Problem, method: Method) -> dict[str, np.ndarray]:
-    """Step sizes around the method's own. A method that has none to set is swept over seeds alone."""
+def _default_grid(problem: Problem, chosen: list[Method]) -> dict[str, np.ndarray]:
+    """Step sizes around the methods' own. Those that have none to set are swept over seeds alone."""
+    if not (steps := [step for method in chosen if (step := _own_step(problem, method)) is not None]):
+        return {}
+    least, most = min(steps), max(steps)
+    values = least * 2.0 ** np.arange(-2, 6 + round(math.log2(most / least)))
+    if len(chosen) > 1:
+        print(f"Steps:   1/4 to 32 times the methods' defaults, {least:.4g} to {most:.4g}")
+    elif isinstance(chosen[0], FromOptax):
+        print(f"Rates:   1/4 to 32 times the default, {least:.4g}")
+        return {"learning_rate": values}
+    else:
+        print(f"Steps:   1/4 to 32 times the method's default, {least:.4g}")
+    return {"step_size": values}
+
+
+def _own_step(problem: Problem, method: Method) -> float | None:
     method.check(problem)
     if isinstance(method, FromOptax):
-        rate = cast(float, method.numbers["learning_rate"])
-        print(f"Rates:   1/4 to 32 times the default, {rate:.4g}")
-        return {"learning_rate": rate * _STEP_FACTORS}
+        return cast(float, method.numbers["learning_rate"])
     if isinstance(method, Sdca) or not hasattr(method, "step_size"):
-        return {}
+        return None
     state = _start(problem, method)
-    own = float(state.default_step_size if hasattr(state, "default_step_size") else state.trial)
-    print(f"Steps:   1/4 to 32 times the method's default, {own:.4g}")
-    return {"step_size": own * _STEP_FACTORS}
+    return float(state.default_step_size if hasattr(state, "default_step_size") else state.trial)
 
 
 @cache.jit
@@ -153,41 +185,12 @@ def _start(problem: Problem, method: Method) -> PyTree:
     return method.init(problem, jax.random.key(0))
 
 
-def _print_table(results: Sweep) -> None:
-    *settings, _ = results.axes.items()
-    shape = results.status.shape[:-1]
-    objective, error, passes = results.band(), results.band(results.error).mean, results.passes.mean(axis=-1)
-
-    def row(names: list[str], *rest: str) -> None:
-        left = "".join(f"{word:>{max(len(name), 9) + 2}}" for word, (name, _) in zip(names, settings, strict=True))
-        print(left + "{:>8}{:>17}{:>10}{:>10}  {}".format(*rest))
-
-    row([name for name, _ in settings], "passes", "objective", "+-", "error", "status")
-    for _, cell in zip(range(_MOST_ROWS), np.ndindex(*shape), strict=False):
-        counts = zip(*np.unique(results.status[cell], return_counts=True), strict=True)
-        reach = objective.high[cell] - objective.mean[cell]
-        numbers = (objective.mean[cell], "#.10g"), (reach, ".1e"), (error[cell], ".1e")
-        row(
-            [f"{values[i]:.4g}" for (_, values), i in zip(settings, cell, strict=True)],
-            f"{passes[cell]:.1f}",
-            *("-" if np.isnan(value) else format(value, spec) for value, spec in numbers),
-            ", ".join(f"{count} {Status(code)}" for code, count in counts),
-        )
-    if math.prod(shape) > _MOST_ROWS:
-        print(f"... and {math.prod(shape) - _MOST_ROWS} more. --csv writes every run.")
-    print("\nMeans over seeds. +- is the 95% confidence interval; error is what --tol is compared with.")
-    if results.problem_axes:
-        print("The grid changes the problem, so its objectives cannot be ranked.")
-    elif settings and not np.isnan(objective.mean).all():
-        best = np.unravel_index(np.nanargmin(objective.mean), shape)
-        words = (f"{name}={values[i]:.4g}" for (name, values), i in zip(settings, best, strict=True))
-        print(f"Lowest mean objective: {', '.join(words)}.")
-
-
 def _reference(results: Sweep, problem: Problem, args: argparse.Namespace) -> tuple[float, str]:
-    """A sweep keeps no states to go on from, so the longer run is a new one, by the library's own choice of method."""
+    """The longer run is a new one, by the library's own choice of method."""
     run_method = partial(solve, problem, max_passes=max(args.max_passes, 100), trace=True)
-    runs = [run_method()] + ([] if (results.status == Status.DIVERGED).all() else [results.best()])
+    runs = [run_method()]
+    if np.isfinite(objectives := np.where(results.status == Status.DIVERGED, np.inf, results.objective)).any():
+        runs.append(results[np.unravel_index(np.nanargmin(objectives), objectives.shape)])  # type: ignore[index]
     return reference.find(runs, run_method)
 
 

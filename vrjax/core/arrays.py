@@ -61,8 +61,10 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def in_numpy(tree: PyTree) -> PyTree:
-    """With views of its JAX arrays, which on a CPU cost no copy."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+    """With views of its JAX arrays, which on a CPU cost no copy. A random key has none, and stays as it is."""
+    return jax.tree.map(
+        lambda x: np.asarray(x) if isinstance(x, jax.Array) and isinstance(x.dtype, np.dtype) else x, tree
+    )
 
 
 def squared_norms(rows: Array) -> Array:

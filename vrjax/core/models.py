@@ -129,6 +129,13 @@ def call(function: Callable[..., PyTree], model: PyTree, *inputs: PyTree) -> tup
     return output, {place: after[place] for place in changed if not is_nnx(held[place], "Param")}
 
 
+def fold_into_streams(model: PyTree, salt: jax.Array) -> None:
+    """Give an NNX model other random numbers, in place. Stacked layers have a key each."""
+    for stream in {id(x): x for x in variables(model) if is_nnx(x, "RngKey")}.values():
+        keys = stream.get_value()
+        stream.set_value(jax.vmap(jax.random.fold_in, (0, None))(keys.ravel(), salt).reshape(keys.shape))
+
+
 def _floats_as_arrays(params: PyTree) -> PyTree:
     """A bare Python float is a parameter. Inside a module it is a setting, such as a dropout rate."""
     return jax.tree.map(

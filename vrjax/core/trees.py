@@ -84,6 +84,10 @@ def all_finite(tree: PyTree) -> Array:
     return xp.all(xp.stack([xp.all(xp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
+def is_key(leaf: PyTree) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def shapes(tree: PyTree) -> PyTree:
     return jax.tree.map(np.shape, tree)
 

@@ -79,12 +79,16 @@ def make_job(
             f"A trace has an entry for each pass, so with trace=True max_passes must be at most "
             f"{_MAX_TRACED_PASSES:,}; got {max_passes:,.0f}."
         )
-    # A power of two, so that most changes of budget do not recompile.
-    trace_length = max(64, 1 << (math.ceil(max_passes) + 1).bit_length()) if trace else 0
+    trace_length = length_of_trace(max_passes) if trace else 0
     use_kernel = _use_kernel(problem, method, backend)
     _check_batch(problem, method, use_kernel and native.has_loop(method))
-    job = Job(problem, method, tol, _budget(max_passes, problem.n), trace_length, use_kernel, False, None, True)
+    job = Job(problem, method, tol, as_count(max_passes, problem.n), trace_length, use_kernel, False, None, True, None)
     return job if metric is None else _with_metric(job, metric)
+
+
+def length_of_trace(max_passes: Scalar) -> int:
+    """A power of two, so that most changes of budget do not recompile."""
+    return max(64, 1 << (math.ceil(max_passes) + 1).bit_length())
 
 
 def pruned(job: Job) -> Job:
@@ -98,12 +102,13 @@ def _with_metric(job: Job, metric: Callable[[PyTree], PyTree]) -> Job:
         raise TypeError(f"metric must be a function of the params, got {type(metric).__name__}.")
     problem = job.problem
 
-    def measure(params: PyTree) -> PyTree:
-        return jax.tree.map(lambda value: jnp.asarray(value, problem.dtype), metric(problem.model(params)))
+    def measure(untrained: PyTree, params: PyTree) -> PyTree:
+        model = problem.with_untrained(untrained).model(params)
+        return jax.tree.map(lambda value: jnp.asarray(value, problem.dtype), metric(model))
 
     try:
         like = jax.eval_shape(lambda: problem.initial_params())
-        program = Program.of(measure, like)
+        program = Program.of(measure, problem.untrained, like)
     except Exception as error:
         error.add_note(
             "metric(params) runs in the compiled loop, so it must be written with jax.numpy, on dense arrays or "
@@ -126,7 +131,7 @@ def checked_params(problem: Problem, params: PyTree) -> PyTree:
     return params
 
 
-def _budget(max_passes: Scalar, n: int) -> Count:
+def as_count(max_passes: Scalar, n: int) -> Count:
     numpy: ModuleType = jnp if checks.is_traced(max_passes) else np
     laps = numpy.floor(max_passes)
     return Count(laps.astype(np.int32), numpy.round((max_passes - laps) * n).astype(np.int32))
@@ -171,7 +176,9 @@ def _terms_shapes(problem: Problem, batch: int) -> PyTree:
 
 def check_state(job: Job, state: object, key: Array | None, params: PyTree | None) -> None:
     if isinstance(state, NotKept):
-        raise ValueError("A sweep keeps no states. Start from its run's solution instead, with params=run.params.")
+        raise ValueError(
+            "A sweep keeps no states unless it is given keep_states=True. Or start from params=run.params."
+        )
     if key is not None or params is not None:
         raise ValueError("A state has its own key and params, so pass either state, or key and params.")
     if not _fits(job, state):

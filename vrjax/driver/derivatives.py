@@ -52,7 +52,7 @@ class OfMinimum(Derivative):
     needs_steps = False
 
     def check(self, job: Job) -> None:
-        if obstacle := implicit_derivative.obstacle(job.problem):
+        if obstacle := _obstacle(job):
             raise ValueError(f'derivative="implicit" cannot be taken, since {obstacle}. Use derivative="unrolled".')
 
     def run(self, max_passes: float | None, is_tested: bool, job: Job, *start: PyTree) -> Result:
@@ -71,7 +71,7 @@ class Automatic(Derivative):
             )
         of_steps: Callable[[], Result] = partial(super().replayed, max_passes, is_tested, result, job, *start)
         fixed, is_given_start = lax.stop_gradient(problem), params is not None or saved is not None
-        if obstacle := implicit_derivative.obstacle(problem):
+        if obstacle := _obstacle(job):
             if is_tested and is_given_start:
                 warnings.warn(
                     "The derivative is that of the steps taken, which from a start near the minimum is not the "
@@ -86,6 +86,12 @@ class Automatic(Derivative):
         # A run that starts near its minimum converges in too few steps for their derivative to do so.
         is_due = (result.status_code == Status.CONVERGED) & (is_given_start or _began_near(fixed, result))
         return lax.cond(is_due, partial(at_minimum, problem), lambda found: found, of_steps())
+
+
+def _obstacle(job: Job) -> str | None:
+    """To taking the minimum's derivative."""
+    own = "the method trains on another loss than the problem's"
+    return own if job.method.traits.has_own_loss else implicit_derivative.obstacle(job.problem)
 
 
 def _borrowed(result: Result, other: Result) -> Result:

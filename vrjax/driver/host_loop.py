@@ -65,5 +65,4 @@ def _handed_over(job: Job, result: Result) -> Result:
     if result.trace is not None:
         used = int(np.sum(~np.isnan(result.trace.passes)))
         result = changed(result, trace=jax.tree.map(lambda column: np.asarray(column)[:used], result.trace))
-    own = transfers.beside(changed(result, method=None, untrained=None), job.problem)
-    return changed(own, method=result.method, untrained=result.untrained)
+    return changed(transfers.beside(changed(result, method=None), job.problem), method=result.method)

@@ -29,6 +29,7 @@ class Job(Plain):
     may_be_batched: bool = eqx.field(static=True)
     metric: Program | None = None
     has_l1: bool = eqx.field(static=True, default=True)  # if not, the code for its kinks is left out
+    pause: Count | None = None  # the evaluations at which a run is dropped, until `loop.revived` lets it go on
 
     @property
     def working_problem(self) -> Problem:

@@ -23,15 +23,16 @@ from vrjax.core.trees import PyTree
 from vrjax.driver.history import History
 from vrjax.driver.job import Carry, Job, Report
 from vrjax.driver.result import Result, Status
-from vrjax.driver.stopping import report_on, tested, trace_entry
-from vrjax.methods.parts.base import State
-from vrjax.problems.base import Assessment
+from vrjax.driver.stopping import next_target, report_on, tested, trace_entry
+from vrjax.methods.parts.base import Method, State
+from vrjax.problems.base import Assessment, Baseline, Problem
 
 
-def begin(job: Job, key: Array | None, params: PyTree | None, state: State) -> Carry:
+def begin(job: Job, key: Array | None, params: PyTree | None, state: State, baseline: Baseline | None = None) -> Carry:
     problem = job.working_problem
+    baseline = baseline or problem.baseline()
     # With a constraint, even the problem's own start may be outside, where the objective is infinite.
-    baseline, is_known = problem.baseline(), state is None and params is None and problem.penalty is None
+    is_known = state is None and params is None and problem.penalty is None
     if state is None:
         assert key is not None
         method = native.accelerate_samplers(job.method) if job.use_kernel else job.method
@@ -92,6 +93,23 @@ def proceed(job: Job, carry: Carry, most_steps: Array | int | None) -> Carry:
     )[0]
 
 
+def revived(job: Job, carry: Carry) -> Carry:
+    """On the host: one run that a pause has dropped, as it would have been without that pause."""
+    is_live = carry.status == Status.DROPPED
+    carry = carry._replace(state=carry.stopped_state if job.may_be_batched else carry.state, spent=xp.bool(False))
+    # Beside other runs, its counters went on after it had stopped.
+    tests = carry.tests if carry.trace is None else xp.sum(~xp.isnan(carry.trace.passes), dtype=xp.int32)
+    status = xp.int32(Status.RUNNING if is_live else carry.status)
+    return carry._replace(status=status, tests=tests, target=next_target(job, carry))
+
+
+def stepped(method: Method, problem: Problem, state: State) -> State:
+    outcome = stepper(method)(method, problem, state)
+    if not isinstance(outcome, tuple):
+        raise TypeError(f"{method.name}.step must return the pair (state, info), got {type(outcome).__name__}.")
+    return outcome[0]
+
+
 def _advance(job: Job, carry: Carry, most_steps: Array) -> tuple[State, Array]:
     """Step towards the target, and no further than the first step that reaches it."""
     problem, running = job.working_problem, carry.status == Status.RUNNING
@@ -101,10 +119,7 @@ def _advance(job: Job, carry: Carry, most_steps: Array) -> tuple[State, Array]:
         return ~control.any_run(arrived) & (loop[1] > 0)
 
     def step(loop: tuple[State, Array]) -> tuple[State, Array]:
-        outcome = stepper(job.method)(job.method, problem, loop[0])
-        if not isinstance(outcome, tuple):
-            raise TypeError(f"{job.method.name}.step must return the pair (state, info), got {type(outcome).__name__}.")
-        return outcome[0], loop[1] - 1
+        return stepped(job.method, problem, loop[0]), loop[1] - 1
 
     def one_by_one(goes_on: Callable[[tuple[State, Array]], Array], loop: tuple[State, Array]) -> tuple[State, Array]:
         with jax.named_scope("single_steps"):
@@ -126,7 +141,7 @@ def _advance(job: Job, carry: Carry, most_steps: Array) -> tuple[State, Array]:
         return control.while_loop(on_the_way, blocks_then_steps, (carry.state, most_steps))
 
     def in_kernel() -> tuple[State, Array]:
-        limit = carry.target if job.trace_length else carry.limit
+        limit = carry.target if job.trace_length or job.pause else carry.limit
         goal = native.Goal(carry.target, limit, job.tol, carry.baseline.objective)
         return native.advance(problem, job.method, carry.state, goal, running), most_steps - 1
 
@@ -137,11 +152,11 @@ def _advance(job: Job, carry: Carry, most_steps: Array) -> tuple[State, Array]:
 
 def finish(job: Job, carry: Carry, interrupted: bool = False) -> Result:
     state = carry.stopped_state if job.may_be_batched and not interrupted else carry.state
-    report = report_on(job, state, carry.baseline) if interrupted else carry.report
+    report = report_on(job, carry) if interrupted else carry.report
     overdraft = xp.maximum(state.clock.since(changed(state.clock, evaluations=carry.limit)), 0)
     state = changed(state, clock=changed(state.clock, overdraft=overdraft))
     ran_natively = (
         by_platform(cpu=lambda: xp.bool(True), default=lambda: xp.bool(False)) if job.use_kernel else xp.bool(False)
     )
     outcome = report.params, *report.assessment, state.passes, carry.status, carry.trace, ran_natively
-    return Result(*outcome, state, job.method, job.problem.untrained)
+    return Result(*outcome, state, job.method, job.method.evaluated(job.problem, state).untrained)

@@ -18,7 +18,7 @@ from vrjax.methods.parts.base import Method
 class Status(enum.IntEnum):
     """Why a run stopped: `CONVERGED`, `OUT_OF_BUDGET`, `WORSENED`, `DIVERGED`, or `RUNNING` if it was interrupted.
     One that can gain no more is at a `PRECISION_LIMIT`, a `KINK`, a `DOMAIN_EDGE` or a `SADDLE_POINT`; or it has
-    `STALLED`.
+    `STALLED`. One that a sweep's halving has stopped is `DROPPED`.
 
     Under `jit` and `vmap` it is an integer array, which compares equal to these.
     """
@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     DOMAIN_EDGE = 7
     SADDLE_POINT = 8
     STALLED = 9
+    DROPPED = 10
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -78,6 +79,7 @@ class Status(enum.IntEnum):
             Status.STALLED: (
                 "The method's steps no longer gain, though a lower point is near. Start again from result.params."
             ),
+            Status.DROPPED: "The sweep's halving stopped this run early, since other settings were ahead.",
             Status.RUNNING: "The run was interrupted. Resume from result.state.",
         }[self]
 

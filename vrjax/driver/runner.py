@@ -19,10 +19,11 @@ from vrjax.backends.runtime.devices import to_host
 from vrjax.core import arrays, memory, platform
 from vrjax.core.modules import changed
 from vrjax.core.trees import PyTree
-from vrjax.driver import loop
+from vrjax.driver import loop, stepwise
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Result, Status
 from vrjax.driver.verification import verify
+from vrjax.problems.base import Baseline, Problem
 
 SLICE_SECONDS = 0.1
 
@@ -59,13 +60,22 @@ class Runner(NamedTuple):
                 steps = int(min(max(steps * max(SLICE_SECONDS, 4 * quickest) / seconds, 1), 8 * steps, 2**30))
 
 
-def runner_for(job: Job, is_default: bool) -> Runner:
+def runner_for(job: Job, is_default: bool, baseline: Callable[[Problem], Baseline] = stepwise.baseline) -> Runner:
+    if runs_in_numpy(job, is_default):
+        return _in_numpy(job)
+    if not stepwise.suits(job):
+        return compiled_runner(job)
+    own = stepwise.Stepwise(job, baseline)
+    return Runner(job, *map(arrays.on_host(), (own.begin, own.proceed, own.verify, own.finish)))  # type: ignore[arg-type]
+
+
+def runs_in_numpy(job: Job, is_default: bool) -> bool:
     """A named stochastic method is always compiled: NumPy's sums round otherwise, which could change its draws."""
     is_able = job.method.traits.runs_on_host or (is_default and job.use_kernel and native.can_host(job.method))
-    return _in_numpy(job) if is_able and hosted.can_take(job.problem) else _compiled(job)
+    return is_able and hosted.can_take(job.problem)
 
 
-def _compiled(job: Job) -> Runner:
+def compiled_runner(job: Job) -> Runner:
     """Each program is compiled when it is first needed. They are outermost, since `jit` refuses options in others."""
     problem, method, layout = job.problem, job.method, cache.layout(job)
     is_on_cpu = not (problem.devices or platform.is_accelerator(problem))
@@ -91,7 +101,7 @@ def _in_numpy(job: Job) -> Runner:
     """Only a finite sum's loss is compiled, and the result's arrays are NumPy's."""
     view = hosted.view_of(job.problem)
     problem = native.accelerate(view.problem) if job.use_kernel else view.problem
-    own = changed(job, problem=problem, metric=job.metric and hosted.Metric(job.metric, view), has_l1=True)
+    own = changed(job, problem=problem, metric=job.metric and hosted.Metric(job.metric, view.params), has_l1=True)
 
     def begin(*start: PyTree) -> Carry:
         return loop.begin(own, *view.start(*arrays.in_numpy(start)))

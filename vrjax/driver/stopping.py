@@ -1,5 +1,6 @@
 """Between passes: the stopping test, the verdict, the trace and the next target."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from vrjax.core.trees import PyTree
 from vrjax.driver.job import Carry, Job, Report
 from vrjax.driver.result import AnyTrace, Status, trace_of
 from vrjax.methods.parts.base import State
-from vrjax.problems.base import Assessment, Baseline
+from vrjax.problems.base import Assessment
 
 # A run is given up at once when its objective has risen by this many times the starting one, and is called diverged
 # if it ends up by the second. Bounded losses never overflow, however large the step.
@@ -26,16 +27,22 @@ class _Due(NamedTuple):
     arrived: Array  # at its target
     live: Array  # and has not stopped before
     spent: Array  # its budget
+    paused: Array
     test: Array
     first_objective: Array
     report: Array
 
 
-def tested(job: Job, carry: Carry) -> Carry:
+def report_on(job: Job, carry: Carry, needs_error: Array | bool = True) -> Report:
+    problem, method = job.method.evaluated(job.working_problem, carry.state), job.method
+    return Report(method.solution(problem, carry.state), method.assess(problem, carry.state, carry.baseline))
+
+
+def tested(job: Job, carry: Carry, report: Callable[[Job, Carry, Array], Report] = report_on) -> Carry:  # noqa: PT028
     """For the runs that have reached their target: test, record, perhaps stop, and set the next target."""
     due = _due(job, carry)
     broken = due.live & ~trees.all_finite(carry.state.params)
-    params, test = control.when(due.report, lambda: report_on(job, carry.state, carry.baseline), carry.report)
+    params, test = control.when(due.report, lambda: report(job, carry, due.test | due.spent | due.paused), carry.report)
     changes, shown = _judged(job, carry, due, test, broken)
     params = trees.select(due.live, trees.select(broken, carry.state.params, params), carry.report.params)
     trace = carry.trace
@@ -52,8 +59,9 @@ def _due(job: Job, carry: Carry) -> _Due:
     arrived, spent = evaluations.reached(carry.target) & ~carry.spent, evaluations.reached(carry.limit)
     is_unknown = is_first & control.any_run(xp.isnan(carry.first_objective))
     test = (job.tol > 0) & (is_first | _is_test_due(carry.target.laps - 1, evaluations.laps))
-    report = arrived & (test | spent | is_unknown | (job.trace_length > 0))
-    return _Due(arrived, arrived & (carry.status == Status.RUNNING), spent, test, is_unknown, report)
+    paused = xp.bool(False) if job.pause is None else evaluations.reached(job.pause) & ~spent
+    report = arrived & (test | spent | paused | is_unknown | (job.trace_length > 0))
+    return _Due(arrived, arrived & (carry.status == Status.RUNNING), spent, paused, test, is_unknown, report)
 
 
 def _judged(job: Job, carry: Carry, due: _Due, test: Assessment, broken: Array) -> tuple[dict[str, PyTree], Assessment]:
@@ -71,16 +79,15 @@ def _judged(job: Job, carry: Carry, due: _Due, test: Assessment, broken: Array) 
     diverged = broken | (due.test & above(first, _HOPELESS)) | (due.spent & above(first, _DIVERGED))
     is_worse = above(own_first, 64 * jnp.finfo(objective.dtype).eps)
     verdict = xp.where(due.spent, xp.where(is_worse, Status.WORSENED, Status.OUT_OF_BUDGET), Status.RUNNING)
+    verdict = xp.where(due.paused, Status.DROPPED, verdict)
     verdict = xp.where(diverged, Status.DIVERGED, xp.where(converged, Status.CONVERGED, verdict))
     history = trees.select(is_tested, carry.history.after(test, clock.passes), carry.history)
     is_open = is_tested & ~converged & ~diverged & xp.isfinite(objective)
 
-    next_pass = Count(clock.evaluations.laps + 1, xp.zeros((), xp.int32))
-    target = trees.select(next_pass.reached(carry.limit), carry.limit, next_pass)
     changes = {
         "first_objective": first,
         "own_first_objective": own_first,
-        "target": trees.select(due.arrived, target, carry.target),
+        "target": trees.select(due.arrived, next_target(job, carry), carry.target),
         "tests": carry.tests + due.arrived.astype(xp.int32),
         "spent": carry.spent | (due.arrived & due.spent),
         "status": xp.where(due.live, verdict, carry.status).astype(xp.int32),
@@ -91,11 +98,20 @@ def _judged(job: Job, carry: Carry, due: _Due, test: Assessment, broken: Array) 
     return changes, trees.select(due.live, shown, carry.report.assessment)
 
 
+def next_target(job: Job, carry: Carry) -> Count:
+    evaluations = carry.state.clock.evaluations
+    target = Count(evaluations.laps + 1, xp.zeros((), xp.int32))
+    if job.pause is not None:
+        target = trees.select(target.reached(job.pause) & ~evaluations.reached(job.pause), job.pause, target)
+    return trees.select(target.reached(carry.limit), carry.limit, target)
+
+
 def trace_entry(job: Job, state: State, test: Assessment, params: PyTree, is_due: Array | bool) -> AnyTrace:
     metric, measure = None, job.metric
     if measure is not None:
         metric = jax.tree.map(lambda like: xp.full((), xp.nan, like.dtype), measure.shapes)
-        metric = metric if is_due is False else control.when(is_due, lambda: measure(params), metric)
+        untrained = job.method.evaluated(job.problem, state).untrained
+        metric = metric if is_due is False else control.when(is_due, lambda: measure(untrained, params), metric)
     recorded = {
         name: xp.asarray(x, test.objective.dtype) for name, x in job.method.trace_values(job.problem, state).items()
     }
@@ -123,9 +139,3 @@ def _is_test_due(passes_before: Array, passes: Array) -> Array:
         return xp.floor(4 * xp.sqrt(xp.maximum(count, 0).astype(xp.float32)) + 1e-3)
 
     return tests_by(passes) > tests_by(passes_before)
-
-
-def report_on(job: Job, state: State, baseline: Baseline) -> Report:
-    return Report(
-        job.method.solution(job.working_problem, state), job.method.assess(job.working_problem, state, baseline)
-    )

@@ -57,4 +57,6 @@ def replayed(max_passes: float, result: Result, job: Job, key: PyTree, params: P
     first = method.init(problem, key, params) if saved is None else method.resumed(problem, saved)
     state = lax.scan(steps, first, length=stretch)[0]
     solution, state = method.solution(problem, state), replace(state, clock=result.state.clock)
-    return replace(result, trained=solution, objective=problem.objective(solution), state=state)
+    problem = method.evaluated(problem, state)
+    ended = {"trained": solution, "objective": problem.objective(solution), "untrained": problem.untrained}
+    return replace(result, state=state, **ended)

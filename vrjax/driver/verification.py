@@ -11,7 +11,7 @@ from vrjax.curvature.verdict import Finding, Obstacle
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Status
 from vrjax.driver.stopping import stopped
-from vrjax.problems.base import least_scale, ratio, relative_excess
+from vrjax.problems.base import Problem, least_scale, ratio, relative_excess
 
 _NAMED = {Obstacle.KINK: Status.KINK, Obstacle.EDGE: Status.DOMAIN_EDGE, Obstacle.SADDLE: Status.SADDLE_POINT}
 _NAMED[Obstacle.INFLECTION] = Status.SADDLE_POINT
@@ -19,14 +19,19 @@ _NAMED[Obstacle.INFLECTION] = Status.SADDLE_POINT
 
 def verify(job: Job, carry: Carry) -> Carry:
     """Settle the runs that wait for a verdict, or let them go on."""
-    unknown = xp.zeros((), job.problem.dtype)
-    found = control.when(carry.is_unverified, lambda: _examine(job, carry), Finding(unknown, unknown, xp.int32(0)))
+    return settled(job, job.method.evaluated(job.working_problem, carry.state), carry)
+
+
+def settled(job: Job, problem: Problem, carry: Carry) -> Carry:
+    """The same, on a problem that takes the params of the carry's report."""
+    unknown = Finding(*[xp.zeros((), job.problem.dtype)] * 2, xp.int32(0))  # type: ignore[call-arg]
+    found = control.when(carry.is_unverified, lambda: _examine(job, problem, carry), unknown)
     return _conclude(job, carry, found)
 
 
-def _examine(job: Job, carry: Carry) -> Finding:
+def _examine(job: Job, problem: Problem, carry: Carry) -> Finding:
     (params, test), history, passes = carry.report, carry.history, carry.state.passes
-    problem, size = job.working_problem, xp.abs(test.objective)
+    size = xp.abs(test.objective)
     descent = problem.descent(carry.baseline.objective, test.objective, xp.zeros_like(size))
     allowed = job.tol * least_scale(descent, size)
     enough = 4 * job.tol * descent + 1000 * problem.eps * (descent + size)
@@ -76,8 +81,8 @@ def _conclude(job: Job, carry: Carry, found: Finding) -> Carry:
     # A gap is a proof, so it stays the measure unless the verdict has passed.
     shown = xp.where(xp.isnan(test.gap) | (error <= job.tol), error, test.error)
     report = carry.report._replace(assessment=test._replace(error=shown))
-    settled = status.astype(xp.int32), report, history.verified(test, error, job.tol, passes, on_probation)
-    status, report, history = trees.select(carry.is_unverified, settled, (carry.status, carry.report, history))
+    changes = status.astype(xp.int32), report, history.verified(test, error, job.tol, passes, on_probation)
+    status, report, history = trees.select(carry.is_unverified, changes, (carry.status, carry.report, history))
     stopped_state = stopped(job, carry, carry.is_unverified & (status != Status.RUNNING))
     is_unverified = xp.zeros_like(carry.is_unverified)
     return carry._replace(

@@ -48,7 +48,12 @@ class AugmentedLagrangian(Method[LinearProblem, AugmentedLagrangianState]):
     @property
     def traits(self) -> Traits:
         inner = self.inner.traits  # whose others hold only of the smoothed problem
-        return Traits(runs_on_host=True, can_stream=inner.can_stream, can_unroll=inner.can_unroll)
+        return Traits(
+            runs_on_host=True,
+            can_stream=inner.can_stream,
+            can_unroll=inner.can_unroll,
+            reads_columns=inner.reads_columns,
+        )
 
     def check(self, problem: Problem) -> None:
         if not isinstance(problem, LinearProblem) or type(problem.loss) is not Hinge:

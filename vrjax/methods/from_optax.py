@@ -21,11 +21,14 @@ from vrjax.core.schedule import Schedule, Setting, number_or_schedule, value_at
 from vrjax.core.trees import PyTree
 from vrjax.gradients.base import Estimator
 from vrjax.gradients.plain import Plain
+from vrjax.methods.parts import contrib
 from vrjax.methods.parts.base import Info, Traits
 from vrjax.methods.parts.epochs import UpdateRule
-from vrjax.methods.parts.stochastic import StochasticState, as_sampler
+from vrjax.methods.parts.stochastic import ProblemSetup, StochasticState, as_sampler
+from vrjax.methods.parts.training import Training
 from vrjax.problems.base import Problem
 from vrjax.problems.penalties import in_shares, is_box
+from vrjax.problems.training import TrainLoss, state_of
 from vrjax.samplers import Sampler
 
 
@@ -44,7 +47,10 @@ def _traced_setting(name: str, value: object) -> dataclasses.Field:
 
 
 def _constant_setting(name: str, value: object) -> dataclasses.Field:
-    convert = _whole_if_it_is if isinstance(value, int) else float
+    def convert(new: PyTree) -> PyTree:
+        is_whole = not isinstance(value, float) and isinstance(new, float) and new.is_integer()
+        return int(new) if is_whole else float(new) if isinstance(value, float) and type(new) is int else new
+
     return dataclasses.field(metadata={"converter": convert, "static": True})
 
 
@@ -55,6 +61,10 @@ class OptaxState(StochasticState):
 class EstimatorOptaxState(OptaxState):
     estimator: PyTree
     steps_left: Array | None
+
+
+class TrainingState(OptaxState):
+    model_state: list[Array]
 
 
 class FromOptax(UpdateRule[OptaxState]):
@@ -87,7 +97,7 @@ class FromOptax(UpdateRule[OptaxState]):
         given, wanted = {**self.numbers, **self.constants}, {str(name).rpartition(".")[2] for name in names}
         defaults = {} if isinstance(self.optimiser, optax.GradientTransformation) else _defaults(self.optimiser)
         added = {name: defaults[name] for name in (wanted & defaults.keys()) - {*given, "batch_size"}}
-        if not (added := {name: value for name, value in added.items() if type(value) in (int, float)}):
+        if not (added := {name: value for name, value in added.items() if isinstance(value, int | float | str | None)}):
             return self
         numbers, constants = _by_kind(self.optimiser, self.batch_size, given | added)
         return replace(self, numbers=numbers, constants=constants)
@@ -95,11 +105,7 @@ class FromOptax(UpdateRule[OptaxState]):
     def solution(self, problem: Problem, state: OptaxState) -> PyTree:
         """A schedule-free optimiser takes its gradients at one point, and is evaluated at another."""
 
-        def is_schedule_free(node: object) -> bool:
-            return isinstance(node, optax.contrib.ScheduleFreeState)
-
-        found = list(filter(is_schedule_free, jax.tree.leaves(state.opt_state, is_leaf=is_schedule_free)))
-        if not found:
+        if not (found := contrib.states_of(optax.contrib.ScheduleFreeState, state.opt_state)):
             return state.params
         if len(found) > 1 or not trees.have_same_shapes(found[0].z, state.params):
             raise ValueError("A schedule-free optimiser must cover all the params, so that its own point can be found.")
@@ -123,12 +129,16 @@ class FromOptax(UpdateRule[OptaxState]):
     def init(self, problem: Problem, key: Array, params: PyTree | None = None) -> OptaxState:
         setup = self.start(problem, key, params)
         opt_state = self.transformation(problem.dtype).init(setup.start.params)
-        state = self.first_state(setup, OptaxState, EstimatorOptaxState, opt_state=opt_state)
+        contrib.check(opt_state)
+        state = self.around(setup, opt_state)
         # Some optimisers change their state's dtypes in the first update, which a compiled loop does not allow.
         after = jax.eval_shape(lambda state: self.step_within_epoch(problem, state)[0].opt_state, state)
         return replace(
             state, opt_state=jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state.opt_state, after)
         )
+
+    def around(self, setup: ProblemSetup, opt_state: PyTree) -> OptaxState:
+        return self.first_state(setup, OptaxState, EstimatorOptaxState, opt_state=opt_state)
 
     def step_within_epoch(self, problem: Problem, state: OptaxState) -> tuple[OptaxState, Info]:
         found, state = self.estimated(problem, state)
@@ -140,8 +150,9 @@ class FromOptax(UpdateRule[OptaxState]):
         def value_fn(params: PyTree) -> Array:
             return jnp.sum(batch.weights * batch.terms.values(params)) + problem.penalty_value(params)
 
+        extras = contrib.extra_arguments(state.opt_state, value_fn, value_fn(state.params), gradient)
         updates, opt_state = self.transformation(problem.dtype).update(
-            gradient, state.opt_state, state.params, value=value_fn(state.params), grad=gradient, value_fn=value_fn
+            gradient, state.opt_state, state.params, **extras
         )
         params = problem.without_fixed(optax.apply_updates(state.params, updates))
         if problem.penalty is not None:
@@ -151,12 +162,19 @@ class FromOptax(UpdateRule[OptaxState]):
         return self.stepped(state, found, rate, params=params, opt_state=opt_state)
 
 
+class TrainingByOptax(FromOptax, Training[OptaxState]):
+    def around(self, setup: ProblemSetup, opt_state: PyTree) -> OptaxState:
+        assert setup.problem.untrained is not None
+        return setup.state(TrainingState, opt_state=opt_state, model_state=state_of(setup.problem.untrained))
+
+
 def from_optax(
     optimiser: Callable[..., optax.GradientTransformation] | optax.GradientTransformation,
     *,
     sampler: Sampler | None = None,
     batch_size: int = 32,
     gradient: Estimator | None = None,
+    train_loss: Callable[[PyTree, PyTree, Array], tuple[Array, PyTree]] | None = None,
     **keywords: PyTree,
 ) -> FromOptax:
     """An optax optimiser as a method, to set Adam beside SVRG in `solve`, `sweep` and the plots:
@@ -171,6 +189,9 @@ def from_optax(
         sampler: Uniform by default.
         batch_size: The number of terms a step.
         gradient: One of `vrjax.gradients`, whose estimate takes the batch gradient's place.
+        train_loss: For a model with dropout or running statistics. `train_loss(model, batch, key)` returns one loss
+            for each example, and the model with its new state. The steps use it, with a new key each. The problem's
+            own loss, the metric and `result.params` see that state, which starts as that of the problem's model.
         keywords: That function's arguments. Each of its numbers can be an axis of a sweep's grid, given or not. If it
             needs a `learning_rate` and none is given, it gets 1e-3. If it takes a `batch_size`, it gets this one.
 
@@ -180,7 +201,10 @@ def from_optax(
         >>> print(vr.solve(problem, adam).params.coef.round(1))
         [3.]
     """
-    gradient = Plain() if gradient is None else gradient
+    if not (train_loss is None or callable(train_loss)):
+        raise TypeError(f"train_loss must be a function of (model, batch, key), got {type(train_loss).__name__}.")
+    kind: PyTree = FromOptax if train_loss is None else partial(TrainingByOptax, train_loss=TrainLoss(train_loss))
+    make = partial(kind, as_sampler(sampler), batch_size, gradient=Plain() if gradient is None else gradient)
     if isinstance(optimiser, optax.MultiSteps):
         optimiser = optimiser.gradient_transformation()
     if isinstance(optimiser, optax.GradientTransformation):
@@ -189,7 +213,7 @@ def from_optax(
                 f"This optimiser is already made, so it cannot take {', '.join(keywords)}. Pass the function, as in "
                 "from_optax(optax.adam, learning_rate=1e-3)."
             )
-        return FromOptax(as_sampler(sampler), batch_size, optimiser, {}, Constants(), gradient=gradient)
+        return make(optimiser, {}, Constants())
     if not callable(optimiser):
         raise TypeError(f"optimiser must be an optax optimiser, such as optax.adam; got {optimiser!r}.")
     signature, defaults = inspect.signature(optimiser), _defaults(optimiser)
@@ -199,9 +223,7 @@ def from_optax(
         signature.bind(**keywords, **{"batch_size": batch_size} if "batch_size" in defaults else {})
     except TypeError as error:
         raise TypeError(f"from_optax calls the optimiser with its keywords ({', '.join(defaults)}): {error}.") from None
-    return FromOptax(
-        as_sampler(sampler), batch_size, optimiser, *_by_kind(optimiser, batch_size, keywords), gradient=gradient
-    )
+    return make(optimiser, *_by_kind(optimiser, batch_size, keywords))
 
 
 def _defaults(optimiser: Callable[..., object]) -> dict[str, object]:
@@ -229,10 +251,6 @@ def _as_number(name: str, value: PyTree) -> Setting:
     if name == "learning_rate":
         return number_or_schedule(name, value)
     return value if checks.is_traced(value) else float(value)
-
-
-def _whole_if_it_is(value: float) -> float:
-    return int(value) if value == int(value) else value
 
 
 def _is_continuous(name: str, value: PyTree, default: object) -> bool:

@@ -37,7 +37,7 @@ class ShrinkingSdcaState(State, Plain):
 class ShrinkingSdca(Method[LinearProblem, ShrinkingSdcaState]):
     @property
     def traits(self) -> Traits:
-        return Traits(tunes_itself=True, runs_on_host=True, can_unroll=False, may_creep=True)
+        return Traits(tunes_itself=True, runs_on_host=True, can_unroll=False, may_creep=True, reads_columns=True)
 
     def check(self, problem: Problem) -> None:
         is_known = isinstance(problem, LinearProblem) and isinstance(problem.loss, ClippedQuadratic)

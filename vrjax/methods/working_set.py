@@ -33,7 +33,7 @@ class WorkingSetState(NewtonState):
 class WorkingSet(NewtonMethod):
     @property
     def traits(self) -> Traits:
-        return super().traits._replace(can_unroll=False)  # its loops are of unknown length
+        return super().traits._replace(can_unroll=False, reads_columns=True)  # its loops are of unknown length
 
     def check(self, problem: Problem) -> None:
         require_smooth(self.name, problem)

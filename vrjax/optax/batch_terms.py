@@ -93,9 +93,8 @@ class BatchTerms(ExampleTerms):
 
     def _call(self, params: PyTree, examples: PyTree, key: Array | None, slot: Array | None) -> Outputs:
         model = self.loss.untrained.thaw(params)
-        for stream in {id(x): x for x in models.variables(model) if models.is_nnx(x, "RngKey")}.values():
-            for salt in (salt for salt in (self.salt, slot) if salt is not None):
-                stream.set_value(_folded(stream.get_value(), salt))
+        for salt in (salt for salt in (self.salt, slot) if salt is not None):
+            models.fold_into_streams(model, salt)
         inputs = (examples,) if key is None else (examples, key)
         try:
             output, changes = models.call(self.loss.function.thaw(), model, *inputs)
@@ -137,8 +136,3 @@ class BatchTerms(ExampleTerms):
 
 def _with_first_changes(outputs: Outputs) -> Outputs:
     return outputs._replace(changes=jax.tree.map(lambda leaf: leaf[0], outputs.changes))
-
-
-def _folded(keys: Array, salt: Array) -> Array:
-    """Stacked layers have a key each."""
-    return jax.vmap(jax.random.fold_in, (0, None))(keys.ravel(), salt).reshape(keys.shape)

@@ -11,6 +11,7 @@ from vrjax.core import checks
 from vrjax.driver.result import Result, Status
 from vrjax.plot import figures
 from vrjax.plot.styles import style
+from vrjax.sweeps.layout import in_words
 from vrjax.sweeps.results import Sweep
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def convergence(
 
     Args:
         results: Runs or sweeps on one problem, made with `trace=True`, by the names that the legend shows. A lone
-            sweep needs no name.
+            sweep needs no name. A sweep's `tuned()` gives each of its methods at its best setting.
         optimum: The least value of the objective. By default the lowest that these runs reached, which
             flatters the end of the best curve; the plot then says so. In a sweep over a setting of the problem,
             such as `l2`, each value has its own lowest, and no optimum can be given.
@@ -121,8 +122,10 @@ def _check(results: object, seconds: object) -> None:
             raise ValueError(f"{what} has no trace. Run it with trace=True.")
         if isinstance(entry, Result) and np.ndim(entry.trace.objective) != 1:
             raise ValueError(f"{what} holds many runs, with shape {np.shape(entry.objective)}. Pass one, or a sweep.")
-        if isinstance(entry, Sweep) and (cells := math.prod(entry.status.shape[:-1])) > MOST_CELLS:
-            raise ValueError(f"{what} has {cells} cells, and at most {MOST_CELLS} fit as curves. Use plot.heatmap.")
+        if isinstance(entry, Sweep) and (cells := len(_cells(entry))) > MOST_CELLS:
+            raise ValueError(
+                f"{what} has {cells} cells, and at most {MOST_CELLS} fit as curves. Plot its tuned(), or a heatmap."
+            )
         if seconds is not None:
             if name not in seconds:
                 raise ValueError(f"seconds has no time for {what}.")
@@ -149,25 +152,36 @@ def _run_curve(name: str, result: Result, objective: np.ndarray) -> _Curve:
 def _sweep_curves(name: str, sweep: Sweep, column: np.ndarray) -> Iterator[_Curve]:
     from matplotlib import colormaps
 
-    *shape, seeds = sweep.status.shape
+    seeds = sweep.status.shape[-1]
     passes, objectives = _aligned(sweep, column)
     with np.errstate(invalid="ignore", over="ignore"):
         means, band = objectives.mean(axis=-2), sweep.band(objectives)
-    varied = [(place, axis, values) for place, (axis, values) in enumerate(sweep.axes.items()) if len(values) > 1]
-    for number, cell in enumerate(np.ndindex(*shape)):
-        settings = {axis: values[cell[place]] for place, axis, values in varied if place < len(shape)}
-        words = ([str(name)] if name else []) + [f"{axis}={value:.4g}" for axis, value in settings.items()]
-        label = ", ".join(words) or sweep.method_name
+    cells = _cells(sweep)
+    methods = [method for method, _ in cells]
+    for number, ((method, settings), cell) in enumerate(cells.items()):
+        words = [str(word) for word in dict.fromkeys((name, method)) if word]
+        label = ", ".join(words + [f"{axis}={in_words(value)}" for axis, value in settings]) or sweep.method_name
         if diverged := np.sum(sweep.status[cell] == Status.DIVERGED):
             label += " (diverged)" if diverged == seeds else f" ({diverged} of {seeds} diverged)"
-        look = style(name or sweep.method_name)
-        if settings:  # a grid's values have an order, which a colour scale shows
-            look["color"] = colormaps["viridis"](0.92 * number / (math.prod(shape) - 1))
+        look = style(method or name or sweep.method_name)
+        if methods.count(method) > 1:  # a grid's values have an order, which a colour scale shows
+            look["color"] = colormaps["viridis"](0.92 * number / (len(cells) - 1))
         edges = np.maximum(band.low[cell], objectives[cell].min(axis=0)), band.high[cell]
-        problem = tuple(setting for setting in settings.items() if setting[0] in sweep.problem_axes)
+        problem = tuple(setting for setting in settings if setting[0] in (*sweep.problem_axes, "fold"))
         used, has_band = ~np.isnan(passes[cell]), seeds > 1 and not diverged
         shaded = (edges[0][used], edges[1][used]) if has_band else None
         yield _Curve(label, passes[cell][used], means[cell][used], shaded, _lowest(objectives[cell]), problem, look)
+
+
+def _cells(sweep: Sweep) -> dict[tuple[str, tuple], tuple[int, ...]]:
+    """By their methods, and the settings that the legend shows. One that a method lacks adds no curves."""
+    layout, cells = sweep._layout, dict[tuple[str, tuple], tuple[int, ...]]()
+    constant = {axis for axis, values in sweep.axes.items() if len(values) == 1}
+    for cell in np.ndindex(sweep.status.shape[:-1]):
+        every, own = layout.settings((*cell, 0)), layout.in_effect((*cell, 0))
+        shown = tuple((axis, x) for axis, x in every.items() if axis in {*own, "fold"} - constant)
+        cells.setdefault((every.get("method", ""), shown), cell)
+    return cells
 
 
 def _aligned(sweep: Sweep, objectives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

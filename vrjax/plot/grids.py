@@ -1,13 +1,14 @@
 """A heat map of a sweep's grid."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vrjax.core.types import Data
 from vrjax.driver.result import Status
 from vrjax.plot import figures
+from vrjax.sweeps.layout import in_words
 from vrjax.sweeps.results import Sweep
 
 if TYPE_CHECKING:
@@ -28,12 +29,14 @@ def heatmap(
     path: str | os.PathLike[str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """Colour each cell of a grid by its mean over seeds. A cell where any seed diverged is grey, with a cross.
+    """Colour each cell of a grid by its mean over seeds and folds. A cell where any run diverged is grey, with a cross.
+
+    A cell that halving dropped is ringed, since its value is from fewer passes.
 
     Args:
         sweep: At most two of its settings may have several values. The first goes across, and the second up.
         values: One number a run, such as `sweep.passes` or `sweep.score(metric)`. By default `sweep.error`, which,
-            unlike the objective, can be compared across penalties.
+            unlike the objective, can be compared across penalties; or with folds, `sweep.held_out`.
         label: What the values are, for the colour bar.
         log: Use a log scale of colours, on which values of 0 or less get the lowest. By default, only the error does.
         title: A title. It is shown as it is, never as TeX.
@@ -51,18 +54,22 @@ def heatmap(
 
     if not isinstance(sweep, Sweep):
         raise TypeError(f"heatmap takes what vrjax.sweep returns, got {type(sweep).__name__}.")
-    *settings, (_, seeds) = sweep.axes.items()
+    settings, seeds = [axis for axis in sweep.axes.items() if axis[0] not in ("fold", "seed")], sweep.axes["seed"]
     varied = [axis for axis in settings if len(axis[1]) > 1] or settings[:1]
     if len(varied) > 2:
         raise ValueError(f"A heat map shows at most 2 settings, but the sweep varies {', '.join(dict(varied))}.")
+    if values is None and sweep.held_out is not None:
+        values, label = sweep.held_out, label or "Held-out loss"
     log = values is None if log is None else log
     if values is None:
         values, label = sweep.error, label or "Final relative error"
     if np.shape(values) != sweep.status.shape:
         raise ValueError(f"values must have the sweep's shape {sweep.status.shape}, but has {np.shape(values)}.")
     width = len(varied[0][1]) if varied else 1
-    means = sweep.band(values).mean.reshape(width, -1).T
-    diverged = np.any(sweep.status == Status.DIVERGED, axis=-1).reshape(width, -1).T
+    folds = len(sweep.axes.get("fold", [0]))
+    means = sweep.band(values).mean.reshape(width, -1, folds).mean(axis=-1).T
+    status = sweep.status.reshape(width, -1, folds * len(seeds))
+    diverged, dropped = (np.any(status == code, axis=-1).T for code in (Status.DIVERGED, Status.DROPPED))
 
     scaled = means[np.isfinite(means) & (means > 0 if log else True)]
     low, high = (scaled.min(), scaled.max()) if scaled.size else (1.0, 1.0)
@@ -83,19 +90,25 @@ def heatmap(
             ax.text(column, row, f"{mean:.0e}" if log else f"{mean:.3g}", ha="center", va="center", c=ink, fontsize=8)
 
     notes = [f"Mean of {len(seeds)} seeds" if len(seeds) > 1 else "One seed"]
+    notes[0] += f", over {folds} folds" * (folds > 1)
+    size = min(9, 150 / max(means.shape))
+    if (dropped := dropped & ~diverged).any():
+        _mark(ax, dropped, "dropped", marker="o", mfc="none", color="0.6", ms=3.5 * size, mew=size / 9)
+        notes[0] += "; a ring marks where halving stopped early"
     if diverged.any():
-        rows, columns = np.nonzero(diverged)
-        size = min(9, 150 / max(means.shape))
-        ax.plot(
-            columns, rows, "x", color="#CC3311", ms=size, mew=size / 5, label="diverged", scalex=False, scaley=False
-        )
+        _mark(ax, diverged, "diverged", marker="x", color="#CC3311", ms=size, mew=size / 5)
         notes[0] += "; a cross marks where " + ("a seed" if len(seeds) > 1 else "it") + " diverged"
     return figures.finish(ax, notes, title, path)
 
 
+def _mark(ax: "Axes", cells: np.ndarray, label: str, **look: Any) -> None:
+    rows, columns = np.nonzero(cells)
+    ax.plot(columns, rows, linestyle="none", label=label, scalex=False, scaley=False, **look)
+
+
 def _label(side: "Axis", name: str, values: np.ndarray) -> None:
     places = np.arange(0, len(values), len(values) // (_MOST_TICKS + 1) + 1)
-    words = [f"{value:.3g}" for value in values[places]]
+    words = [in_words(value, 3) for value in values[places].tolist()]
     is_crowded = side is side.axes.xaxis and sum(map(len, words)) > 48
-    side.set_ticks(places, words, rotation=45 if is_crowded else 0)
+    side.set_ticks(places, words, rotation=45 if is_crowded else 0, **figures.VERBATIM)
     side.set_label_text(name, fontsize=12, **figures.VERBATIM)

@@ -89,7 +89,7 @@ class Problem(eqx.Module):
     @property
     def dtype(self) -> np.dtype:
         """The floating-point type of objectives and step sizes."""
-        return np.dtype(np.float64 if any(leaf.dtype == np.float64 for leaf in self._params_like) else np.float32)
+        return np.dtype(np.float64 if any(leaf.dtype == np.float64 for leaf in self.params_like) else np.float32)
 
     @property
     def smoothness(self) -> Float[Array, " n"]:
@@ -125,7 +125,7 @@ class Problem(eqx.Module):
         return self._each(jax.vmap(lambda i: trees.norm(self.terms(i[None]).gradient(params, one))))
 
     @property
-    def _params_like(self) -> list[Array]:
+    def params_like(self) -> list[Array]:
         return jax.tree.leaves(eqx.filter_eval_shape(lambda problem: problem.initial_params(), self))
 
     def _block(self, start: Array | int, size: int) -> Terms:
@@ -146,7 +146,7 @@ class Problem(eqx.Module):
 
     def _each(self, of_part: Callable[[PyTree], Array], least: int = 1) -> Array:
         """A number for each term, which may need a gradient's worth of memory."""
-        size = min(max(_GRADIENT_BYTES_AT_ONCE // memory.size_in_bytes(self._params_like), least), self.n)
+        size = min(max(_GRADIENT_BYTES_AT_ONCE // memory.size_in_bytes(self.params_like), least), self.n)
         starts = np.minimum(np.arange(0, self.n, size), self.n - size)  # the last block overlaps the one before
         found = lax.map(lambda start: of_part(self._part(start, size)), starts)
         return jnp.concatenate([found[:-1].ravel()[: self.n - size], found[-1]])
@@ -204,12 +204,28 @@ class Problem(eqx.Module):
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return sum(leaf.size for leaf in self._params_like)
+        return sum(leaf.size for leaf in self.params_like)
 
     @property
     def scores_per_term(self) -> int:
         """How many numbers a full pass holds for each term."""
         return 1
+
+    @property
+    def bytes_of_a_pass(self) -> int:
+        """About what a full gradient holds at once, beside the data: the activations, and their cotangents."""
+
+        def held(problem: Problem) -> tuple[PyTree, Terms]:
+            terms = problem._block(0, min(problem.n, _TERMS_IN_A_BLOCK))
+            return jax.vjp(terms.values, problem.initial_params())[1], terms
+
+        for_backward_pass, terms = map(memory.size_in_bytes, eqx.filter_eval_shape(held, self))
+        return max(2 * (for_backward_pass - terms), 0) + 4 * self.n * self.dtype.itemsize
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether its loss calls Python, which may not be safe on threads."""
+        return False
 
     @property
     def penalty_weights(self) -> tuple[Array, Array]:
@@ -248,6 +264,9 @@ class Problem(eqx.Module):
     def untrained(self) -> Frozen | None:
         """The rest of the user's model, if the params are only part of one."""
         return None
+
+    def with_untrained(self, untrained: Frozen | None) -> Self:
+        return self
 
     def model(self, params: Params) -> PyTree:
         """The whole model around a state's `params`, which hold only its trainable arrays."""

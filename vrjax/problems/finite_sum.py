@@ -105,7 +105,7 @@ class FiniteSum(Problem):
         return len(jax.tree.leaves(self.data)[0])
 
     @property
-    def _params_like(self) -> list[Array]:
+    def params_like(self) -> list[Array]:
         return jax.tree.leaves(self.params)
 
     @property
@@ -117,8 +117,15 @@ class FiniteSum(Problem):
         return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(self.data))
 
     @property
+    def calls_back(self) -> bool:
+        return any("callback" in name for name in self.loss.program.code.primitives)
+
+    @property
     def untrained(self) -> Frozen:
         return self.loss.untrained
+
+    def with_untrained(self, untrained: Frozen | None) -> "FiniteSum":
+        return with_field(self, ("loss", "untrained"), untrained)
 
     @property
     def smoothness(self) -> Array:

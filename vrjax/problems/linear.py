@@ -62,6 +62,10 @@ class LinearProblem(Problem):
         return (self.rows.shape[1] + 1) * self.scores_per_term
 
     @property
+    def bytes_of_a_pass(self) -> int:
+        return 4 * self.n * self.scores_per_term * self.dtype.itemsize
+
+    @property
     def is_smooth(self) -> bool:
         return self.loss.smooth
 

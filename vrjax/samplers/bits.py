@@ -11,7 +11,7 @@ from vrjax.core.threefry import threefry as threefry
 
 # A step's key gives its indices with the second counter word 0. These values of that word give its other bits.
 METHOD_STREAM, COIN_STREAM, COUPLING_STREAM, TREE_STREAM = 1, 2, 3, 4
-ESTIMATOR_STREAM, EPOCH_STREAM = 2**30, 2**30 + 1  # beyond those of any tree, and of any split
+ESTIMATOR_STREAM, EPOCH_STREAM, TRAINING_STREAM = range(2**30, 2**30 + 3)  # beyond those of any tree, and of any split
 
 
 def words_of_seeds(seeds: np.ndarray) -> np.ndarray:

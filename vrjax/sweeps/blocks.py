@@ -9,6 +9,7 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.tree_util import PyTreeDef
@@ -17,15 +18,16 @@ from vrjax.backends import compile_options
 from vrjax.backends.runtime import fingerprint
 from vrjax.backends.runtime.devices import Devices
 from vrjax.core import trees
-from vrjax.core.modules import Path, recast, with_fields
+from vrjax.core.modules import Path, with_fields
 from vrjax.core.trees import PyTree
 from vrjax.driver import loop
 from vrjax.driver.job import Carry, Job
-from vrjax.driver.result import Outcome
+from vrjax.driver.result import Status
 from vrjax.driver.runner import Runner
 from vrjax.driver.verification import verify
 from vrjax.methods.parts.base import State
 from vrjax.problems.base import Problem
+from vrjax.sweeps.table import Kept, kept_of, stacked
 
 
 class Block(NamedTuple):
@@ -44,22 +46,38 @@ class Programs(NamedTuple):
     begin: Callable[..., Carry]  # (block, job, params)
     proceed: Callable[..., Carry]  # ((block, carry), job, most_steps)
     verify: Callable[..., Carry]  # ((block, carry), job)
-    finish: Callable[..., Outcome]  # ((block, carry), job)
+    finish: Callable[..., Kept]  # ((block, carry), job)
+    axes: tuple[PyTree, PyTree]  # of a carry, for the seeds and for the cells
 
     def runner(self, job: Job, block: Block) -> Runner:
         def bound(program: Callable) -> Callable:
             return lambda carry, *others: program((block, carry), job, *others)
 
-        return Runner(job, partial(self.begin, block, job), *map(bound, self[1:]))
+        return Runner(job, partial(self.begin, block, job), *map(bound, self[1:4]))
+
+    def packed(self, runs: list[list[Carry]]) -> Carry:
+        """A block's carry from its runs', by seed and by cell. What they share is taken from one that goes on."""
+        whole = stacked([stacked(row) for row in runs])
+        leaves, structure = jax.tree.flatten(whole)
+        is_live = np.asarray(whole.status) == Status.RUNNING
+        (seeds, cells), first = is_live.shape, np.unravel_index(is_live.argmax(), is_live.shape)
+        places: dict[PyTree, PyTree] = {(0, 0): (), (None, None): first}
+        places |= {(0, None): (np.arange(seeds), is_live.argmax(1)), (None, 0): (is_live.argmax(0), np.arange(cells))}
+        axes = zip(*map(structure.flatten_up_to, self.axes), strict=True)  # type: ignore[attr-defined]
+        return jax.tree.unflatten(structure, [leaf[places[own]] for leaf, own in zip(leaves, axes, strict=True)])
 
 
-def programs(job: Job, params: PyTree, paths: tuple[Path, ...], block: Block, devices: Devices | None) -> Programs:
+def programs(
+    job: Job, params: PyTree, paths: tuple[Path, ...], block: Block, devices: Devices | None, keeps_state: bool = False
+) -> Programs:
     leaves, structure = jax.tree.flatten(jax.eval_shape(lambda *inputs: inputs, job, params, block))
-    return _programs(structure, tuple(leaves), paths, devices)
+    return _programs(structure, tuple(leaves), paths, devices, keeps_state)
 
 
 @lru_cache(maxsize=16)
-def _programs(structure: PyTreeDef, shapes: PyTree, paths: tuple[Path, ...], devices: Devices | None) -> Programs:
+def _programs(
+    structure: PyTreeDef, shapes: PyTree, paths: tuple[Path, ...], devices: Devices | None, keeps_state: bool
+) -> Programs:
     _begin, _proceed = jax.jit(partial(loop.begin)), jax.jit(partial(loop.proceed))  # so that each is traced once
 
     def own(job: Job, run: Block) -> Job:
@@ -74,8 +92,8 @@ def _programs(structure: PyTreeDef, shapes: PyTree, paths: tuple[Path, ...], dev
     def verified(inputs: tuple[Block, Carry], job: Job) -> Carry:
         return verify(own(job, inputs[0]), inputs[1])
 
-    def finish(inputs: tuple[Block, Carry], job: Job) -> Outcome:
-        return recast(loop.finish(own(job, inputs[0]), inputs[1]), Outcome)
+    def finish(inputs: tuple[Block, Carry], job: Job) -> Kept:
+        return kept_of(job, loop.finish(own(job, inputs[0]), inputs[1]), inputs[1], keeps_state)
 
     def mapped(
         function: Callable,
@@ -101,6 +119,7 @@ def _programs(structure: PyTreeDef, shapes: PyTree, paths: tuple[Path, ...], dev
         mapped(proceed, pairs, axes, compile_options.for_steps(job.problem, job.method, job.use_kernel) or None),
         mapped(verified, pairs, axes),
         mapped(finish, pairs, (0, 0)),
+        axes,
     )
 
 
@@ -135,7 +154,7 @@ def _apart(run: Block, carry: Carry) -> Carry:
     return carry._replace(**trees.select(run.keys[0] == run.cells, own, own))
 
 
-def _axes_of(function: Callable, block: Block, *shared: PyTree) -> tuple[PyTree, PyTree]:
+def _axes_of(function: Callable, block: Block, job: Job, params: PyTree) -> tuple[PyTree, PyTree]:
     """For the seeds and for the cells: 0 for each output that varies along them, and None for the others."""
     found: list[PyTree] = []
 
@@ -145,7 +164,9 @@ def _axes_of(function: Callable, block: Block, *shared: PyTree) -> tuple[PyTree,
 
     @observe.def_vmap
     def observe_batched(size: int, batched: PyTree, outputs: PyTree, marker: Array) -> tuple[PyTree, PyTree]:
-        found.insert(0, jax.tree.map(lambda varies: 0 if varies else None, batched[0]))
+        # Runs whose steps differ in cost reach a pause after different numbers of them, and then share nothing.
+        are_apart = job.pause is not None and any(batched[0].state.clock.evaluations)
+        found.insert(0, jax.tree.map(lambda varies: 0 if varies or are_apart else None, batched[0]))
         return observe(outputs, marker), batched[0]
 
     def of_block(block: Block, *shared: PyTree) -> PyTree:
@@ -154,5 +175,5 @@ def _axes_of(function: Callable, block: Block, *shared: PyTree) -> tuple[PyTree,
 
         return jax.vmap(jax.vmap(of_run, (_BY_CELL,)), (_BY_SEED,))(block)
 
-    jax.eval_shape(of_block, block, *shared)
+    jax.eval_shape(of_block, block, job, params)
     return found[0], found[1]

@@ -30,10 +30,12 @@ from vrjax.sweeps.starts import Starts
 _PARTS, _TERMS_AT_ONCE = 1024, 256  # of the data, each with a sum of its own
 _OPTIONS_IN_A_TRACE = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 _CODE, _LIBRARIES = "method's code", "libraries"
+OPTIONS = "methods", "points", "folds", "halving", "keep_states"  # None where they are not used
 
 
-def identify(job: Job, starts: Starts, **others: Any) -> dict[str, Any]:
-    """What a sweep's results depend on. The data stands in it as losses, which do not depend on how it is stored."""
+def identify(jobs: dict[str, Job], starts: Starts, **others: Any) -> dict[str, Any]:
+    """What a sweep's results depend on. `jobs` has one for each of its methods, and for each choice of their parts."""
+    job, *_ = jobs.values()
     problem, start = job.problem, job.problem.initial_params(starts.first)
     moved = jax.tree.map(lambda x: x + jnp.cos(jnp.arange(x.size).reshape(x.shape)).astype(x.dtype) / 8, start)
     data = [to_host(_losses(problem, point)).astype(float).tolist() for point in (start, moved)]
@@ -41,6 +43,15 @@ def identify(job: Job, starts: Starts, **others: Any) -> dict[str, Any]:
     identity = {"n": problem.n, "dtype": str(problem.dtype), "data or start": data, "tol": job.tol, **others}
     identity["trace"] = job.trace_length > 0 if job.metric is None else _metric_at(job, moved)
     identity["data or loss"] = _sums_of_parts(to_host(_values(problem, moved)))
+    for label, own in jobs.items():
+        identity |= {f"{name} for {label}" if label else name: x for name, x in _of_method(own, start).items()}
+    if any(name.startswith(_CODE) for name in identity):
+        identity[_LIBRARIES] = _digest_of_libraries(job)
+    return identity
+
+
+def _of_method(job: Job, start: PyTree) -> dict[str, Any]:
+    problem, identity = job.problem, dict[str, Any]()
     if is_opaque := job.method.traits.hides_settings or has_own_code(job.method):
         name = "optimiser" if job.method.traits.hides_settings else "method's first steps"
         identity[name] = to_host(_losses(problem, _stepped(job, start))).astype(float).tolist()
@@ -50,15 +61,16 @@ def identify(job: Job, starts: Starts, **others: Any) -> dict[str, Any]:
             settings |= {".".join(path): value for path, _, value in grid.fields(module, (name,))}
     identity |= {name: _summary(value) for name, value in settings.items()}
     if is_opaque or any(isinstance(value, Schedule) for value in settings.values()):
-        identity |= {_CODE: _digest_of_steps(job, start), _LIBRARIES: _digest_of_libraries(job)}
+        identity[_CODE] = _digest_of_steps(job, start)
     return identity
 
 
 def first_difference(stored: dict[str, Any], present: dict[str, Any]) -> str | None:
     """An earlier release recorded less, and only what it recorded is compared."""
-    skipped = {_LIBRARIES} if stored.get(_LIBRARIES) == present.get(_LIBRARIES) else {_LIBRARIES, _CODE}
+    skipped = (_LIBRARIES,) if stored.get(_LIBRARIES) == present.get(_LIBRARIES) else (_LIBRARIES, _CODE)
     tolerances = {"data or loss": 1e-9 if present["dtype"] == "float64" else 1e-5}
-    names = [name for name in stored if name not in skipped]
+    stored = dict.fromkeys(OPTIONS) | stored
+    names = [name for name in stored if not name.startswith(skipped)]
     return next((x for x in names if not _is_same(stored[x], present.get(x), tolerances.get(x, 1e-6))), None)
 
 
@@ -106,7 +118,7 @@ def _losses(problem: Problem, params: PyTree) -> jax.Array:
 
 def _metric_at(job: Job, params: PyTree) -> list[Any]:
     assert job.metric is not None
-    found = jax.tree.leaves_with_path(job.metric(params))
+    found = jax.tree.leaves_with_path(job.metric(job.problem.untrained, params))
     return [[jax.tree_util.keystr(path), float(value)] for path, value in found]
 
 

@@ -1,6 +1,7 @@
 """`path`: a run down a grid of one penalty's weights, each started from the last one's solution."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
@@ -8,27 +9,31 @@ import jax
 import numpy as np
 from jax import Array
 
+from vrjax.backends import blas, threads
 from vrjax.backends.runtime import meshes, transfers
 from vrjax.backends.runtime.devices import to_host
 from vrjax.core import arrays, checks
 from vrjax.core.checks import Scalar
 from vrjax.core.clock import Clock
-from vrjax.core.modules import changed, recast, with_field
+from vrjax.core.modules import changed, with_field
 from vrjax.core.trees import PyTree
 from vrjax.core.types import NumpyOrJax
 from vrjax.driver import host_loop
-from vrjax.driver.arguments import Backend, checked_method, checked_params, make_job
+from vrjax.driver.arguments import Backend, as_count, checked_method, checked_params, make_job
 from vrjax.driver.job import Job
-from vrjax.driver.result import Outcome, Status
+from vrjax.driver.result import Status
 from vrjax.methods.parts.base import Method
-from vrjax.problems import penalties
+from vrjax.problems import penalties, subsets
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
 from vrjax.samplers.bits import words_of_seeds
+from vrjax.sweeps.folds import folds_of, held_out
 from vrjax.sweeps.grid import axes_of
+from vrjax.sweeps.layout import Layout
 from vrjax.sweeps.path_values import default_values
-from vrjax.sweeps.results import Sweep, trimmed
+from vrjax.sweeps.results import Sweep
 from vrjax.sweeps.sweep import checked_seeds
+from vrjax.sweeps.table import Kept, Table, kept_of, stacked
 
 if TYPE_CHECKING:
     from tqdm.auto import tqdm
@@ -49,6 +54,7 @@ def path(
     progress: bool = False,
     backend: Backend = "auto",
     metric: Callable[[PyTree], PyTree] | None = None,
+    folds: PyTree = None,
 ) -> Sweep:
     """`solve` for many weights of one penalty, from the largest down, each started where the last one ended.
 
@@ -65,6 +71,7 @@ def path(
             least curvature of a centred column.
         seed: The key is `jax.random.key(seed)`.
         params: The start for the largest value.
+        folds: Cross-validate, as in `sweep`. All folds take the same weights, and `best()` picks one by `held_out`.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")
@@ -78,7 +85,7 @@ def path(
         raise TypeError("path runs on the host, and cannot be traced. Inside jit, use lax.scan of solve.")
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must come from linear_problem or finite_sum, got {type(problem).__name__}.")
-    problem = gathered(problem) if backend == "native" else problem
+    problem = gathered(problem) if backend == "native" or folds is not None else problem
     if np.ndim(values) == 0:
         count = 100 if values is None else checks.whole_number("values, unless it is a list,", values, at_most=10**6)
         values = default_values(problem, weight, count)
@@ -92,24 +99,41 @@ def path(
     [seed] = checked_seeds([seed])
     start = words_of_seeds(np.array([seed]))[0], None if params is None else checked_params(problem, params)
 
+    splits = None if folds is None else folds_of(folds, problem)
     order = np.argsort(-axis.values, kind="stable")
-    parts: list[Outcome] = []
+    parts: list[list[tuple[Kept, float]]] = [[] for _ in range(len(splits) if splits else 1)]
 
-    def so_far() -> Sweep:
-        places = np.argsort(order[: len(parts)])
-        outcome = trimmed(jax.tree.map(lambda *rows: np.stack(rows)[:, None], *(parts[k] for k in places)))
-        done = axis._replace(name=weight, values=axis.values[order[places]])
-        return Sweep(replace(job, problem=job.problem.as_shapes(), metric=None), [done], np.array([seed]), outcome)
+    def along(place: int) -> Iterator[tuple[int, Kept, float]]:
+        own, test = job, None
+        if splits:
+            train = subsets.subset(job.problem, splits[place].train, not job.method.traits.reads_columns)
+            own = replace(job, problem=train, budget=as_count(max_passes, train.n))
+            test = subsets.subset(job.problem, splits[place].test)
+        for kept in _outcomes(own, is_default, weight, axis.values[order].astype(problem.dtype), *start):
+            yield place, kept, np.nan if test is None else held_out(test, kept)
 
+    def so_far() -> Sweep | None:
+        if not (count := min(map(len, parts))):
+            return None
+        table, cells = Table((count, len(parts), 1), problem), np.argsort(np.argsort(order[:count]))
+        for place, own in enumerate(parts):
+            kept, losses = zip(*own[:count], strict=True)
+            table.put((cells, place, np.zeros_like(cells)), stacked(list(kept)))
+            table.held_out[cells, place, 0] = losses
+        done = axis._replace(name=weight, values=axis.values[np.sort(order[:count])])
+        return Sweep.of(Layout.of_grid(job.method, [done], splits, np.array([seed])), table, problem.untrained)
+
+    at_once = None if len(parts) > 1 and threads.can_share(problem) else 1
+    counter = _counter(method.name if progress else None, len(order) * len(parts))
     try:
-        with _counter(method.name if progress else None, len(order)) as bar, jax.debug_nans(False):
-            for part in _outcomes(job, is_default, weight, axis.values[order].astype(problem.dtype), *start):
-                parts.append(part)
+        with counter as bar, jax.debug_nans(False), blas.one_thread() if at_once is None else nullcontext():
+            for place, kept, loss in threads.interleaved(map(along, range(len(parts))), at_once):
+                parts[place].append((kept, loss))
                 bar.update()
     except (KeyboardInterrupt, OSError, ValueError) as error:
-        error.path = so_far() if parts else None  # type: ignore[union-attr]
+        error.path = so_far()  # type: ignore[union-attr]
         raise
-    return so_far()
+    return so_far()  # type: ignore[return-value]
 
 
 def _counter(label: str | None, total: int) -> "tqdm":
@@ -120,7 +144,7 @@ def _counter(label: str | None, total: int) -> "tqdm":
 
 def _outcomes(
     job: Job, is_default: bool, weight: str, values: np.ndarray, key: Array, params: PyTree
-) -> Iterator[Outcome]:
+) -> Iterator[Kept]:
     """A method that tunes itself keeps its state. Any other starts anew, since its step depends on the penalty."""
     start: tuple[PyTree, ...] = key, params, None
     keeps_state = job.method.traits.tunes_itself
@@ -128,6 +152,6 @@ def _outcomes(
         clock = Clock.start(job.problem.n, jax.device_get(key)).tick(job.problem.n, 0)
     for value in values.tolist():
         result = host_loop.finished(with_field(job, ("problem", weight), value), start, is_default)
-        yield jax.tree.map(to_host, recast(result, Outcome))
+        yield jax.tree.map(to_host, kept_of(job, result, None, False))
         if result.status != Status.DIVERGED:
             start = (None, None, changed(result.state, clock=clock)) if keeps_state else (key, result.trained, None)

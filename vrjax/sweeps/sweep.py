@@ -1,11 +1,8 @@
-"""`sweep`: checks a grid, has it run, and puts the results together."""
+"""`sweep`: checks its arguments, has the runs made, and puts the results together."""
 
-import itertools
-import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -14,25 +11,33 @@ from vrjax._compat import defaults
 from vrjax._compat.defaults import choose_by_shape
 from vrjax.backends.runtime import meshes, transfers
 from vrjax.backends.runtime.devices import Devices
-from vrjax.core import checks
+from vrjax.core import checks, memory
 from vrjax.core.checks import Scalar
-from vrjax.core.modules import with_fields
 from vrjax.core.trees import PyTree
 from vrjax.core.types import Data
-from vrjax.driver.arguments import Backend, checked_method, make_job, pruned
+from vrjax.driver import loop
+from vrjax.driver.arguments import Backend, checked_method, length_of_trace, make_job, pruned
 from vrjax.driver.default_method import plain_choice
 from vrjax.driver.job import Job
 from vrjax.driver.progress import progress_bar
 from vrjax.methods.parts.base import Method
-from vrjax.problems import penalties, reader
+from vrjax.problems import reader
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
+from vrjax.samplers.bits import words_of_seeds
+from vrjax.sweeps import grid as grids
+from vrjax.sweeps import rounds, ways
+from vrjax.sweeps.cells import Cells, Given, Settings
 from vrjax.sweeps.checkpoint import Checkpoint, stored_record
-from vrjax.sweeps.grid import axes_of, check_owner, values_of
+from vrjax.sweeps.folds import Fold, digest, folds_of
+from vrjax.sweeps.grid import values_of
+from vrjax.sweeps.halving import Halving
 from vrjax.sweeps.identity import identify
-from vrjax.sweeps.results import Sweep, trimmed
-from vrjax.sweeps.rounds import Rounds
+from vrjax.sweeps.layout import Layout
+from vrjax.sweeps.results import Sweep
+from vrjax.sweeps.stages import Callback, Stages
 from vrjax.sweeps.starts import Starts
+from vrjax.sweeps.ways import Runs
 
 MAX_RUNS = 10**6
 
@@ -40,8 +45,8 @@ MAX_RUNS = 10**6
 @meshes.unset()
 def sweep(
     problem: Problem,
-    method: Method | None = None,
-    grid: Mapping[str, Data] | None = None,
+    method: Method | Mapping[str, Method] | None = None,
+    grid: Settings | None = None,
     seeds: int | Sequence[int] = 1,
     *,
     max_passes: Scalar = 1000,
@@ -54,17 +59,32 @@ def sweep(
     mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     metric: Callable[[PyTree], PyTree] | None = None,
+    halving: int | None = None,
+    folds: PyTree = None,
+    callback: Callback | None = None,
+    keep_states: bool = False,
 ) -> Sweep:
     """`solve` for every combination of settings and seeds. The options that are not listed here are `solve`'s.
 
     Args:
-        grid: Names of numeric settings of the method, its sampler or the problem, each with a list of values.
-            Where two have one name, say whose it is: "sampler.theta". Each value of a static field compiles anew.
+        method: One method, or a dict of them by name, which makes a first axis, "method". A setting applies to those
+            that have it, and "step_size" serves as an optax optimiser's "learning_rate" too.
+        grid: Names of settings of the method, its parts or the problem, each with a list of values; or a list of
+            points, each a dict of settings, which makes one axis, "point". Where two settings have one name, say whose
+            it is: "sampler.theta". Values may be parts, such as samplers, and a dict of them gives their labels.
         seeds: How many, or which. Seed s is `key=jax.random.key(s)`.
         params: One start for all runs; or a function of a seed's key, which gives each seed its own.
         chunk_size: The most runs at once on a device. By default, as many as fit in a quarter of the memory.
         mesh: Share the runs out over its devices. Each holds all the data.
         checkpoint: A folder to save the progress in. The same call goes on from what it finds there.
+        halving: Stop bad settings early. At each rung, the best one in so many of each method's cells go on, to so
+            many times the passes. The lowest metric is best (its "loss", if it is a dict); or else the lowest held-out
+            loss; or else the lowest objective.
+        folds: Cross-validate, over an axis "fold" before the seeds'. Give a count, a fold number for each row, a
+            scikit-learn splitter, or what its `split` returns.
+        callback: `callback(settings, passes, values)` is called for each entry of each run's trace, which it turns on.
+            `values` is a dict with the objective and the metric.
+        keep_states: Keep each run's state, so that `solve` can go on from it.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
@@ -75,62 +95,60 @@ def sweep(
         [2.5 1. ]
     """
     problem, method, params = map(meshes.with_automatic_axes, (problem, method, params))
-    problem = gathered(problem) if mesh is not None or backend == "native" else problem
+    problem = gathered(problem) if mesh is not None or backend == "native" or folds is not None else problem
     if getattr(problem, "is_streamed", False):
         reader.refuse("sweep")
-    grid, seed_values = {} if grid is None else grid, checked_seeds(seeds)
-    method = _chosen(_hardest(problem, grid), grid, checkpoint) if method is None else checked_method(problem, method)
-    method = method.with_fields_for(grid if isinstance(grid, Mapping) else ())
-    axes = axes_of(grid, problem, method)
-    runs = math.prod(len(axis.values) for axis in axes) * len(seed_values)
-    if runs > MAX_RUNS:
-        raise ValueError(f"The grid has {runs:,} runs; the limit is {MAX_RUNS:,}.")
-    starts = Starts.given(problem, params, seed_values)
+    if checks.is_traced((problem, method, grid, max_passes, tol, params)) or transfers.is_inside_jit():
+        raise TypeError("sweep runs on the host, and cannot be traced. Inside jit, use jax.vmap of solve.")
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of (settings, passes, values), got {type(callback).__name__}.")
+    given, seed_values = Given(grid), checked_seeds(seeds)
+    methods = _methods(problem, method, given, checkpoint)
+    splits = None if folds is None else folds_of(folds, problem)
+    fold_count = len(splits) if splits else 1
+    if (count := len(methods) * given.count * fold_count * len(seed_values)) > MAX_RUNS:
+        raise ValueError(f"The grid has {count:,} runs; the limit is {MAX_RUNS:,}.")
+    chunk_size = None if chunk_size is None else checks.whole_number("chunk_size", chunk_size)
     devices = None if mesh is None else Devices.of(mesh)
     if devices and problem.devices:
         raise ValueError("The problem's rows are already split over a mesh, so sweep cannot take a mesh too.")
 
-    firsts = {axis.path: axis.values[0].item() for axis in axes}
-
-    def job_at(settings: dict[PyTree, PyTree]) -> Job:
-        changed = with_fields(SimpleNamespace(problem=problem, method=method), firsts | settings)
-        for path in settings:
-            check_owner(changed, path)
-        penalties.split(changed.problem.l1, changed.problem.l2, changed.problem.penalty)
-        return make_job(changed.problem, changed.method, max_passes, tol, trace, backend, metric)
-
-    for axis in axes:  # once traced, a value could no longer be refused
-        for value in np.unique(axis.values).tolist():
-            job_at({axis.path: value})
-    for corner in itertools.product(*({axis.values.min().item(), axis.values.max().item()} for axis in axes)):
-        job_at({axis.path: value for axis, value in zip(axes, corner, strict=True)})
-    static, swept = [axis for axis in axes if axis.is_static], [axis for axis in axes if not axis.is_static]
-    jobs = [
-        replace(job_at({axis.path: value for axis, value in zip(static, values, strict=True)}), may_be_batched=True)
-        for values in itertools.product(*(axis.values.tolist() for axis in static))
+    cells, starts = Cells(problem, methods, given, backend), Starts.given(problem, params, seed_values)
+    jobs = _jobs(cells, max_passes, tol, trace or callback is not None, backend, metric)
+    cuts = None if halving is None else Halving.of(halving, cells.groups, jobs[0], float(max_passes), bool(splits))
+    if cuts:  # a rung within the first pass adds an entry to the trace
+        length = jobs[0].trace_length and length_of_trace(max_passes + len(cuts.rungs))
+        jobs = [replace(job, pause=job.budget, trace_length=length) for job in jobs]
+    keys = words_of_seeds(seed_values)
+    runs = [
+        Runs(job, group.swept, keys, starts, bool(keep_states)) for job, group in zip(jobs, cells.groups, strict=True)
     ]
-    jobs = jobs if ("problem", "l1") in firsts else list(map(pruned, jobs))
-    if checks.is_traced((jobs, starts)) or transfers.is_inside_jit():
-        raise TypeError("sweep runs on the host, and cannot be traced. Inside jit, use jax.vmap of solve.")
-
-    rounds = Rounds(swept, seed_values, starts, devices)
-    rounds.plan(jobs, runs, chunk_size)
+    _require_room(runs[0], count)
+    shapes = [
+        ways.block_shape(own, group.size, devices, chunk_size) for own, group in zip(runs, cells.groups, strict=True)
+    ]
+    width, saved = devices.count if devices else 1, None
     if checkpoint is not None:
-        described = {"grid": [[axis.name, axis.values.tolist()] for axis in axes], "seeds": seed_values.tolist()}
-        described |= {"max_passes": float(max_passes), "devices": rounds.width}
-        rounds.checkpoint = Checkpoint(checkpoint, identify(jobs[0], starts, **described), rounds.block_shape)
-        rounds.block_shape = rounds.checkpoint.block_shape
-    bar = progress_bar(method.name if progress else None, float(max_passes), len(jobs) * len(rounds.places()))
+        described = _described(cells, splits, cuts) | {
+            "seeds": seed_values.tolist(),
+            "keep_states": keep_states or None,
+        }
+        variants: dict[str, Job] = {}
+        for group, job in zip(cells.groups, jobs, strict=True):
+            variants.setdefault(group.variant, job)
+        identity = identify(variants, starts, max_passes=float(max_passes), devices=width, **described)
+        shapes = (saved := Checkpoint(checkpoint, identity, shapes)).shapes
+
+    sizes = (
+        len(rounds.places(len(keys), np.arange(x.size), shape, width))
+        for x, shape in zip(cells.groups, shapes, strict=True)
+    )
+    label = ", ".join(name or method.name for name, method in methods.items()) if progress else None
+    bar = progress_bar(label, float(max_passes), sum(sizes) * fold_count if progress else 1)
     with bar as show, jax.debug_nans(False):  # a grid is expected to have runs that diverge
-        outcomes = [rounds.run(job, number, show) for number, job in enumerate(jobs)]
-
-    def arranged(*parts: np.ndarray) -> np.ndarray:
-        whole = np.stack(parts).reshape(*(len(axis.values) for axis in static + swept), *parts[0].shape[1:])
-        places = sorted(range(len(axes)), key=lambda place: not axes[place].is_static)
-        return np.moveaxis(whole, range(len(axes)), places)
-
-    outcome = trimmed(jax.tree.map(arranged, *outcomes))
-    return Sweep(replace(jobs[0], metric=None), axes, seed_values, outcome)  # a lambda could not be pickled
+        stages = Stages(cells, runs, seed_values, splits, float(max_passes), callback)
+        table = stages.run(rounds.Rounds(devices, chunk_size, saved, show), shapes, cuts)
+    return Sweep.of(Layout.of(cells, splits, seed_values), table, problem.untrained, cuts)
 
 
 def checked_seeds(seeds: int | Sequence[int]) -> np.ndarray:
@@ -142,6 +160,50 @@ def checked_seeds(seeds: int | Sequence[int]) -> np.ndarray:
     return values
 
 
+def _methods(problem: Problem, method: PyTree, given: Given, checkpoint: PyTree) -> dict[str, Method]:
+    """By their labels. That of a lone method is empty."""
+    if not isinstance(method, Mapping):
+        if method is None:
+            return {"": _chosen(_hardest(problem, given.values), given.values, checkpoint)}
+        return {"": checked_method(problem, method)}
+    if not method or not all(isinstance(label, str) and label for label in method):
+        raise ValueError(
+            f'A dict of methods needs a name for each, as in {{"SAGA": vrjax.saga()}}; got {list(method)}.'
+        )
+    return {label: checked_method(_hardest(problem, given.values), own) for label, own in method.items()}
+
+
+def _jobs(
+    cells: Cells, max_passes: Scalar, tol: Scalar | None, trace: bool, backend: Backend, metric: PyTree
+) -> list[Job]:
+    """One for each group, at its first cell. The metric is traced once."""
+    jobs: list[Job] = []
+    for group in cells.groups:
+        own = group.at(cells.problem, 0)
+        job = make_job(
+            own.problem, own.method, max_passes, tol, trace or metric is not None, backend, None if jobs else metric
+        )
+        job = replace(job, metric=jobs[0].metric) if jobs else job
+        jobs.append(job if ("problem", "l1") in group.swept else pruned(job))
+    return jobs
+
+
+def _require_room(runs: Runs, count: int) -> None:
+    job = runs.job
+    each = memory.size_in_bytes(job.problem.params_like) + 4 * job.trace_length * job.problem.dtype.itemsize
+    if runs.keeps_state or job.pause:
+        each += memory.size_in_bytes(loop.first_shapes(job, runs.keys[0], runs.starts.first, None).state)
+    remedy = "Use a smaller grid, or no trace. Halving and keep_states also hold each run's state."
+    memory.require_room_on_host(f"The table of {count:,} runs' results", count * each, 3, remedy)
+
+
+def _described(cells: Cells, folds: list[Fold] | None, halving: Halving | None) -> dict[str, object]:
+    """For a checkpoint."""
+    described: dict[str, object] = {"grid": [[name, values.tolist()] for name, values in cells.shown.items()]}
+    described |= {"methods": None if cells.labels == [""] else cells.labels, "points": not cells.given.is_grid or None}
+    return described | {"folds": folds and digest(folds), "halving": halving and [halving.factor, halving.rungs]}
+
+
 def _chosen(problem: Problem, grid: Mapping[str, Data], checkpoint: str | os.PathLike[str] | None) -> Method:
     """`solve`'s choice. Where that tunes itself, a grid of step sizes or a folder may be for the plain method."""
     method = checked_method(problem, None)
@@ -151,13 +213,12 @@ def _chosen(problem: Problem, grid: Mapping[str, Data], checkpoint: str | os.Pat
         likeliest = choose_by_shape(problem), method
         if stored and (former := defaults.of_folder(problem, stored, likeliest)):
             return former
-    plain = plain_choice(problem)
-    return plain if any(axis.path[0] == "method" for axis in axes_of(grid, problem, plain)) else method
+    return method if all(grids.has(name, problem=problem) for name in grid) else plain_choice(problem)
 
 
 def _hardest(problem: Problem, grid: Mapping[str, Data]) -> Problem:
     """The problem for which a method is chosen: one that can solve it can solve the whole grid."""
     for name, pick in (("l1", np.max), ("l2", np.min), ("problem.l1", np.max), ("problem.l2", np.min)):
-        if isinstance(problem, Problem) and isinstance(grid, Mapping) and name in grid:
+        if isinstance(problem, Problem) and name in grid:
             problem = replace(problem, **{name[-2:]: pick(values_of(name, grid[name]))})  # type: ignore[arg-type]
     return problem

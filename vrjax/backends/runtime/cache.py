@@ -33,14 +33,21 @@ def layout(tree: PyTree) -> Hashable:
 
 
 @functools.lru_cache(MOST_PROGRAMS)
-def program(function: Callable[..., PyTree], layout: Hashable, static: Names = None, options: Hashable = ()) -> Any:
+def program(
+    function: Callable[..., PyTree],
+    layout: Hashable,
+    static: Names = None,
+    options: tuple[tuple[str, Any], ...] = (),
+    donates_first: bool = False,
+) -> Any:
     """`jit(function)`, for arguments of one layout. `options` are pairs for the compiler."""
 
     @functools.wraps(function, updated=())
     def own(*arguments: PyTree, **keywords: PyTree) -> PyTree:  # JAX's caches go by the function's identity
         return function(*arguments, **keywords)
 
-    return jax.jit(own, static_argnames=static, compiler_options=dict(options) or None)  # type: ignore[call-overload]
+    settings: Any = {"static_argnames": static, "compiler_options": dict(options) or None}
+    return jax.jit(own, donate_argnums=(0,) * donates_first, **settings)
 
 
 def bound(function: Callable[..., PyTree], first: Hashable, layout: Hashable) -> Wrapped:

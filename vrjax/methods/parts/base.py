@@ -50,8 +50,10 @@ class Traits(NamedTuple):
     can_stream: bool = False  # there it needs only full passes, and a sample for the curvature
     tunes_itself: bool = False  # so its state is a good start under another penalty
     forms_hessian: bool = False
+    reads_columns: bool = False  # so it needs the matrix itself, and not a view of its rows
     factorises: bool = False  # a matrix at each step
     hides_settings: bool = False  # in a closure, so that they show only in what it does
+    has_own_loss: bool = False  # it trains on that, so it does not end at the problem's minimum
     has_even_steps: bool = False
     ends_epochs_early: bool = False  # any step may set `steps_left` to 0
     can_unroll: bool = True  # its steps can be differentiated
@@ -106,6 +108,10 @@ class Method(eqx.Module, Generic[ProblemT, StateT]):
     def solution(self, problem: ProblemT, state: StateT) -> PyTree:
         """The point that `solve` tests and returns."""
         return state.params
+
+    def evaluated(self, problem: ProblemT, state: StateT) -> ProblemT:
+        """The problem by which the solution is judged, if training has changed the state of its model."""
+        return problem
 
     def trace_values(self, problem: ProblemT, state: StateT) -> Mapping[str, ArrayLike]:
         """Numbers of the method's own, such as a step size that it adapts. They fill `trace.recorded`."""
