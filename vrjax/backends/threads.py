@@ -1,7 +1,7 @@
 """Several runs at once on a CPU's cores, each a slice at a time, so that the caller's thread sees Ctrl-C."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import TypeVar
 
@@ -34,6 +34,16 @@ def interleaved(tasks: Iterable[Iterator[Item]], most: int | None = None) -> Ite
                     running[pool.submit(_next, going_on)] = going_on
                 if item is not None:
                     yield item
+
+
+def results(functions: Iterable[Callable[[], Item]], most: int | None = None) -> list[Item]:
+    """Of calls that are made at once, in their order."""
+
+    def task(place: int, function: Callable[[], Item]) -> Iterator[tuple[int, Item]]:
+        yield place, function()
+
+    found = dict(interleaved(itertools.starmap(task, enumerate(functions)), most))
+    return [found[place] for place in sorted(found)]
 
 
 def _next(task: Iterator[Item]) -> Item | None:

@@ -4,6 +4,7 @@
 """
 
 import math
+import operator
 import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -23,7 +24,6 @@ from vrjax.driver import loop, stepwise
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Result, Status
 from vrjax.driver.verification import verify
-from vrjax.problems.base import Baseline, Problem
 
 SLICE_SECONDS = 0.1
 
@@ -60,12 +60,12 @@ class Runner(NamedTuple):
                 steps = int(min(max(steps * max(SLICE_SECONDS, 4 * quickest) / seconds, 1), 8 * steps, 2**30))
 
 
-def runner_for(job: Job, is_default: bool, baseline: Callable[[Problem], Baseline] = stepwise.baseline) -> Runner:
+def runner_for(job: Job, is_default: bool, once: stepwise.Once = operator.call) -> Runner:
     if runs_in_numpy(job, is_default):
         return _in_numpy(job)
     if not stepwise.suits(job):
         return compiled_runner(job)
-    own = stepwise.Stepwise(job, baseline)
+    own = stepwise.Stepwise(job, once)
     return Runner(job, *map(arrays.on_host(), (own.begin, own.proceed, own.verify, own.finish)))  # type: ignore[arg-type]
 
 

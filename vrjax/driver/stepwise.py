@@ -5,15 +5,18 @@ several times slower inside a compiled loop, so those steps are called one at a 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.backends import hosted
+from vrjax.backends import hosted, threads
+from vrjax.backends.block_sizes import block_sizes
 from vrjax.backends.runtime import cache, cpu_programs
-from vrjax.core import arrays, platform
+from vrjax.core import arrays, platform, trees
 from vrjax.core.count import Count
 from vrjax.core.modules import changed
 from vrjax.core.trees import PyTree
@@ -23,6 +26,8 @@ from vrjax.driver.result import Result
 from vrjax.methods.parts.base import Method, State, batch_size_of
 from vrjax.problems.base import Assessment, Baseline, Problem
 from vrjax.problems.finite_sum import FiniteSum
+
+Once = Callable[[Callable[[], Baseline]], Baseline]  # calls that, unless another run on the problem has
 
 _LEAST_WORK_A_STEP = 2**18  # terms times parameters; smaller steps gain more from blocks, and from `vmap`
 
@@ -43,12 +48,39 @@ def _called(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return cache.even_on_host(cpu_programs.for_cpu(function), *arguments)
 
 
-def baseline(problem: Problem) -> Baseline:
-    """By the program that the stopping test needs anyway."""
-    start = problem.initial_params() if problem.penalty is None else _called(Problem.inside, problem, problem.params)  # type: ignore[attr-defined]
-    one = np.ones((), problem.dtype)
-    objective, _, stationarity = _called(Problem.assess, problem, start, Baseline(one, one))  # type: ignore[arg-type]
+def _baseline(problem: PyTree) -> Baseline:
+    """By the programs that the stopping test needs anyway."""
+    start = problem.params if problem.penalty is None else _called(Problem.inside, problem, problem.params)
+    one: PyTree = np.ones((), problem.dtype)
+    objective, _, stationarity = _assessed(problem, start, Baseline(one, one))
     return Baseline(objective, stationarity)
+
+
+def _assessed(problem: Problem, params: PyTree, baseline: Baseline) -> Assessment:
+    zero = np.zeros((), problem.dtype), jax.tree.map(np.zeros_like, params)
+    return _called(Problem.assess, problem, params, baseline, None, _mean(_loss_and_gradient, problem, params, zero))
+
+
+@arrays.on_host(False)
+def _mean(add_block: Callable[..., PyTree], problem: PyTree, params: PyTree, total: PyTree) -> PyTree:
+    """Over blocks whose activations stay in the cache, which takes half the time of all the terms at once."""
+    (problem, params), total = jax.device_put((problem, params)), jax.tree.map(jnp.array, total)
+    program = cache.program(cpu_programs.for_cpu(add_block), cache.layout((problem, params)), donates_first=True)
+    for first in range(0, problem.n, block_sizes(problem)[0]):
+        total = program(total, problem, params, np.int32(first))
+    return jax.tree.map(lambda leaf: (np.asarray(leaf) / problem.n).astype(leaf.dtype), total)
+
+
+def _loss(total: Array, problem: PyTree, params: PyTree, first: Array) -> Array:
+    size = min(block_sizes(problem)[0], problem.n)
+    start = jnp.minimum(first, problem.n - size)  # the last block overlaps the one before
+    values = problem._block(start, size).values(params).astype(total.dtype)
+    return total + jnp.sum(jnp.where(start + jnp.arange(size) >= first, values, 0))
+
+
+def _loss_and_gradient(total: PyTree, problem: Problem, params: PyTree, first: Array) -> PyTree:
+    loss, gradient = jax.value_and_grad(_loss, 2)(total[0], problem, params, first)
+    return loss, trees.add(total[1], gradient)
 
 
 class _Compiled(NamedTuple):
@@ -75,14 +107,26 @@ class _Compiled(NamedTuple):
 class Stepwise:
     """The four functions of a `Runner`. Call them inside `arrays.on_host()`."""
 
-    def __init__(self, job: Job, find_baseline: Callable[[Problem], Baseline] = baseline) -> None:
-        self.job, self.find_baseline = job, find_baseline
+    def __init__(self, job: Job, once: Once) -> None:
+        self.job, self.once = job, once
         metric = job.metric and hosted.Metric(job.metric, lambda params: params)
         self.own = changed(job, method=_Compiled(job.method), metric=metric)
 
     def begin(self, *start: PyTree) -> Carry:
-        key, params, state = arrays.in_numpy(start)
-        return loop.begin(self.own, key, params, state, self.find_baseline(self.job.problem))
+        start = arrays.in_numpy(start)
+        return loop.begin(self.own, *start, self.once(partial(self._baseline, start)))  # type: ignore[call-arg]
+
+    def _baseline(self, start: tuple[PyTree, ...]) -> Baseline:
+        """Meanwhile a step is taken and thrown away, so that the two large programs compile side by side."""
+        problem = self.job.problem
+        unknown: PyTree = np.full((), np.nan, problem.dtype)
+
+        def step() -> State:
+            first = loop.begin(self.own, *start, Baseline(unknown, unknown))  # type: ignore[call-arg]
+            return self._advanced(first.state, first.target, 1)
+
+        tasks = map(arrays.on_host(), (step, partial(_baseline, problem)))
+        return threads.results(tasks, None if threads.can_share(problem) else 1)[1]
 
     def proceed(self, carry: Carry, most_steps: int) -> Carry:
         if not carry.state.clock.evaluations.reached(carry.target):
@@ -102,8 +146,10 @@ class Stepwise:
     def _report(self, job: Job, carry: Carry, needs_error: Array | bool) -> Report:
         problem, params = job.method.evaluated(job.problem, carry.state), job.method.solution(job.problem, carry.state)
         if needs_error:
-            return Report(params, _called(Problem.assess, problem, params, carry.baseline))
-        return Report(params, Assessment(_called(_objective, problem, params), *carry.report.assessment[1:]))
+            return Report(params, _assessed(problem, params, carry.baseline))
+        loss = _mean(_loss, problem, params, np.zeros((), problem.dtype))
+        objective = loss + _called(Problem.penalty_value, problem, params)
+        return Report(params, Assessment(objective, *carry.report.assessment[1:]))
 
     @arrays.on_host(False)
     def _advanced(self, state: State, target: Count, most_steps: int) -> State:
@@ -121,10 +167,6 @@ class Stepwise:
             if has_arrived:
                 break
         return arrays.in_numpy(state)
-
-
-def _objective(problem: Problem, params: PyTree) -> Array:
-    return problem.mean_loss(params) + problem.penalty_value(params)
 
 
 def _step(state: State, method: Method, problem: Problem, target: Count) -> tuple[State, Array]:

@@ -3,6 +3,7 @@
 import functools
 import math
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from vrjax.driver import loop, stepwise
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.runner import Runner, compiled_runner, runner_for, runs_in_numpy
 from vrjax.methods.parts.base import has_own_code
-from vrjax.problems.base import Baseline, Problem
+from vrjax.problems.base import Baseline
 from vrjax.sweeps import blocks
 from vrjax.sweeps.blocks import Block
 from vrjax.sweeps.checkpoint import Shape
@@ -157,11 +158,11 @@ class InTurn:
         own = tuple(value for path, value in values.items() if path[0] == "problem")
         return runner_for(job, False, functools.partial(self._baseline, own))
 
-    def _baseline(self, settings: tuple, problem: Problem) -> Baseline:
+    def _baseline(self, settings: tuple, find: Callable[[], Baseline]) -> Baseline:
         """A full pass, which the runs on one problem share."""
         with self._lock:
             if settings not in self._baselines:
-                self._baselines[settings] = stepwise.baseline(problem)
+                self._baselines[settings] = find()
         return self._baselines[settings]
 
 
