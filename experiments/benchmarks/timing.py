@@ -10,9 +10,12 @@ import jax
 
 
 def seconds(call: Callable[[], Any]) -> float:
-    began = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - began
+    return with_seconds(call)[0]
+
+
+def with_seconds(call: Callable[[], Any]) -> tuple[float, Any]:
+    began, found = time.perf_counter(), jax.block_until_ready(call())
+    return time.perf_counter() - began, found
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

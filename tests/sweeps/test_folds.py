@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from sklearn.linear_model import LassoCV, LogisticRegression
 from sklearn.metrics import log_loss
-from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
+from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, StratifiedKFold
 
 import vrjax as vr
 from tests.references import naive
@@ -19,12 +19,14 @@ RNG = np.random.default_rng(0)
 REAL, WEIGHTS, NUMBERS = X @ [1, 0, 2, 0, 0] + RNG.normal(size=61), RNG.integers(0, 4, 61), np.arange(61) % 3
 
 
+@pytest.mark.filterwarnings("ignore:The best run is on the grid's edge")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
-def test_a_path_chooses_as_lasso_cv_does(store, dtype):
-    peer = LassoCV(alphas=12, cv=KFold(4), tol=1e-12, max_iter=10**5).fit(X, REAL)
+@pytest.mark.parametrize("splitter", [KFold(4), ShuffleSplit(2, test_size=3, random_state=0)], ids=["parts", "draws"])
+def test_a_path_chooses_as_lasso_cv_does(store, dtype, splitter):
+    peer = LassoCV(alphas=12, cv=splitter, tol=1e-12, max_iter=10**5).fit(X, REAL)
     problem = vr.linear_problem(store(X.astype(dtype)), REAL, "squared", intercept=True)
-    path = vr.path(problem, "l1", peer.alphas_, folds=KFold(4))
+    path = vr.path(problem, "l1", peer.alphas_, folds=splitter)
     assert list(path.axes) == ["l1", "fold", "seed"]
     np.testing.assert_allclose(2 * path.held_out[..., 0], peer.mse_path_, rtol=5e-3 if dtype == np.float32 else 1e-4)
     assert path.best().settings["l1"] == pytest.approx(peer.alpha_)

@@ -113,3 +113,23 @@ def test_mistakes_are_named():
         vr.path(problem, "l1", [0.1, 0], method=vr.point_saga())
     with pytest.raises(ValueError, match="Pass values"):
         vr.path(vr.linear_problem(X, 0 * Y, "squared"), "l1")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("offset", [3, 1e5])
+def test_a_long_least_squares_path_is_certified_on_all_its_rows(dtype, intercept, offset):
+    """It may be solved on a few rows with the same moments. The columns are collinear, constant and of any scale."""
+    rng = np.random.default_rng(0)
+    dummies, weights = np.eye(3)[rng.integers(3, size=900)], rng.integers(3, size=900)
+    X = np.column_stack([rng.normal(size=(900, 3)) * [1, 100, 0.01] + [offset, 0, 0], dummies, np.full(900, 0.1)])
+    X, y = X.astype(dtype), X[:, 1:] @ [0.01, 50, 1, 0, -1, 0] + rng.normal(size=900)
+    y[weights == 0] = 1e9
+    path = vr.path(vr.linear_problem(X, y, "squared", intercept=intercept, sample_weight=weights), "l1", [0.1, 1e-3])
+    assert path.converged.all() or (dtype == np.float32 and offset > 3)
+    for run in (run for run in path if run.converged):
+        whole = vr.linear_problem(
+            X.astype(float), y, "squared", run.settings["l1"], 0, intercept=intercept, sample_weight=weights
+        )
+        reached, close = whole.objective(run.params), 1e-4 if dtype == np.float32 else 1e-8
+        np.testing.assert_allclose([run.objective, vr.solve(whole).objective], reached, rtol=close)

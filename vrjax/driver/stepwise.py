@@ -125,7 +125,7 @@ class Stepwise:
             first = loop.begin(self.own, *start, Baseline(unknown, unknown))  # type: ignore[call-arg]
             return self._advanced(first.state, first.target, 1)
 
-        tasks = map(arrays.on_host(), (step, partial(_baseline, problem)))
+        tasks: list[PyTree] = [arrays.on_host()(step), arrays.on_host()(partial(_baseline, problem))]
         return threads.results(tasks, None if threads.can_share(problem) else 1)[1]
 
     def proceed(self, carry: Carry, most_steps: int) -> Carry:

@@ -1,22 +1,27 @@
-"""The folds of a cross-validation, and the loss on the rows that one leaves out."""
+"""The folds of a cross-validation, their problems, and the loss on the rows that one leaves out."""
 
 import hashlib
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from vrjax.backends import hosted
+from vrjax.backends import blas, hosted, threads
 from vrjax.backends.runtime import cache
 from vrjax.core import arrays, checks
 from vrjax.core.trees import PyTree
 from vrjax.driver.result import Status
+from vrjax.methods.parts.base import Method
 from vrjax.problems import subsets
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
+from vrjax.problems.moments import Moments
 from vrjax.problems.training import with_state
 from vrjax.sweeps.table import Kept
+
+Pair = tuple[Problem, Problem | None]  # to train on, and left out
 
 
 class Fold(NamedTuple):
@@ -84,15 +89,46 @@ def digest(folds: list[Fold]) -> str:
     return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
-def held_out(problem: Problem, run: Kept) -> float:
+def problems_of(problem: Problem, fold: Fold | None, methods: Iterable[Method]) -> Pair:
+    if fold is None:
+        return problem, None
+    may_share = not any(method.traits.reads_columns for method in methods)
+    return subsets.subset(problem, fold.train, may_share), subsets.subset(problem, fold.test)
+
+
+def condensed(problem: Problem, folds: list[Fold] | None) -> list[Pair] | None:
+    """The same for each fold of a least-squares problem, on a few rows; or None if that would lose digits."""
+    moments, n = Moments(problem), problem.n
+    if folds is None:
+        return (whole := moments.condensed([moments.factor(np.arange(n))])) and [(whole, None)]  # type: ignore[return-value]
+
+    def is_partition(*parts: np.ndarray) -> bool:
+        return bool(np.all(np.bincount(np.concatenate(parts).astype(int), minlength=n) == 1))
+
+    with blas.one_thread():
+        tests = threads.results(partial(moments.factor, fold.test) for fold in folds)
+        if is_partition(*(fold.test for fold in folds)) and all(is_partition(*fold[1:]) for fold in folds):
+            trains = [tests[:k] + tests[k + 1 :] for k in range(len(folds))]
+        else:
+            trains = [[own] for own in threads.results(partial(moments.factor, fold.train) for fold in folds)]
+    pairs: PyTree = [
+        (moments.condensed(own), moments.condensed([test])) for own, test in zip(trains, tests, strict=True)
+    ]
+    return pairs if all(map(all, pairs)) else None
+
+
+def held_out(problem: Problem) -> Callable[[Kept], float]:
     """A run's mean loss on this problem, without the penalty. For a linear problem on a CPU, it compiles nothing."""
-    if run.status_code == Status.DIVERGED:
-        return np.nan
-    if run.model_state and problem.untrained:
-        problem = problem.with_untrained(with_state(problem.untrained, run.model_state))
-    if not (isinstance(problem, LinearProblem) and hosted.can_take(problem)):
-        program: Callable = cache.jit(type(problem).mean_loss)
-        return float(program(problem, run.trained))
-    with arrays.on_host():
-        own = problem.on_host()
-        return float(own.loss_at(own.terms().scores(run.trained)))
+
+    def compiled(run: Kept) -> PyTree:
+        own = problem
+        if run.model_state and problem.untrained:
+            own = problem.with_untrained(with_state(problem.untrained, run.model_state))
+        return cache.jit(type(own).mean_loss)(own, run.trained)
+
+    loss_of: Callable[[Kept], PyTree] = compiled
+    if isinstance(problem, LinearProblem) and hosted.can_take(problem):
+        with arrays.on_host():
+            terms = problem.on_host().terms()
+        loss_of = arrays.on_host()(lambda run: np.mean(terms.at("value", terms.scores(run.trained)), dtype=float))
+    return lambda run: np.nan if run.status_code == Status.DIVERGED else float(loss_of(run))

@@ -23,11 +23,11 @@ from vrjax.driver.arguments import Backend, as_count, checked_method, checked_pa
 from vrjax.driver.job import Job
 from vrjax.driver.result import Status
 from vrjax.methods.parts.base import Method
-from vrjax.problems import penalties, subsets
+from vrjax.problems import moments, penalties
 from vrjax.problems.base import Problem
 from vrjax.problems.split import gathered
 from vrjax.samplers.bits import words_of_seeds
-from vrjax.sweeps.folds import folds_of, held_out
+from vrjax.sweeps.folds import condensed, folds_of, held_out, problems_of
 from vrjax.sweeps.grid import axes_of
 from vrjax.sweeps.layout import Layout
 from vrjax.sweeps.path_values import default_values
@@ -103,14 +103,13 @@ def path(
     order = np.argsort(-axis.values, kind="stable")
     parts: list[list[tuple[Kept, float]]] = [[] for _ in range(len(splits) if splits else 1)]
 
+    few = condensed(job.problem, splits) if is_default and moments.pay(job.problem, len(order)) else None
+
     def along(place: int) -> Iterator[tuple[int, Kept, float]]:
-        own, test = job, None
-        if splits:
-            train = subsets.subset(job.problem, splits[place].train, not job.method.traits.reads_columns)
-            own = replace(job, problem=train, budget=as_count(max_passes, train.n))
-            test = subsets.subset(job.problem, splits[place].test)
+        train, test = few[place] if few else problems_of(job.problem, splits[place] if splits else None, [job.method])
+        own, loss_of = replace(job, problem=train, budget=as_count(max_passes, train.n)), test and held_out(test)
         for kept in _outcomes(own, is_default, weight, axis.values[order].astype(problem.dtype), *start):
-            yield place, kept, np.nan if test is None else held_out(test, kept)
+            yield place, kept, loss_of(kept) if loss_of else np.nan
 
     def so_far() -> Sweep | None:
         if not (count := min(map(len, parts))):
@@ -123,7 +122,7 @@ def path(
         done = axis._replace(name=weight, values=axis.values[np.sort(order[:count])])
         return Sweep.of(Layout.of_grid(job.method, [done], splits, np.array([seed])), table, problem.untrained)
 
-    at_once = None if len(parts) > 1 and threads.can_share(problem) else 1
+    at_once = None if len(parts) > 1 and threads.can_share(problem) and not few else 1  # a few rows leave only Python
     counter = _counter(method.name if progress else None, len(order) * len(parts))
     try:
         with counter as bar, jax.debug_nans(False), blas.one_thread() if at_once is None else nullcontext():

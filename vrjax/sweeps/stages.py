@@ -10,11 +10,10 @@ import numpy as np
 from vrjax.core.trees import PyTree
 from vrjax.driver.arguments import as_count
 from vrjax.driver.job import Job
-from vrjax.problems import subsets
 from vrjax.problems.base import Problem
 from vrjax.sweeps.cells import Cells, Group
 from vrjax.sweeps.checkpoint import Shape
-from vrjax.sweeps.folds import Fold, held_out
+from vrjax.sweeps.folds import Fold, held_out, problems_of
 from vrjax.sweeps.halving import Halving
 from vrjax.sweeps.rounds import Rounds
 from vrjax.sweeps.table import Kept, Table, at
@@ -48,7 +47,7 @@ class Stages:
                 running = halving.survivors(self.table, self.groups, running)
                 self._forget_all_but(running)
             for place, fold in enumerate(self.folds or [None]):  # type: ignore[list-item]
-                train, test = self._problems(fold)
+                train, test = problems_of(self.problem, fold, (group.method for group in self.groups))
                 for number, cells in enumerate(running):
                     if len(cells):
                         runs = self.runs[number]._replace(job=self._job(number, train, pause))
@@ -57,12 +56,6 @@ class Stages:
                         for found in rounds.run(runs, cells, shapes[number], earlier, watch):
                             self._keep(number, place, test, *found)
         return self.table
-
-    def _problems(self, fold: Fold | None) -> tuple[Problem, Problem | None]:
-        if fold is None:
-            return self.problem, None
-        may_share = not any(group.method.traits.reads_columns for group in self.groups)
-        return subsets.subset(self.problem, fold.train, may_share), subsets.subset(self.problem, fold.test)
 
     def _job(self, number: int, train: Problem, pause: float | None) -> Job:
         own = self.groups[number].at(train, 0)
@@ -77,7 +70,7 @@ class Stages:
         which, members = group.filled_by(cells)
         self.table.put((members, place, seeds[which]), at(kept, which))
         if test is not None:
-            losses = np.array([held_out(group.at(test, cell).problem, at(kept, k)) for k, cell in enumerate(cells)])
+            losses = np.array([held_out(group.at(test, cell).problem)(at(kept, k)) for k, cell in enumerate(cells)])
             self.table.held_out[members, place, seeds[which]] = losses[which]
         if paused is not None:
             own = {run: at(paused, k) for k, run in enumerate(zip(seeds, cells, strict=True))}
