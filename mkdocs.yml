@@ -48,6 +48,7 @@ nav:
       - problems.md
       - streams.md
       - sweeps.md
+      - sweep-recipes.md
       - optax.md
       - recipes.md
       - derivatives.md

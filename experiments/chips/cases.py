@@ -1,4 +1,7 @@
-"""The programs that are compiled, by names such as "solve saga+vrb 256" or "solve saga+uniform 256 n=2e7 d=20"."""
+"""The programs that are compiled, by names such as "solve saga+vrb 256" or "solve saga+uniform 256 n=2e7 d=20".
+
+With "own=1", the loss is a function in a `finite_sum`. "halving" is a sweep with halving, on a fold.
+"""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -12,6 +15,7 @@ import optax
 import vrjax as vr
 from tests.helpers.own_parts import Hybrid
 from vrjax.driver.arguments import make_job
+from vrjax.problems import subsets
 from vrjax.sweeps import blocks as sweep_blocks
 
 Program = tuple[Callable[..., Any], Any]  # a function, and the shapes of its arguments
@@ -48,6 +52,7 @@ def names() -> Iterator[str]:
             yield f"sweep sgd+{name} 256"
         if name != "oracle":
             yield f"optax adam+{name} 256"
+    yield from (f"halving {name}+uniform 256 own={own}" for name, own in (("saga", 0), ("svrg", 0), ("from_optax", 1)))
     yield from (f"solve saga+uniform 256 d={d}" for d in (20, 128))
     yield from (f"solve saga+uniform 256 n=2e7 d={d}" for d in (20, 100, 128))
 
@@ -55,7 +60,8 @@ def names() -> Iterator[str]:
 def build(name: str) -> tuple[list[Program], int]:
     """The case's programs, the one that steps first, and the bytes of its data."""
     kind, pair, batch, *sizes = name.split()
-    (method, sampler), size = pair.split("+"), {"n": N, "d": D} | {each[0]: int(float(each[2:])) for each in sizes}
+    method, sampler = pair.split("+")
+    size = {"n": N, "d": D, "own": 0} | {key: int(float(value)) for key, value in (each.split("=") for each in sizes)}
     X, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((size["n"], size["d"]), (size["n"],)))
     if kind == "optax":
         return [_optax_step(SAMPLERS[sampler](), int(batch), X, y)], 4 * X.size
@@ -63,15 +69,25 @@ def build(name: str) -> tuple[list[Program], int]:
     taken = inspect.signature(METHODS[method]).parameters
     made = METHODS[method](**{key: value for key, value in settings.items() if key in taken})
     problem = jax.eval_shape(lambda X, y: vr.linear_problem(X, y, l2=1e-4), X, y)
+    if size["own"]:
+        problem = jax.eval_shape(lambda X, y: vr.finite_sum(_loss, (X, y), np.zeros(size["d"], "f4"), l2=1e-4), X, y)
+    if kind == "halving":  # on one of five folds
+        train, test = (jax.eval_shape(subsets.viewed, problem, np.arange(size["n"] * k // 5)) for k in (4, 1))
+        held_out = type(test).mean_loss, (test, problem.params_like)
+        return [*_sweep(train, made, pauses=True), held_out], 4 * X.size
     if kind == "sweep":
         return _sweep(problem, made), 4 * X.size
     return [(lambda problem, method: vr.solve(problem, method, backend="jax").params, (problem, made))], 4 * X.size
 
 
-def _sweep(problem: Any, method: vr.Method) -> list[Program]:
+def _loss(w: jax.Array, row: Any) -> jax.Array:
+    return jax.nn.softplus(-row[1] * (row[0] @ w))
+
+
+def _sweep(problem: Any, method: vr.Method, pauses: bool = False) -> list[Program]:
     """What `sweep` compiles for a grid of penalties."""
     job = jax.eval_shape(lambda *given: make_job(*given, 1000, None, False, "jax"), problem, method)
-    job = replace(job, may_be_batched=True)
+    job = replace(job, may_be_batched=True, pause=job.budget if pauses else None)
     block: Any = np.zeros((1, 2), np.uint32), np.arange(CELLS, dtype=np.uint32), (np.ones(CELLS, np.float32),)
     block = sweep_blocks.Block(*block)
     own = sweep_blocks.programs(job, None, (("problem", "l2"),), block, None)

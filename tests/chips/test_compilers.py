@@ -50,3 +50,16 @@ def test_a_gpu_step_is_a_few_kernels_in_a_loop_of_known_length(case, most):
 @pytest.mark.parametrize("case", ["solve sgd+vrb 32 d=128", "solve saga+lipschitz 256 d=100"])
 def test_the_tpu_compiler_finishes_and_keeps_one_copy_of_the_data(case):
     assert compile_apart("tpu", case, seconds=240)["scratch"] < 0.25
+
+
+@pytest.mark.parametrize(
+    "chip",
+    [
+        pytest.param("gpu", marks=pytest.mark.skipif(not has_gpu_compiler, reason="it needs the GPU's compiler")),
+        pytest.param("tpu", marks=pytest.mark.skipif(not find_spec("libtpu"), reason="it needs the chips extra")),
+    ],
+)
+@pytest.mark.parametrize("case", ["halving svrg+uniform 256 d=1024", "halving from_optax+uniform 256 d=1024 own=1"])
+def test_folds_and_halving_keep_one_copy_of_the_data(chip, case):
+    """A copy of a fold's rows would be 0.8 of the data. The rows are wide, so the runs' scores count for little."""
+    assert compile_apart(chip, case, seconds=240)["scratch"] < 0.4

@@ -239,6 +239,28 @@ def test_the_default_sweep_brackets_the_best_step(default, minimum):
     assert imread("sweep.png").std() > 0
 
 
+def test_several_methods_are_each_shown_at_their_best_step(tmp_path):
+    words = "sweep --method saga,svrg --grid step_size=1e-4,0.01,100 --seeds 2 --csv runs.csv --plot curves.svg"
+    output, means = command(*words.split()), pd.read_csv("runs.csv").groupby(["method", "step_size"]).objective.mean()
+    assert output.code == 0
+    for name in "saga", "svrg":
+        assert means[name].idxmin() == 0.01
+        assert f"Lowest mean objective of {name}: step_size=0.01." in output.out
+        assert name in (tmp_path / "curves.svg").read_text()
+
+
+def test_folds_choose_a_penalty_by_the_held_out_loss_and_halving_drops_the_others(tmp_path):
+    words = "sweep --grid l2=1e-3,1,10,100 --folds 3 --halving 2 --seeds 1 --csv runs.csv --plot grid.svg"
+    output, runs = command(*words.split()), pd.read_csv("runs.csv")
+    assert output.code == 0
+    assert runs.groupby("l2").passes.mean().round().tolist()[2:] == [15, 15]
+    assert set(runs.status[runs.l2 >= 10]) <= {"dropped", "precision limit"}
+    assert runs.fold.tolist() == [0, 1, 2] * 4
+    assert "Lowest mean held-out loss: l2=0.001." in output.out
+    assert "on the grid's edge" in output.out
+    assert "eld-out loss" in (tmp_path / "grid.svg").read_text()
+
+
 def test_a_grid_gives_a_heat_map_and_goes_on_from_its_checkpoint(minimum, monkeypatch, tmp_path):
     words = f"sweep --method point_saga --grid l2={1 / 569},1 --grid step-size=0.1:0.4:3 --seeds 2 --seed 7"
     words = f"{words} --tol 1e-9 --max-passes 200 --checkpoint saved".split()

@@ -42,7 +42,7 @@ def run_command(line):
     "path", [*filter(code_of, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda p: p.name
 )
 def test_the_code_runs(path, as_a_new_user):
-    for optional in re.findall(r"^(?:import|from) (flax|grain)\b", "\n".join(code_of(path)), re.MULTILINE):
+    for optional in re.findall(r"^(?:import|from) (flax|grain|optuna)\b", "\n".join(code_of(path)), re.MULTILINE):
         pytest.importorskip(optional)
     names = {"__name__": "__main__", "run_command": run_command}
     for number, block in enumerate(code_of(path), 1):

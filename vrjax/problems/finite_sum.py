@@ -384,7 +384,8 @@ def _warn_of_what_is_not_trained(
     if any(not models.is_nnx(held[place], "RngState") for place in changes):
         warnings.warn(
             "loss_fn updates the model's state, as BatchNorm does in training, and finite_sum keeps no such update. "
-            "Call model.eval() first, or train in an optax loop with vrjax.optax.weighted_grad(..., batched=True).",
+            "Call model.eval() first. To train the statistics too, use vrjax.from_optax(..., train_loss=), or an "
+            "optax loop with vrjax.optax.weighted_grad(..., batched=True).",
             stacklevel=4,
         )
     draws = "random_bits" in loss.program.code.primitives
@@ -392,6 +393,6 @@ def _warn_of_what_is_not_trained(
         warnings.warn(
             "loss_fn draws the same random numbers for every example and step, so dropout would keep one mask. Turn "
             "dropout off, as with model.eval(); or put a key for each example in data; or, for a new mask at each "
-            "step, train in an optax loop with vrjax.optax.weighted_grad.",
+            "step, use vrjax.from_optax(..., train_loss=), or an optax loop with vrjax.optax.weighted_grad.",
             stacklevel=4,
         )
