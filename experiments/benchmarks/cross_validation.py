@@ -5,6 +5,7 @@ All get the same folds and weights, and fit an intercept. Each solver gets the l
 from the arrays, and once more there. Arguments such as "lasso news20" choose some of the rows.
 """
 
+import os
 import signal
 import sys
 import warnings
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from joblib.externals.loky import get_reusable_executor
 from sklearn.linear_model import LassoCV, LogisticRegressionCV
 from sklearn.model_selection import PredefinedSplit
 
@@ -72,11 +74,15 @@ def _prepared(model: str, name: str, solver: str) -> Callable[[float], np.ndarra
 def timed(model: str, name: str, solver: str, tol: float, exact: np.ndarray) -> tuple[float, float, float]:
     """The error, and the seconds of the first call and of the next. The process ends itself if it takes too long."""
     run = partial(_prepared(model, name, solver), tol)
+    os.setpgrp()  # so that the peer's workers end with it
+    signal.signal(signal.SIGALRM, lambda *_: os.killpg(0, signal.SIGKILL))
     signal.alarm(MOST_SECONDS)
     first, found = timing.with_seconds(run)
     signal.alarm(0)
     error = np.abs(found / exact - 1).max()
-    return error, first, timing.seconds(run) if error <= ACCURACY else np.nan
+    again = timing.seconds(run) if error <= ACCURACY else np.nan
+    get_reusable_executor(reuse=True).shutdown(kill_workers=True)  # or the process would wait minutes for them
+    return error, first, again
 
 
 def rows(model: str, name: str) -> Iterator[str]:

@@ -73,7 +73,7 @@ def build(name: str) -> tuple[list[Program], int]:
         problem = jax.eval_shape(lambda X, y: vr.finite_sum(_loss, (X, y), np.zeros(size["d"], "f4"), l2=1e-4), X, y)
     if kind == "halving":  # on one of five folds
         train, test = (jax.eval_shape(subsets.viewed, problem, np.arange(size["n"] * k // 5)) for k in (4, 1))
-        held_out = type(test).mean_loss, (test, problem.params_like)
+        held_out = type(test).mean_loss, (test, jax.eval_shape(type(test).initial_params, test))
         return [*_sweep(train, made, pauses=True), held_out], 4 * X.size
     if kind == "sweep":
         return _sweep(problem, made), 4 * X.size

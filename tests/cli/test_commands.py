@@ -243,7 +243,7 @@ def test_several_methods_are_each_shown_at_their_best_step(tmp_path):
     words = "sweep --method saga,svrg --grid step_size=1e-4,0.01,100 --seeds 2 --csv runs.csv --plot curves.svg"
     output, means = command(*words.split()), pd.read_csv("runs.csv").groupby(["method", "step_size"]).objective.mean()
     assert output.code == 0
-    for name in "saga", "svrg":
+    for name in "SAGA", "SVRG":
         assert means[name].idxmin() == 0.01
         assert f"Lowest mean objective of {name}: step_size=0.01." in output.out
         assert name in (tmp_path / "curves.svg").read_text()
