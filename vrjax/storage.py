@@ -21,7 +21,7 @@ from jax import Array
 
 from vrjax._compat import bare_states
 from vrjax._compat.defaults import choose_by_shape
-from vrjax.backends.runtime import cache, meshes
+from vrjax.backends.runtime import cache, meshes, modes
 from vrjax.backends.runtime.devices import to_host
 from vrjax.core import checks, trees
 from vrjax.core.files import replacing
@@ -39,6 +39,7 @@ _FORMAT = 3  # 1 and 2 are bare states
 _OWN_COLUMNS = "metric", "recorded"  # of a trace, whose structure only the file knows
 
 
+@modes.lenient()
 def save(path: str | os.PathLike[str], result: Result) -> None:
     """Write a result to one file, with its state, its trace and its method. The problem is not saved.
 
@@ -70,6 +71,7 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
         np.savez(file, record=json.dumps(record), **arrays)
 
 
+@modes.lenient()
 @meshes.unset()
 def load(path: str | os.PathLike[str], problem: Problem, method: Method | None = None) -> Result:
     """Open what `save` wrote, or a bare state that `equinox.tree_serialise_leaves` wrote, in any release.

@@ -2,11 +2,16 @@
 
 The race is the time from arrays on the device to relative suboptimality 1e-4, warm, with the least budget that
 suffices. The peer is `optax.lbfgs` on the same device, as one compiled loop.
+
+A sweep is also timed with and without XLA's command buffers for loops, each in a new process. With them, a GPU runs a
+whole loop as one CUDA graph. Other devices ignore the flag.
 """
 
 import argparse
+import os
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +25,10 @@ from experiments.benchmarks.race import qualify
 
 L2, TARGET, MOST_SECONDS = 1e-5, 1e-4, 10.0
 SHAPES = (1_000_000, 128), (200_000, 1024)
+COMMAND_BUFFERS = {
+    "without": "--xla_gpu_enable_command_buffer=-WHILE,-CONDITIONAL",
+    "with": "--xla_gpu_enable_command_buffer=+WHILE,+CONDITIONAL",
+}
 METHODS = {
     "`solve(problem)`": None,
     "`saga`, batches of 256": vr.saga(batch_size=256),
@@ -67,12 +76,30 @@ def race(n: int, d: int) -> None:
         print(f"| {n:,} x {d} | {name} | {shown} |", flush=True)
 
 
+def sweep_seconds(rows: int) -> tuple[float, float]:
+    """Of the first call, and of a repeated one."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((rows, 256), np.float32) / 16
+    problem, grid = vr.linear_problem(X, X @ rng.normal(size=256) > 0), {"step_size": np.geomspace(0.01, 10, 32)}
+    run = partial(vr.sweep, problem, vr.saga(batch_size=64), grid, max_passes=3, tol=0, backend="jax")
+    return timing.seconds(run), timing.best_of({"sweep": run}, 3)["sweep"]
+
+
+def command_buffers(rows: int) -> None:
+    print("| command buffers for loops | first, ms | repeated, ms |\n|---|--:|--:|")
+    for name, flag in COMMAND_BUFFERS.items():
+        with mock.patch.dict(os.environ, XLA_FLAGS=f"{os.environ.get('XLA_FLAGS', '')} {flag}"):
+            first, repeated = timing.in_new_process(sweep_seconds, rows)
+        print(f"| {name} | {1e3 * first:.0f} | {1e3 * repeated:.0f} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--share", type=float, default=1, help="of the rows; a small one shows that it runs")
     share = parser.parse_args().share
+    command_buffers(round(100_000 * share))  # before this process takes the chip
     print(
-        f"{jax.devices()[0].device_kind}, jax {jax.__version__}\n\n"
+        f"\n{jax.devices()[0].device_kind}, jax {jax.__version__}\n\n"
         "| sweep | ms | against, ms | ratio |\n|---|---|---|--:|"
     )
     sweep_speed.on_accelerator(round(100_000 * share))

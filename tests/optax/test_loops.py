@@ -62,7 +62,7 @@ def test_srg_plus_steps_on_the_drawn_examples_and_records_the_watched_ones():
     (params, _), draws = run(optax.chain(sampling, vro.saga(N, BATCH), optax.sgd(RATE)), start())
     x, norms, table, base = flat(start()), np.zeros(N), np.zeros((N, 4)), smoothness / smoothness.sum()
     assert np.any(draws.indices[:, :BATCH] != draws.indices[:, BATCH:])
-    for batch, explored in zip(np.asarray(draws.indices), np.asarray(draws.memo.draw.memo), strict=True):
+    for batch, explored in zip(np.asarray(draws.indices), np.asarray(draws.memo.spread.memo), strict=True):
         p = (norms / norms.sum() + base) / 2 if norms.any() else base
         now, drawn, recorded = gradients(x), batch[:BATCH], batch[BATCH:][explored]
         x = x - RATE * (1 / (N * p[drawn]) @ (now - table)[drawn] / BATCH + table.mean(axis=0))

@@ -17,7 +17,7 @@ from jax import Array
 from vrjax.backends.block_sizes import block_sizes
 from vrjax.backends.fences import fenced
 from vrjax.backends.rows import Block, Blocks, Chosen, Rows
-from vrjax.backends.runtime import cache
+from vrjax.backends.runtime import cache, modes
 from vrjax.backends.runtime.program import Code, Program
 from vrjax.core import arrays, platform, trees
 from vrjax.core.arrays import aligned
@@ -126,7 +126,13 @@ class BlockedSum:
         is_wide, device = jax.enable_x64.value, jax.default_device.value
 
         def on_thread(blocks: list[Block]) -> PyTree:
-            with jax.enable_x64(is_wide), jax.default_device(device), jax.debug_nans(False), np.errstate(all="ignore"):
+            with (
+                jax.enable_x64(is_wide),
+                jax.default_device(device),
+                jax.debug_nans(False),
+                modes.lenient(),
+                np.errstate(all="ignore"),
+            ):
                 return sum(np.asarray(of_block(block), np.float64) for block in blocks)
 
         parts = min(len(blocks), len(blocks) * calls // _FEWEST_CALLS_A_PART, _MOST_PARTS)

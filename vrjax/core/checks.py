@@ -62,14 +62,14 @@ def optional(name: str, **limits: Any) -> Callable[[Scalar | None], Scalar | Non
     return lambda value: None if value is None else number(name, value, **limits)
 
 
-def whole_number(name: str, value: Any, *, at_most: int = 2**30) -> int:
-    """A positive integer that is known while tracing."""
+def whole_number(name: str, value: Any, *, at_least: int = 1, at_most: int = 2**30) -> int:
+    """An integer that is known while tracing."""
     if is_traced(value):
         raise TypeError(f"{name} sets the shape of arrays, so it cannot be traced.")
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
-    if not 1 <= value <= at_most:
-        raise ValueError(f"{name} must be between 1 and {at_most}, got {value}.")
+    if not at_least <= value <= at_most:
+        raise ValueError(f"{name} must be between {at_least} and {at_most}, got {value}.")
     return int(value)
 
 

@@ -30,15 +30,15 @@ class Tied(Frozen):
         return map_variables(lambda _: found[next(firsts)], tree)
 
 
-def split(model: PyTree) -> tuple[PyTree, Frozen]:
+def split(model: PyTree, wrt: PyTree = None) -> tuple[PyTree, Frozen]:
     """What is trained, and the rest, whose `thaw` joins the two.
 
     The first has a place for every floating-point array, as gradients and stored states do. An array that is no
     parameter is zero there, and `thaw` takes it from the rest, so no gradient or penalty reaches it.
     """
-    given, model = variables(model), _floats_as_arrays(model)
+    given, model = variables(model), _as_arrays(model)
     leaves, structure = jax.tree.flatten(model)
-    marks = list(zip(leaves, parameter_marks(model), strict=True))
+    marks = list(zip(leaves, parameter_marks(model, wrt), strict=True))
     trained = [(x if own else jnp.zeros_like(x)) if eqx.is_inexact_array(x) else None for x, own in marks]
     others = [None if own and eqx.is_inexact_array(x) else x for x, own in marks]
     trainable, rest = jax.tree.unflatten(structure, trained), Frozen.of(jax.tree.unflatten(structure, others))
@@ -51,7 +51,40 @@ def split(model: PyTree) -> tuple[PyTree, Frozen]:
     return trainable, Tied(rest.arrays, rest.others, rest.structure, firsts)
 
 
-def parameter_marks(model: PyTree) -> list[bool]:
+def trained_size(model: PyTree, wrt: PyTree = None) -> int:
+    seen: set[int] = set()
+
+    def once(variable: PyTree) -> PyTree:
+        is_tied = id(variable) in seen
+        seen.add(id(variable))
+        return jax.tree.map(lambda _: 0, variable) if is_tied else variable
+
+    leaves = zip(jax.tree.leaves(_as_arrays(map_variables(once, model))), parameter_marks(model, wrt), strict=True)
+    return sum(leaf.size for leaf, is_trained in leaves if is_trained and eqx.is_inexact_array(leaf))
+
+
+def _chosen(model: PyTree, wrt: PyTree) -> list[bool]:
+    """For each leaf, whether an NNX filter picks it; or else an optax mask, which is a prefix of booleans."""
+    if variables(model):
+        picks = nnx().filterlib.to_predicate(wrt)
+        nodes = jax.tree.leaves_with_path(model, is_leaf=lambda node: is_nnx(node, "Variable"))
+        names = (
+            [next(getattr(x, y) for y in ("key", "name", "idx") if hasattr(x, y)) for x in path] for path, _ in nodes
+        )
+        pairs = zip(names, (node for _, node in nodes), strict=True)
+        return [bool(picks(tuple(path), node)) for path, node in pairs for _ in jax.tree.leaves(node)]
+    mask = wrt(model) if callable(wrt) and jax.tree_util.all_leaves([wrt]) else wrt
+    flags, structure = jax.tree.flatten(mask, is_leaf=lambda node: node is None)
+    if not all(isinstance(flag, bool | np.bool_ | None) for flag in flags):
+        raise TypeError(f"wrt must be a tree of booleans, as optax.masked takes, but it holds {flags[:5]}.")
+    try:
+        parts = structure.flatten_up_to(model)  # type: ignore[attr-defined]
+    except ValueError as error:
+        raise ValueError(f"wrt must have the structure of the params, or of their outer levels. {error}") from None
+    return [bool(flag) for flag, part in zip(flags, parts, strict=True) for _ in jax.tree.leaves(part)]
+
+
+def parameter_marks(model: PyTree, wrt: PyTree = None) -> list[bool]:
     """For each leaf, whether it may be trained."""
     has_params = any(is_nnx(variable, "Param") for variable in variables(model))
 
@@ -73,7 +106,8 @@ def parameter_marks(model: PyTree) -> list[bool]:
             for mark in marks(child, otherwise and not is_fixed)
         ]
 
-    return marks(model, True)
+    found = marks(model, True)
+    return found if wrt is None else [all(pair) for pair in zip(found, _chosen(model, wrt), strict=True)]
 
 
 def integer_parameters(model: PyTree) -> list[str]:
@@ -136,8 +170,12 @@ def fold_into_streams(model: PyTree, salt: jax.Array) -> None:
         stream.set_value(jax.vmap(jax.random.fold_in, (0, None))(keys.ravel(), salt).reshape(keys.shape))
 
 
-def _floats_as_arrays(params: PyTree) -> PyTree:
-    """A bare Python float is a parameter. Inside a module it is a setting, such as a dropout rate."""
+def _as_arrays(params: PyTree) -> PyTree:
+    """A bare Python float is a parameter. Inside a module it is a setting, such as a dropout rate.
+
+    A mutable array, as from `nnx.var_defaults(ref=True)`, is read, so that a copy of the model has values of its own.
+    """
+    params = jax.tree.map(lambda leaf: leaf[...] if isinstance(leaf, jax.Ref) else leaf, params)
     return jax.tree.map(
         lambda leaf: jax.device_put(np.asarray(leaf, float)) if isinstance(leaf, float) else leaf,
         params,

@@ -19,11 +19,26 @@ def name() -> str:
     return default_device().platform
 
 
-def is_accelerator(tree: PyTree) -> bool:
-    """Whether these arrays are on a GPU or a TPU. Traced ones are taken to be on the default device."""
+def device_of(tree: PyTree) -> jax.Device:
+    """Where work on these arrays belongs: with the largest, unless that is not committed and the user names a device.
+
+    Traced ones are taken to be on the default device.
+    """
     placed = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)]
-    device = next(iter(max(placed, key=lambda array: array.size).devices())) if placed else default_device()
-    return device.platform != "cpu"
+    largest = max(placed, key=lambda array: array.size, default=None)
+    if largest is None or not (largest.committed or jax.default_device.value is None):
+        return default_device()
+    devices = largest.sharding.addressable_devices
+    return default_device() if default_device() in devices else min(devices, key=str)
+
+
+def is_accelerator(tree: PyTree) -> bool:
+    """Whether work on these arrays runs on a GPU or a TPU."""
+    return device_of(tree).platform != "cpu"
+
+
+def has_accelerator() -> bool:
+    return jax.default_backend() != "cpu" or name() != "cpu"
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from vrjax.core.types import NumpyOrJax
 from vrjax.problems.base import Problem
 from vrjax.problems.penalties import soft_threshold
 
-_MOST_ROUNDS, _SWEEPS = 100, 20
+_MOST_ROUNDS, _STEPS = 100, 64
 
 
 class Quadratic(NamedTuple):
@@ -40,8 +40,8 @@ class Quadratic(NamedTuple):
         move, growth = point - self.point, xp.abs(point) - xp.abs(self.point)
         return xp.sum(move * (self.slope + self.times(move) / 2) + self.thresholds * growth)
 
-    def inside(self, point: Array, where: Array | slice = slice(None)) -> Array:
-        return point if self.box is None else xp.clip(point, self.box[0][where], self.box[1][where])
+    def inside(self, point: Array) -> Array:
+        return point if self.box is None else xp.clip(point, *self.box)
 
     @property
     def is_free(self) -> Array:
@@ -49,11 +49,10 @@ class Quadratic(NamedTuple):
         is_smooth = (self.point != 0) | (self.thresholds == 0)
         return is_smooth if self.box is None else is_smooth & (self.box[0] < self.point) & (self.point < self.box[1])
 
-    def best_alone(self, where: Array | slice = slice(None)) -> Array:
-        """The minimum along each of these coordinates, with the others held."""
-        curvature = xp.diagonal(self.hessian)[where] if isinstance(where, slice) else self.hessian[where, where]
-        pull = self.point[where] * curvature - self.slope[where]
-        return self.inside(soft_threshold(pull, self.thresholds[where]) / curvature, where)
+    def best_alone(self) -> Array:
+        """The minimum along each coordinate, with the others held."""
+        curvature = xp.diagonal(self.hessian)
+        return self.inside(soft_threshold(self.point * curvature - self.slope, self.thresholds) / curvature)
 
 
 @functools.singledispatch  # a back end registers its own for its kind of problem
@@ -65,13 +64,13 @@ def minimum(problem: Problem, model: Quadratic) -> Array:
 
 @jax.custom_jvp
 def minimise(model: Quadratic) -> Array:
-    """Rounds of coordinate descent, which finds the signs, and a linear solve, which finds the values."""
-    sweeps = jnp.where(jnp.any(model.thresholds > 0) | (model.box is not None), _SWEEPS, 1)
+    """Rounds of proximal gradient steps, which find the signs, and a linear solve, which finds the values."""
+    has_kinks = jnp.any(model.thresholds > 0) | (model.box is not None)
 
     def round_(loop: tuple[Quadratic, Array, Array, Array, Array]) -> tuple[Quadratic, Array, Array, Array, Array]:
         before, gained, rounds, _, was_cut = loop
-        # After a cut, coordinate descent would only free again what the cut has fixed.
-        model = lax.fori_loop(0, jnp.where(was_cut, 0, sweeps) * len(before.point), _coordinate_step, before)
+        # After a cut, those steps would only free again what the cut has fixed.
+        model = lax.cond(has_kinks & ~was_cut, _descended, lambda model: model, before)
         point, move = model.point, _face_move(model)
         # Where the move would pass a zero or a bound, stop at the first, or else stop each coordinate at its own.
         target = point + move
@@ -117,10 +116,25 @@ def _without_kinks(model: Quadratic) -> NumpyOrJax:
     return model.point - linalg.cho_solve(factor, model.slope, check_finite=False)
 
 
-def _coordinate_step(count: Array, model: Quadratic) -> Quadratic:
-    k = count % len(model.point)
-    old, new = model.point[k], model.best_alone(k)
-    return model._replace(slope=model.slope + (new - old) * model.hessian[k], point=model.point.at[k].set(new))
+def _descended(model: Quadratic) -> Quadratic:
+    """After a fixed number of accelerated proximal gradient steps, each of which moves all coordinates at once.
+
+    One at a time, a GPU would launch kernels for each. Their metric is a diagonal above the Hessian, by Gershgorin's
+    bound on its correlations, so the columns' scales do not matter, and the first step always descends.
+    """
+    roots = jnp.sqrt(jnp.diagonal(model.hessian))
+    metric = roots * jnp.sum(jnp.abs(model.hessian) / roots[None, :], axis=1)
+
+    def stepped(point: Array, slope: Array) -> Array:
+        return model.inside(soft_threshold(point * metric - slope, model.thresholds) / metric)
+
+    def accelerate(count: Array, points: tuple[Array, Array]) -> tuple[Array, Array]:
+        ahead = points[0] + (count / (count + 3)).astype(metric.dtype) * (points[0] - points[1])
+        return stepped(ahead, model.moved_to(ahead).slope), points[0]
+
+    first = stepped(model.point, model.slope)
+    last = lax.fori_loop(1, _STEPS, accelerate, (first, model.point))[0]
+    return model.moved_to(jnp.where(model.change(last) < model.change(first), last, first))
 
 
 def _face_move(model: Quadratic) -> Array:

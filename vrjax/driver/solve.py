@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from vrjax._compat import lbfgs as former_lbfgs
-from vrjax.backends.runtime import meshes, transfers, varying
+from vrjax.backends.runtime import meshes, modes, transfers, varying
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
@@ -33,6 +33,7 @@ from vrjax.problems.split import gathered
 from vrjax.samplers.bits import key_words
 
 
+@modes.for_problem
 @meshes.automatic("problem", "method", "key", "max_passes", "tol", "params", "state")
 def solve(
     problem: Problem,

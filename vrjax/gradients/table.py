@@ -1,5 +1,6 @@
 """The table of past derivatives, updated in place."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.trees import PyTree
 from vrjax.gradients.batch import Batch
 from vrjax.problems.base import Problem
+from vrjax.samplers.duplicates import agreeing
 
 
 class Firsts(NamedTuple):
@@ -84,6 +86,8 @@ class Table(eqx.Module):
         copy the whole table at each step.
         """
         indices, memo = batch.indices, batch.memo
+        if batch.terms.is_random:
+            derivatives = jax.tree.map(partial(agreeing, indices), derivatives)
         if all(len(slots) >= self.n + len(indices) for slots in jax.tree.leaves(self.slots)):
             slots, changes = exchange(self.slots, indices, derivatives)
         else:  # split over devices, where fetching the old entries is a step of its own

@@ -1,7 +1,6 @@
 """A weighted gradient and its examples' norms, by the quickest way that is exact."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.backends.runtime import varying
-from vrjax.backends.runtime.jaxprs import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
+from vrjax.backends.runtime import fingerprint, varying
+from vrjax.backends.runtime.jaxprs import JaxprEqn, has_linear_pullback, jaxpr_as_fun
 from vrjax.core import trees
 from vrjax.core.trees import PyTree
 from vrjax.norms import coverage, flow
@@ -20,7 +19,7 @@ from vrjax.norms.taps import Replay, Value
 Loss = Callable[[PyTree, PyTree], tuple[Array, Any]]
 
 _LEAST_WEIGHT = 2.0**-60  # of the largest: it adds nothing that rounding would keep, but has a cotangent to measure
-_WRITES = {"swap", "addupdate", "new_ref"}  # the graph cannot follow a value through a mutable array
+_WRITES = {"swap", "addupdate", "new_ref"}
 
 
 class Measured(NamedTuple):
@@ -44,16 +43,16 @@ def gradient_and_norms(
         batched: Whether the loss takes all the examples at once.
         are_positive: If the weights may be 0, the norms take a second backward pass, unless they go unused.
     """
-    mixer = None
-    # What cannot be tapped may still be differentiated. If not, the slow way raises the loss's own error.
-    with contextlib.suppress(Exception):
-        if not batched or len(weights) > 1:
-            tapped = _Tapped(loss, params, examples, weights, batched)
-            loss, mixer = tapped.replayed, tapped.mixer
-            if not mixer:
-                mixer = "backward pass"
-                return tapped.measure_at_any_weights(params, weights, are_positive)
-    return _one_by_one(loss, params, examples, weights, batched)._replace(mixer=mixer if batched else None)
+    if batched and len(weights) == 1:
+        return _one_by_one(loss, params, examples, weights, batched)
+    try:
+        tapped = _Tapped(loss, params, examples, weights, batched)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # outside jit, the loss may need concrete values
+        return _one_by_one(loss, params, examples, weights, batched)
+    if tapped.mixer is None:
+        return tapped.measure_at_any_weights(params, weights, are_positive)
+    found = _one_by_one(tapped.replayed, params, examples, weights, batched)
+    return found._replace(mixer=tapped.mixer if batched else None)
 
 
 class _Tapped:
@@ -67,10 +66,11 @@ class _Tapped:
         kinds = [Kind(True)] * len(jax.tree.leaves(params)) + [own] * len(jax.tree.leaves(given))
         self.traced, self.graph = traced, flow.read(traced, kinds, len(weights) if batched else None, [own])
         last = self.graph.outputs[0].kind
-        names = set(_operations(traced))
-        self.mixer = min(names & _WRITES, default=last.mixer if last.is_trained else None)
+        equations = list(fingerprint.operations(traced.jaxpr))
+        hidden = (equation.primitive.name for equation in equations if _may_pass_values_aside(equation))
+        self.mixer = min(hidden, default=last.mixer if last.is_trained else None)
         # A rule of the user's may clip its cotangent, and then a weight cannot be divided out.
-        self.is_linear = not any("custom_vjp" in name for name in names)
+        self.is_linear = all(map(has_linear_pullback, equations))
         if not self.mixer:
             coverage.mark(self.graph)
 
@@ -111,6 +111,12 @@ class _Tapped:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), map(jnp.asarray, outputs))  # literals too
 
 
+def _may_pass_values_aside(equation: JaxprEqn) -> bool:
+    """The graph cannot follow a value through a mutable array, or through the effects of an unknown operation."""
+    name = equation.primitive.name
+    return name in _WRITES or (bool(equation.effects) and name != "get" and not has_linear_pullback(equation))
+
+
 def _one_by_one(loss: Loss, params: PyTree, examples: PyTree, weights: Array, batched: bool) -> Measured:
     of_all = loss if batched else jax.vmap(loss, (None, 0))
     values, backward, aux = jax.vjp(lambda params: of_all(params, examples), params, has_aux=True)
@@ -124,10 +130,3 @@ def _one_by_one(loss: Loss, params: PyTree, examples: PyTree, weights: Array, ba
 
     norms = lax.map(in_the_batch, jnp.arange(len(values))) if batched else jax.vmap(alone)(examples)
     return Measured(values, aux, gradient, norms)
-
-
-def _operations(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _operations(inner)

@@ -7,6 +7,7 @@ from vrjax.optax.batches import Batches
 from vrjax.optax.estimates import sag, saga, svrg, variance_reduction
 from vrjax.optax.feedback import feedback
 from vrjax.optax.gradients import weighted_grad
+from vrjax.optax.growth import grow
 from vrjax.optax.importance import draw, importance_sampling
 from vrjax.optax.mars import mars
 from vrjax.optax.proximal import proximal
@@ -15,6 +16,7 @@ __all__ = [
     "Batches",
     "draw",
     "feedback",
+    "grow",
     "importance_sampling",
     "mars",
     "proximal",

@@ -7,14 +7,17 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vrjax import norms
+from vrjax.backends.runtime import fingerprint
 from vrjax.core import models, trees
 from vrjax.core.trees import PyTree
 from vrjax.problems.example_loss import ExampleLoss
 from vrjax.problems.finite_sum import ExampleTerms
 from vrjax.problems.terms import Terms
+
+_MOST_ATTEMPTS = 8
 
 
 class Outputs(NamedTuple):
@@ -51,6 +54,7 @@ class BatchTerms(ExampleTerms):
     has_aux: bool = eqx.field(static=True)
     batched: bool = eqx.field(static=True)
     name: str = eqx.field(static=True, default="loss_fn")
+    scale: Array | None = None  # of the loss in a backward pass, so that float16 does not underflow
 
     @property
     def size(self) -> int:
@@ -64,11 +68,30 @@ class BatchTerms(ExampleTerms):
     def values(self, params: PyTree) -> Array:
         return self.outputs(params).values
 
+    def gradient(self, params: PyTree, weights: Array) -> PyTree:
+        if self.scale is None:
+            return Terms.gradient(self, params, weights)
+        return _unscaled(lambda scale: Terms.gradient(self, params, scale * weights), self.scale, params)
+
     def derivatives(self, params: PyTree) -> PyTree:
-        if self.batched:
-            return Terms.derivatives(self, params)
-        gradient = jax.grad(lambda *inputs: self._call(*inputs).values)
-        return jax.vmap(gradient, (None, 0, 0, 0))(params, *self._each())
+        def at(scale: Array | int) -> PyTree:
+            if self.batched:
+                return jax.jacrev(lambda params: scale * self.values(params))(params)
+            gradient = jax.grad(lambda *inputs: scale * self._call(*inputs).values)
+            return jax.vmap(gradient, (None, 0, 0, 0))(params, *self._each())
+
+        if self.scale is None:
+            return at(1)
+        like = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.size, *leaf.shape)), params)
+        return _unscaled(at, self.scale / self.size, like)  # each term's share of the scale in a step
+
+    def guarded(self, params: PyTree) -> "BatchTerms":
+        """For a loss that the user may have scaled: if it works in float16, its gradients must not overflow."""
+        if self.scale is not None:
+            return self
+        steps = fingerprint.operations(jax.make_jaxpr(self.values)(params).jaxpr)
+        is_half = any(getattr(x.aval, "dtype", None) == jnp.float16 for step in steps for x in step.outvars)
+        return replace(self, scale=jnp.ones((), jnp.float32)) if is_half else self
 
     def measured(self, params: PyTree, weights: Array, are_positive: bool) -> norms.Measured:
         """Its `aux` is the whole `Outputs`."""
@@ -132,6 +155,19 @@ class BatchTerms(ExampleTerms):
                 "If it takes the whole batch, call weighted_grad(..., batched=True)."
             )
         return values, aux
+
+
+def _unscaled(gradient_at: Callable[[Array], PyTree], scale: Array, like: PyTree) -> PyTree:
+    """A scale that suits this step may overflow at another point or on other examples. Then a lower one is tried."""
+
+    def attempt(loop: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        own = jnp.ldexp(scale, -4 * loop[1])
+        return trees.scale(1 / own, trees.widened(gradient_at(own))), loop[1] + 1
+
+    def goes_on(loop: tuple[PyTree, Array]) -> Array:
+        return ~trees.all_finite(loop[0]) & (loop[1] < _MOST_ATTEMPTS)
+
+    return lax.while_loop(goes_on, attempt, (trees.scale(jnp.nan, trees.widened(like)), jnp.int32(0)))[0]
 
 
 def _with_first_changes(outputs: Outputs) -> Outputs:

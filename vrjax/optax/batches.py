@@ -1,38 +1,42 @@
 """Feeds a loader that prefetches from a sampler that is still learning."""
 
 import operator
+import pickle
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.backends.runtime import cache
 from vrjax.core import checks
 from vrjax.core.trees import PyTree
-from vrjax.optax.importance import draw_ahead, sampling_state
+from vrjax.optax import wrappers
+from vrjax.optax.draw_link import Link
+from vrjax.optax.draw_queue import DrawQueue
+from vrjax.optax.importance import sampling_state
 from vrjax.samplers import Draw
 
-_MOST_STEPS = 2**31 - 1
-_TERMS_COPIED_A_STEP = 2**16
-
-_copies = cache.jit(lambda leaves: [jnp.copy(leaf) for leaf in leaves])
+_MOST_STEPS, _MOST_LAG = 2**31 - 1, 2**14
 
 
 class Batches:
-    """A sequence of `(load(indices), draw)`, for Grain's `MapDataset.source`, another loader, or a plain `for`.
+    """A sequence of `(load(indices), draw)`, for Grain, another loader, or a plain `for`.
 
-    Each item is drawn when it is asked for, from the distribution that `follow` last saw, and its `draw` has the
-    weights of that distribution. So the gradient is unbiased however far ahead the loader runs. With
+    Item i is drawn from the distribution as it was `lag` steps before its use, and its `draw` has the weights of that
+    distribution. So the gradient is unbiased, and the run does not depend on how long loading takes. With
     `samplers.systematic` the items go through its passes in order, and are unbiased as a reshuffled pass is.
 
+    The items begin where the optimiser stands, so a resumed run keeps its place in the pass. To resume bit for bit,
+    save `get_state()` with the optimiser's state.
+
     Args:
-        load: From a NumPy array of indices to those examples. It runs in the loader's threads.
+        load: From a NumPy array of indices to those examples. It runs in the loader's threads or processes.
         opt_state: That of an optimiser with `importance_sampling` in it.
         steps: The length; by default it is as good as endless.
-        key: By default it comes from the state, so a run that is resumed gets new batches.
+        key: By default it comes from the state.
+        lag: It must be more than the number of batches that the loader reads ahead. If it is not, the loader gets
+            draws from the latest distribution, and `follow` warns that the run cannot be reproduced.
 
     Examples:
         >>> opt = vr.optax.importance_sampling(vr.samplers.cyclic(), n=10, batch_size=3)
@@ -50,45 +54,65 @@ class Batches:
         steps: int | None = None,
         *,
         key: Array | None = None,
+        lag: int = 32,
     ) -> None:
         if not callable(load):
             raise TypeError(f"load must be a function from indices to their examples, got {type(load).__name__}.")
-        self._load, self._state, self._calls = load, _copied(sampling_state(opt_state)), 0
+        state, lag = sampling_state(opt_state), checks.whole_number("lag", lag, at_least=0, at_most=_MOST_LAG)
+        self._load, self._queue = load, DrawQueue(state, key, lag, wrappers.may_freeze(opt_state))
         self._steps = _MOST_STEPS if steps is None else checks.whole_number("steps", steps, at_most=_MOST_STEPS)
-        self._key = self._state.clock.key if key is None else key
-        self._draw(0)  # a mistake shows here, not in another thread
+        self._name = f"Batches(n={state.clock.n}, batch_size={self._queue.batch_size}, steps={steps}, lag={lag})"
+        self._original: Link | None = None  # in a copy
 
     def follow(self, opt_state: PyTree) -> None:
-        """Draw from this state from now on. Call it after each step; without it the distribution never changes.
+        """Call it once after each item's step. Without it the distribution never changes. The state may be donated."""
+        state = sampling_state(opt_state)
+        if checks.is_traced(state):
+            raise TypeError("Batches.follow runs on the host. Call it outside the jitted step.")
+        self._original = None
+        self._queue.advance(state)
 
-        The state is copied, so it may be donated. Beyond 65,536 examples, only one call in n / 65,536 makes the copy.
-        """
-        if self._calls % -(-self._state.clock.n // _TERMS_COPIED_A_STEP) == 0:
-            state = sampling_state(opt_state)
-            if checks.is_traced(state):
-                raise TypeError("Batches.follow runs on the host. Call it outside the jitted step.")
-            self._state = _copied(state)
-        self._calls += 1
+    def get_state(self) -> dict[str, PyTree]:
+        """The position, and the draws that are made but not yet used, as a tree of NumPy arrays for a checkpoint."""
+        return self._queue.get_state()
+
+    def set_state(self, state: dict[str, PyTree]) -> int:
+        """Go on from `get_state()`. The items have the numbers that they had then, and this returns the next one's."""
+        self._original = None
+        self._queue.set_state(state)
+        return self._queue.taken
 
     def __len__(self) -> int:
         return self._steps
 
     def __getitem__(self, step: int) -> tuple[PyTree, Draw]:
-        drawn = self._draw(range(self._steps)[operator.index(step)])
+        item, link = range(self._steps)[operator.index(step)], self._original
+        drawn = link.fetch(item) if link else None
+        if link and drawn is None:
+            self._original = None
+            warnings.warn(
+                "This copy of Batches cannot reach the one that it was made from, so it cannot follow the sampler: "
+                "its batches are unbiased, but never adapt.",
+                stacklevel=2,
+            )
+        drawn = self._queue.fetch(item) if drawn is None else drawn
         return self._load(np.asarray(drawn.indices)), drawn
 
+    def __repr__(self) -> str:
+        """Grain compares it when a checkpoint is restored."""
+        return self._name
+
     def __getstate__(self) -> dict[str, PyTree]:
-        warnings.warn(
-            "A copy of Batches in another process cannot follow the sampler: its batches are unbiased, but never "
-            "adapt. Prefetch with threads.",
-            stacklevel=2,
-        )
-        return vars(self)
+        """The queue stays packed until a copy needs it, since its arrays would start a back end."""
+        own = {name: vars(self)[name] for name in ("_load", "_steps", "_name")}
+        if self._original:
+            return own | {"_original": self._original, "_packed": vars(self)["_packed"]}
+        return own | {"_original": self._link, "_packed": pickle.dumps(self._queue)}
 
-    def _draw(self, step: int) -> Draw:
-        return jax.device_get(draw_ahead(self._state, self._key, step))
+    @cached_property
+    def _queue(self) -> DrawQueue:
+        return pickle.loads(vars(self)["_packed"])
 
-
-def _copied(state: PyTree) -> PyTree:
-    leaves, structure = jax.tree.flatten(state)
-    return jax.tree.unflatten(structure, _copies(leaves))
+    @cached_property
+    def _link(self) -> Link:
+        return Link.to(self._queue)

@@ -6,19 +6,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from vrjax import gradients
 from vrjax._compat.optimiser_states import SvrgState, TableState
-from vrjax.backends.runtime import meshes
+from vrjax.backends.runtime import meshes, modes
 from vrjax.core import checks, control, models, trees
 from vrjax.core.clock import Clock
 from vrjax.core.trees import PyTree
 from vrjax.gradients import Batch, Estimator, Snapshot
 from vrjax.gradients.base import as_estimator, begun, checked
+from vrjax.optax import scaling
 from vrjax.optax.feedback import Feedback, layout_of, required
 from vrjax.optax.full_gradient import full_gradient
-from vrjax.optax.laid_out import LaidOutTerms, LoopSetup, only_part
+from vrjax.optax.laid_out import LaidOutTerms, LoopSetup, change_since, only_part
 from vrjax.optax.layout import is_part
 from vrjax.optax.serialization import known_to_flax
 
@@ -37,7 +38,7 @@ def variance_reduction(
     """Replaces the batch's gradient by the estimate of any of `vrjax.gradients`, or of one of your own.
 
     `update` needs `feedback=`. For an estimator that takes full gradients it also needs `data=`, all the examples; or
-    `full_grad_fn=`, a function from the params to the gradient of the mean loss.
+    `full_grad_fn=`, a function from the params to the gradient of the mean loss, without any loss scale.
 
     Data that is too large for the device stays on the host, and is read a block at a time, if `data=` holds NumPy
     memory maps, or is a function from indices to their examples, or is a loader whose batches cover each example
@@ -136,6 +137,7 @@ def _transformation(
     def first_clock() -> Clock:
         return Clock.start(max(n, 1), jax.random.key(0) if key is None else key)
 
+    @modes.lenient()
     def init(params: PyTree) -> PyTree:
         if whole_params is None and estimator.has_epochs and is_part(params):
             raise only_part(name)
@@ -144,6 +146,7 @@ def _transformation(
         memory = jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), memory)  # copied, so that it can be donated
         return known_to_flax(packed(memory, jnp.zeros((), jnp.int32) if estimator.has_epochs else None, first_clock()))
 
+    @modes.lenient()
     def update(
         updates: PyTree,
         state: PyTree,
@@ -167,38 +170,56 @@ def _transformation(
             )
         elif data is not None and full_grad_fn is not None:
             raise TypeError(f"vrjax.optax.{name} takes data= or full_grad_fn=, not both.")
-        scope = meshes.Scope(updates, state, found, data)
+        scope, is_changed = meshes.Scope(updates, state, found, data), scaling.is_changed(updates, found.gradient)
         with scope.entered():
             own_pass = None if full_grad_fn is None else scope.outside(full_grad_fn)
-            outputs = corrected(own_pass, *map(scope.inward, (updates, state, found, data)))
+            inputs = map(scope.inward, (updates, state, params, found, data))
+            outputs = corrected(own_pass, is_changed, *inputs)
         return scope.outward(outputs, (updates, state))
 
     def corrected(
-        own_pass: FullGradient | None, updates: PyTree, state: PyTree, found: Feedback, data: PyTree
+        own_pass: FullGradient | None,
+        is_changed: bool,
+        updates: PyTree,
+        state: PyTree,
+        params: PyTree,
+        found: Feedback,
+        data: PyTree,
     ) -> PyTree:
         kept = passed = layout_of(updates, found)
         if whole_params is not None:  # nnx.Optimizer strips the variables from the state as it does from the updates
             whole = models.split(whole_params)[0]
             kept = layout_of(whole if models.variables(updates) else models.pure(whole), found)
-        memory, steps_left, clock = state.estimator, state.steps_left, first_clock() if stored else state.clock
-        terms = LaidOutTerms(found.parts, found.weights, kept.from_model(found.params), kept)
+        terms = LaidOutTerms.of(found, kept, change_since(found, updates, params, passed) if is_changed else None)
+        clock = first_clock() if stored else state.clock
 
         def begin() -> tuple[PyTree, Array]:
             if own_pass is None:
-                gradient = full_gradient(found, data)
+                gradient = terms.unscaled(full_gradient(terms.parts.terms, found, data))
             else:
                 gradient = own_pass(found.terms.loss.untrained.thaw(found.params))
                 gradient = layout_of(gradient, found).to_model(gradient)
             snapshot = Snapshot(terms.params, trees.widened(kept.from_model(gradient)), None)
-            return begun(estimator, memory, snapshot), estimator.steps_from(clock, batch_size)
+            return begun(estimator, state.estimator, snapshot), estimator.steps_from(clock, batch_size)
 
-        if steps_left is not None:
-            memory, steps_left = control.only_if(steps_left == 0, begin, (memory, steps_left))
-            steps_left -= 1
-        batch = Batch(terms, found.draw.indices, terms.weights, clock)
-        estimate, memory = checked(estimator, estimator.estimate(memory, terms.params, batch), terms.params, memory)
-        estimate = estimate if kept is passed else passed.from_model(kept.to_model(estimate))
-        earlier = trees.subtract(trees.widened(updates), passed.from_model(found.gradient))  # such as weight decay
-        return trees.cast_like(trees.add(estimate, earlier), updates), packed(memory, steps_left, clock.tick(0))
+        def step() -> tuple[PyTree, PyTree]:
+            memory, steps_left = state.estimator, state.steps_left
+            if steps_left is not None:
+                memory, steps_left = control.only_if(steps_left == 0, begin, (memory, steps_left))
+                steps_left -= 1
+            batch = Batch(terms, found.draw.indices, terms.weights, clock)
+            estimate, memory = checked(estimator, estimator.estimate(memory, terms.params, batch), terms.params, memory)
+            estimate = estimate if kept is passed else passed.from_model(kept.to_model(estimate))
+            own = terms.unscaled(passed.from_model(found.gradient))
+            earlier = trees.subtract(trees.widened(updates), own)  # such as weight decay
+            return trees.cast_like(trees.add(estimate, earlier), updates), packed(memory, steps_left, clock.tick(0))
+
+        if not is_changed and found.terms.scale is None:
+            return step()
+        # A dynamic loss scale overflows now and then. That step is skipped, so it must leave no trace.
+        is_finite = trees.all_finite(updates)
+        if terms.change is not None:
+            scaling.warn_unless(terms.change.is_understood | ~is_finite, name)
+        return lax.cond(is_finite, step, lambda: (updates, state))
 
     return optax.GradientTransformationExtraArgs(init, update)

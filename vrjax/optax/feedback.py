@@ -13,14 +13,15 @@ from vrjax.backends.runtime import meshes
 from vrjax.core.trees import PyTree
 from vrjax.optax import layout
 from vrjax.optax.batch_terms import BatchTerms
+from vrjax.optax.origin import Origin
 from vrjax.samplers import Draw
 
 
-class Origin(eqx.Module):
-    """The memo of a batch from `draw`. It travels with the batch, so a loader may run behind the optimiser."""
+class Coverage(NamedTuple):
+    """Of exact norms."""
 
-    draw: Draw | None  # the sampler's own, if it has anything to learn from this batch
-    n: int = eqx.field(static=True)
+    size: int  # the parameters that they are taken over
+    is_chosen: bool  # whether the user has said which those are
 
 
 class Parts(NamedTuple):
@@ -40,12 +41,13 @@ class Feedback(eqx.Module):
     leaves: list[Array]
     structure: PyTreeDef = eqx.field(static=True)
     mixer: str | None = eqx.field(static=True, default=None)  # the operation that makes the norms slow
+    coverage: Coverage | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def of(
-        loss: Array | None, norms: Array, draw: Draw, aux: PyTree, parts: Parts | None, mixer: str | None = None
+        loss: Array | None, norms: Array, draw: Draw, aux: PyTree, parts: Parts | None, **known: PyTree
     ) -> "Feedback":
-        return Feedback(loss, norms, draw, aux, *jax.tree.flatten(parts), mixer)
+        return Feedback(loss, norms, draw, aux, *jax.tree.flatten(parts), **known)
 
     @property
     def parts(self) -> Parts:
@@ -86,7 +88,8 @@ def feedback(draw: Draw, norms: Array) -> Feedback:
 
     Args:
         draw: From `draw(opt_state)`.
-        norms: For each example, the norm of its unweighted gradient, or any stand-in, such as its loss.
+        norms: For each example, the norm of its unweighted gradient, or any stand-in, such as its loss. Only a
+            stand-in's size counts, so from a loss that can be negative, subtract the least that it can be.
 
     Examples:
         >>> opt = vr.optax.importance_sampling(vr.samplers.cyclic(), n=10, batch_size=3)

@@ -15,7 +15,8 @@ from vrjax.core import memory, trees
 from vrjax.core.trees import PyTree
 from vrjax.optax import host_data
 from vrjax.optax.batch_terms import BatchTerms
-from vrjax.optax.feedback import Feedback, Origin
+from vrjax.optax.feedback import Feedback
+from vrjax.optax.origin import Origin
 from vrjax.samplers.bits import threefry
 from vrjax.samplers.permutation import permute
 
@@ -29,11 +30,14 @@ class _Source(NamedTuple):
     has_any_order: bool = True
 
 
-def full_gradient(feedback: Feedback, data: PyTree) -> PyTree:
-    """Each example has random numbers of its own. A batched loss sees random batches of the step's size."""
-    terms, params, _ = feedback.parts
-    source = _source(feedback, data)
-    n, most = source.n, terms.size if terms.batched else _EXAMPLES_AT_ONCE
+def full_gradient(terms: BatchTerms, feedback: Feedback, data: PyTree) -> PyTree:
+    """Each example has random numbers of its own. A batched loss sees random batches of the step's size.
+
+    So does a scaled one, with the step's weights, since its scale was found for those.
+    """
+    params, source, is_scaled = feedback.params, _source(feedback, data), terms.scale is not None
+    n, most = source.n, terms.size if terms.batched or is_scaled else _EXAMPLES_AT_ONCE
+    weight = 1 / terms.size if is_scaled else 1
     if source.is_on_host and not terms.batched:
         most = max(min(most, _HOST_BYTES_AT_ONCE * terms.size // memory.size_in_bytes(terms.examples)), 1)
     blocks = -(-n // most)
@@ -45,10 +49,11 @@ def full_gradient(feedback: Feedback, data: PyTree) -> PyTree:
         places = jnp.minimum(block * size, n - size) + jnp.arange(size, dtype=jnp.int32)  # the last block overlaps
         examples = source.take(permute(places, n, order) if is_shuffled else places, not is_shuffled)
         _check(terms, params, examples)
-        gradient = terms.apart(block, examples).gradient(params, (places >= block * size).astype(float))
+        gradient = terms.apart(block, examples).gradient(params, weight * (places >= block * size).astype(float))
         return trees.add(total, trees.widened(gradient))
 
-    return trees.scale(1 / n, lax.fori_loop(jnp.int32(0), blocks, add_block, trees.zeros_like(trees.widened(params))))
+    total = lax.fori_loop(jnp.int32(0), blocks, add_block, trees.zeros_like(trees.widened(params)))
+    return trees.scale(1 / (n * weight), total)
 
 
 def _source(feedback: Feedback, data: PyTree) -> _Source:

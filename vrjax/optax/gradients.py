@@ -11,12 +11,14 @@ from jax import Array
 
 from vrjax.backends.runtime import meshes
 from vrjax.backends.runtime.randomness import shares_random_numbers
-from vrjax.core import models
+from vrjax.core import checks, models, trees
+from vrjax.core.checks import Scalar
 from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
 from vrjax.norms import Measured
 from vrjax.optax.batch_terms import BatchTerms, Outputs, TracedOnce
-from vrjax.optax.feedback import Feedback, Origin, Parts, require_draw
+from vrjax.optax.feedback import Coverage, Feedback, Parts, require_draw
+from vrjax.optax.origin import Origin
 from vrjax.problems.example_loss import ExampleLoss
 from vrjax.samplers import Draw
 from vrjax.samplers.bits import key_words
@@ -33,6 +35,8 @@ def weighted_grad(
     score: Callable[[PyTree], Array] | None = None,
     key: Array | None = None,
     batched: bool = False,
+    loss_scale: Scalar | None = None,
+    wrt: PyTree = None,
 ) -> tuple[PyTree, Feedback]:
     """The unbiased gradient of the mean loss over all the data, from one drawn batch.
 
@@ -46,13 +50,18 @@ def weighted_grad(
         batch: The examples at `draw.indices`, along the leading axis.
         draw: From `draw(opt_state)`. For a uniform batch of your own, `samplers.Draw(indices, jnp.ones(size))`.
         proxy: A stand-in for an example's gradient norm, called as `loss_fn` is. Any but `loss_fn` itself takes a
-            forward pass of its own, so prefer `score`.
+            forward pass of its own, so prefer `score`. With `loss_fn` itself, the losses of a batch
+            are shifted up until none is negative.
         has_aux: `loss_fn` returns `(loss, aux)`. `feedback.aux` holds it, with a leading axis unless `batched`.
         score: `score(feedback.aux)` gives each example a stand-in for its gradient norm, from the training pass
             itself. The norm of the error at the output is a good one. A poor one costs variance, never bias.
         key: `loss_fn` takes a key as its third argument: one of `jax.random.split(key, batch_size)` for each example,
             or this key for the whole batch.
         batched: `loss_fn(params, batch)` returns one loss for each example, so batch statistics work.
+        loss_scale: For float16: every backward pass, an estimator's too, takes the loss times this, and divides its
+            result by it. So all that is returned is unscaled. It may be traced, and may change from step to step.
+        wrt: The part of the params that is trained: an NNX filter, such as `nnx.LoRAParam`, or a mask as
+            `optax.masked` takes. The rest has a zero gradient, and does not count in the norms.
 
     Returns:
         The gradient, and the `feedback=` for the optimiser's `update`. `feedback.loss` estimates the mean loss,
@@ -77,20 +86,29 @@ def weighted_grad(
         )
     if key is not None:
         key_words(key)  # checks it
-    trainable, rest = models.split(params)
+    trainable, rest = models.split(params, wrt)
+    if not (size := models.trained_size(params, wrt)) and wrt is not None:
+        raise ValueError("wrt picks none of the model's parameters.")
     function = loss_fn
     if (batched or has_aux) and not models.variables(params) and jax.tree_util.all_leaves([loss_fn]):
         function = TracedOnce(loss_fn)
     terms = BatchTerms(ExampleLoss(Frozen.of(function), rest), batch, key, None, bool(has_aux), bool(batched))
+    if loss_scale is not None:
+        terms = replace(terms, scale=jnp.asarray(checks.number("loss_scale", loss_scale, positive=True), jnp.float32))
     scope = meshes.Scope(terms, trainable, draw, proxy)
     with scope.entered():
         weights = scope.inward(draw.weights) / len(draw.weights)
-        inputs = scope.inward(terms), scope.inward(trainable), weights, scope.inward(proxy)
-        measured = _measured(*inputs, proxy is loss_fn, score, _has_positive_weights(draw))
-        loss = jnp.sum(weights * measured.values)
-    gradient = scope.outward(measured.gradient, trainable)
+        scale = scope.inward(terms.scale)
+        inputs = scope.inward(terms), scope.inward(trainable), weights if scale is None else scale * weights
+        measured = _measured(*inputs, scope.inward(proxy), proxy is loss_fn, score, _has_positive_weights(draw))
+        loss, gradient = jnp.sum(weights * measured.values), measured.gradient
+        if scale is not None:
+            gradient = trees.cast_like(trees.scale(1 / scale, trees.widened(gradient)), gradient)
+    gradient = scope.outward(gradient, trainable)
     loss, norms, outputs = scope.outward((loss, measured.norms, measured.aux))
-    found = Feedback.of(loss, norms, draw, outputs.aux, Parts(terms, trainable, gradient), measured.mixer)
+    coverage = Coverage(size, wrt is not None) if proxy is None and score is None else None
+    parts = Parts(terms, trainable, gradient)
+    found = Feedback.of(loss, norms, draw, outputs.aux, parts, mixer=measured.mixer, coverage=coverage)
     if obstacle := _keep_changes(params, outputs.changes, terms, trainable):
         warnings.warn(obstacle, stacklevel=2)
     return rest.tie(gradient), found
@@ -122,7 +140,8 @@ def _measured(
                 f"but returns {jax.tree.map(jnp.shape, norms)}."
             )
     elif is_loss:
-        norms = outputs.values
+        # A sampler takes a score's size. A negative loss, as of a density, is a good fit, so it must count least.
+        norms = outputs.values - jnp.min(outputs.values, where=jnp.isfinite(outputs.values), initial=0)
     else:
         stand_in = ExampleLoss(Frozen.of(proxy), terms.loss.untrained)
         key = terms.key if _takes_key(proxy) else None
@@ -132,7 +151,7 @@ def _measured(
 
 def _has_positive_weights(draw: Draw) -> bool:
     """A batch of the user's own may be padded, and one that watches other examples gives those no weight."""
-    return isinstance(draw.memo, Origin) and (draw.memo.draw is None or draw.memo.draw.probes is None)
+    return isinstance(draw.memo, Origin) and (draw.memo.spread is None or draw.memo.spread.probes is None)
 
 
 def _takes_key(proxy: Callable[..., PyTree]) -> bool:

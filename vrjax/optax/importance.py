@@ -8,28 +8,24 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax.backends.runtime import cache, meshes
+from vrjax.backends.runtime import cache, meshes, modes
 from vrjax.core import checks, models
 from vrjax.core.clock import Clock
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
 from vrjax.core.types import NumpyOrJax
 from vrjax.methods.parts.stochastic import as_sampler
-from vrjax.optax.estimates import SvrgState, TableState, VarianceReductionState
-from vrjax.optax.feedback import Origin, required
+from vrjax.optax import wrappers
+from vrjax.optax.feedback import Feedback, required
+from vrjax.optax.origin import Origin, as_batch
 from vrjax.optax.sampling_state import SamplingState
 from vrjax.optax.serialization import known_to_flax
 from vrjax.samplers import Draw, Sampler, uniform
 from vrjax.samplers.bits import key_words
+from vrjax.samplers.duplicates import agreeing
 from vrjax.samplers.systematic import Systematic
 
 _FEW_BACKWARD_PASSES = 16
-_HOLDING_WRAPPERS = {
-    optax.MultiStepsState: "optax.MultiSteps",
-    optax.ApplyIfFiniteState: "optax.apply_if_finite",
-    optax.ConditionallyMaskState: "optax.conditionally_mask",
-    optax.ConditionallyTransformState: "optax.conditionally_transform",
-}
 
 
 def importance_sampling(
@@ -56,11 +52,13 @@ def importance_sampling(
             "The oracle needs every norm before a batch is drawn, and here it would get them after. Use srg."
         )
 
+    @modes.lenient()
     def init(params: PyTree) -> SamplingState:
         checked = None if smoothness is None else sampler.init(n, smoothness)  # jit would hide bad values
         state = _start(sampler, checked, n, batch_size, key)
         return known_to_flax(state._replace(clock=state.clock.of_sampler(sampler, state.sampler)))
 
+    @modes.lenient()
     @meshes.automatic("updates", "state", "feedback", like=("updates", "state"))
     def update(
         updates: PyTree, state: SamplingState, params: PyTree = None, *, feedback: object = None, **others: object
@@ -72,22 +70,24 @@ def importance_sampling(
                 "Give weighted_grad the whole Draw that vrjax.optax.draw(opt_state) returned."
             )
         feedback.require_examples("This importance_sampling", n)
-        if sampler.adaptive and feedback.mixer and batch_size > _FEW_BACKWARD_PASSES:
-            warnings.warn(
-                f"The examples of this batched loss interact, or cannot be followed, in its {feedback.mixer}, as "
-                "with BatchNorm. So each one's exact norm takes a backward pass of the whole batch. Give "
-                "weighted_grad a score=, or proxy=loss_fn; or, if they do not interact, a loss of one example.",
-                stacklevel=2,
+        if sampler.adaptive:
+            _warn_of_poor_norms(feedback, updates)
+        drawn, learnt, share = feedback.draw.memo.draw, state.sampler, len(feedback.norms) / feedback.draw.memo.size
+        if drawn is not None and drawn.probes is not None and share != 1:
+            raise ValueError(
+                f"{type(sampler).__name__} watches other examples than it draws, so it cannot learn from a part of a "
+                "batch. Join the micro-batches' norms, and update once with vrjax.optax.feedback(draw, norms)."
             )
-        drawn, learnt = feedback.draw.memo.draw, state.sampler
         if drawn is not None:
-            learnt = sampler.update(learnt, drawn, feedback.norms[-len(drawn.watched) :])
-        clock = state.clock.tick(batch_size).of_sampler(sampler, learnt)
+            norms = feedback.norms[-len(drawn.watched) :]
+            learnt = sampler.update(learnt, drawn, agreeing(drawn.watched, norms) if sampler.adaptive else norms)
+        clock = state.clock.tick(round(share * batch_size)).of_sampler(sampler, learnt)
         return updates, SamplingState(learnt, clock, sampler.sample(learnt, clock.key, batch_size))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+@modes.lenient()
 def draw(opt_state: PyTree, *, key: Array | None = None) -> Draw:
     """The next batch's `indices` and `weights`, from the state of an optimiser with `importance_sampling` in it.
 
@@ -105,31 +105,33 @@ def draw(opt_state: PyTree, *, key: Array | None = None) -> Draw:
         [0 1 2] [1. 1. 1.]
     """
     state = sampling_state(opt_state)
-    n = state.clock.n
     if key is None:
         drawn = jax.tree.map(jnp.array, state.next_draw)  # copied, to outlive a donated state
-        return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
-    return draw_ahead(state, key, 0)
+        return as_batch(drawn, state.clock.n, wrappers.may_freeze(opt_state))
+    return draw_ahead(state, key, 0, wrappers.may_freeze(opt_state))
 
 
-def draw_ahead(state: SamplingState, key: Array, number: int) -> Draw:
+@modes.lenient()
+def draw_ahead(state: SamplingState, key: Array, number: int, may_freeze: bool) -> Draw:
     """Of the sequence of batches that this key makes from the present distribution, the one with this number."""
     key_words(key)  # checks it
     n, batch_size = state.clock.n, state.next_draw.indices.shape[0]
     before = Count(*np.array(divmod(number * batch_size % (n << 31), n), np.int32))
-    return meshes.run(_fresh, state.clock.sampler, state.sampler, key, before, n, batch_size)
+    return meshes.run(_fresh, state.clock.sampler, state.sampler, key, before, n, batch_size, may_freeze)
 
 
 def sampling_state(opt_state: PyTree) -> SamplingState:
-    _check_wrappers(opt_state)
-    found = _find(opt_state, SamplingState)
+    wrappers.check(opt_state)
+    found = wrappers.find(opt_state, SamplingState)
     if len(found) != 1:
         raise ValueError(f"The optimiser must have one vrjax.optax.importance_sampling, but has {len(found)}.")
     return models.pure(found[0])  # nnx.Optimizer wraps each array
 
 
 @cache.filter_jit
-def _fresh(sampler: Sampler, state: PyTree, key: Array, before: Count, n: int, batch_size: int) -> Draw:
+def _fresh(
+    sampler: Sampler, state: PyTree, key: Array, before: Count, n: int, batch_size: int, may_freeze: bool
+) -> Draw:
     own_key = jax.random.fold_in(jax.random.fold_in(key, before.laps), before.rest)
     if isinstance(sampler, Systematic):
         drawn = sampler.sample_ahead(state, key, before, batch_size)
@@ -137,8 +139,8 @@ def _fresh(sampler: Sampler, state: PyTree, key: Array, before: Count, n: int, b
         drawn = sampler.sample(state, own_key, batch_size)
     else:
         drawn = uniform(replace=batch_size > n).sample(uniform().init(n), own_key, batch_size)
-        return drawn._replace(memo=Origin(None, n))
-    return Draw(*_as_batch(drawn), memo=Origin(drawn, n))
+        return as_batch(drawn, n, may_freeze, teaches=False)
+    return as_batch(drawn, n, may_freeze)
 
 
 @cache.filter_jit  # `init` is mostly called outside jit, where compiling one operation at a time takes seconds
@@ -148,28 +150,20 @@ def _start(sampler: Sampler, state: PyTree, n: int, batch_size: int, key: Array 
     return SamplingState.of(state, clock, sampler.sample(state, clock.key, batch_size))
 
 
-def _check_wrappers(opt_state: PyTree) -> None:
-    for kind, name in _HOLDING_WRAPPERS.items():
-        if _find(_find(opt_state, kind), SamplingState):
-            raise ValueError(
-                f"importance_sampling is inside {name}, which holds its state still on some steps, so the same batch "
-                f"would be drawn again. Chain it first: optax.chain(importance_sampling(...), {name}(...))."
-            )
-    if _find(_find(opt_state, optax.MultiStepsState), (SvrgState, TableState, VarianceReductionState)):
-        raise ValueError(
-            "Variance reduction is inside optax.MultiSteps, where it would correct only the last of the accumulated "
-            "batches. Chain it first: optax.chain(svrg(...), optax.MultiSteps(...))."
+def _warn_of_poor_norms(feedback: Feedback, updates: PyTree) -> None:
+    if feedback.mixer and len(feedback.norms) > _FEW_BACKWARD_PASSES:
+        warnings.warn(
+            f"The examples of this batched loss interact, or cannot be followed, in its {feedback.mixer}, as "
+            "with BatchNorm. So each one's exact norm takes a backward pass of the whole batch. Give "
+            "weighted_grad a score=, or proxy=loss_fn; or, if they do not interact, a loss of one example.",
+            stacklevel=3,
         )
-
-
-def _as_batch(drawn: Draw) -> tuple[Array, Array]:
-    """The terms that are only watched join the batch with no weight, so that one gradient call serves both."""
-    if drawn.probes is None:
-        return jnp.copy(drawn.indices), jnp.copy(drawn.weights)  # a buffer cannot be donated twice
-    indices = jnp.concatenate([drawn.indices, drawn.probes])
-    return indices, jnp.pad(drawn.weights * (len(indices) / len(drawn.indices)), (0, len(drawn.probes)))
-
-
-def _find(tree: PyTree, kind: type | tuple[type, ...]) -> list[PyTree]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
+    if feedback.coverage is None:
+        return
+    size, is_chosen = feedback.coverage
+    if sum(map(np.size, jax.tree.leaves(updates))) < size or (feedback.draw.memo.may_freeze and not is_chosen):
+        warnings.warn(
+            f"The sampler learns from gradient norms over {size:,} parameters, but the optimiser seems to train only "
+            "some of them. Tell weighted_grad which, as in wrt=nnx.LoRAParam or wrt=mask; or wrt=True for all.",
+            stacklevel=3,
+        )

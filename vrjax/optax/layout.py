@@ -43,8 +43,8 @@ def find(tree: PyTree, model: PyTree, rest: Frozen) -> Layout:
                 continue
     raise ValueError(
         "The params given to weighted_grad must have the structure of the optimiser's, but have the shapes "
-        f"{_shapes(model)[1]} against {wanted[1]}. To train a part of a model, give weighted_grad that part, and let "
-        "the loss join it to the rest. Put optax.flatten outside optax.partition or masked, not inside."
+        f"{_shapes(model)[1]} against {wanted[1]}. To train a part of an NNX model, give weighted_grad the "
+        "optimiser's wrt=. Put optax.flatten outside optax.partition or masked, not inside."
     )
 
 
@@ -60,13 +60,14 @@ def _views(model: PyTree, rest: Frozen) -> Iterator[Callable[[PyTree], PyTree]]:
     def parameters(whole: PyTree) -> PyTree:
         return models.nnx().state(rest.tie(whole), models.nnx().Param)
 
+    def trained(whole: PyTree) -> PyTree:
+        own = {*map(id, jax.tree.leaves(whole))}
+        return models.nnx().state(rest.thaw(whole), lambda _, x: any(id(leaf) in own for leaf in jax.tree.leaves(x)))
+
     yield rest.tie
     if models.variables(model):
-        yield from (
-            parameters,
-            lambda whole: models.pure(parameters(whole)),
-            lambda whole: models.pure(rest.tie(whole)),
-        )
+        yield from (parameters, lambda whole: models.pure(rest.tie(whole)))
+        yield from (lambda whole: models.pure(parameters(whole)), trained, lambda whole: models.pure(trained(whole)))
 
 
 def _part_like(tree: PyTree, whole: PyTree) -> PyTree:

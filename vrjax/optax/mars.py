@@ -11,8 +11,9 @@ from jax import Array
 from vrjax.core import checks, models, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
+from vrjax.optax import scaling
 from vrjax.optax.feedback import layout_of, required
-from vrjax.optax.laid_out import LaidOutTerms
+from vrjax.optax.laid_out import LaidOutTerms, change_since
 
 
 class MarsState(NamedTuple):
@@ -63,8 +64,9 @@ def mars(
     ) -> tuple[PyTree, MarsState]:
         if exact:
             found = required("mars", feedback, others, with_loss=True)
-            layout, weights = layout_of(updates, found), found.weights
-            terms = LaidOutTerms(found.parts, weights, now := layout.from_model(found.params), layout)
+            layout, is_changed = layout_of(updates, found), scaling.is_changed(updates, found.gradient)
+            terms = LaidOutTerms.of(found, layout, change_since(found, updates, params, layout) if is_changed else None)
+            now, weights = terms.params, terms.weights
             last = trees.select(state.has_begun, state.last, now)  # the loss may have no gradient at zero
             change = trees.subtract(terms.gradient(now, weights), terms.gradient(last, weights))
         else:

@@ -7,11 +7,14 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from vrjax.backends.runtime import meshes
-from vrjax.backends.runtime.program import Program
-from vrjax.core import models
+from vrjax.backends.runtime import cache, meshes
+from vrjax.backends.runtime.program import Code, Program
+from vrjax.core import models, platform
 from vrjax.core.frozen import Frozen
+from vrjax.core.modules import with_field
 from vrjax.core.trees import PyTree
+
+_PRODUCTS = {"dot_general", "conv_general_dilated"}
 
 
 class ExampleLoss(eqx.Module):
@@ -70,6 +73,7 @@ class TracedLoss(eqx.Module):
     function: Frozen | None  # if it is a module, whose numbers a sweep may name
     untrained: Frozen
     source: Source
+    rough_code: Code | None = eqx.field(static=True, default=None)  # with a chip's default precision for products
 
     @staticmethod
     def of(function: Callable, untrained: Frozen, params: PyTree, example: PyTree) -> tuple["TracedLoss", list[int]]:
@@ -82,8 +86,18 @@ class TracedLoss(eqx.Module):
             changed.extend(changes)
             return value
 
-        program = Program.of(call, *jax.tree.map(_on_no_mesh, (module, untrained, params)), example)
-        return TracedLoss(program, module, untrained, Source(_Weak(function))), changed
+        like, chosen = jax.tree.map(_on_no_mesh, (module, untrained, params)), jax.default_matmul_precision.value
+        # By default a chip rounds a product's operands to 10 or 7 bits, which would hide the minimum.
+        with jax.default_matmul_precision(chosen or "highest"):
+            program = Program.of(call, *like, example)
+        rough_code = None
+        if chosen is None and platform.has_accelerator() and program.code.primitives & _PRODUCTS:
+            rough = Program.of(call, *like, example)
+            rough_code = rough.code if cache.layout(rough.constants) == cache.layout(program.constants) else None
+        return TracedLoss(program, module, untrained, Source(_Weak(function)), rough_code), changed
+
+    def rough(self) -> "TracedLoss":
+        return self if self.rough_code is None else with_field(self, ("program", "code"), self.rough_code)
 
     def __call__(self, params: PyTree, example: PyTree) -> Array:
         return self.program(self.function, self.untrained, params, example)

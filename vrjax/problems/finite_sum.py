@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax import norms
-from vrjax.backends.runtime import cache, meshes
+from vrjax.backends.runtime import cache, meshes, modes
 from vrjax.backends.runtime.devices import Devices
 from vrjax.backends.runtime.gathers import rows_at
 from vrjax.backends.runtime.randomness import shares_random_numbers
@@ -50,6 +50,9 @@ class ExampleTerms(Terms):
     def gradient_and_norms(self, params: PyTree, weights: Array) -> tuple[PyTree, Array]:
         found = norms.gradient_and_norms(lambda *inputs: (self.loss(*inputs), None), params, self.examples, weights)
         return found.gradient, found.norms
+
+    def rough(self) -> "ExampleTerms":
+        return replace(self, loss=self.loss.rough()) if isinstance(self.loss, TracedLoss) else self
 
     def hessian_product(self, params: PyTree, weights: Array, floor: Array | float = 0) -> Callable[[PyTree], PyTree]:
         return _hessian_product(self.loss, lambda params: self.gradient(params, weights), params)
@@ -253,6 +256,7 @@ class StreamedSum(FiniteSum):
     terms = all_derivatives = _each = _mean
 
 
+@modes.unguarded()
 @meshes.unset()
 def finite_sum(
     loss_fn: Callable[[PyTree, PyTree], Array],

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from vrjax.backends.runtime import cache, meshes, transfers
+from vrjax.backends.runtime import cache, meshes, modes, transfers
 from vrjax.backends.runtime.devices import Devices
 from vrjax.core import arrays, checks, control, trees
 from vrjax.core.arrays import xp
@@ -371,6 +371,7 @@ class SplitLinearProblem(LinearProblem):
         return self.rows.devices  # type: ignore[attr-defined]
 
 
+@modes.lenient()
 def linear_problem(
     X: Data,
     y: Data,

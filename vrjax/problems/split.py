@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax.backends.runtime import meshes
+from vrjax.backends.runtime import meshes, modes
 from vrjax.backends.runtime.devices import Devices
 from vrjax.core import checks
 from vrjax.core.modules import recast
@@ -35,6 +35,7 @@ def gathered(problem: Problem) -> Problem:
     return recast(whole, LinearProblem, rows=whole.rows.parts)
 
 
+@modes.lenient()
 @meshes.unset()
 def shard_rows(problem: Problem, mesh: jax.sharding.Mesh) -> Problem:
     """The same problem, with its rows split over all the devices of a mesh.

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -25,6 +25,8 @@ class Terms(eqx.Module):
     Their gradients are passed around as *derivatives*, with one entry a term: the gradient itself in
     general, and for a linear model only the scalar that multiplies the row.
     """
+
+    is_random: ClassVar[bool] = False  # whether a term that is drawn twice can differ from itself, as with dropout
 
     @abc.abstractmethod
     def values(self, params: Params) -> Float[Array, " batch"]:
@@ -54,6 +56,10 @@ class Terms(eqx.Module):
         """`gradient`, and the norm of each term's own."""
         derivatives = self.derivatives(params)
         return self.combine(derivatives, weights), self.norms(derivatives)
+
+    def rough(self) -> "Terms":
+        """The same at a chip's default precision, for a step whose noise is far above that rounding."""
+        return self
 
     def hessian_product(
         self, params: Params, weights: Float[Array, " batch"], floor: Array | float = 0

@@ -14,7 +14,7 @@ from vrjax.core.checks import Scalar
 from vrjax.core.types import Data
 from vrjax.samplers import bits
 from vrjax.samplers.base import Draw, Sampler, batch_slots, term_count
-from vrjax.samplers.mixture import usable_norms
+from vrjax.samplers.mixture import usable_norms, with_mean_appended
 from vrjax.samplers.sum_tree import SumTree
 
 
@@ -57,6 +57,10 @@ class AwSgd(Sampler[AwSgdState]):
         pushes = jnp.where(jnp.isnan(pushes), 0, jnp.minimum(pushes, 1)).astype(norms.dtype) / len(norms)
         logits = state.logits - jnp.sum(pushes) * jax.nn.softmax(state.logits)
         return replace(state, logits=logits.at[state.groups[draw.indices]].add(pushes))
+
+    def grown(self, state: AwSgdState, n: int, smoothness: Array | None = None) -> AwSgdState:
+        new, shares = self.init(n), with_mean_appended((jax.nn.softmax(state.logits) / state.sizes)[state.groups], n)
+        return replace(new, logits=jnp.log(jnp.zeros_like(new.logits).at[new.groups].add(shares)))
 
     def probabilities(self, state: AwSgdState) -> Array:
         return self._of_groups(state)[state.groups]

@@ -83,6 +83,12 @@ class Sampler(eqx.Module, Generic[StateT]):
         """The state after `draw`, given the unweighted gradient norms of the terms in `draw.watched`."""
         return state
 
+    def grown(self, state: StateT, n: int, smoothness: Float[Array, " n"] | None = None) -> StateT:
+        """The state once terms have been appended, up to `n` in all. One that learns keeps what it knows of the old."""
+        if self.adaptive:
+            raise TypeError(f"{type(self).__name__} learns, so to keep its scores it must define grown(state, n).")
+        return self.init(n, smoothness)
+
     def extra_evaluations(self, draw: Draw) -> Int[Array, ""] | int:
         """The gradients that `update` needs beyond those of the drawn terms."""
         if draw.probes is None:

@@ -42,6 +42,10 @@ class Mabs(TreeSampler):
         tree = state.tree.set(draw.indices, jnp.exp(jnp.minimum(totals[draw.indices], _LARGEST_LOG)))
         return MabsState(tree, totals, state.rate)
 
+    def grown(self, state: MabsState, n: int, smoothness: Array | None = None) -> MabsState:
+        new = super().grown(state, n)
+        return MabsState(new.tree, jnp.log(new.tree.leaves), new.rate)
+
 
 def mabs(*, bound: Data, horizon: Scalar, theta: Scalar = 0.4) -> Mabs:
     """MABS (Salehi, Celis and Thiran, 2017), an exponential-weights bandit, as others have implemented it:

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -46,6 +47,9 @@ class TreeSampler(Sampler):
         indices, shares = by_platform(indices, shares, cpu=lambda *x: x, default=lambda *x: lax.optimization_barrier(x))
         return Draw(indices, 1 / shares, explores, None if probes is None else jnp.where(explores, probes, indices))
 
+    def grown(self, state: PyTree, n: int, smoothness: Array | None = None) -> PyTree:
+        return replace(self.init(n, smoothness), tree=SumTree.of(with_mean_appended(state.tree.leaves, n)))
+
     def explore(self, state: PyTree, key: Array, slots: Array, uniform: Array) -> tuple[Array, Array | None]:
         """The exploring draws, and the terms whose norms they ask for, if those are others."""
         return uniform, None
@@ -75,6 +79,11 @@ def usable_norms(norms: Array | None, size: int, dtype: DTypeLike) -> tuple[Arra
         raise ValueError(f"norms must have shape ({size},), one for each of draw.watched; got {np.shape(norms)}.")
     norms = jnp.abs(lax.stop_gradient(jnp.asarray(norms).astype(dtype)))
     return jnp.where(jnp.isfinite(norms), norms, 0), jnp.isfinite(norms)
+
+
+def with_mean_appended(scores: Array, n: int) -> Array:
+    """So that each new term starts with the probability 1 / n."""
+    return jnp.concatenate([scores, jnp.full(n - len(scores), jnp.mean(scores))])
 
 
 def number_or_vector(name: str, value: Data, *, positive: bool = False) -> Scalar:

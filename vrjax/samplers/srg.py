@@ -15,6 +15,7 @@ from vrjax.core.types import Data, NumpyOrJax
 from vrjax.samplers import bits
 from vrjax.samplers.alias import AliasTable, alias_table
 from vrjax.samplers.base import Draw, checked_smoothness, term_count
+from vrjax.samplers.duplicates import agreeing
 from vrjax.samplers.mixture import TreeSampler, TreeState, number_or_vector, per_term, usable_norms
 from vrjax.samplers.sum_tree import SumTree
 
@@ -45,8 +46,12 @@ class Srg(TreeSampler):
 
     def update(self, state: SrgState, draw: Draw, norms: Array | None = None) -> SrgState:
         norms, usable = usable_norms(norms, len(draw.indices), state.tree.nodes.dtype)
-        tree = state.tree.set(draw.watched, norms, usable if self.always_refresh else usable & draw.memo)
-        return replace(state, tree=tree).after(1)
+        is_recorded = usable if self.always_refresh else usable & draw.memo
+        norms = agreeing(jnp.where(is_recorded, draw.watched, -1), norms)
+        return replace(state, tree=state.tree.set(draw.watched, norms, is_recorded)).after(1)
+
+    def grown(self, state: SrgState, n: int, smoothness: Array | None = None) -> SrgState:
+        return replace(super().grown(state, n, smoothness), updates=state.updates)
 
 
 class SrgPlusState(SrgState):

@@ -69,7 +69,7 @@ class SumTree(eqx.Module):
         return by_platform(cpu=in_a_loop, default=written_out)
 
     def set(self, indices: Array, values: Array, where: Array | bool = True) -> "SumTree":
-        """The tree with new leaves. Of an index that is given twice, one value is kept."""
+        """The tree with new leaves. An index that is given twice must have the same value both times."""
 
         def ascend(carry: tuple[Array, Array, Array], first_row: Array) -> tuple[tuple[Array, Array, Array], None]:
             nodes, node, values = carry

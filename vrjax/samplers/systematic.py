@@ -12,6 +12,7 @@ from vrjax.core.checks import Scalar
 from vrjax.core.count import MAX_BASE, Count
 from vrjax.samplers import bits
 from vrjax.samplers.base import Draw, Sampler, batch_slots, term_count
+from vrjax.samplers.duplicates import agreeing
 from vrjax.samplers.mixture import rarely, usable_norms
 from vrjax.samplers.running import running
 from vrjax.samplers.shuffled import Shuffled, ShuffledState
@@ -57,11 +58,17 @@ class Systematic(Sampler[SystematicState]):
 
     def update(self, state: SystematicState, draw: Draw, norms: Array | None = None) -> SystematicState:
         norms, usable = usable_norms(norms, len(draw.indices), state.scores.dtype)
-        scores = state.scores.at[jnp.where(usable, draw.indices, state.order.n)].set(norms, mode="drop")
+        places = jnp.where(usable, draw.indices, state.order.n)
+        scores = state.scores.at[places].set(agreeing(places, norms), mode="drop")
         old, order = state.order.drawn, Shuffled().update(state.order, draw)
         period = -(-order.n // _REFRESHES_A_PASS)
         is_due = (order.drawn.laps > old.laps) | ((old.laps > 0) & (order.drawn.rest // period > old.rest // period))
         return SystematicState(order, scores, rarely(is_due, lambda _: self._edges(scores), state.edges))
+
+    def grown(self, state: SystematicState, n: int, smoothness: Array | None = None) -> SystematicState:
+        scores, drawn = jnp.pad(state.scores, (0, n - state.order.n), constant_values=_UNSEEN), state.order.drawn
+        order = ShuffledState(Count(drawn.laps + 1, jnp.zeros_like(drawn.rest)), state.order.first_key, n)
+        return SystematicState(order, scores, self._edges(scores))
 
     def probabilities(self, state: SystematicState) -> Array:
         return jnp.diff(state.edges).astype(state.scores.dtype) / (state.tickets_a_draw * state.order.n)

@@ -12,7 +12,15 @@ from vrjax.core.count import Count
 from vrjax.core.types import Data, NumpyOrJax
 from vrjax.samplers.base import Draw, Sampler, term_count
 from vrjax.samplers.full_information import Ftrl
-from vrjax.samplers.mixture import TreeSampler, TreeState, number_or_vector, per_term, rarely, usable_norms
+from vrjax.samplers.mixture import (
+    TreeSampler,
+    TreeState,
+    number_or_vector,
+    per_term,
+    rarely,
+    usable_norms,
+    with_mean_appended,
+)
 from vrjax.samplers.sum_tree import SumTree
 
 
@@ -47,6 +55,10 @@ class Vrb(TreeSampler):
         prior = state.prior[draw.indices] if state.prior.ndim else state.prior
         tree = state.tree.set(draw.indices, jnp.sqrt(totals[draw.indices] + prior))
         return self.after(replace(state, tree=tree, totals=totals), len(draw.indices))
+
+    def grown(self, state: VrbState, n: int, smoothness: Array | None = None) -> VrbState:
+        self.init(n)  # checks the bound
+        return self._phase(with_mean_appended(jnp.sqrt(state.totals), n) ** 2, state.drawn)
 
     def after(self, state: VrbState, draws: Array | int) -> VrbState:
         """The state once these draws are counted. Phase k lasts 2^k n draws, and a new one costs O(n)."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.backends import blas, threads
-from vrjax.backends.runtime import meshes, transfers
+from vrjax.backends.runtime import meshes, modes, transfers
 from vrjax.backends.runtime.devices import to_host
 from vrjax.core import arrays, checks
 from vrjax.core.checks import Scalar
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from tqdm.auto import tqdm
 
 
+@modes.for_problem
 @meshes.unset()
 def path(
     problem: Problem,

@@ -9,7 +9,7 @@ import numpy as np
 
 from vrjax._compat import defaults
 from vrjax._compat.defaults import choose_by_shape
-from vrjax.backends.runtime import meshes, transfers
+from vrjax.backends.runtime import meshes, modes, transfers
 from vrjax.backends.runtime.devices import Devices
 from vrjax.core import checks, memory
 from vrjax.core.checks import Scalar
@@ -42,6 +42,7 @@ from vrjax.sweeps.ways import Runs
 MAX_RUNS = 10**6
 
 
+@modes.for_problem
 @meshes.unset()
 def sweep(
     problem: Problem,

@@ -1,8 +1,28 @@
 """What it takes to read and replay a traced program, so that a change in JAX is met here."""
 
+import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params, primitives
 
 Atom = Var | Literal
+
+_ARITHMETIC = {x for space in (jax.lax, jax.lax.linalg) for name, x in vars(space).items() if name.endswith("_p")}
+_CALLS = {primitives.jit_p, primitives.remat_p, primitives.custom_jvp_call_p}
+_OTHERS = {"add_any", "copy", "name", "one_minus_square", "pvary", "reshard", "sharding_constraint", "stop_gradient"}
+
+
+def has_linear_pullback(equation: JaxprEqn) -> bool:
+    """Whether its own backward pass is known to be linear, as a rule that clips a cotangent is not.
+
+    JAX changes the operation that holds such a rule, so only those that are known to hold none pass.
+    """
+
+    def has_floats(atoms: list) -> bool:
+        return any(jnp.issubdtype(getattr(atom.aval, "dtype", float), jnp.inexact) for atom in atoms)
+
+    is_known = equation.primitive in _ARITHMETIC | _CALLS or equation.primitive.name in _OTHERS
+    return is_known or not (has_floats(equation.invars) and has_floats(equation.outvars))
+
 
 __all__ = [
     "Atom",
@@ -11,6 +31,7 @@ __all__ = [
     "JaxprEqn",
     "Literal",
     "Var",
+    "has_linear_pullback",
     "jaxpr_as_fun",
     "jaxprs_in_params",
     "primitives",

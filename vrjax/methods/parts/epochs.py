@@ -16,6 +16,7 @@ from vrjax.gradients.snapshot import Snapshot
 from vrjax.methods.parts.base import Info
 from vrjax.methods.parts.stochastic import Estimate, ProblemSetup, StateT, StochasticMethod, StochasticState
 from vrjax.problems.base import Problem
+from vrjax.problems.terms import Terms
 
 
 class EpochMethod(StochasticMethod[Problem, StateT]):
@@ -55,6 +56,9 @@ class UpdateRule(EpochMethod[StateT]):
     @property
     def is_plain(self) -> bool:
         return type(self.gradient) is Plain
+
+    def terms_of(self, problem: Problem, indices: Array) -> Terms:
+        return problem.terms(indices).rough() if self.is_plain else problem.terms(indices)
 
     def named(self, rule: str) -> str:
         return rule if self.is_plain else f"{rule}({self.gradient.name})"

@@ -25,6 +25,7 @@ from vrjax.gradients.snapshot import Snapshot
 from vrjax.gradients.table import Table
 from vrjax.methods.parts.base import Info, Method, ProblemT, State
 from vrjax.problems.base import Problem
+from vrjax.problems.terms import Terms
 from vrjax.samplers import Draw, Sampler, uniform
 
 _NORMS_AT_ONCE = 2**12  # a sampler may want all n, whose rows would be a second copy of the data
@@ -169,7 +170,10 @@ class StochasticMethod(Method[ProblemT, StateT]):
                 f"({self.batch_size},); got {jax.tree.map(jnp.shape, draw)}."
             )
         weights = draw.weights.astype(problem.dtype) / self.batch_size
-        return draw, Batch(problem.terms(draw.indices), draw.indices, weights, clock, draw.memo)
+        return draw, Batch(self.terms_of(problem, draw.indices), draw.indices, weights, clock, draw.memo)
+
+    def terms_of(self, problem: Problem, indices: Array) -> Terms:
+        return problem.terms(indices)
 
     def drawn(self, problem: Problem, state: StochasticState) -> Estimate:
         """A batch alone, for a method that makes its own use of it. Its sampler does not learn."""

@@ -1,0 +1,101 @@
+"""What matters most on an accelerator, against NumPy. It runs on JAX's default device, in float32, optimised."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, special
+
+import vrjax as vr
+
+N, D, L2 = 2000, 12, 1e-2
+rng = np.random.default_rng(0)
+X = (rng.normal(size=(N, D)) * np.geomspace(0.3, 3, D)).astype("f4")
+Y = np.sign(X @ rng.normal(size=D) / 3 + rng.logistic(size=N)).astype("f4")
+
+
+@pytest.fixture(autouse=True)
+def _as_users_run():
+    jax.config.update("jax_enable_x64", False)
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+def loss(w, row):
+    return jax.nn.softplus(-row[1] * (row[0] @ w))
+
+
+def gradient(w, rows=slice(None)):
+    return X[rows].T @ (-Y[rows] * special.expit(-Y[rows] * (X[rows] @ np.asarray(w, float)))) / len(Y[rows])
+
+
+def minimum():
+    return optimize.root(lambda w: gradient(w) + L2 * w, np.zeros(D), tol=1e-12).x
+
+
+def problem_of(kind):
+    return vr.linear_problem(X, Y, l2=L2) if kind == "linear" else vr.finite_sum(loss, (X, Y), np.zeros(D, "f4"), l2=L2)
+
+
+@pytest.mark.parametrize("way", ["python", "jit", "built on the cpu"])
+@pytest.mark.parametrize("kind", ["linear", "own"])
+def test_the_default_finds_the_minimum(kind, way):
+    with jax.default_device("cpu" if way == "built on the cpu" else None):
+        problem = problem_of(kind)
+    result = (jax.jit(vr.solve) if way == "jit" else vr.solve)(problem)
+    assert result.converged
+    assert_allclose(getattr(result.params, "coef", result.params), minimum(), atol=5e-3)
+
+
+def test_l1_meets_its_optimality_conditions():
+    coef = np.asarray(vr.solve(vr.linear_problem(X, Y, l1=0.02), tol=1e-6).params.coef)
+    assert 0 < np.count_nonzero(coef) < D
+    assert_allclose(gradient(coef)[coef != 0], -0.02 * np.sign(coef[coef != 0]), atol=1e-4)
+    assert np.abs(gradient(coef)).max() < 0.0201
+
+
+def test_a_sweep_with_folds_and_halving_equals_single_runs():
+    folds, options = np.arange(N) % 2, {"max_passes": 4, "tol": 0}
+    grid = {"step_size": [1e-4, 1e-3, 0.1, 0.2]}
+    runs = vr.sweep(problem_of("linear"), vr.saga(batch_size=50), grid, folds=folds, halving=2, **options)
+    assert (runs.status[:, 0, 0] == vr.Status.DROPPED).tolist() == [True, True, False, False]
+    coef = vr.solve(vr.linear_problem(X[1::2], Y[1::2], l2=L2), vr.saga(0.2, batch_size=50), **options).params.coef
+    assert_allclose(runs.params.coef[3, 0, 0], coef, atol=1e-4)
+    assert_allclose(runs.held_out[3, 0, 0], np.logaddexp(0, -Y[::2] * (X[::2] @ np.asarray(coef))).mean(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["srg", "vrb", "systematic"])
+def test_a_sampler_learns_the_same_twice_from_batches_with_repeats(name):
+    sampling = vr.optax.importance_sampling(getattr(vr.samplers, name)(), 50, 256)
+
+    def step(state, key):
+        feedback = vr.optax.feedback(draw := vr.optax.draw(state), jax.random.exponential(key, (256,)))
+        return sampling.update(0.0, state, feedback=feedback)[1], draw.indices
+
+    run = jax.jit(lambda: jax.lax.scan(step, sampling.init(0.0), jax.random.split(jax.random.key(0), 50)))
+    jax.tree.map(assert_array_equal, run(), run())
+
+
+def test_float16_with_a_loss_scale_gives_the_norms_and_the_full_gradient():
+    def half(w, row):
+        return jax.nn.softplus(-row[1] * (row[0].astype("f2") @ w.astype("f2")).astype("f4"))
+
+    optimiser, w = (
+        optax.chain(vr.optax.importance_sampling(vr.samplers.srg(), N, 64), vr.optax.svrg(9)),
+        jnp.ones(D) / 8,
+    )
+
+    @jax.jit
+    def step(state):
+        draw = vr.optax.draw(state)
+        batch = jnp.asarray(X)[draw.indices], jnp.asarray(Y)[draw.indices]
+        grads, feedback = vr.optax.weighted_grad(half, w, batch, draw, loss_scale=1024)
+        return optimiser.update(grads, state, feedback=feedback, data=(X, Y))[0], draw.indices, feedback.norms
+
+    estimate, rows, norms = step(optimiser.init(w))
+    assert_allclose(estimate, gradient(w), atol=3e-3)
+    assert_allclose(norms, [np.linalg.norm(gradient(w, [row])) for row in np.asarray(rows)], rtol=2e-2)
