@@ -10,6 +10,7 @@ from functools import cache, partial
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -245,3 +246,33 @@ def test_it_knows_a_method_by_what_it_computes_also_in_another_process(tmp_path)
         assert same().passes == 4
         with pytest.raises(ValueError, match="method's code differs"):
             other()
+
+
+def plain(w, x):
+    return (w["w"] * x + w["b"] - 2) ** 2
+
+
+def error_rate(rows):
+    return lambda w: jnp.mean(w["w"] * rows > 100)
+
+
+@pytest.mark.parametrize(
+    ("of_problem", "of_sweep", "phrase"),
+    [
+        ({"l2": {"w": 1, "b": 0.5}}, {}, "weight for each leaf"),
+        ({"smoothness": 2000}, {}, "smoothness"),
+        ({"loss_fn": lambda w, x: plain(w | {"b": jax.lax.stop_gradient(w["b"])}, x)}, {}, "loss's gradient"),
+        ({}, {"metric": error_rate(np.arange(1.0, 5))}, "metric's code or data"),
+        ({}, {"params": lambda key: {"w": jnp.where(key == jax.random.key(0), 1.0, -1), "b": 0.0}}, "seeds' starts"),
+    ],
+)
+def test_it_sees_what_the_losses_at_one_point_do_not_show(tmp_path, of_problem, of_sweep, phrase):
+    def run(of_problem, of_sweep):
+        usual = {"loss_fn": plain, "l2": {"w": 1, "b": 0}, "smoothness": 20}
+        problem = vr.finite_sum(data=np.arange(3.0), params={"w": 0.0, "b": 0.0}, **usual | of_problem)
+        usual = {"metric": error_rate(np.arange(4.0)), "params": lambda key: {"w": 1.0, "b": 0.0}}
+        return vr.sweep(problem, vr.saga(), seeds=2, max_passes=1, tol=0, checkpoint=tmp_path, **usual | of_sweep)
+
+    assert run({}, {}).objective.tolist() == run({}, {}).objective.tolist()
+    with pytest.raises(ValueError, match=f"its {phrase} differs"):
+        run(of_problem, of_sweep)

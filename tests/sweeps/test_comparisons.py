@@ -4,6 +4,7 @@ import pickle
 from functools import cache
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -173,3 +174,22 @@ def test_the_profile_counts_each_method_at_its_best():
 def test_bad_input_names_its_cause(method, grid, error, phrase):
     with pytest.raises(error, match=phrase):
         vr.sweep(PROBLEM, method, grid)
+
+
+def test_with_folds_a_lucky_seed_cannot_win():
+    problem = vr.linear_problem(np.arange(8.0)[:, None], np.arange(8.0), "squared")
+    runs = vr.sweep(problem, vr.sgd(), {"step_size": [1e-3, 1e-2]}, 2, folds=2, max_passes=1, tol=0)
+    scores = np.array([[[0, 9], [0, 9]], [[2, 2], [2, 2]]])
+    assert runs.best(scores).settings["step_size"] == 1e-2
+
+
+def test_a_method_whose_survivors_all_diverge_is_shown_at_a_dropped_setting():
+    problem = vr.linear_problem(np.ones((8, 1)), np.ones(8), "squared")
+
+    def exploding(rate):
+        return optax.sgd(lambda count: rate * jnp.where(count < 20, 1, 1e4))
+
+    methods = {"late": vr.from_optax(exploding, batch_size=1, rate=0.1), "calm": vr.sgd(0.1)}
+    runs = vr.sweep(problem, methods, {"rate": [0.001, 0.1]}, halving=2, max_passes=4, tol=0)
+    assert runs.status[0, :, 0].tolist() == [vr.Status.DROPPED, vr.Status.DIVERGED]
+    assert runs.tuned()["late"].to_frame().rate.tolist() == [0.001]

@@ -108,6 +108,8 @@ def test_statistics_are_kept_and_evaluation_sees_them(library, tmp_path):
         np.testing.assert_allclose(run.objective, evaluated, rtol=1e-4)
     assert runs.objective[1, 0] != runs.objective[1, 1]  # the rows are the same, so only the masks differ
 
+    with pytest.warns(UserWarning, match="other running statistics"):
+        problem.initial_params(run.params)
     half = vr.solve(problem, run.method, key=jax.random.key(1), max_passes=1, tol=0)
     vr.save(tmp_path / "half.npz", half)
     loaded = vr.load(tmp_path / "half.npz", problem, run.method)

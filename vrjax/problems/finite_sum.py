@@ -149,10 +149,22 @@ class FiniteSum(Problem):
     def initial_params(self, params: PyTree | None = None) -> PyTree:
         if params is None:
             return self.params
-        trainable = models.split(params)[0]
+        trainable, untrained = models.split(params)
         found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (trainable, self.params))
         if jax.tree.flatten(found) != jax.tree.flatten(wanted):
             raise ValueError(f"params must have the structure and shapes of the problem's, {wanted}; got {found}.")
+        given, own = (list(filter(eqx.is_inexact_array, jax.tree.leaves(x))) for x in (untrained, self.untrained))
+        # A state's own params have zeros in those places.
+        if (
+            not checks.is_traced((given, own))
+            and any(map(np.any, jax.device_get(given)))
+            and not trees.are_equal(given, own)
+        ):
+            warnings.warn(
+                "params holds other running statistics than the problem's model, and only its parameters are taken. "
+                "To keep the statistics, build the problem from this model, or resume from a state.",
+                stacklevel=4,
+            )
         return jax.tree.map(lambda leaf, like: cache.asarray(leaf, like.dtype), trainable, self.params)
 
     def terms(self, indices: Array) -> ExampleTerms:

@@ -7,6 +7,7 @@ step computes. A trace changes with the libraries too, so after an upgrade only 
 import functools
 import hashlib
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +20,19 @@ import optax
 from vrjax.backends.runtime import cache
 from vrjax.backends.runtime.devices import to_host
 from vrjax.backends.runtime.program import Program
+from vrjax.core import trees
 from vrjax.core.schedule import Schedule
 from vrjax.core.trees import PyTree
 from vrjax.driver.job import Job
 from vrjax.methods.parts.base import Method, has_own_code
 from vrjax.problems.base import Problem
+from vrjax.problems.finite_sum import FiniteSum
 from vrjax.sweeps import grid
 from vrjax.sweeps.starts import Starts
 
 _PARTS, _TERMS_AT_ONCE = 1024, 256  # of the data, each with a sum of its own
 _OPTIONS_IN_A_TRACE = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
-_CODE, _LIBRARIES = "method's code", "libraries"
+_CODE, _METRIC, _LIBRARIES, _GRADIENT = "method's code", "metric's code or data", "libraries", "loss's gradient"
 OPTIONS = "methods", "points", "folds", "halving", "keep_states"  # None where they are not used
 
 
@@ -45,9 +48,29 @@ def identify(jobs: dict[str, Job], starts: Starts, **others: Any) -> dict[str, A
     identity["data or loss"] = _sums_of_parts(to_host(_values(problem, moved)))
     for label, own in jobs.items():
         identity |= {f"{name} for {label}" if label else name: x for name, x in _of_method(own, start).items()}
-    if any(name.startswith(_CODE) for name in identity):
+    identity |= _of_problem(problem, moved) | {"seeds' starts": _sums_of_arrays(starts.by_seed)}
+    if job.metric is not None:  # an error rate may well have one value on two sets of rows
+        identity[_METRIC] = [replace(job.metric, constants=[]).digest, _sums_of_arrays(job.metric.constants)]
+    if any(name.startswith((_CODE, _METRIC)) for name in identity):
         identity[_LIBRARIES] = _digest_of_libraries(job)
     return identity
+
+
+def _of_problem(problem: Problem, point: PyTree) -> dict[str, Any]:
+    """What the terms' values do not show. A `stop_gradient` or a rule of the user's changes only the gradient."""
+    found = {"weight for each leaf": [None if own is None else _sums_of_arrays(own) for own in problem.shares]}
+    found["linear term"] = _sums_of_arrays(problem.tilt)
+    if not isinstance(problem, FiniteSum):
+        return found
+    # As one vector, since a leaf's gradient may be rounding alone.
+    gradient = cache.jit(type(problem).mean_loss_and_gradient)(problem, point)[1]
+    gradient = np.concatenate([to_host(leaf).astype(float).ravel() for leaf in jax.tree.leaves(gradient)])
+    return found | {"smoothness": _sums_of_arrays(problem.given_smoothness), _GRADIENT: _sums_of_arrays(gradient)}
+
+
+def _sums_of_arrays(tree: PyTree, parts: int = 16) -> list[Any]:
+    arrays = (to_host(jax.random.key_data(x) if trees.is_key(x) else x) for x in jax.tree.leaves(tree))
+    return [_sums_of_parts(np.real(array).astype(float).ravel(), parts) for array in arrays if array.size]
 
 
 def _of_method(job: Job, start: PyTree) -> dict[str, Any]:
@@ -67,8 +90,8 @@ def _of_method(job: Job, start: PyTree) -> dict[str, Any]:
 
 def first_difference(stored: dict[str, Any], present: dict[str, Any]) -> str | None:
     """An earlier release recorded less, and only what it recorded is compared."""
-    skipped = (_LIBRARIES,) if stored.get(_LIBRARIES) == present.get(_LIBRARIES) else (_LIBRARIES, _CODE)
-    tolerances = {"data or loss": 1e-9 if present["dtype"] == "float64" else 1e-5}
+    skipped = (_LIBRARIES,) if stored.get(_LIBRARIES) == present.get(_LIBRARIES) else (_LIBRARIES, _CODE, _METRIC)
+    tolerances = {"data or loss": 1e-9 if present["dtype"] == "float64" else 1e-5, _GRADIENT: 1e-3}
     stored = dict.fromkeys(OPTIONS) | stored
     names = [name for name in stored if not name.startswith(skipped)]
     return next((x for x in names if not _is_same(stored[x], present.get(x), tolerances.get(x, 1e-6))), None)
@@ -102,11 +125,13 @@ def _values(problem: Problem, params: PyTree) -> jax.Array:
     return jax.lax.map(lambda indices: problem.terms(indices).values(params), blocks).ravel()[: problem.n]
 
 
-def _sums_of_parts(values: np.ndarray) -> list[float]:
+def _sums_of_parts(values: np.ndarray, parts: int = _PARTS) -> list[float]:
     """Uneven weights tell one order of the rows from another. The shift keeps a sum from cancelling to its rounding."""
-    sizes = np.abs(values.astype(float))
-    weighted = (1.5 + np.sin(np.arange(len(values)))) * (values + 2 * sizes + np.mean(sizes[np.isfinite(sizes)]))
-    return [float(part.sum()) for part in np.array_split(weighted, min(len(values), _PARTS))]
+    sizes, is_finite = np.abs(values.astype(float)), np.isfinite(values)
+    weighted = (1.5 + np.sin(np.arange(len(values)))) * (
+        values + 2 * sizes + np.sum(sizes, where=is_finite) / max(is_finite.sum(), 1)
+    )
+    return [float(part.sum()) for part in np.array_split(weighted, min(len(values), parts))]
 
 
 @cache.jit

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vrjax.core.types import Data
 from vrjax.driver.result import Outcome, Status
 from vrjax.sweeps.layout import Layout
 
@@ -25,8 +26,9 @@ def least_objectives(layout: Layout, outcome: Outcome) -> np.ndarray:
     return least[numbers]
 
 
-def pooled(values: np.ndarray, is_dropped: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    """The means over these axes. Dropped runs compete only if no others can."""
+def pooled(values: np.ndarray, is_dropped: np.ndarray, axes: tuple[int, ...], competes: Data = True) -> np.ndarray:
+    """The means over these axes, of the runs that compete. Dropped ones do so only if no others can."""
+    values = np.where(competes, values, np.nan)
     with np.errstate(invalid="ignore"):
         finished, every = (x.mean(axes, keepdims=True) for x in (np.where(is_dropped, np.nan, values), values))
     return np.broadcast_to(every if np.isnan(finished).all() else finished, values.shape)

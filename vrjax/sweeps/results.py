@@ -161,8 +161,8 @@ class Sweep:
     ) -> Run:
         """The run with the lowest objective or `metric`, of those that neither diverged nor were dropped.
 
-        With folds, the default is the held-out loss. A cell then counts by its mean over the folds, and its first
-        fold's run is returned. There is a warning if the best value of a setting is the least or greatest tried.
+        With folds, the default is the held-out loss. A cell then counts by its mean over the folds and seeds, and
+        its first run is returned. There is a warning if the best value of a setting is the least or greatest tried.
 
         Args:
             metric: A function of the params; a name in the dict that the sweep's own metric returns, or "metric",
@@ -174,7 +174,8 @@ class Sweep:
             by_curve: Count a run at the best entry of its trace, as early stopping would, even if it was dropped or
                 diverged later. The params are still those at its end.
         """
-        scores = self._scores(metric, highest, by_mean, by_curve)
+        by_mean = by_mean or "fold" in self.axes
+        scores = self._pooled(self._scores(metric, highest, by_curve), by_mean, by_curve)
         index = ranking.lowest(scores, self.status, by_mean)
         self._warn_of_edges("The best run", scores, index)
         return self[index]
@@ -185,16 +186,16 @@ class Sweep:
         The arguments are those of `best`. A cell counts by its mean, and the objective breaks ties. A method that
         diverged in every cell is left out, with a warning.
         """
-        scores, found = self._scores(metric, highest, True, by_curve), {}
+        values, found = self._scores(metric, highest, by_curve), {}
         labels = self._layout.columns.get("method", np.full(self.status.shape, self.method_name))
-        objectives = self._scores("objective", False, True)
+        scores, objectives = self._pooled(values, True, by_curve), self._scores("objective", False)
         for label in dict.fromkeys(labels.ravel().tolist()):
-            own = np.where(labels == label, scores, np.nan)
+            own = self._pooled(values, True, by_curve, labels == label)
             if np.isnan(own).all() and not np.isnan(scores).all():
                 warnings.warn(f"{label} diverged, or has no score, in every cell, so it is left out.", stacklevel=2)
                 continue
             index = ranking.lowest(own, self.status, True)
-            if not np.isnan(tied := np.where(own == own[index], objectives, np.nan)).all():
+            if not np.isnan(tied := self._pooled(objectives, True, False, own == own[index])).all():
                 index = ranking.lowest(tied, self.status, True)
             self._warn_of_edges(f"The best setting of {label}", own, index)
             part, layout = self._layout.cell(index)
@@ -205,8 +206,8 @@ class Sweep:
         if edges := ranking.edges(self._layout, scores, index):
             warnings.warn(f"{subject} is on the grid's edge: {edges}. A better one may lie beyond.", stacklevel=3)
 
-    def _scores(self, metric: Measure, highest: bool, by_mean: bool, by_curve: bool = False) -> np.ndarray:
-        """What `best` takes the lowest of. It is NaN for a run that does not compete."""
+    def _scores(self, metric: Measure, highest: bool, by_curve: bool = False) -> np.ndarray:
+        """What `best` takes the lowest of, for each run."""
         ranked_by = self._halving and (self._halving.entry or self._halving.by)
         if highest and isinstance(metric, str) and metric == ranked_by:
             warnings.warn(f"Halving kept the lowest values of {metric!r}, and dropped the highest.", stacklevel=3)
@@ -217,11 +218,12 @@ class Sweep:
             columns = self._named({"objective": self.trace.objective}, self.trace.metric)
             if metric is None and self.held_out is not None:
                 raise ValueError("The held-out loss has no curve. Name a column of the trace.")
-            values = np.fmin.reduce(sign * np.asarray(_column(columns, metric or "objective"), float), axis=-1)
-        else:
-            values = np.where(self.status == Status.DIVERGED, np.nan, sign * self._measured(metric))
+            return np.fmin.reduce(sign * np.asarray(_column(columns, metric or "objective"), float), axis=-1)
+        return np.where(self.status == Status.DIVERGED, np.nan, sign * self._measured(metric))
+
+    def _pooled(self, values: np.ndarray, by_mean: bool, by_curve: bool, competes: Data = True) -> np.ndarray:
         axes = [*([-2] if "fold" in self.axes else []), *([-1] if by_mean else [])]
-        return ranking.pooled(values, (self.status == Status.DROPPED) & (not by_curve), tuple(axes))
+        return ranking.pooled(values, (self.status == Status.DROPPED) & (not by_curve), tuple(axes), competes)
 
     def band(self, values: Data | None = None, confidence: float = 0.95) -> Band:
         """The mean over seeds, and Student's confidence interval for it, as `(mean, low, high)`.
