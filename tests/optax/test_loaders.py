@@ -88,12 +88,11 @@ def test_states_with_different_thetas_stack_and_share_a_compiled_draw_but_keep_t
         assert (len(set(compiled(learner(vr.samplers.uniform(replace), N)[0]).tolist())) == N) != replace
 
 
-def test_batches_are_a_sequence_and_say_what_another_process_would_lose():
+def test_batches_are_a_sequence_that_can_be_pickled():
     batches = vr.optax.Batches(load, learner(SAMPLERS["srg"])[0], 5)
     assert len(list(batches)) == len(batches) == 5
     assert_array_equal(batches[4][0][0], X[batches[-1][1].indices])
-    with pytest.warns(UserWarning, match="never adapt"):
-        assert_array_equal(pickle.loads(pickle.dumps(batches))[2][1].indices, batches[2][1].indices)
+    assert_array_equal(pickle.loads(pickle.dumps(batches))[2][1].indices, batches[2][1].indices)
 
 
 def first_estimate(data, batched=False, n=N):

@@ -33,11 +33,11 @@ def loss(params, example, dtype="f4"):
     return (predicted.astype("f4") - example[1]) ** 2 / 2
 
 
-def trained(transformation, way=None, scales=SCALES, dtype="f4", size=1.0):
+def trained(transformation, way=None, scales=SCALES, dtype="f4", size=1.0, jit=jax.jit):
     """The scaling is `weighted_grad`'s, or by hand. A step whose scale is infinite overflows, and is skipped."""
     optimiser = optax.chain(transformation, optax.apply_if_finite(optax.sgd(0.1 / size), 99))
 
-    @jax.jit
+    @jit
     def step(params, state, rows, scale):
         def own(params, example):
             return loss(params, example, dtype) * size * (scale if way == "by hand" else 1)
@@ -110,24 +110,81 @@ def test_a_given_scale_shows_in_nothing_that_is_returned():
         vr.optax.weighted_grad(loss, START, (X[:4], Y[:4]), draw, loss_scale=0)
 
 
+@pytest.mark.parametrize("is_compiled", [True, False])
 @pytest.mark.parametrize("earlier", [optax.clip_by_global_norm(0.1), optax.clip(0.1), optax.scale_by_adam()])
-def test_a_change_that_cannot_be_undone_is_named(earlier):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        trained(optax.chain(earlier, ESTIMATORS["svrg"]))
-        jax.effects_barrier()
-    assert any("Chain those after svrg" in str(warning.message) for warning in caught)
+def test_a_change_that_cannot_be_undone_is_named(earlier, is_compiled):
+    with pytest.warns(UserWarning, match="Chain those after svrg"):
+        trained(optax.chain(earlier, ESTIMATORS["svrg"]), scales=[1], jit=jax.jit if is_compiled else lambda x: x)
 
 
-def test_a_gradient_that_is_passed_straight_on_needs_no_callback():
-    optimiser = optax.chain(vr.optax.importance_sampling(vr.samplers.srg(), N, BATCH), ESTIMATORS["svrg"])
+@pytest.mark.filterwarnings("error")
+def test_outside_jit_the_scale_is_inferred():
+    decayed = optax.chain(optax.add_decayed_weights(0.3), ESTIMATORS["saga"])
+    found = trained(decayed, "by hand", [1024, np.inf, 1000, 2], jit=lambda step: step)
+    assert_allclose(found, trained(decayed, scales=[1, 1, 1]), rtol=2e-5)
 
-    def step(params, state, factor=None):
-        grads, feedback = vr.optax.weighted_grad(loss, params, (X[:4], Y[:4]), vr.optax.draw(state))
-        grads = grads if factor is None else jax.tree.map(lambda leaf: factor * leaf, grads)
-        return optimiser.update(grads, state, feedback=feedback, data=(X, Y))
 
-    inputs = START, optimiser.init(START)
-    assert ["callback" in str(jax.make_jaxpr(step)(*inputs, *x)) for x in ((), (0.5,))] == [False, True]
+def estimate(w, change, loss=lambda w, x: (w - x) ** 2 / 2, scale=1):
+    """SVRG's first, on the examples 1 and 3, from a batch of the first."""
+    data, draw, svrg = jnp.array([1.0, 3.0]), vr.samplers.Draw(jnp.array([0]), jnp.ones(1)), vr.optax.svrg(10)
+    grads, feedback = vr.optax.weighted_grad(lambda w, x: scale * loss(w, x), w, data[:1], draw)
+    updates, state = svrg.update(change(grads), svrg.init(w), w, feedback=feedback, data=data)
+    return updates, state.steps_left
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [3.7, 8.0, 1024.0])
+def test_under_jit_any_scale_is_read_exactly_even_of_a_zero_gradient_with_decay(scale):
+    def found(w, scale):
+        return estimate(w, lambda grads: grads / scale + 0.1 * w, scale=scale)[0]
+
+    assert_allclose(jax.jit(found)(1.0, scale), -0.9)
+    assert_allclose(jax.jit(jax.vmap(found, (0, None)))(jnp.array([1.0, 5]), scale), [-0.9, 3.5])
+    assert_allclose(jax.jit(jax.jacfwd(found))(5.0, scale), 1.1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_term_that_is_independent_of_the_batch_costs_no_check():
+    def program(change):
+        return str(jax.make_jaxpr(lambda w: estimate(w, lambda grads: change(grads, w)))(2.0))
+
+    plain, penalised = program(lambda grads, w: grads), program(lambda grads, w: grads + jnp.sign(w))
+    assert penalised.count("cond[") == plain.count("cond[")
+    assert "callback" not in penalised
+
+
+def test_an_overflow_that_was_set_to_zero_leaves_no_trace():
+    def found(scale):
+        return estimate(0.0, lambda grads: jnp.where(jnp.isfinite(grads), grads / scale, 0), scale=scale)
+
+    assert [jax.tree.map(float, jax.jit(found)(scale)) for scale in (np.inf, 4.0)] == [(0, 0), (-2, 9)]
+
+
+def test_an_entry_that_was_mended_stays_so():
+    """The first example has no gradient at w = 1, but it has one at the snapshot."""
+    svrg, draw = optax.chain(optax.zero_nans(), vr.optax.svrg(10)), vr.samplers.Draw(jnp.array([0]), jnp.ones(1))
+    data = jnp.array([1.0, 3.0])
+
+    @jax.jit
+    def step(w, state):
+        grads, feedback = vr.optax.weighted_grad(lambda w, x: jnp.sqrt((w - x) ** 2), w, data[:1], draw)
+        return svrg.update(grads, state, w, feedback=feedback, data=data)
+
+    assert step(1.0, step(2.0, svrg.init(2.0))[1])[0] == 0 - 1 + 0
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_norms_that_take_a_pass_of_their_own_are_scaled_too(batched):
+    def norms(dtype, size, scale):
+        def own(params, rows):
+            return size * loss(params, (rows[0] - rows[0].mean(), rows[1]), dtype)
+
+        draw = vr.samplers.Draw(jnp.arange(BATCH), jnp.ones(BATCH, "f4"))
+        return (
+            vr.optax.weighted_grad(own, START, (X[:4], Y[:4]), draw, batched=batched, loss_scale=scale)[1].norms / size
+        )
+
+    assert_allclose(norms("f2", 2.0**-30, 2.0**32), norms("f4", 1, None), rtol=2e-2)
 
 
 def test_weight_decay_on_a_lone_number_is_not_taken_for_a_scale():

@@ -27,6 +27,13 @@ def test_the_example(name, as_a_new_user):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
+def test_each_method_and_sampler_links_its_paper():
+    parts = ("vrjax.methods.", "vrjax.samplers.", "vrjax.gradients.")
+    own = {name: found for name, found in WITH_EXAMPLES.items() if found.__module__.startswith(parts)}
+    unlinked = {name for name, found in own.items() if inspect.isfunction(found) and "<https://" not in found.__doc__}
+    assert unlinked == {"from_optax", "gradients.plain", "samplers.fixed", "samplers.uniform"}  # which have none
+
+
 def test_the_reference_has_every_public_name():
     pages = "".join(page.read_text(encoding="utf-8") for page in Path(__file__).parents[2].glob("docs/api/*.md"))
     for name, found in public():

@@ -85,7 +85,7 @@ def test_in_float32_the_last_of_millions_keeps_its_probability():
 def test_a_loader_gets_whole_passes_and_teaches_the_sampler():
     optimiser = vr.optax.importance_sampling(vr.samplers.systematic(), N, 6)
     state, seen = optimiser.init(0.0), []
-    batches, update = vr.optax.Batches(NORMS.__getitem__, state, 30), jax.jit(optimiser.update)
+    batches, update = vr.optax.Batches(NORMS.__getitem__, state, 30, lag=0), jax.jit(optimiser.update)
     for norms, draw in batches:
         state = update(0.0, state, feedback=vr.optax.feedback(draw, norms))[1]
         batches.follow(state)

@@ -28,7 +28,7 @@ def device_of(tree: PyTree) -> jax.Device:
     largest = max(placed, key=lambda array: array.size, default=None)
     if largest is None or not (largest.committed or jax.default_device.value is None):
         return default_device()
-    devices = largest.sharding.addressable_devices
+    devices = list(largest.sharding.addressable_devices)
     return default_device() if default_device() in devices else min(devices, key=str)
 
 

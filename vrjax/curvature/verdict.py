@@ -143,10 +143,13 @@ def _fall_along_valley(flat: Flat, key: Array, model: LocalModel, objective: Arr
 
     def descend(loop: tuple[Array, ...]) -> tuple[Array, ...]:
         best, rise, move, steps = loop
-        loss, gradient = flat.problem.mean_loss_and_gradient(params := flat.unravel(best + move))
+        # A constraint of the user's allows for rounding, and a point within that slack would seem to gain.
+        point = best + move
+        point = point if is_built_in(flat.problem.penalty) else flat.prox(point, xp.full((), flat.eps**2, point.dtype))
+        loss, gradient = flat.problem.mean_loss_and_gradient(params := flat.unravel(point))
         found, slope = loss + flat.problem.penalty_value(params) - objective, flat.slope(params, gradient)
         across = inverse.times(slope - normal * xp.sum(direction * slope))
-        taken = best + move, found, direction * xp.sum(normal * across) - across
+        taken = point, found, direction * xp.sum(normal * across) - across
         is_wall = (found > 8 * expected + 10 * least) | (steps > 0)
         steps = xp.where(is_wall, steps + 1, _VALLEY_STEPS)
         return trees.cast_like((*trees.select(found < rise, taken, (best, rise, move / 2)), steps), loop)

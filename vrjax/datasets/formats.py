@@ -1,8 +1,8 @@
 """Chooses a file's reader by its content."""
 
-import warnings
 from pathlib import Path
 
+from vrjax.core import notices
 from vrjax.datasets import files, libsvm, npz, table, text
 from vrjax.datasets.dataset import Dataset, Request, quoted
 
@@ -26,4 +26,4 @@ def _warn_of_code_page(dataset: Dataset, name: str) -> None:
     words = [*labels, *(dataset.column_names or ()), dataset.label_name or ""]
     if word := next((word for word in words if not word.isascii()), None):
         message = f"{name} is not UTF-8 and was read as Windows-1252. If {quoted(word)} is wrong, save it as UTF-8."
-        warnings.warn(message, UnicodeWarning, stacklevel=4)
+        notices.warn(message, UnicodeWarning)

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from types import ModuleType
@@ -18,7 +17,7 @@ from vrjax._compat.defaults import choose_by_shape, every_default
 from vrjax.backends import hosted, native
 from vrjax.backends.runtime import cache
 from vrjax.backends.runtime.program import Program
-from vrjax.core import arrays, checks, memory, platform
+from vrjax.core import arrays, checks, memory, notices, platform
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
@@ -162,10 +161,9 @@ def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
 
 @functools.cache
 def _warn_of_single_terms() -> None:
-    warnings.warn(
+    notices.warn(
         "This method takes one term a step, which leaves a GPU or TPU idle. Give it a batch_size of 256 or more, "
-        "name no method, or put the data on the CPU.",
-        stacklevel=6,
+        "name no method, or put the data on the CPU."
     )
 
 

@@ -1,6 +1,5 @@
 """The kinds of derivative that `solve` can have."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,7 +7,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core import trees
+from vrjax.core import notices, trees
 from vrjax.core.trees import PyTree
 from vrjax.curvature import verdict
 from vrjax.curvature.flat import Flat
@@ -73,10 +72,9 @@ class Automatic(Derivative):
         fixed, is_given_start = lax.stop_gradient(problem), params is not None or saved is not None
         if obstacle := _obstacle(job):
             if is_tested and is_given_start:
-                warnings.warn(
+                notices.warn(
                     "The derivative is that of the steps taken, which from a start near the minimum is not the "
-                    f"minimum's, and {obstacle}. Differentiate a run from the problem's own start.",
-                    stacklevel=2,
+                    f"minimum's, and {obstacle}. Differentiate a run from the problem's own start."
                 )
             return of_steps()
         if job.method.traits.descends:  # it stops moving once its iterate is right, before that iterate's derivative is

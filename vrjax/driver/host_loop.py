@@ -1,6 +1,5 @@
 """One run from Python: its warnings, and what is left of it after Ctrl-C."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from vrjax.backends.runtime import transfers
+from vrjax.core import notices
 from vrjax.core.modules import changed
 from vrjax.core.trees import PyTree
 from vrjax.driver.job import Carry, Job
@@ -29,11 +29,11 @@ def run(job: Job, start: tuple[PyTree, ...], max_passes: float, progress: bool, 
     is_unmet = result.status in (Status.OUT_OF_BUDGET, Status.PRECISION_LIMIT)
     if job.problem.dtype == np.float32 and 0 < job.tol < 1e-6 and is_unmet:
         remedy = "Raise it, or use float64 data with jax.config.update('jax_enable_x64', True)."
-        warnings.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}", stacklevel=4)
+        notices.warn(f"tol={job.tol:g} was not met, and may be below what float32 can reach. {remedy}")
     is_done = result.status not in (Status.DIVERGED, Status.WORSENED) and job.tol > 0
     with _keeping(job, lambda _: result):
         if is_done and isinstance(job.problem, LinearProblem) and is_separated(job.problem, result.trained):
-            warnings.warn(_SEPARATED, stacklevel=4)
+            notices.warn(_SEPARATED)
     return _handed_over(job, result)
 
 

@@ -98,6 +98,8 @@ def page(probability: Scalar | None = None) -> Page:
     It is biased, but its error grows only with the length of each step, so it suits losses that are not convex. Every
     step takes the batch's gradient twice, also the one that takes the full gradient.
 
+    Paper: <https://arxiv.org/abs/2008.10898>
+
     Args:
         probability: Of a full gradient; `b / (n + b)` by default, for batches of b.
 
@@ -116,6 +118,8 @@ def storm(momentum: Setting | None = 0.1) -> Storm:
 
     It never takes a full gradient, so it also suits data that cannot be read whole. With a constant a, about the share
     a / 2 of the plain estimate's variance remains.
+
+    Paper: <https://arxiv.org/abs/1905.10018>
 
     Args:
         momentum: The paper's a, the weight of the *new* gradient: 1 gives the plain estimate. It is a number, an

@@ -56,6 +56,8 @@ def sag() -> Sag:
     It is biased towards the past, and has less variance than SAGA's, whose table it shares. It uses no importance
     weights, so it takes only a sampler that does not learn; and its theory has no penalty but L2.
 
+    Paper: <https://arxiv.org/abs/1202.6258>
+
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
         >>> print(vr.solve(problem, vr.sgd(gradient=vr.gradients.sag())).params.coef.round(1))

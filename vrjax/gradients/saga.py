@@ -47,6 +47,8 @@ def saga() -> Saga:
     It is unbiased, and its variance vanishes at the minimum. The table takes one number a row for a linear problem,
     and otherwise n times the memory of the params.
 
+    Paper: <https://arxiv.org/abs/1407.0202>
+
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
         >>> print(vr.solve(problem, vr.sgd(gradient=vr.gradients.saga())).params.coef.round(1))

@@ -69,6 +69,8 @@ def svrg(coefficient: Setting = 1.0, *, epoch_length: int | None = None) -> Svrg
     It is unbiased for any c, and with c = 1 its variance vanishes at the minimum. For networks, whose gradients soon
     move away from the snapshot's, alpha-SVRG (Yin and others, 2023) lets c fall from 0.75 or 0.5 to 0.
 
+    Paper: <https://arxiv.org/abs/1403.4699>
+
     Args:
         coefficient: c, a number or an optax schedule.
         epoch_length: The steps between snapshots; by default those of 2n draws.

@@ -110,6 +110,8 @@ def adasvrg(
     gradient of the L2 penalty. Each epoch starts from the last iterate, as in the authors' code; their proof takes the
     mean. `trace.recorded["step_size"]` has `step_size / sqrt(G)`.
 
+    Paper: <https://arxiv.org/abs/2102.09645>
+
     Args:
         step_size: A number or an optax schedule, in the units of the params. By default each epoch takes
             `||grad F|| / (sqrt(2) L)` at its snapshot, where L is the largest ratio so far of the gradient's change to

@@ -118,6 +118,8 @@ def catalyst(inner: Method, kappa: Scalar | None = None, *, restart: bool = True
     One pass is the authors' practice, not their proof. It pays when L / mu is well above n, and it lets sdca solve
     problems with l2 = 0.
 
+    Paper: <https://arxiv.org/abs/1506.02186>
+
     Args:
         inner: `sdca()`, `saga()` or `svrg()`, with any of their settings.
         kappa: The default is L / (m + 1) - mu for m steps a pass, or L / (m + 1) where that is not positive.

@@ -35,6 +35,8 @@ def gradient_descent(step_size: StepSize = None, *, line_search: bool | None = N
     With the step 1 / L, where L is the smoothness of the mean, the error falls as 1/k, and with an L2 penalty
     by `1 - l2 / (L + l2)` a step.
 
+    Paper: <https://doi.org/10.1137/080716542>
+
     Args:
         step_size: A number or an optax schedule; 1 / L by default. With a line search it is the first trial.
         line_search: Halve the step until the loss is under its quadratic bound, and try a longer one next time.

@@ -119,6 +119,8 @@ def growing_batch(
 
     Geometric growth keeps gradient descent's linear rate rho if `growth >= 1 / rho`, and additive growth its 1/k.
 
+    Paper: <https://arxiv.org/abs/1104.2373>
+
     Args:
         step_size: A number or an optax schedule; 1 / max_i L_i by default. With a line search it is the first trial.
         batch_size: The first batch's size.

@@ -79,6 +79,8 @@ def katyusha(
     it takes O((n + sqrt(n L / l2)) log(1/eps)) steps. With l2 = 0, `tau = 2 / (s + 4)` in epoch s = 0, 1, ..., and
     the error falls as 1/s^2. `state.params` is y.
 
+    Paper: <https://arxiv.org/abs/1603.05953>
+
     Args:
         step_size: A number or an optax schedule. The default is 1 / (3 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.

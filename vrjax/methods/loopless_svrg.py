@@ -48,6 +48,8 @@ def loopless_svrg(
 
     With K = L + l2 and the step 1 / (6 K), the error falls by `max(1 - mu / (6 K), 1 - probability / 2)` a step.
 
+    Paper: <https://arxiv.org/abs/1901.08689>
+
     Args:
         step_size: A number or an optax schedule. The default is 1 / (6 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.

@@ -87,6 +87,8 @@ def miso(step_size: StepSize = None, sampler: Sampler | None = None, batch_size:
     strongly convex problem the error falls linearly, by about as much in a pass as gradient descent's in a step. The
     table takes n times the memory of the params, for a linear problem too, and `init` spends a pass to fill it.
 
+    Paper: <https://arxiv.org/abs/1402.4419>
+
     Args:
         step_size: A number or an optax schedule, below 1 / mean(L). The default is 0.99 of that.
         sampler: Uniform by default. The theory also covers `cyclic` and `shuffled`.

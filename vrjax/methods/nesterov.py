@@ -60,6 +60,8 @@ def nesterov(step_size: StepSize = None, *, line_search: bool | None = None, res
 
     The error falls as 1/k^2.
 
+    Paper: <https://doi.org/10.1137/080716542>
+
     Args:
         step_size: A number or an optax schedule; 1 / L by default. With a line search it is the first trial.
         line_search: As in `gradient_descent`. To keep the rate while the step changes, t^2 is multiplied by the last

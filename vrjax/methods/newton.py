@@ -222,6 +222,8 @@ def newton() -> Newton:
     H takes O(z^2) work for a row of z entries, and O(d^2) memory; solving with it takes O(d^3). With k classes,
     d counts the coefficients of all, and a row takes O(d^2).
 
+    Paper: <https://arxiv.org/abs/1206.1623>
+
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)
         >>> result = vr.solve(problem, vr.newton())

@@ -29,6 +29,8 @@ def page(
     `2 (f(x_0) - min f) / (step_size T)` in expectation. For batches of up to sqrt(n) terms, that is
     O(n + sqrt(n) / eps^2) evaluations for a gradient of norm eps, which no method can improve.
 
+    Paper: <https://arxiv.org/abs/2008.10898>
+
     Args:
         step_size: A number or an optax schedule. The default is 1 / (L + L_1 sqrt((1 - p) / (p b))), where L is the
             smoothness of a batch of b terms, and L_1 that of one.

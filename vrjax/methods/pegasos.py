@@ -40,6 +40,8 @@ def pegasos(
     With bounded subgradients, as the hinge and logistic losses have, the error falls as log(t) / (l2 t).
     With a squared loss and a small l2, the default's long first steps overflow, so give a step_size.
 
+    Paper: <https://doi.org/10.1007/s10107-010-0420-4>
+
     Args:
         step_size: The first step; 1 / l2 by default. An optax schedule is used as it is, not divided by t.
         sampler: Uniform by default.

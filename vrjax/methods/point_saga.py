@@ -124,6 +124,8 @@ def point_saga(
     it inside the terms. Smooth, strongly convex problems take O((n + sqrt(n L / mu)) log(1/eps)) steps. On
     non-smooth ones, the mean iterate's squared error falls as 1/k.
 
+    Paper: <https://proceedings.neurips.cc/paper/2016/file/4f6ffe13a5d75b2d6a3923922b3922e5-Paper.pdf>
+
     Args:
         step_size: A number or an optax schedule. The default is that of the paper's Theorem 5, or for a
             non-smooth loss Theorem 7.

@@ -212,6 +212,8 @@ def preconditioned_svrg(
     `passes` counts one evaluation for each term of the Hessian's sample. With a `Penalty` of your own the inner minimum
     is found only roughly, so badly scaled parameters slow it down.
 
+    Paper: <https://arxiv.org/abs/2309.02014>
+
     Args:
         step_size: A number or an optax schedule, where 1 is Newton's step. By default it comes from the power method
             on one preconditioned batch.

@@ -95,6 +95,8 @@ def sag(
 
     With K = L + l2 and the step 1 / (16 K), the error falls by `1 - min(mu / (16 K), 1 / (8 n))` a step.
 
+    Paper: <https://arxiv.org/abs/1202.6258>
+
     Args:
         step_size: A number or an optax schedule. The default is the authors' practical 1 / L, with
             L = max_i L_i / (n p_i); for the cyclic and shuffled orders it is IAG's 1 / (n L).

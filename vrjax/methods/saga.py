@@ -49,6 +49,8 @@ def saga(step_size: StepSize = None, sampler: Sampler | None = None, batch_size:
     The error falls linearly on strongly convex problems, and as 1/k on convex ones. The table starts at zero;
     given `params`, `init` spends one pass to fill it.
 
+    Paper: <https://arxiv.org/abs/1407.0202>
+
     Args:
         step_size: A number or an optax schedule. The default is 1 / (3 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.

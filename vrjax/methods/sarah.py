@@ -85,6 +85,8 @@ def sarah(
     v is biased, but shrinks within an epoch. On strongly convex problems the gradient's norm falls linearly from
     epoch to epoch. The paper has no prox, and its proof restarts from a random iterate; this keeps the last.
 
+    Paper: <https://arxiv.org/abs/1703.00102>
+
     Args:
         step_size: A number or an optax schedule. The default is 1 / (2 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.

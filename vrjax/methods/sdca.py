@@ -75,6 +75,8 @@ def sdca(sampler: Sampler | None = None) -> Sdca:
     For a smooth loss the duality gap reaches eps in O((n + L / l2) log(1/eps)) steps, and for the hinge in
     O(n + 1 / (l2 eps)). Given `params`, the c_i start as the derivatives there, which helps only near the optimum.
 
+    Paper: <https://arxiv.org/abs/1209.1873>
+
     Args:
         sampler: Uniform by default. The step needs no importance weight.
 

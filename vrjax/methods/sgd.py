@@ -74,6 +74,8 @@ def sgd(
     falls linearly to at most `2 step_size sigma^2 / mu`, where sigma^2 is the estimate's variance there. A non-smooth
     loss takes subgradients.
 
+    Paper: <https://arxiv.org/abs/1310.5715>
+
     Args:
         step_size: A number or an optax schedule. The default is 1 / (2 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default; `samplers.uniform(replace=False)` draws each batch without replacement.

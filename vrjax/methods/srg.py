@@ -12,6 +12,8 @@ def srg(step_size: StepSize = None, theta: Setting = 0.5, batch_size: int = 1, *
     With a constant step of at most theta / (12 L_max), its limiting error is set by the least variance that any
     sampling has at the optimum. `diagnostics.variance_ratio` says how much lower that is than uniform sampling's.
 
+    Paper: <https://proceedings.mlr.press/v162/hanchi22a.html>
+
     Args:
         step_size: A number or an optax schedule. The default is theta / (2 L_max), as in the paper's experiments.
         theta: The share of uniform draws; a number or an optax schedule.
@@ -34,6 +36,8 @@ def srg_plus(
 
     It is `srg` with the mean of the L_i in place of their maximum, in the guarantee and in the default step. Its
     second gradients are counted in `passes`. The arguments are those of `srg`.
+
+    Paper: <https://proceedings.mlr.press/v162/hanchi22a.html>
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")

@@ -39,6 +39,8 @@ def storm(
     It takes no full gradient, and the loss need not be convex. With the defaults, the mean of `||grad f||^2` over T
     steps falls as log(T) / T^(2/3), where SGD's falls as 1 / T^(1/2). It does not converge linearly.
 
+    Paper: <https://arxiv.org/abs/1905.10018>
+
     Args:
         step_size: A number or an optax schedule. The default is sqrt(a_t) / (L + L_1 / sqrt(b)), where L is the
             smoothness of a batch of b terms, and L_1 that of one.

@@ -48,6 +48,8 @@ def svrg(
 
     On strongly convex problems the error falls linearly, with no table of gradients.
 
+    Paper: <https://arxiv.org/abs/1403.4699>
+
     Args:
         step_size: A number or an optax schedule. The default is 1 / (5 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.

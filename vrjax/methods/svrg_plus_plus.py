@@ -44,6 +44,8 @@ def svrg_plus_plus(
     iterates of the epoch before, and the iterate carries over. Without strong convexity, the snapshots reach an
     error eps in O(n log(1/eps) + L/eps) evaluations.
 
+    Paper: <https://arxiv.org/abs/1506.01972>
+
     Args:
         step_size: A number or an optax schedule. The default is 1 / (7 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.

@@ -1,5 +1,6 @@
 """A weighted gradient and its examples' norms, by the quickest way that is exact."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from vrjax.norms.taps import Replay, Value
 Loss = Callable[[PyTree, PyTree], tuple[Array, Any]]
 
 _LEAST_WEIGHT = 2.0**-60  # of the largest: it adds nothing that rounding would keep, but has a cotangent to measure
+_REFUSING = {"while", "custom_linear_solve"}  # JAX cannot always differentiate them in the inputs that a tap adds
 _WRITES = {"swap", "addupdate", "new_ref"}
 
 
@@ -31,7 +33,14 @@ class Measured(NamedTuple):
 
 
 def gradient_and_norms(
-    loss: Loss, params: PyTree, examples: PyTree, weights: Array, *, batched: bool = False, are_positive: bool = True
+    loss: Loss,
+    params: PyTree,
+    examples: PyTree,
+    weights: Array,
+    *,
+    batched: bool = False,
+    are_positive: bool = True,
+    unit: Array | int = 1,
 ) -> Measured:
     """The gradient of `sum(weights * losses)`, and the norm of each loss's own.
 
@@ -42,17 +51,19 @@ def gradient_and_norms(
         weights: One for each example.
         batched: Whether the loss takes all the examples at once.
         are_positive: If the weights may be 0, the norms take a second backward pass, unless they go unused.
+        unit: The weight of a loss in a backward pass that is for its norm alone. Float16 may need a scale.
     """
     if batched and len(weights) == 1:
-        return _one_by_one(loss, params, examples, weights, batched)
+        return _one_by_one(loss, params, examples, weights, batched, unit)
     try:
         tapped = _Tapped(loss, params, examples, weights, batched)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # outside jit, the loss may need concrete values
-        return _one_by_one(loss, params, examples, weights, batched)
+        return _one_by_one(loss, params, examples, weights, batched, unit)
     if tapped.mixer is None:
-        return tapped.measure_at_any_weights(params, weights, are_positive)
-    found = _one_by_one(tapped.replayed, params, examples, weights, batched)
-    return found._replace(mixer=tapped.mixer if batched else None)
+        with contextlib.suppress(*(TypeError, ValueError, NotImplementedError) if tapped.may_refuse else ()):
+            return tapped.measure_at_any_weights(params, weights, are_positive, unit)
+    found = _one_by_one(tapped.replayed, params, examples, weights, batched, unit)
+    return found._replace(mixer=(tapped.mixer or tapped.may_refuse) if batched else None)
 
 
 class _Tapped:
@@ -71,6 +82,8 @@ class _Tapped:
         self.mixer = min(hidden, default=last.mixer if last.is_trained else None)
         # A rule of the user's may clip its cotangent, and then a weight cannot be divided out.
         self.is_linear = all(map(has_linear_pullback, equations))
+        doubtful = (x for x in equations if x.primitive.name in _REFUSING or not has_linear_pullback(x))
+        self.may_refuse = next((equation.primitive.name for equation in doubtful), None)
         if not self.mixer:
             coverage.mark(self.graph)
 
@@ -79,11 +92,11 @@ class _Tapped:
         inputs = jax.tree.leaves(self.alike((params, examples)))
         return eqx.combine(self._unflattened(jaxpr_as_fun(self.traced)(*inputs)), self.statics)
 
-    def measure_at_any_weights(self, params: PyTree, weights: Array, are_positive: bool) -> Measured:
+    def measure_at_any_weights(self, params: PyTree, weights: Array, are_positive: bool, unit: Array | int) -> Measured:
         if are_positive and self.is_linear:
             least = jnp.maximum(_LEAST_WEIGHT * jnp.max(jnp.abs(weights)), _LEAST_WEIGHT**1.5)
             return self.measure(params, jnp.where(weights == 0, lax.stop_gradient(least), weights))
-        return self.measure(params, weights)._replace(norms=self.measure(params, jnp.ones_like(weights)).norms)
+        return self.measure(params, weights)._replace(norms=self.measure(params, unit * jnp.ones_like(weights)).norms)
 
     def measure(self, params: PyTree, weights: Array) -> Measured:
         dtype = jax.eval_shape(trees.norm, params).dtype
@@ -117,16 +130,20 @@ def _may_pass_values_aside(equation: JaxprEqn) -> bool:
     return name in _WRITES or (bool(equation.effects) and name != "get" and not has_linear_pullback(equation))
 
 
-def _one_by_one(loss: Loss, params: PyTree, examples: PyTree, weights: Array, batched: bool) -> Measured:
+def _one_by_one(
+    loss: Loss, params: PyTree, examples: PyTree, weights: Array, batched: bool, unit: Array | int
+) -> Measured:
     of_all = loss if batched else jax.vmap(loss, (None, 0))
     values, backward, aux = jax.vjp(lambda params: of_all(params, examples), params, has_aux=True)
     (gradient,) = backward(jnp.zeros_like(values) + weights.astype(values.dtype))
 
     def in_the_batch(place: Array) -> Array:
-        return trees.norm(trees.widened(backward(jnp.zeros_like(values).at[place].set(1))))
+        return trees.norm(
+            trees.widened(backward(jnp.zeros_like(values).at[place].set(jnp.asarray(unit, values.dtype))))
+        )
 
     def alone(example: PyTree) -> Array:
-        return trees.norm(trees.widened(jax.grad(lambda params: loss(params, example)[0])(params)))
+        return trees.norm(trees.widened(jax.grad(lambda params: unit * loss(params, example)[0])(params)))
 
     norms = lax.map(in_the_batch, jnp.arange(len(values))) if batched else jax.vmap(alone)(examples)
-    return Measured(values, aux, gradient, norms)
+    return Measured(values, aux, gradient, norms / unit)

@@ -101,7 +101,8 @@ class BatchTerms(ExampleTerms):
             return found.values, found
 
         own = self.examples if self.batched else self._each()
-        found = norms.gradient_and_norms(loss, params, own, weights, batched=self.batched, are_positive=are_positive)
+        options: PyTree = {"are_positive": are_positive, "unit": 1 if self.scale is None else self.scale / self.size}
+        found = norms.gradient_and_norms(loss, params, own, weights, batched=self.batched, **options)
         return found if self.batched else found._replace(aux=_with_first_changes(found.aux))
 
     def apart(self, number: Array, examples: PyTree) -> "BatchTerms":

@@ -2,14 +2,13 @@
 
 import operator
 import pickle
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from jax import Array
 
-from vrjax.core import checks
+from vrjax.core import checks, notices
 from vrjax.core.trees import PyTree
 from vrjax.optax import wrappers
 from vrjax.optax.draw_link import Link
@@ -90,10 +89,9 @@ class Batches:
         drawn = link.fetch(item) if link else None
         if link and drawn is None:
             self._original = None
-            warnings.warn(
+            notices.warn(
                 "This copy of Batches cannot reach the one that it was made from, so it cannot follow the sampler: "
-                "its batches are unbiased, but never adapt.",
-                stacklevel=2,
+                "its batches are unbiased, but never adapt."
             )
         drawn = self._queue.fetch(item) if drawn is None else drawn
         return self._load(np.asarray(drawn.indices)), drawn

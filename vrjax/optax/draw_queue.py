@@ -1,7 +1,6 @@
 """The draws that a loader may ask for. Each is made a fixed number of steps before its use, whenever it is fetched."""
 
 import threading
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.backends.runtime import cache, modes
-from vrjax.core import trees
+from vrjax.core import notices, trees
 from vrjax.core.trees import PyTree
 from vrjax.optax.importance import draw_ahead
 from vrjax.optax.sampling_state import SamplingState
@@ -54,7 +53,7 @@ class DrawQueue:
             self.taken += 1
             self.ready[self.taken + self.lag] = drawn
         if fault:
-            warnings.warn(f"{fault} The batches are still unbiased, but the run cannot be reproduced.", stacklevel=3)
+            notices.warn(f"{fault} The batches are still unbiased, but the run cannot be reproduced.")
 
     def get_state(self) -> dict[str, PyTree]:
         draws = jax.device_get([jax.tree.leaves(self.ready[item]) for item in sorted(self.ready)])

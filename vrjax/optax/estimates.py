@@ -10,17 +10,17 @@ from jax import Array, lax
 
 from vrjax import gradients
 from vrjax._compat.optimiser_states import SvrgState, TableState
-from vrjax.backends.runtime import meshes, modes
-from vrjax.core import checks, control, models, trees
+from vrjax.backends.runtime import meshes, modes, varying
+from vrjax.core import checks, control, models, notices, trees
 from vrjax.core.clock import Clock
 from vrjax.core.trees import PyTree
 from vrjax.gradients import Batch, Estimator, Snapshot
 from vrjax.gradients.base import as_estimator, begun, checked
-from vrjax.optax import scaling
 from vrjax.optax.feedback import Feedback, layout_of, required
 from vrjax.optax.full_gradient import full_gradient
 from vrjax.optax.laid_out import LaidOutTerms, LoopSetup, change_since, only_part
 from vrjax.optax.layout import is_part
+from vrjax.optax.scaling import Change
 from vrjax.optax.serialization import known_to_flax
 
 FullGradient = Callable[[PyTree], PyTree]
@@ -170,19 +170,23 @@ def _transformation(
             )
         elif data is not None and full_grad_fn is not None:
             raise TypeError(f"vrjax.optax.{name} takes data= or full_grad_fn=, not both.")
-        scope, is_changed = meshes.Scope(updates, state, found, data), scaling.is_changed(updates, found.gradient)
+        scope, change = meshes.Scope(updates, state, found, data), change_since(found, updates, params)
+        if change is not None and not change.is_understood:
+            notices.warn(
+                f"The gradient that reaches vrjax.optax.{name} differs from weighted_grad's by more than a loss scale "
+                "and weight decay. The difference is added to the estimate, which is wrong if it depends on the batch, "
+                f"as with clipping or an optimiser. Chain those after {name}, and give weighted_grad any loss_scale=."
+            )
         with scope.entered():
             own_pass = None if full_grad_fn is None else scope.outside(full_grad_fn)
-            inputs = map(scope.inward, (updates, state, params, found, data))
-            outputs = corrected(own_pass, is_changed, *inputs)
+            outputs = corrected(own_pass, *map(scope.inward, (change, updates, state, found, data)))
         return scope.outward(outputs, (updates, state))
 
     def corrected(
         own_pass: FullGradient | None,
-        is_changed: bool,
+        change: Change | None,
         updates: PyTree,
         state: PyTree,
-        params: PyTree,
         found: Feedback,
         data: PyTree,
     ) -> PyTree:
@@ -190,7 +194,7 @@ def _transformation(
         if whole_params is not None:  # nnx.Optimizer strips the variables from the state as it does from the updates
             whole = models.split(whole_params)[0]
             kept = layout_of(whole if models.variables(updates) else models.pure(whole), found)
-        terms = LaidOutTerms.of(found, kept, change_since(found, updates, params, passed) if is_changed else None)
+        terms = LaidOutTerms.of(found, kept, change)
         clock = first_clock() if stored else state.clock
 
         def begin() -> tuple[PyTree, Array]:
@@ -210,16 +214,18 @@ def _transformation(
             batch = Batch(terms, found.draw.indices, terms.weights, clock)
             estimate, memory = checked(estimator, estimator.estimate(memory, terms.params, batch), terms.params, memory)
             estimate = estimate if kept is passed else passed.from_model(kept.to_model(estimate))
-            own = terms.unscaled(passed.from_model(found.gradient))
+            own = terms.unscaled(passed.from_model(terms.parts.gradient))
             earlier = trees.subtract(trees.widened(updates), own)  # such as weight decay
             return trees.cast_like(trees.add(estimate, earlier), updates), packed(memory, steps_left, clock.tick(0))
 
-        if not is_changed and found.terms.scale is None:
+        if found.terms.scale is None and not (change and change.may_overflow):
             return step()
         # A dynamic loss scale overflows now and then. That step is skipped, so it must leave no trace.
-        is_finite = trees.all_finite(updates)
-        if terms.change is not None:
-            scaling.warn_unless(terms.change.is_understood | ~is_finite, name)
+        is_finite = trees.all_finite((updates, found.gradient))
+        if not checks.is_traced(is_finite):
+            return step() if is_finite else (updates, state)
+        if varying.is_varying(is_finite):  # a step may change which parts of the state vary between devices
+            return trees.select(is_finite, step(), (updates, state))
         return lax.cond(is_finite, step, lambda: (updates, state))
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,6 +1,5 @@
 """The gradient over all the data, a block at a time, for a snapshot."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from jax import Array, lax
 
 from vrjax.backends.runtime import meshes
 from vrjax.backends.runtime.randomness import shares_random_numbers
-from vrjax.core import memory, trees
+from vrjax.core import memory, notices, trees
 from vrjax.core.trees import PyTree
 from vrjax.optax import host_data
 from vrjax.optax.batch_terms import BatchTerms
@@ -106,8 +105,7 @@ def _check(terms: BatchTerms, params: PyTree, examples: PyTree) -> None:
             "out, and call weighted_grad(..., key=key) with a loss_fn(params, example, key)."
         ) from error
     if is_shared:
-        warnings.warn(
+        notices.warn(
             "loss_fn draws the same random numbers for every example, so the full gradient would have one dropout "
-            "mask, and be biased. Write it as loss_fn(params, example, key), and call weighted_grad(..., key=key).",
-            stacklevel=2,
+            "mask, and be biased. Write it as loss_fn(params, example, key), and call weighted_grad(..., key=key)."
         )

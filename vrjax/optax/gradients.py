@@ -1,7 +1,6 @@
 """A batch's weighted gradient."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ from jax import Array
 
 from vrjax.backends.runtime import meshes
 from vrjax.backends.runtime.randomness import shares_random_numbers
-from vrjax.core import checks, models, trees
+from vrjax.core import checks, models, notices, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.frozen import Frozen
 from vrjax.core.trees import PyTree
@@ -110,7 +109,7 @@ def weighted_grad(
     parts = Parts(terms, trainable, gradient)
     found = Feedback.of(loss, norms, draw, outputs.aux, parts, mixer=measured.mixer, coverage=coverage)
     if obstacle := _keep_changes(params, outputs.changes, terms, trainable):
-        warnings.warn(obstacle, stacklevel=2)
+        notices.warn(obstacle)
     return rest.tie(gradient), found
 
 

@@ -1,7 +1,5 @@
 """Any sampler as a transformation, whose state holds the next batch's indices."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import optax
 from jax import Array
 
 from vrjax.backends.runtime import cache, meshes, modes
-from vrjax.core import checks, models
+from vrjax.core import checks, models, notices
 from vrjax.core.clock import Clock
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
@@ -152,18 +150,16 @@ def _start(sampler: Sampler, state: PyTree, n: int, batch_size: int, key: Array 
 
 def _warn_of_poor_norms(feedback: Feedback, updates: PyTree) -> None:
     if feedback.mixer and len(feedback.norms) > _FEW_BACKWARD_PASSES:
-        warnings.warn(
+        notices.warn(
             f"The examples of this batched loss interact, or cannot be followed, in its {feedback.mixer}, as "
             "with BatchNorm. So each one's exact norm takes a backward pass of the whole batch. Give "
-            "weighted_grad a score=, or proxy=loss_fn; or, if they do not interact, a loss of one example.",
-            stacklevel=3,
+            "weighted_grad a score=, or proxy=loss_fn; or, if they do not interact, a loss of one example."
         )
     if feedback.coverage is None:
         return
     size, is_chosen = feedback.coverage
     if sum(map(np.size, jax.tree.leaves(updates))) < size or (feedback.draw.memo.may_freeze and not is_chosen):
-        warnings.warn(
+        notices.warn(
             f"The sampler learns from gradient norms over {size:,} parameters, but the optimiser seems to train only "
-            "some of them. Tell weighted_grad which, as in wrt=nnx.LoRAParam or wrt=mask; or wrt=True for all.",
-            stacklevel=3,
+            "some of them. Tell weighted_grad which, as in wrt=nnx.LoRAParam or wrt=mask; or wrt=True for all."
         )

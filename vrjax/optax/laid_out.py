@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vrjax.backends.runtime import meshes
 from vrjax.core import trees
 from vrjax.core.trees import PyTree
 from vrjax.gradients import Setup, Snapshot, Table
 from vrjax.optax import scaling
-from vrjax.optax.feedback import Feedback, Parts
+from vrjax.optax.feedback import Feedback, Parts, layout_of
 from vrjax.optax.layout import Layout, is_part
 from vrjax.problems.terms import Terms
 
@@ -43,15 +44,18 @@ class LaidOutTerms(Terms):
     weights: Array  # those of the gradient that is known
     params: PyTree  # the present ones, laid out
     layout: Layout
-    change: scaling.Change | None  # None if that gradient is `weighted_grad`'s own
+    scale: Array | None
 
     is_random = True
 
     @staticmethod
     def of(feedback: Feedback, layout: Layout, change: scaling.Change | None) -> "LaidOutTerms":
-        parts = feedback.parts
-        parts = parts if change is None else parts._replace(terms=parts.terms.guarded(parts.params))
-        return LaidOutTerms(parts, feedback.weights, layout.from_model(parts.params), layout, change)
+        terms, params, gradient = feedback.parts
+        if change is not None:  # which may have mended what is not finite, as `optax.zero_nans` does
+            gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), gradient)
+            terms = terms.guarded(params) if change.may_overflow else terms
+        parts, scale = Parts(terms, params, gradient), None if change is None else change.scale
+        return LaidOutTerms(parts, feedback.weights, layout.from_model(params), layout, scale)
 
     def values(self, params: PyTree) -> Array:
         return self.unscaled(self.parts.terms.values(self._in_model(params)))
@@ -66,7 +70,7 @@ class LaidOutTerms(Terms):
 
     def unscaled(self, tree: PyTree) -> PyTree:
         tree = trees.widened(tree)
-        return tree if self.change is None else trees.scale(1 / self.change.scale, tree)
+        return tree if self.scale is None else trees.scale(1 / self.scale, tree)
 
     def _in_model(self, params: PyTree) -> PyTree:
         if params is self.params:
@@ -76,11 +80,16 @@ class LaidOutTerms(Terms):
         return trees.cast_like(self.layout.to_model(params), self.parts.params)
 
 
-def change_since(feedback: Feedback, updates: PyTree, params: PyTree, layout: Layout) -> scaling.Change:
+def change_since(feedback: Feedback, updates: PyTree, params: PyTree) -> scaling.Change | None:
     """`params` are those given to `update`, which an earlier weight decay has used, if they have the updates' form."""
-    is_usable = [*map(jnp.shape, jax.tree.leaves(updates))] == [getattr(x, "shape", 0) for x in jax.tree.leaves(params)]
-    params = params if is_usable else layout.from_model(feedback.params)
-    return scaling.change_of(updates, layout.from_model(feedback.gradient), params)
+
+    def comparable(updates: PyTree, params: PyTree, feedback: Feedback) -> tuple[PyTree, ...]:
+        layout, given = layout_of(updates, feedback), jax.tree.leaves(params)
+        is_usable = [*map(jnp.shape, jax.tree.leaves(updates))] == [getattr(x, "shape", 0) for x in given]
+        own = updates, layout.from_model(feedback.gradient), given if is_usable else layout.from_model(feedback.params)
+        return tuple(map(jax.tree.leaves, own))
+
+    return scaling.change_of(updates, feedback.gradient, lambda: meshes.run(comparable, updates, params, feedback))
 
 
 def only_part(name: str) -> ValueError:

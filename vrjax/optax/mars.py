@@ -11,7 +11,6 @@ from jax import Array
 from vrjax.core import checks, models, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
-from vrjax.optax import scaling
 from vrjax.optax.feedback import layout_of, required
 from vrjax.optax.laid_out import LaidOutTerms, change_since
 
@@ -39,6 +38,8 @@ def mars(
     It is a whole optimiser. With `gamma=1` and `exact=True`, and while nothing is clipped, its first moment follows
     STORM's recursion with a = 1 - b1. The first step has no correction. The other arguments are `optax.adamw`'s.
 
+    Paper: <https://arxiv.org/abs/2411.10438>
+
     Args:
         gamma: The share of the correction.
         exact: Take for g_last this batch's gradient at the last params. That doubles a step's cost, and `update`
@@ -64,8 +65,7 @@ def mars(
     ) -> tuple[PyTree, MarsState]:
         if exact:
             found = required("mars", feedback, others, with_loss=True)
-            layout, is_changed = layout_of(updates, found), scaling.is_changed(updates, found.gradient)
-            terms = LaidOutTerms.of(found, layout, change_since(found, updates, params, layout) if is_changed else None)
+            terms = LaidOutTerms.of(found, layout_of(updates, found), change_since(found, updates, params))
             now, weights = terms.params, terms.weights
             last = trees.select(state.has_begun, state.last, now)  # the loss may have no gradient at zero
             change = trees.subtract(terms.gradient(now, weights), terms.gradient(last, weights))

@@ -1,30 +1,58 @@
-"""What was done to a gradient between `weighted_grad` and an estimator: a loss scale undone, weight decay added."""
+"""What was done to a gradient between `weighted_grad` and an estimator: a loss scale undone, weight decay added.
 
-import warnings
+Under `jit` the trace shows it, exactly and at no cost. Otherwise it is inferred from the two gradients' values.
+"""
+
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core import control, trees
+from vrjax.backends.runtime import cache, lineage
+from vrjax.core import checks, trees
 from vrjax.core.trees import PyTree
 
 _LEAST_CLEAR_SCALE = 16  # below it, weight decay on a lone parameter could give a whole ratio by chance
 
 
 class Change(NamedTuple):
-    scale: Array  # by which the gradient was divided
-    is_understood: Array  # whether all else is a multiple of each parameter array
+    scale: Array | None = None  # by which the gradient was divided
+    may_overflow: bool = False  # whether a step is to be checked for that
+    is_understood: bool = True  # as far as can be told
 
 
-def is_changed(updates: PyTree, gradient: PyTree) -> bool:
-    """Known while tracing, so that a gradient that is passed straight on costs nothing more."""
-    return not {*map(id, jax.tree.leaves(updates))} <= {*map(id, jax.tree.leaves(gradient))}
+def change_of(updates: PyTree, gradient: PyTree, comparable: Callable[[], tuple[PyTree, ...]]) -> Change | None:
+    """None if there is none. `comparable` gives the updates, the gradient and the params in one layout."""
+    given, sources = jax.tree.leaves(updates), jax.tree.leaves(gradient)
+    if {*map(id, given)} <= {*map(id, sources)}:
+        return None
+    if not (relations := lineage.relations(given, sources)):
+        scale, is_understood = _inferred(*comparable())
+        if checks.is_traced(scale):
+            return Change(scale)
+        has_overflown = not trees.all_finite(updates)
+        return Change(None if scale == 1 else scale, has_overflown or bool(scale != 1), bool(is_understood))
+    if not all(relation.is_affine for relation in relations):
+        return Change(is_understood=False)
+    if all(relation.factors == () for relation in relations):
+        return Change()
+    if any(relation.factors is None for relation in relations):
+        return Change(_inferred(*comparable())[0], True)
+    one = jnp.ones(())
+    scales = jnp.stack(
+        [math.prod((x / one if k < 0 else one / x for x, k in own.factors or ()), start=one) for own in relations]
+    )
+    # A factor of 0, or one that differs between the arrays, is no loss scale.
+    is_scale = jnp.all(scales == scales[0]) & (jnp.isfinite(scales[0]) | ~trees.all_finite(gradient))
+    return Change(lax.stop_gradient(jnp.where(is_scale, scales[0], 1)), True)
 
 
-def change_of(updates: PyTree, gradient: PyTree, params: PyTree) -> Change:
-    """Fits `updates = gradient / scale + decay * params`, with a decay for each array.
+@cache.jit
+def _inferred(updates: PyTree, gradient: PyTree, params: PyTree) -> tuple[Array, Array]:
+    """Fits `updates = gradient / scale + decay * params`, with a decay for each array, and says whether that holds.
 
     A loss scale is a whole number or a power of two. That tells it from clipping by the norm, which also rescales.
     """
@@ -57,19 +85,5 @@ def change_of(updates: PyTree, gradient: PyTree, params: PyTree) -> Change:
     )
     is_found = (scale > 0) & jnp.isfinite(scale)
     is_clear = is_found & (is_telling | (scale == 1) | (scale >= _LEAST_CLEAR_SCALE))
-    return Change(jnp.where(is_clear, scale, 1), is_clear | ~(is_telling | is_found))
-
-
-def warn_unless(is_fine: Array, name: str) -> None:
-    """Only the values can show it, so a compiled step calls the host, and only when there is something to say."""
-
-    def warn(is_fine: Array) -> None:
-        if not is_fine:
-            warnings.warn(
-                f"The gradient that reaches vrjax.optax.{name} differs from weighted_grad's by more than a loss scale "
-                "and weight decay. The difference is added to the estimate, which is wrong if it depends on the batch, "
-                f"as with clipping or an optimiser. Chain those after {name}, and give weighted_grad any loss_scale=.",
-                stacklevel=1,
-            )
-
-    lax.cond(control.any_run(~is_fine), lambda: jax.debug.callback(warn, is_fine), lambda: None)
+    is_decay = ~(is_telling | is_found) & (trees.norm(trees.subtract(updates, gradient)) <= 10 * trees.norm(params))
+    return jnp.where(is_clear, scale, 1), is_clear | is_decay | ~trees.all_finite((updates, gradient))

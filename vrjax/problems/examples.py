@@ -1,7 +1,6 @@
 """Checks the data of a `finite_sum`."""
 
 import numbers
-import warnings
 from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING
 
@@ -12,7 +11,7 @@ from jax import Array
 from jax.tree_util import KeyPath
 
 from vrjax.backends.runtime import cache
-from vrjax.core import checks
+from vrjax.core import checks, notices
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs
 from vrjax.problems.reader import Reader
@@ -42,10 +41,9 @@ def warn_of_numbered_columns(data: PyTree) -> None:
     for path, frame in jax.tree.leaves_with_path(data):
         labels = enumerate(frame.columns) if checks.is_frame(frame) else ()
         if any(isinstance(label, numbers.Integral) and label != place for place, label in labels):
-            warnings.warn(
+            notices.warn(
                 f"{_name(path)} has columns whose labels are numbers other than their positions, and a number in "
-                "example[...] is taken as a position wherever that works. Give the columns names, or pass .to_numpy().",
-                stacklevel=5,
+                "example[...] is taken as a position wherever that works. Give the columns names, or pass .to_numpy()."
             )
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -21,7 +20,7 @@ from vrjax.backends.runtime import cache, meshes, modes
 from vrjax.backends.runtime.devices import Devices
 from vrjax.backends.runtime.gathers import rows_at
 from vrjax.backends.runtime.randomness import shares_random_numbers
-from vrjax.core import checks, models, trees
+from vrjax.core import checks, models, notices, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast, with_field
@@ -160,10 +159,9 @@ class FiniteSum(Problem):
             and any(map(np.any, jax.device_get(given)))
             and not trees.are_equal(given, own)
         ):
-            warnings.warn(
+            notices.warn(
                 "params holds other running statistics than the problem's model, and only its parameters are taken. "
-                "To keep the statistics, build the problem from this model, or resume from a state.",
-                stacklevel=4,
+                "To keep the statistics, build the problem from this model, or resume from a state."
             )
         return jax.tree.map(lambda leaf, like: cache.asarray(leaf, like.dtype), trainable, self.params)
 
@@ -391,24 +389,21 @@ def _warn_of_what_is_not_trained(
 ) -> None:
     """A finite sum is a fixed function of real params, so it can neither draw new masks nor keep statistics."""
     if names := models.integer_parameters(model):
-        warnings.warn(
+        notices.warn(
             f"params{', params'.join(names)} holds integers, which are not trained. To train it, write 0.0 for 0, or "
-            "give the array a floating-point dtype. If it is a constant, let the loss read it from outside params.",
-            stacklevel=4,
+            "give the array a floating-point dtype. If it is a constant, let the loss read it from outside params."
         )
     held = models.variables(params)
     if any(not models.is_nnx(held[place], "RngState") for place in changes):
-        warnings.warn(
+        notices.warn(
             "loss_fn updates the model's state, as BatchNorm does in training, and finite_sum keeps no such update. "
             "Call model.eval() first. To train the statistics too, use vrjax.from_optax(..., train_loss=), or an "
-            "optax loop with vrjax.optax.weighted_grad(..., batched=True).",
-            stacklevel=4,
+            "optax loop with vrjax.optax.weighted_grad(..., batched=True)."
         )
     draws = "random_bits" in loss.program.code.primitives
     if draws and shares_random_numbers(partial(loss, params), examples.one(data)):
-        warnings.warn(
+        notices.warn(
             "loss_fn draws the same random numbers for every example and step, so dropout would keep one mask. Turn "
             "dropout off, as with model.eval(); or put a key for each example in data; or, for a new mask at each "
-            "step, use vrjax.from_optax(..., train_loss=), or an optax loop with vrjax.optax.weighted_grad.",
-            stacklevel=4,
+            "step, use vrjax.from_optax(..., train_loss=), or an optax loop with vrjax.optax.weighted_grad."
         )

@@ -81,6 +81,8 @@ def aw_sgd(groups: Data | None = None, *, learning_rate: Scalar = 0.01, theta: S
     It draws a group from the softmax of the logits, then a member uniformly. A step costs O(groups). The uniform
     share, the default rate and a cap of 1 on each move of a logit are this library's, not the paper's.
 
+    Paper: <https://arxiv.org/abs/1506.09016>
+
     Args:
         groups: A label for each term, such as its class. By default each term is a group.
         learning_rate: The step of the logits.

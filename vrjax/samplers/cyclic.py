@@ -30,6 +30,8 @@ class Cyclic(EvenSampler):
 def cyclic() -> Cyclic:
     """0, 1, ..., n - 1, and round again. `update` moves on to the next batch.
 
+    Paper: <https://doi.org/10.1137/040615961>
+
     Examples:
         >>> sampler = vr.samplers.cyclic()
         >>> print(sampler.sample(sampler.init(3), jax.random.key(0), 5).indices)

@@ -59,6 +59,8 @@ def oracle() -> Oracle:
     `update` takes all n norms, and comes before the draw: `sampler.update(state, None, norms)`. A method does that
     itself, and counts the pass that it costs.
 
+    Paper: <https://arxiv.org/abs/1401.2753>
+
     Examples:
         >>> sampler = vr.samplers.oracle()
         >>> state = sampler.update(sampler.init(2), None, jnp.array([1.0, 3.0]))

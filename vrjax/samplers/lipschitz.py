@@ -25,6 +25,8 @@ class Lipschitz(AliasSampler):
 def lipschitz(mix: Scalar = 0.0) -> Lipschitz:
     """Independent draws with `p_i = (1 - mix) L_i / sum(L) + mix / n`.
 
+    Paper: <https://arxiv.org/abs/1310.5715>
+
     Args:
         mix: The share of uniform sampling. 0.5 is the partially biased sampling of Needell, Srebro and Ward (2014).
 

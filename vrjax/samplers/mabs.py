@@ -54,6 +54,8 @@ def mabs(*, bound: Data, horizon: Scalar, theta: Scalar = 0.4) -> Mabs:
 
     with `delta = theta^2 sqrt(log(n) / (horizon n mean(bound^2)))`.
 
+    Paper: <https://arxiv.org/abs/1708.02544>
+
     Args:
         bound: On the *squared* norms: one number, or one a term.
         horizon: The number of draws to come.

@@ -55,6 +55,8 @@ def namkoong(*, bound: Scalar, learning_rate: Scalar = 1e-3, floor: Scalar = 0.1
     after which p is projected back onto the distributions with every `p_i >= floor / n`. The draws of a batch
     are applied one after another.
 
+    Paper: <https://proceedings.mlr.press/v70/namkoong17a/namkoong17a.pdf>
+
     Args:
         bound: On the *squared* norms. The authors' example takes a tenth of the true one.
         learning_rate: The step of the mirror descent.

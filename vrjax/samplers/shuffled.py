@@ -39,6 +39,8 @@ class Shuffled(EvenSampler):
 def shuffled() -> Shuffled:
     """Every term once in each n draws, in a new random order each time. `update` moves on to the next batch.
 
+    Paper: <https://arxiv.org/abs/2006.05988>
+
     Examples:
         >>> sampler = vr.samplers.shuffled()
         >>> print(jnp.sort(sampler.sample(sampler.init(4), jax.random.key(0), 4).indices))

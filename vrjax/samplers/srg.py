@@ -84,6 +84,8 @@ def srg(theta: Setting = 0.5, *, always_refresh: bool = False, initial_norms: Da
 
     where g_i is the last recorded gradient norm of term i. A norm is recorded only when its draw was a uniform one.
 
+    Paper: <https://proceedings.mlr.press/v162/hanchi22a.html>
+
     Args:
         theta: The share of uniform draws: a number, or an optax schedule of the count of updates.
         always_refresh: Record every drawn norm. The paper's proof does not cover that.
@@ -108,6 +110,8 @@ def srg_plus(theta: Setting = 0.5, *, always_refresh: bool = False, initial_norm
     An exploring draw i comes with a uniform j, equal to it as often as can be, and it is j's norm that is recorded.
     So `update` takes the norms of `draw.watched`, and where j differs from i that costs a second gradient.
     The arguments are those of `srg`.
+
+    Paper: <https://proceedings.mlr.press/v162/hanchi22a.html>
 
     Examples:
         >>> sampler = vr.samplers.srg_plus(theta=0.5)

@@ -113,6 +113,8 @@ def systematic(theta: Scalar = 0.2, *, least_gain: Scalar = 1.2) -> Systematic:
     on the cumulative p, and visited in a random order. So each draw is term i with probability p_i, and while p
     stands, a pass holds term i within 1 of n p_i times. With an even p that is `shuffled`, as the first pass is.
 
+    Paper: <https://doi.org/10.1214/aoms/1177729988>
+
     Args:
         theta: The share that is spread evenly. No weight is above 1 / theta, which keeps Adam stable.
         least_gain: p stays even unless the norms say that it would lower the gradient's second moment this many times.

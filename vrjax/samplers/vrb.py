@@ -113,6 +113,8 @@ def vrb(
     Over T draws, its regret against the best fixed distribution is O(bound n^(1/3) T^(2/3)). Every draw of a batch
     adds its own feedback.
 
+    Paper: <https://arxiv.org/abs/1802.04715>
+
     Args:
         bound: On the *squared* norms: one number, or one a term. By default the first n draws are uniform, and from
             then on `bound n / theta` is n times the mean squared norm seen. That is a heuristic, and needs no tuning.

@@ -10,7 +10,6 @@ import io
 import json
 import os
 import time
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -25,7 +24,7 @@ from jax.tree_util import KeyPath
 
 from vrjax._compat import defaults
 from vrjax.backends.runtime.devices import to_host
-from vrjax.core import trees
+from vrjax.core import notices, trees
 from vrjax.core.files import replacing
 from vrjax.core.trees import PyTree
 from vrjax.driver.job import Carry
@@ -109,7 +108,7 @@ def _mended(record: Path) -> bytes:
         if (copy := _record_in(path)) is None:
             continue
         if copy != content:
-            warnings.warn(f"{record} is damaged, and is restored from the copy in {path.name}.", stacklevel=2)
+            notices.warn(f"{record} is damaged, and is restored from the copy in {path.name}.")
             with replacing(record) as file:
                 file.write(copy)
         return copy
@@ -149,7 +148,7 @@ def _read(path: Path, like: PyTree, runs: np.ndarray) -> PyTree:
 
             return jax.tree.map_with_path(array, like)
     except _DAMAGE as error:
-        warnings.warn(f"{path} is damaged ({error}), so its runs are made again.", stacklevel=2)
+        notices.warn(f"{path} is damaged ({error}), so its runs are made again.")
         return None
 
 

@@ -1,7 +1,6 @@
 """What `sweep` and `path` return."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 
 from vrjax._compat import sweeps
-from vrjax.core import checks
+from vrjax.core import checks, notices
 from vrjax.core.files import write_csv
 from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast
@@ -192,7 +191,7 @@ class Sweep:
         for label in dict.fromkeys(labels.ravel().tolist()):
             own = self._pooled(values, True, by_curve, labels == label)
             if np.isnan(own).all() and not np.isnan(scores).all():
-                warnings.warn(f"{label} diverged, or has no score, in every cell, so it is left out.", stacklevel=2)
+                notices.warn(f"{label} diverged, or has no score, in every cell, so it is left out.")
                 continue
             index = ranking.lowest(own, self.status, True)
             if not np.isnan(tied := self._pooled(objectives, True, False, own == own[index])).all():
@@ -204,13 +203,13 @@ class Sweep:
 
     def _warn_of_edges(self, subject: str, scores: np.ndarray, index: tuple[int, ...]) -> None:
         if edges := ranking.edges(self._layout, scores, index):
-            warnings.warn(f"{subject} is on the grid's edge: {edges}. A better one may lie beyond.", stacklevel=3)
+            notices.warn(f"{subject} is on the grid's edge: {edges}. A better one may lie beyond.")
 
     def _scores(self, metric: Measure, highest: bool, by_curve: bool = False) -> np.ndarray:
         """What `best` takes the lowest of, for each run."""
         ranked_by = self._halving and (self._halving.entry or self._halving.by)
         if highest and isinstance(metric, str) and metric == ranked_by:
-            warnings.warn(f"Halving kept the lowest values of {metric!r}, and dropped the highest.", stacklevel=3)
+            notices.warn(f"Halving kept the lowest values of {metric!r}, and dropped the highest.")
         sign = -1 if highest else 1
         if by_curve:
             if self.trace is None or not isinstance(metric, str | None):

@@ -44,6 +44,10 @@ def like(*inputs: PyTree) -> Callable[[PyTree], PyTree]:
     return partial(jax.tree.map, partial(_along, axes)) if axes else lambda tree: tree
 
 
+def is_varying(tree: PyTree) -> bool:
+    return bool(_all_axes(tree))
+
+
 def _all_axes(tree: PyTree) -> tuple[str, ...]:
     return tuple(sorted({axis for leaf in jax.tree.leaves(tree) for axis in _axes(leaf)}))
 
