@@ -44,28 +44,29 @@ plugins:
 nav:
   - index.md
   - install.md
-  - Using it:
+  - Tutorials:
+      - tutorial-fit.md
+      - tutorial-sweep.md
+      - tutorial-loop.md
+  - Guides:
       - problems.md
+      - choosing.md
+      - samplers.md
       - streams.md
       - sweeps.md
-      - sweep-recipes.md
       - optax.md
       - recipes.md
-      - derivatives.md
-      - scikit-learn.md
-      - extending.md
-  - Choosing:
-      - choosing.md
-      - methods.md
-      - samplers.md
       - importance-sampling.md
-  - Hardware:
+      - derivatives.md
+      - extending.md
+      - scikit-learn.md
       - accelerators.md
       - devices.md
-  - Files and commands:
       - data.md
       - commands.md
-  - Evidence:
+      - compatibility.md
+  - Background:
+      - methods.md
       - performance.md
       - reproductions.md
   - Reference:
@@ -76,4 +77,3 @@ nav:
       - api/losses.md
       - api/tools.md
       - api/extending.md
-  - architecture.md

@@ -11,44 +11,32 @@ os.environ["TPU_SKIP_MDS_QUERY"] = "1"  # an installed libtpu may otherwise ask 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The tests' programs are tiny, so their time goes into compiling. These settings more than halve it.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11) and not os.environ.get("VRJAX_FULL"):
-    FLAGS = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
+if not os.environ.get("VRJAX_OPTIMISED"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):
+        FLAGS = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 
 
-def pytest_addoption(parser):
-    parser.addoption("--share", type=int, default=1, help="run about one test in this many, chosen by name")
-    parser.addoption("--turn", type=int, help="run the third of the tests whose turn this number is")
-    parser.addoption("--rest", action="store_true", help="run the tests that a bare `pytest` leaves out")
-
-
-def patterns(file):
-    return re.compile("|".join(Path(__file__).with_name(file).read_text().splitlines()[1:]))
-
-
-def is_bare(config):
-    """Whether no test was asked for, by a path or in any other way."""
-    is_chosen = config.option.file_or_dir or config.option.keyword or config.getoption("share") > 1
-    return not (is_chosen or config.getoption("rest") or os.environ.get("VRJAX_FULL"))
+def pytest_configure(config):
+    """Without `-m`, a bare `pytest` runs the quick tests, and one with a path or `-k` all but the slow ones."""
+    if not config.option.markexpr:
+        config.option.markexpr = (
+            "not slow" if config.option.file_or_dir or config.option.keyword else "quick and not slow"
+        )
 
 
 def pytest_report_header(config):
-    return "the quick tests; `pytest --rest` runs the others" if is_bare(config) else None
+    return f'-m "{config.option.markexpr}"; `pytest -m every` runs all the tests'
 
 
-def pytest_collection_modifyitems(config, items):
-    items[:] = [item for item in items if zlib.crc32(item.nodeid.encode()) % config.getoption("share") == 0]
-    quick, slow = patterns("quick.txt"), patterns("slow.txt")
-    if is_bare(config) or config.getoption("rest"):
-        left_out = {item for item in items if bool(quick.search(item.nodeid)) != is_bare(config)}
-        config.hook.pytest_deselected(items=list(left_out))
-        items[:] = [item for item in items if item not in left_out]
-    if (turn := config.getoption("turn")) is not None:
-        items[:] = [item for item in items if (zlib.crc32(item.nodeid.encode()) // 32 + turn) % 3 == 0]
-    for item in items:
-        if slow.search(item.nodeid) and not os.environ.get("VRJAX_FULL"):
-            item.add_marker(pytest.mark.skip(reason="slow: set VRJAX_FULL=1"))
+def pytest_itemcollected(item):
+    for name in "quick", "slow":
+        if any(re.search(mark.args[0], item.name) for mark in item.iter_markers(f"{name}_cases")):
+            item.add_marker(name)
+    number = zlib.crc32(item.nodeid.encode())
+    item.add_marker("every")
+    item.add_marker(pytest.mark.turn(of_3=number % 3, of_32=number % 32))
 
 
 @pytest.fixture(autouse=True, scope="module")

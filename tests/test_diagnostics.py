@@ -12,6 +12,8 @@ import vrjax as vr
 from tests.helpers import zoo
 from vrjax import diagnostics
 
+pytestmark = pytest.mark.quick
+
 POINT = np.linspace(-1, 1, zoo.D)
 regret = jax.jit(diagnostics.regret)
 

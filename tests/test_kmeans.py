@@ -9,6 +9,8 @@ from tests.helpers.frequencies import assert_follows
 from tests.references import naive_samplers as plain
 from vrjax import kmeans, samplers
 
+pytestmark = pytest.mark.quick
+
 N, K, BATCH, STEPS = 60, 3, 8, 200
 KEY = jax.random.key(0)
 LABELS = np.repeat(np.arange(K), [45, 10, 5])

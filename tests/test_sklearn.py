@@ -57,6 +57,7 @@ def test_poisson_regression_predicts_rates():
     np.testing.assert_allclose(ours.predict(X), peer.predict(X), rtol=1e-5)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", ["LinearClassifier", "LinearRegressor"])
 def test_a_search_over_a_pipeline_with_a_method_and_a_penalty(name):
     model = getattr(vr.sklearn, name)(method=vr.newton(), penalty=vr.penalties.Box(-5, 5))

@@ -36,6 +36,7 @@ def programs_alive():
     return len(jax.devices()[0].client.live_executables())
 
 
+@pytest.mark.slow_cases(r"\[sparse")
 @pytest.mark.parametrize("job", JOBS)
 def test_more_shapes_keep_no_more_programs(job, monkeypatch, compiled):
     monkeypatch.setattr(cache, "program", functools.lru_cache(4)(cache.program.__wrapped__))

@@ -8,7 +8,7 @@ import pytest
 
 import vrjax as vr
 from tests.helpers import own_parts
-from tests.helpers.pairings import FULL
+from tests.helpers.marks import sampled
 from vrjax import samplers
 from vrjax.backends import step_blocks
 from vrjax.core import platform
@@ -28,18 +28,18 @@ METHODS = {
     "own estimator": vr.sgd(0.05, None, 2, gradient=own_parts.Hybrid(0.1)),
     "own method and sampler": own_parts.Momentum(0.05, own_parts.ByPlace(), 2),
 }
-if FULL:
-    METHODS |= {
-        "sarah, shuffled": vr.sarah(0.3, samplers.shuffled(), 2, restart_ratio=0.3),
-        "miso": vr.miso(),
-        "adasvrg": vr.adasvrg(None, samplers.srg(), 2),
-        "sag": vr.sag(0.05, samplers.cyclic(), 2),
-        "sag, line search": vr.sag(line_search=True),
-        "svrg": vr.svrg(0.05, samplers.srg(), 2, epoch_length=77, average=True),
-        "pegasos": vr.pegasos(sampler=samplers.uniform(replace=False), batch_size=4),
-        "sdca": vr.sdca(samplers.fixed(np.arange(1, N + 1))),
-        "adam": vr.from_optax(optax.adam, sampler=samplers.mabs(bound=4.0, horizon=2000), batch_size=2),
-    }
+USUAL = list(METHODS)
+METHODS |= {
+    "sarah, shuffled": vr.sarah(0.3, samplers.shuffled(), 2, restart_ratio=0.3),
+    "miso": vr.miso(),
+    "adasvrg": vr.adasvrg(None, samplers.srg(), 2),
+    "sag": vr.sag(0.05, samplers.cyclic(), 2),
+    "sag, line search": vr.sag(line_search=True),
+    "svrg": vr.svrg(0.05, samplers.srg(), 2, epoch_length=77, average=True),
+    "pegasos": vr.pegasos(sampler=samplers.uniform(replace=False), batch_size=4),
+    "sdca": vr.sdca(samplers.fixed(np.arange(1, N + 1))),
+    "adam": vr.from_optax(optax.adam, sampler=samplers.mabs(bound=4.0, horizon=2000), batch_size=2),
+}
 
 
 @pytest.fixture
@@ -60,7 +60,7 @@ def stepped(problem, method, key, steps):
     return jax.jit(run)(problem, key, steps)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", sampled(METHODS, USUAL))
 def test_a_run_in_blocks_equals_its_steps_and_stops_at_the_first_that_spends_the_budget(name, taken):
     problem, method, key = vr.linear_problem(X, Y, l2=0.1), METHODS[name], jax.random.key(1)
     state = vr.solve(problem, method, key=key, max_passes=4.6, tol=0, backend="jax").state

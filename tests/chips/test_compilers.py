@@ -29,6 +29,7 @@ def test_the_reader_finds_kernels_copies_and_loops_of_unknown_length():
     assert programs.step(PROGRAM) == programs.Step(kernels=3, has_known_length=False, largest_copy=18)
 
 
+@pytest.mark.slow_cases(r"\[sweep")
 @pytest.mark.skipif(not has_gpu_compiler, reason=f"it needs the chips extra, a CUDA toolkit and {SPEC}")
 @pytest.mark.parametrize(
     ("case", "most"),

@@ -99,6 +99,7 @@ def test_the_least_limit_of_a_container_counts(line, files, tmp_path):
     assert memory.host_capacity(tmp_path) == 1000
 
 
+@pytest.mark.slow_cases(r"unsafe")
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
 def test_a_sweeps_seed_is_that_key_under_other_generators(generator):
     problem, options = vr.linear_problem(X[:20, :300], Y[:20], l2=0.1), {"max_passes": 1, "tol": 0}

@@ -10,7 +10,8 @@ import pytest
 import scipy.sparse
 
 import vrjax as vr
-from tests.helpers.pairings import ALL, COVER, FULL, METHODS, SAMPLERS
+from tests.helpers.marks import sampled
+from tests.helpers.pairings import ALL, COVER, METHODS, SAMPLERS
 from vrjax.backends.native import library
 
 ACCELERATORS = ("cuda", "tpu")
@@ -61,7 +62,7 @@ def test_the_searches_find_the_kernel_callbacks_and_data():
         assert host_calls(lowered(lambda problem: vr.solve(problem, vr.saga(0.1)), DENSE, platforms=("cpu",)))
 
 
-@pytest.mark.parametrize("name", ALL if FULL else COVER)
+@pytest.mark.parametrize("name", sampled(ALL, COVER))
 def test_solve_lowers(name):
     method = ALL[name]
     if name.endswith("+fixed"):
@@ -85,7 +86,8 @@ def test_a_finite_sum_lowers():
     assert_runs_on_the_device(lowered(lambda problem: vr.solve(problem, vr.saga(batch_size=8)), problem))
 
 
-@pytest.mark.parametrize("name", METHODS if FULL else ["preconditioned_svrg", "srg_plus"])
+@pytest.mark.slow_cases(r"srg_plus")
+@pytest.mark.parametrize("name", sampled(METHODS, ["preconditioned_svrg", "srg_plus"]))
 def test_no_run_of_a_grid_gets_its_own_copy_of_the_data(name):
     def run(problem, l2):
         return vr.solve(replace(problem, l2=l2), METHODS[name], backend="jax")

@@ -18,11 +18,12 @@ Y = np.sign(X @ rng.normal(size=D) / 3 + rng.logistic(size=N)).astype("f4")
 
 @pytest.fixture(autouse=True)
 def _as_users_run():
+    before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_enable_x64", False)
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def loss(w, row):

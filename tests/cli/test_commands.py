@@ -21,7 +21,7 @@ from tests.helpers.children import ROOT
 from tests.helpers.commands import ROW, command
 from vrjax.cli import compare, methods
 
-pytestmark = pytest.mark.xdist_group("cli")
+pytestmark = [pytest.mark.quick, pytest.mark.xdist_group("cli")]
 
 METHODS = ["SAGA", "SVRG", "SVRG++", "SVRG++NUS", "Point-SAGA"]
 

@@ -14,7 +14,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from tests.helpers.commands import command
 from vrjax.cli import main
 
-pytestmark = pytest.mark.xdist_group("cli models")
+pytestmark = [pytest.mark.quick, pytest.mark.xdist_group("cli models")]
 
 SAVED = Path(__file__).parents[1] / "fixtures" / "model.npz"
 

@@ -9,6 +9,8 @@ import pytest
 
 from vrjax.datasets import load, named
 
+pytestmark = pytest.mark.quick
+
 TEXT = b"1 1:0.5 3:2\n-1 2:1.25\n"
 ROWS = [[0.5, 0, 2], [0, 1.25, 0]]
 

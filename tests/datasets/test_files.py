@@ -14,6 +14,8 @@ import vrjax as vr
 from vrjax.core import memory
 from vrjax.datasets import read
 
+pytestmark = pytest.mark.quick
+
 TEXT = b"+1 1:0.5 4:-2e3\n-1\n2.5 2:1 3:0.1\n"
 ROWS = [[0.5, 0, 0, -2000], [0, 0, 0, 0], [0, 1, 0.1, 0]]
 LABELS = [1, -1, 2.5]

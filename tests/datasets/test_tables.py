@@ -10,6 +10,8 @@ import pytest
 
 from vrjax.datasets import load, read, table
 
+pytestmark = pytest.mark.quick
+
 CSV = "age,size,label\n31,1.75,yes\n45,-0.5,no\n27,1200,yes\n"
 ROWS = [[31, 1.75], [45, -0.5], [27, 1200]]
 LABELS = ["yes", "no", "yes"]

@@ -53,6 +53,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow_cases(r"\[(jit|implicit)")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_healthy_run_is_silent(name):
     assert RUNS[name]() > 0

@@ -64,6 +64,8 @@ def differences(make):
     return np.transpose([(at(AT + step) - at(AT - step)) / 2e-3 for step in 1e-3 * np.eye(3)])
 
 
+@pytest.mark.slow_cases(r"\[finite_sum")
+@pytest.mark.slow_cases(r"\[(ridge|logistic|group lasso|box)\]")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_it_matches_finite_differences_cold_and_warm_forward_and_reverse(name):
     make, expected = PROBLEMS[name], differences(PROBLEMS[name])
@@ -92,6 +94,7 @@ def exact(l2, rows=X):
     return jnp.sum(jnp.linalg.solve(rows.T @ rows / N + l2 * jnp.eye(D), rows.T @ Y / N) ** 3)
 
 
+@pytest.mark.slow_cases(r"\[method")
 @pytest.mark.parametrize(
     ("method", "start"), [(None, "params"), (vr.saga(), "state"), (vr.preconditioned_svrg(), "params")]
 )
@@ -122,6 +125,7 @@ def test_a_fixed_number_of_steps_from_the_minimum_keeps_the_derivative_of_those_
     assert_allclose(jax.jacfwd(step)(0.1), -0.01 / 1.001 * start.coef, rtol=1e-6)
 
 
+@pytest.mark.slow_cases(r"float32-")
 @pytest.mark.parametrize(
     ("rows", "dtype", "rtol"), [(scipy.sparse.csr_array(X), np.float64, 1e-6), (X + 30, np.float32, 2e-3)]
 )
@@ -165,6 +169,7 @@ def test_a_number_in_the_losses_closure_has_a_derivative():
     assert_allclose(jax.grad(found)(0.1), jax.grad(exact)(0.1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_its_memory_does_not_grow_with_the_passes():
     def scratch(passes):
         def found(l2):

@@ -15,6 +15,7 @@ def test_no_set_is_left_out(data_folder):
     assert {row.data for row in data.optima()} == set(SETS)
 
 
+@pytest.mark.slow_cases(r"\[(covtype|ijcnn1|skin)")
 @pytest.mark.parametrize("name", SETS)
 def test_the_optimum_is_reached_and_converged_is_true(name, data_folder):
     X, y = data.binary_task(name)
@@ -33,6 +34,7 @@ def test_the_optimum_is_reached_and_converged_is_true(name, data_folder):
         assert errors[0] <= 1e-8, row
 
 
+@pytest.mark.slow_cases(r"\[kdd04")
 @pytest.mark.parametrize("name", ["australian", "kdd04_bio_train"])
 def test_the_default_solves_unscaled_sets(name, data_folder):
     X, y = data.binary_task(name)

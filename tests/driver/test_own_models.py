@@ -8,7 +8,6 @@ import pytest
 
 import vrjax as vr
 from experiments.benchmarks import families
-from tests.helpers.pairings import FULL
 from tests.references import going_on
 
 SAMPLE = {
@@ -37,7 +36,7 @@ def test_it_converges_to_the_minimum(name, dtype):
     assert outcome(name, 0, dtype) == (True, True)
 
 
-@pytest.mark.skipif(not FULL, reason="takes minutes")
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "share"), [("float64", 0.98), ("float32", 0.95)])
 def test_every_family_with_ten_seeds(dtype, share):
     counts = Counter()

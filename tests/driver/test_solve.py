@@ -13,6 +13,8 @@ import scipy.sparse
 import vrjax as vr
 from tests.references import naive
 
+pytestmark = pytest.mark.quick
+
 X, Y, WEIGHTS = naive.make_data("squared")
 N, D = X.shape
 PROBLEM = vr.linear_problem(X, Y, "squared", l2=0.1)

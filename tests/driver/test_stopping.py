@@ -90,6 +90,7 @@ def test_a_class_of_weight_zero_is_as_good_as_dropped():
     assert -1e-12 <= weighted.objective - model.objective(naive.minimiser(model)) <= weighted.gap + 1e-12
 
 
+@pytest.mark.slow
 def test_a_solution_on_its_bound_follows_it_also_when_no_step_is_taken():
     def total(lower):
         problem = vr.linear_problem(X, -X @ COEF, "squared", penalty=Box(lower))

@@ -8,7 +8,8 @@ import pytest
 
 import vrjax as vr
 from tests.helpers import zoo
-from tests.helpers.pairings import ALL, COVER, FULL
+from tests.helpers.marks import sampled
+from tests.helpers.pairings import ALL, COVER
 from vrjax.methods.working_set import WorkingSet
 
 KEY = jax.random.key(3)
@@ -27,7 +28,7 @@ def held_out(result):
     return result.params.coef @ np.linspace(-1, 2, zoo.D) + result.objective
 
 
-@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-6), (np.float32, 1e-3)][: 2 if FULL else 1])
+@pytest.mark.parametrize(("dtype", "rtol"), sampled([(np.float32, 1e-3)], [(np.float64, 1e-6)]))
 def test_gradient_in_the_step_size_and_penalties(dtype, rtol):
     def outcome(point, dtype=np.float64):
         problem = zoo.problem(dtype, l1=point[1], l2=point[2])
@@ -41,7 +42,7 @@ def test_gradient_in_the_step_size_and_penalties(dtype, rtol):
     np.testing.assert_allclose(gradient, expected, rtol=rtol)
 
 
-@pytest.mark.parametrize("name", FIXED_DRAWS if FULL else ["growing_batch"])
+@pytest.mark.parametrize("name", sampled(FIXED_DRAWS, ["growing_batch"]))
 def test_gradient_in_l2_which_may_also_set_the_default_step(name):
     def outcome(point):
         return held_out(vr.solve(zoo.problem(l2=point[0]), ALL[name], key=KEY, max_passes=4, tol=0))
@@ -50,7 +51,7 @@ def test_gradient_in_l2_which_may_also_set_the_default_step(name):
     np.testing.assert_allclose(jax.jit(jax.grad(outcome))(point), central_differences(outcome, point), rtol=1e-5)
 
 
-@pytest.mark.skipif(not FULL, reason="compiles for long")
+@pytest.mark.slow
 def test_a_run_that_stops_early_is_differentiated_as_far_as_it_went():
     def run(point, **options):
         return vr.solve(zoo.problem(l2=point[1]), vr.saga(point[0]), key=KEY, **options)
@@ -64,7 +65,7 @@ def test_a_run_that_stops_early_is_differentiated_as_far_as_it_went():
         np.testing.assert_allclose(gradient, expected, rtol=1e-6)
 
 
-@pytest.mark.skipif(not FULL, reason="compiles for long")
+@pytest.mark.slow
 def test_both_modes_through_a_resumed_finite_sum():
     def loss(params, example):
         return (example[0] @ params - example[1]) ** 2 / 2

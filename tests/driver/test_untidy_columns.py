@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import vrjax as vr
-from tests.helpers.pairings import FULL
 from tests.references import untidy
 from tests.references.untidy import Case, Layout
 from vrjax.methods.lbfgs import Lbfgs
@@ -34,12 +33,13 @@ def outcomes(layout, seeds, **options):
     return counts
 
 
+@pytest.mark.slow_cases(r"\[(sparse-multinomial|finite_sum-squared|finite_sum-logistic)")
 @pytest.mark.parametrize("layout", SAMPLE, ids=str)
 def test_the_default_converges_to_the_optimum(layout):
     assert outcomes(layout, range(8)) == {(True, True): 8}
 
 
-@pytest.mark.skipif(not FULL, reason="takes minutes")
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "share"), [("float32", 0.95), ("float64", 0.99)])
 def test_a_thousand_problems_in_each_dtype(dtype, share):
     counts = Counter()
@@ -52,6 +52,7 @@ def test_a_thousand_problems_in_each_dtype(dtype, share):
     assert counts[True, True] >= share * counts.total() == share * 1000
 
 
+@pytest.mark.slow_cases(r"\[finite_sum")
 @pytest.mark.parametrize(
     "layout",
     [
@@ -65,18 +66,21 @@ def test_so_it_does_with_more_parameters_than_the_rank(layout):
     assert outcomes(layout, [1]) == {(True, True): 1}
 
 
+@pytest.mark.slow_cases(r"\[dense")
 @pytest.mark.parametrize("form", ["dense", "sparse"])
 def test_centring_and_scaling_alone_solve_a_wide_linear_problem(form):
     layout = Layout(form, "logistic", "l2", "float32", 1500, 270)
     assert outcomes(layout, [1], method=Lbfgs(), max_passes=300) == {(True, True): 1}
 
 
+@pytest.mark.slow_cases(r"nesterov")
 @pytest.mark.parametrize("method", [vr.saga(), vr.nesterov()], ids=lambda method: method.name)
 @pytest.mark.parametrize("layout", [SAMPLE[0], SAMPLE[4], SAMPLE[5]], ids=str)
 def test_a_method_that_cannot_cope_does_not_say_converged(layout, method):
     assert outcomes(layout, range(6), method=method, max_passes=100)[False, False] >= 3
 
 
+@pytest.mark.slow_cases(r"\[float64")
 @pytest.mark.parametrize(("dtype", "origin", "spread"), [(np.float32, 1.7e9, 6e5), (np.float64, 1.7e12, 6e4)])
 def test_newton_finds_the_coefficient_of_a_timestamp(dtype, origin, spread):
     rng = np.random.default_rng(0)

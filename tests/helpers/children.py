@@ -1,9 +1,11 @@
 """Runs Python in a process of its own, with the tests' modules and JAX settings."""
 
 import os
+import pickle
 import socket
 import subprocess
 import sys
+import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -55,3 +57,15 @@ def join(port, rank):
     jax.distributed.initialize(
         address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
+
+
+def on_devices(count, function, *arguments):
+    """What a module's function returns in a process with so many devices."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "returned")
+        call = f"importlib.import_module({function.__module__!r}).{function.__name__}(*{arguments!r})"
+        with child(
+            f"import importlib, pickle; open({str(path)!r}, 'wb').write(pickle.dumps({call}))", count
+        ) as process:
+            wait_for(process)
+        return pickle.loads(path.read_bytes())

@@ -12,7 +12,6 @@ from jax.sharding import AxisType
 
 import vrjax as vr
 from tests.helpers.own_parts import Hybrid
-from tests.helpers.pairings import FULL
 from vrjax import optax as vro
 from vrjax import samplers
 
@@ -229,8 +228,7 @@ CASES |= {f"optax_{name}": partial(trained, sampler=name) for name in SAMPLERS}
 
 CHOSEN = [(name, "explicit, set") for name in ("unsharded", "split_rows", "swept", "mapped", "optax_saga")]
 CHOSEN += [("split_arrays", "explicit"), ("optax_svrg", "explicit"), ("sum_of", "auto, set"), ("in_shard_map", "auto")]
-if FULL:
-    CHOSEN = [(name, mode) for mode in MODES for name in CASES]
+EVERY = [(name, mode) for mode in MODES for name in CASES]
 
 
 def outcome(name, mode):

@@ -1,6 +1,5 @@
 """Every method in the zoo and every sampler, as cases for the tests that compile or lower each of them."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +8,6 @@ import optax
 import vrjax as vr
 from tests.helpers import zoo
 from vrjax import samplers
-
-FULL = bool(os.environ.get("VRJAX_FULL"))
 
 # Each sampler, the method that it is tried in, and a setting of its own to sweep.
 SAMPLERS = {

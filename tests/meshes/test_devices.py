@@ -13,8 +13,8 @@ import pytest
 import scipy.sparse
 
 import vrjax as vr
-from tests.helpers.children import child, in_two_processes, wait_for
-from tests.helpers.pairings import FULL
+from tests.helpers.children import child, in_two_processes, on_devices, wait_for
+from tests.helpers.marks import sampled
 
 pytestmark = pytest.mark.xdist_group("devices")
 
@@ -42,10 +42,8 @@ def problem_of(kind):
 
 METHODS = {name: getattr(vr, name)(0.1, batch_size=BATCH) for name in ("sgd", "svrg", "saga")}
 SOLVES = STEPS = [("dense", "saga"), ("csr32", "svrg")]
-if FULL:
-    STEPS = [*STEPS, ("dense", "sgd"), ("finite_sum", "saga")]
-    METHODS["nesterov"] = vr.nesterov()
-    SOLVES = [*STEPS, ("multinomial", "nesterov")]
+METHODS["nesterov"] = vr.nesterov()
+MORE = [("dense", "sgd"), ("finite_sum", "saga")]
 
 
 def mesh():
@@ -105,19 +103,24 @@ def report(path, tasks):
     Path(path).write_bytes(pickle.dumps(found))
 
 
+def swept_split():
+    return swept(split=True)
+
+
 def on_four_devices(folder):
     tasks = {case: lambda case=case: solved(*case, split=True) for case in SOLVES}
     tasks |= {("step", *case): lambda case=case: compiled_step(*case) for case in STEPS}
     tasks |= {"sweep": lambda: swept_on_mesh(f"{folder}/sweep"), "shards": shards_of_table_and_rows}
-    tasks |= {"refusals": refusals} | ({"sweep of split rows": lambda: swept(split=True)} if FULL else {})
+    tasks |= {"refusals": refusals}
     report(f"{folder}/found", tasks)
 
 
-def in_one_of_two_processes(folder):
+def in_one_of_two_processes(folder, task):
     rank = jax.process_index()
-    tasks = {"rows": lambda: solved("dense", "saga", split=True)}
-    tasks |= {"sweep": lambda: swept_on_mesh(f"{folder}/{rank}")} if FULL else {}
-    report(f"{folder}/found{rank}", tasks | {"devices": lambda: (jax.local_device_count(), jax.device_count())})
+    tasks = {"rows": lambda: solved("dense", "saga", split=True), "sweep": lambda: swept_on_mesh(f"{folder}/{rank}")}
+    report(
+        f"{folder}/found{rank}", {task: tasks[task], "devices": lambda: (jax.local_device_count(), jax.device_count())}
+    )
 
 
 def reader(path):
@@ -147,18 +150,19 @@ def assert_same(found, expected, tolerance=1e-10):
         np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance, strict=True)
 
 
-@pytest.mark.parametrize(("kind", "name"), SOLVES)
+@pytest.mark.parametrize(("kind", "name"), sampled([*MORE, ("multinomial", "nesterov")], SOLVES))
 def test_split_rows_give_the_iterates_of_one_device(four, kind, name):
-    assert_same(four((kind, name)), solved_alone(kind, name), 1e-5 if kind == "csr32" else 1e-10)
+    found = four((kind, name)) if (kind, name) in SOLVES else on_devices(4, solved, kind, name, True)
+    assert_same(found, solved_alone(kind, name), 1e-5 if kind == "csr32" else 1e-10)
 
 
 def test_a_sweep_over_a_mesh_equals_that_on_one_device(four):
     assert_same(four("sweep"), [swept_alone()] * 2)
 
 
-@pytest.mark.skipif(not FULL, reason="compiles for long")
-def test_a_sweep_of_split_rows_equals_that_on_one_device(four):
-    assert_same(four("sweep of split rows"), swept_alone())
+@pytest.mark.slow
+def test_a_sweep_of_split_rows_equals_that_on_one_device():
+    assert_same(on_devices(4, swept_split), swept_alone())
 
 
 def test_each_device_holds_the_table_entries_of_its_own_rows(four):
@@ -171,10 +175,11 @@ def test_each_device_holds_the_table_entries_of_its_own_rows(four):
         np.testing.assert_allclose(tables[device][: len(X[own])], whole[own], atol=1e-12)
 
 
-@pytest.mark.parametrize(("kind", "name"), STEPS)
+@pytest.mark.parametrize(("kind", "name"), sampled(MORE, STEPS))
 def test_nothing_as_large_as_a_devices_share_crosses_in_a_step(four, kind, name):
     collective = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
-    outputs = " ".join(re.findall(collective, four(("step", kind, name))))
+    text = four(("step", kind, name)) if (kind, name) in STEPS else on_devices(4, compiled_step, kind, name)
+    outputs = " ".join(re.findall(collective, text))
     sizes = [math.prod(map(int, shape.split(","))) for shape in re.findall(r"\[([\d,]+)\]", outputs)]
     assert D <= max(sizes) <= BATCH * D < N // 4
 
@@ -192,11 +197,10 @@ def test_a_mesh_that_does_not_fit_is_named(four):
         jax.jit(lambda problem: vr.shard_rows(problem, one))(problem_of("dense"))
 
 
-def test_two_processes_equal_one(tmp_path):
-    in_two_processes(lambda _: f"import {__name__} as own; own.in_one_of_two_processes({str(tmp_path)!r})")
+@pytest.mark.parametrize("task", sampled(["sweep"], ["rows"]))
+def test_two_processes_equal_one(tmp_path, task):
+    in_two_processes(lambda _: f"import {__name__} as own; own.in_one_of_two_processes({str(tmp_path)!r}, {task!r})")
     for rank in range(2):
         found = reader(tmp_path / f"found{rank}")
         assert found("devices") == (2, 4)
-        assert_same(found("rows"), solved_alone("dense", "saga"))
-        if FULL:
-            assert_same(found("sweep"), [swept_alone()] * 2)
+        assert_same(found(task), solved_alone("dense", "saga") if task == "rows" else [swept_alone()] * 2)

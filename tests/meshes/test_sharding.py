@@ -9,10 +9,12 @@ import pytest
 import scipy.sparse
 
 import vrjax as vr
-from tests.helpers.children import child, wait_for
+from tests.helpers.children import child, on_devices, wait_for
+from tests.helpers.marks import sampled
 from tests.helpers.mesh_cases import (
     CASES,
     CHOSEN,
+    EVERY,
     ROWS,
     SAGA,
     SHORT,
@@ -123,9 +125,10 @@ def alone(name):
     return jax.device_get(CASES[name](None))
 
 
-@pytest.mark.parametrize(("name", "mode"), CHOSEN)
+@pytest.mark.parametrize(("name", "mode"), sampled(EVERY, CHOSEN))
 def test_a_mesh_gives_the_result_of_one_device(four, name, mode):
-    assert_same(four((name, mode)), alone(name), 1e-9)
+    found = four((name, mode)) if (name, mode) in CHOSEN else on_devices(4, outcome, name, mode)
+    assert_same(found, alone(name), 1e-9)
 
 
 def test_split_arrays_are_refused_in_the_same_words_as_whole_ones(four):

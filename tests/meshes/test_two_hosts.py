@@ -10,8 +10,8 @@ import pytest
 
 import vrjax as vr
 from tests.helpers.children import in_two_processes
+from tests.helpers.marks import sampled
 from tests.helpers.mesh_cases import logistic
-from tests.helpers.pairings import FULL
 from tests.meshes.test_devices import assert_same, reader, report
 from tests.meshes.test_sharding import refusals
 
@@ -35,9 +35,9 @@ def labels():
     return np.where(np.arange(BLOCKS * ROWS) < 0.7 * BLOCKS * ROWS, 3, 5)
 
 
-def solved(X, y):
+def solved(X, y, with_finite_sum):
     problems = [vr.linear_problem(X, y, l2=0.01)]
-    problems += [vr.finite_sum(logistic, (X, y - 4), np.zeros(D), l2=0.01)] if FULL else []
+    problems += [vr.finite_sum(logistic, (X, y - 4), np.zeros(D), l2=0.01)] if with_finite_sum else []
     methods = METHOD, vr.svrg(0.01, batch_size=256, epoch_length=8)
     results = [vr.solve(*pair, max_passes=1.2, tol=0) for pair in zip(problems, methods, strict=False)]
     return jax.device_get([(result.params, result.objective) for result in results])
@@ -47,7 +47,7 @@ def memory(name):
     return 1024 * int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def in_one_of_two(path):
+def in_one_of_two(path, with_finite_sum):
     mesh = jax.make_mesh((BLOCKS,), ("rows",))
     rows = jax.NamedSharding(mesh, jax.P("rows"))
 
@@ -58,15 +58,18 @@ def in_one_of_two(path):
         before = memory("VmRSS")
         X = jax.make_array_from_callback((BLOCKS * ROWS, D), rows, lambda index: block(index[0].start // ROWS))
         with jax.set_mesh(mesh):
-            return solved(X, from_own_half(labels())), memory("VmHWM") - before
+            return solved(X, from_own_half(labels()), with_finite_sum), memory("VmHWM") - before
 
     report(path, {"refusals": lambda: refusals(from_own_half), "large": large})
 
 
-def test_two_processes_equal_one_and_neither_holds_the_whole_matrix(tmp_path):
+@pytest.mark.parametrize("with_finite_sum", sampled([True], [False]))
+def test_two_processes_equal_one_and_neither_holds_the_whole_matrix(tmp_path, with_finite_sum):
     setup = "from tests.meshes import test_two_hosts"
-    in_two_processes(lambda rank: f"{setup}; test_two_hosts.in_one_of_two({str(tmp_path / str(rank))!r})")
-    expected = solved(np.concatenate([block(number) for number in range(BLOCKS)]), labels())
+    in_two_processes(
+        lambda rank: f"{setup}; test_two_hosts.in_one_of_two({str(tmp_path / str(rank))!r}, {with_finite_sum})"
+    )
+    expected = solved(np.concatenate([block(number) for number in range(BLOCKS)]), labels(), with_finite_sum)
     for rank in range(2):
         found = reader(tmp_path / str(rank))
         results, growth = found("large")

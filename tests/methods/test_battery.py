@@ -141,6 +141,7 @@ def test_converges_in_float32(name):
     np.testing.assert_allclose(solution(problem, KEYS[0]), optimum(), atol=1e-5)
 
 
+@pytest.mark.slow_cases(r"\[preconditioned")
 @over(METHODS)
 def test_jit_vmap_and_scan_agree_with_eager_steps(name):
     method, l2s, run = METHODS[name](), np.linspace(0.01, 0.08, RUNS), 2

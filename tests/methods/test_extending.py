@@ -9,6 +9,8 @@ import vrjax as vr
 from tests.helpers import zoo
 from tests.references import naive
 
+pytestmark = pytest.mark.quick
+
 
 class Descent(vr.Method):
     def init(self, problem, key, params=None):

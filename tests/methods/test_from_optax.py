@@ -21,6 +21,7 @@ def problem(dtype=np.float64, **options):
     return vr.linear_problem(X.astype(dtype), Y, "squared", **{"l2": 0.1} | options)
 
 
+@pytest.mark.slow_cases(r"\[fixed")
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 @pytest.mark.parametrize("sampler", [None, vr.samplers.srg(), vr.samplers.lipschitz()], ids=["uniform", "srg", "fixed"])
 def test_adam_takes_the_steps_of_its_paper(sampler, dtype, rtol):
@@ -50,6 +51,7 @@ OPTIMISERS = {
 }
 
 
+@pytest.mark.slow_cases(r"\[(made|adafactor)")
 @pytest.mark.parametrize("name", OPTIMISERS)
 def test_other_optimisers_come_near_the_minimum(name):
     task = problem(np.float32)
@@ -111,6 +113,7 @@ def test_a_sweep_of_its_keywords_and_its_samplers_equals_single_runs_from_each_s
             again(adam(), **change)
 
 
+@pytest.mark.slow
 def test_an_integer_keyword_is_an_axis_too():
     runs = vr.sweep(problem(), OPTIMISERS["lbfgs"](), {"memory_size": [1, 5]}, max_passes=4, tol=0)
     assert runs.objective[1, 0] == pytest.approx(

@@ -14,6 +14,8 @@ from vrjax.backends import native
 from vrjax.curvature import quadratic
 from vrjax.driver.default_method import choose_method
 
+pytestmark = pytest.mark.quick
+
 
 def make_data(d=21, density=0.6, n=300):
     rng = np.random.default_rng(d)
@@ -125,6 +127,7 @@ def test_the_default_solves_raw_multiclass_and_non_negative_fits(dtype, toleranc
     np.testing.assert_allclose(result.params.coef, LinearRegression(positive=True).fit(X, y).coef_, rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_a_bound_can_be_differentiated():
     X, y, _ = make_data()
 

@@ -54,6 +54,7 @@ def test_an_epoch_equals_numpys():
     assert info.evaluations == 40 + 2 * 40 + 40  # the Hessian, the steps, and the next snapshot
 
 
+@pytest.mark.slow_cases(r"\[(Shuffled|Lipschitz)")
 @pytest.mark.parametrize("sampler", [vr.samplers.shuffled(), vr.samplers.lipschitz(0.5), vr.samplers.vrb()], ids=repr)
 def test_it_takes_any_sampler(sampler):
     result = vr.solve(least_squares(), vr.preconditioned_svrg(sampler=sampler), max_passes=100)
@@ -108,6 +109,7 @@ def test_the_default_fits_counts_in_the_millions(n):
     np.testing.assert_allclose(result.params, [0.5, -0.3, 14], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sweep_and_vmap_equal_single_runs():
     case = Case(Layout("finite_sum", "logistic", "l1", "float64", 2000, 4), 1)
     problem, method, weights = case.problem(), vr.preconditioned_svrg(), [1e-3, 0.05]
@@ -120,6 +122,7 @@ def test_a_sweep_and_vmap_equal_single_runs():
         assert untidy.judge(case, alone, problem) == (True, True)
 
 
+@pytest.mark.slow_cases(r"\[(preconditioned|lbfgs)")
 @pytest.mark.parametrize("method", [Lbfgs(), vr.preconditioned_svrg()], ids=lambda method: method.name)
 def test_the_derivative_of_a_solution_is_the_minimums(method):
     def total(weights):
@@ -133,6 +136,7 @@ def test_the_derivative_of_a_solution_is_the_minimums(method):
     np.testing.assert_allclose(jax.jit(jax.grad(total))(weights), changes.sum(axis=0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_default_ends_no_higher_than_optaxs_lbfgs_on_a_factorisation():
     rng = np.random.default_rng(0)
     users, items = rng.integers(60, size=3000), rng.integers(50, size=3000)
@@ -154,6 +158,7 @@ def test_the_default_ends_no_higher_than_optaxs_lbfgs_on_a_factorisation():
     assert vr.solve(problem).objective <= 1.001 * problem.objective(theirs) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [50, 2000])
 def test_memory_beyond_the_data_hardly_grows_with_the_rows(d):
     def beyond_the_data(n):

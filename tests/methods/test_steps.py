@@ -10,6 +10,8 @@ import vrjax as vr
 from tests.helpers.stepping import KEY, PENALTIES, SHARES, STEP_SIZE, STEPS, TOLERANCES, WARM, D, N, build, scan
 from tests.references import naive, naive_methods
 
+pytestmark = pytest.mark.quick
+
 PAIRS = [(name, loss) for name in ("saga", "svrg", "svrg_plus_plus", "point_saga") for loss in ("squared", "logistic")]
 PAIRS.append(("point_saga", "hinge"))
 

@@ -10,6 +10,8 @@ import vrjax as vr
 from tests.helpers.stepping import KEY, PENALTIES, SHARES, STEP_SIZE, STEPS, TOLERANCES, WARM, D, N, build, scan
 from tests.references import naive, naive_methods
 
+pytestmark = pytest.mark.quick
+
 UNEVEN = vr.samplers.fixed(SHARES)
 RICH = {"weighted": True, "intercept": True}
 WITH_L2 = [(0.0, 0.3), (0.03, 0.3), (0.03, 0.02)]

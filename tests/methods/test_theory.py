@@ -15,6 +15,8 @@ import vrjax as vr
 from tests.helpers.stepping import KEY, N, build
 from tests.references import naive
 
+pytestmark = pytest.mark.quick
+
 SHARES = np.array([1.0, 2.0, 3.0, 4.0])
 ROWS = np.random.default_rng(1).normal(size=(4, 3)) * np.array([[0.5], [2.0], [1.0], [1.5]])
 TARGETS = np.array([1.0, -1.0, -1.0, 1.0])

@@ -176,6 +176,7 @@ def test_a_pickled_run_resumes_as_if_it_had_not_stopped_and_takes_a_new_penalty(
     assert float(vr.solve(other, state=whole.state).objective) == pytest.approx(float(vr.solve(other).objective), 1e-7)
 
 
+@pytest.mark.slow_cases(r"\[logistic")
 @pytest.mark.parametrize(("loss", "name"), [("logistic", "l1"), ("hinge", "l2")])
 def test_the_runs_of_a_sweep_are_single_runs(loss, name):
     def problem(value):
@@ -187,6 +188,7 @@ def test_the_runs_of_a_sweep_are_single_runs(loss, name):
         np.testing.assert_allclose(run.params.flat(), vr.solve(problem(run.settings[name])).params.flat(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_state_whose_steps_cannot_be_differentiated_still_gives_the_minimums_derivative():
     def problem(l1):
         return vr.linear_problem(X, SCORES, "squared", l1, 1e-2)
@@ -212,6 +214,7 @@ def test_a_sweep_of_many_classes_opens_its_own_folder(tmp_path):
     np.testing.assert_array_equal(first.params.coef, second.params.coef)
 
 
+@pytest.mark.slow
 def test_the_hinges_minimum_has_its_derivative():
     def least(l2):
         return vr.solve(vr.linear_problem(X.toarray()[:, :12], SIGNS, "hinge", 0, l2, True), max_passes=200)

@@ -13,6 +13,7 @@ import scipy.sparse
 
 import vrjax as vr
 from tests.helpers.kernel import assert_kernel_equals_steps, needs_kernel
+from tests.helpers.marks import sampled
 from vrjax.backends import native
 from vrjax.backends.native import library
 
@@ -52,11 +53,11 @@ METHODS = {
 }
 
 
-def combinations():
-    """Each costs two compilations. So unless VRJAX_FULL is set, each method meets each loss, format and dtype once."""
+def combinations(every):
+    """Each costs two compilations. So in the usual ones, each method meets each loss, format and dtype once."""
     for shift, (name, (_, losses)) in enumerate(METHODS.items()):
         axes = losses, list(FORMATS), ["float64", "float32", "float64"]
-        if os.environ.get("VRJAX_FULL"):
+        if every:
             yield from itertools.product([name], *map(dict.fromkeys, axes))
         else:
             yield from ((name, losses[k % len(losses)], axes[1][k], axes[2][(k + shift) % 3]) for k in range(3))
@@ -87,7 +88,7 @@ def test_counts(name, rows):
     assert_kernel_equals_steps(problem, METHODS[name][0]())
 
 
-@pytest.mark.parametrize(("name", "loss", "rows", "dtype"), list(combinations()))
+@pytest.mark.parametrize(("name", "loss", "rows", "dtype"), sampled(combinations(True), combinations(False)))
 def test_every_method_loss_penalty_format_and_dtype(name, loss, rows, dtype):
     X, y, weights = make_data(rows, dtype)
     divides_by_l2 = name in ("pegasos", "sdca")
@@ -156,6 +157,7 @@ def test_runs_in_lanes_equal_single_runs(name, rows):
         np.testing.assert_allclose(together.coef[seed, cell], run(steps[cell], l1s[cell], keys[seed]).coef, atol=1e-11)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("loss", "rows"), [("logistic", "dense"), ("huber", "wide"), ("hinge", "narrow")])
 def test_the_kernel_measures_what_jax_measures(loss, rows):
     X, y, weights = make_data(rows, np.float64)
@@ -168,6 +170,7 @@ def test_the_kernel_measures_what_jax_measures(loss, rows):
         np.testing.assert_allclose(assess(native.accelerate(problem)), assess(problem), rtol=1e-11)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("d", "dtype"), [(1, "float64"), (7, "float64"), (8, "float64"), (3, "float32"), (21, "float32")]
 )
@@ -193,6 +196,7 @@ def test_full_passes_over_dense_rows_of_any_width_are_numpys(d, dtype):
         np.testing.assert_allclose(found, wanted, atol=100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", library.BUILDS[:-1])
 def test_narrower_builds(build):
     tests = "huge or vrb or any_width or (lanes and plus)"
@@ -201,6 +205,7 @@ def test_narrower_builds(build):
     assert finished.returncode == 0, finished.stdout
 
 
+@pytest.mark.quick
 def test_the_native_backend_says_why_it_cannot_run(monkeypatch):
     class Quartic(vr.losses.Loss):
         curvature = 12.0

@@ -18,7 +18,7 @@ from vrjax.core import arrays, platform
 from vrjax.curvature import quadratic
 from vrjax.methods.lazy_newton import LazyNewton
 
-pytestmark = needs_kernel
+pytestmark = [pytest.mark.quick, needs_kernel]
 
 
 def make_problem(loss, n=1501, d=11, is_sparse=False, dtype=np.float64, classes=3, **options):

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from experiments.benchmarks import networks
-from tests.helpers.children import child, wait_for
+from tests.helpers.children import on_devices
+from tests.helpers.marks import sampled
 from tests.helpers.network_zoo import B, case
-from tests.helpers.pairings import FULL
 from vrjax.core import models
 from vrjax.norms import coverage, flow
 from vrjax.norms.graph import Kind
@@ -46,10 +46,10 @@ def by_taps(model, losses, batch, draw, batched):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize(("library", "kind"), CASES if FULL else SOME)
+@pytest.mark.parametrize(("library", "kind"), sampled(CASES, SOME))
 def test_a_networks_norms_are_exact_for_a_loss_of_one_example_or_of_a_batch(library, kind):
     pytest.importorskip("flax") if library in ("linen", "nnx") else None
-    for dtype in ("float32", "float64") if FULL or kind == "mlp" else ("float32",):
+    for dtype in ("float32", "float64") if kind == "mlp" or (library, kind) not in SOME else ("float32",):
         with jax.enable_x64(dtype == "float64"):
             given = case(library, kind, dtype)
             wanted, loose = (
@@ -60,7 +60,8 @@ def test_a_networks_norms_are_exact_for_a_loss_of_one_example_or_of_a_batch(libr
                 assert_allclose(by_taps(*given, drawn(), batched), wanted, rtol=2e-4 if loose else 1e-9)
 
 
-@pytest.mark.parametrize(("library", "kind"), CASES if FULL else SOME)
+@pytest.mark.slow_cases(r"(plain|equinox)")
+@pytest.mark.parametrize(("library", "kind"), sampled(CASES, SOME))
 def test_no_large_weight_but_a_tied_one_has_its_gradient_formed_for_each_example(library, kind):
     pytest.importorskip("flax") if library in ("linen", "nnx") else None
     model, losses, batch = case(library, kind, "float64")
@@ -75,28 +76,27 @@ def test_no_large_weight_but_a_tied_one_has_its_gradient_formed_for_each_example
     assert formed == [(11, 12)] * (kind == "transformer")
 
 
-def on_a_mesh():
-    for library, kind in CASES if FULL else SOME[:1]:
-        model, losses, batch = case(library, kind, "float64")
-        wanted, draw = by_vmap(model, losses, batch), drawn()
-        for axis_type, batched in itertools.product(jax.sharding.AxisType.__members__.values(), (False, True)):
-            is_manual = axis_type.name == "Manual"
-            mesh = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Auto if is_manual else axis_type,))
-            rows = jax.device_put((batch, draw), jax.NamedSharding(mesh, jax.P("rows")))
-            arrays, others = eqx.partition(model, eqx.is_array)
+def on_a_mesh(library, kind):
+    model, losses, batch = case(library, kind, "float64")
+    wanted, draw = by_vmap(model, losses, batch), drawn()
+    for axis_type, batched in itertools.product(jax.sharding.AxisType.__members__.values(), (False, True)):
+        is_manual = axis_type.name == "Manual"
+        mesh = jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Auto if is_manual else axis_type,))
+        rows = jax.device_put((batch, draw), jax.NamedSharding(mesh, jax.P("rows")))
+        arrays, others = eqx.partition(model, eqx.is_array)
 
-            def run(arrays, rows, losses=losses, others=others, batched=batched):
-                return by_taps(eqx.combine(arrays, others), losses, *rows, batched)
+        def run(arrays, rows, losses=losses, others=others, batched=batched):
+            return by_taps(eqx.combine(arrays, others), losses, *rows, batched)
 
-            mapped = jax.shard_map(run, mesh=mesh, in_specs=(jax.P(), jax.P("rows")), out_specs=jax.P("rows"))
-            with jax.set_mesh(mesh):
-                assert_allclose(jax.jit(mapped if is_manual else run)(arrays, rows), wanted, rtol=1e-6)
+        mapped = jax.shard_map(run, mesh=mesh, in_specs=(jax.P(), jax.P("rows")), out_specs=jax.P("rows"))
+        with jax.set_mesh(mesh):
+            assert_allclose(jax.jit(mapped if is_manual else run)(arrays, rows), wanted, rtol=1e-6)
 
 
-def test_so_they_are_on_a_mesh_of_any_type():
-    work = "from tests.norms import test_networks; test_networks.on_a_mesh()"
-    with child(work, devices=4) as process:
-        wait_for(process)
+@pytest.mark.parametrize(("library", "kind"), sampled(CASES, SOME[:1]))
+def test_so_they_are_on_a_mesh_of_any_type(library, kind):
+    pytest.importorskip("flax") if library in ("linen", "nnx") else None
+    on_devices(4, on_a_mesh, library, kind)
 
 
 def test_a_finite_sums_samplers_and_diagnostics_get_them_with_no_gradient_for_each_example():

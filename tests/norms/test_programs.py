@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 from jax import lax
 
-from tests.helpers.pairings import FULL
+from tests.helpers.marks import sampled
 from tests.helpers.random_programs import LAYERS, D, T, program
 from vrjax import norms
 from vrjax.norms import measure
+
+pytestmark = pytest.mark.quick
 
 B = 6  # as long as another axis, which must not be mistaken for it
 rng = np.random.default_rng(0)
@@ -40,7 +42,7 @@ def expected(loss, params, examples, batched, weights=WEIGHTS):
     return jax.jit(run)(params, examples)
 
 
-@pytest.mark.parametrize("seed", range(120 if FULL else 7))
+@pytest.mark.parametrize("seed", sampled(range(120), range(7)))
 def test_random_programs(seed, monkeypatch):
     slow, asked = measure._one_by_one, []
     monkeypatch.setattr(measure, "_one_by_one", lambda *inputs: asked.append(inputs[-1]) or slow(*inputs))
@@ -91,6 +93,7 @@ def test_a_batched_loss_is_exact_and_is_slow_only_if_its_examples_interact(name)
     assert (found.mixer is not None) == (name in MIXING)
 
 
+@pytest.mark.slow_cases(r"\[float64")
 @pytest.mark.parametrize("are_positive", [True, False])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_an_example_of_no_weight_has_its_norm(dtype, are_positive):
@@ -103,6 +106,7 @@ def test_an_example_of_no_weight_has_its_norm(dtype, are_positive):
     assert found.norms.dtype == dtype
 
 
+@pytest.mark.slow
 def test_the_norms_can_be_mapped_and_differentiated():
     loss, params = program(["wide", "stack", "twice"], np.random.default_rng(0))
 

@@ -1,6 +1,5 @@
 """Batches for loaders that run ahead, and SVRG on data that stays on the host."""
 
-import os
 import pickle
 import subprocess
 import sys
@@ -13,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vrjax as vr
+from tests.helpers.marks import sampled
 
 N, BATCH = 50, 8
 rng = np.random.default_rng(0)
@@ -181,9 +181,10 @@ print(abs(w - 1).max(), peak[0] - before)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-def test_svrg_trains_from_a_large_file_in_little_memory(tmp_path):
-    """2 GB with VRJAX_FULL, and otherwise a size that any disk has room for."""
-    blocks, path = 250 if os.environ.get("VRJAX_FULL") else 25, tmp_path / "table.npy"
+@pytest.mark.parametrize("blocks", sampled([250], [25]))
+def test_svrg_trains_from_a_large_file_in_little_memory(tmp_path, blocks):
+    """The larger file has 2 GB."""
+    path = tmp_path / "table.npy"
     table, rng = np.lib.format.open_memmap(path, "w+", "float32", (blocks * 8192, 256)), np.random.default_rng(0)
     for block in np.split(table, blocks):
         block[:] = rng.standard_normal(block.shape, "float32")

@@ -32,6 +32,8 @@ from tests.helpers.optax_loop import (
 from vrjax import optax as vro
 from vrjax import penalties, samplers
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-12), ("float32", 1e-5), ("bfloat16", 0.03)])
 def test_estimates_equal_numpy(dtype, tolerance):

@@ -10,6 +10,8 @@ from tests.helpers.optax_loop import BATCH, EPOCH, ESTIMATES, RATE, N, X, Y, los
 from vrjax import optax as vro
 from vrjax import penalties, samplers
 
+pytestmark = pytest.mark.quick
+
 
 def trace(optimiser, **options):
     return jax.eval_shape(lambda: step(optimiser, start(), optimiser.init(start()), **options))

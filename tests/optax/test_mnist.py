@@ -5,6 +5,8 @@ import difflib
 import jax
 import pytest
 
+pytestmark = pytest.mark.slow
+
 PLAIN = """
 import grain, numpy as np, optax, vrjax as vr
 from flax import nnx

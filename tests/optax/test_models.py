@@ -14,6 +14,8 @@ from tests.helpers.optax_loop import EPOCH, RATE, STEPS, X, Y, naive, run, skewe
 from vrjax import optax as vro
 from vrjax import penalties
 
+pytestmark = pytest.mark.quick
+
 
 @cache
 def skewed_draws():

@@ -15,6 +15,8 @@ from vrjax.sweeps.grid import Axis
 from vrjax.sweeps.layout import Layout
 from vrjax.sweeps.results import Arrays
 
+pytestmark = pytest.mark.quick
+
 nan = np.nan
 
 

@@ -11,6 +11,8 @@ import vrjax as vr
 from tests.helpers.zoo import METHODS
 from vrjax.core import memory
 
+pytestmark = pytest.mark.quick
+
 N, L2 = 70, 0.3  # more examples than growing_batch takes at once
 RNG = np.random.default_rng(0)
 DATA = {"x": RNG.normal(size=(N, 3)), "y": RNG.normal(size=(N, 2)) + 3}

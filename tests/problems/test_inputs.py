@@ -14,6 +14,8 @@ import vrjax as vr
 from vrjax.core import memory
 from vrjax.driver.arguments import make_job
 
+pytestmark = pytest.mark.quick
+
 # Small whole numbers, which every dtype holds exactly.
 X = np.array([[1.0, 0, 3], [0, 2, 0], [4, 1, 0], [0, 0, 0], [2, 5, 1], [0, 1, 1]])
 Y = np.array([1.0, 0, 0, 1, 1, 0])

@@ -9,6 +9,8 @@ from jax.experimental import sparse as jax_sparse
 import vrjax as vr
 from tests.references import naive
 
+pytestmark = pytest.mark.quick
+
 X, Y, WEIGHTS = naive.make_data("logistic")
 N, D = X.shape
 POINT = np.cos(np.arange(D + 1.0))

@@ -15,6 +15,8 @@ from sklearn.linear_model import ElasticNet, Ridge
 import vrjax as vr
 from tests.helpers import stored
 
+pytestmark = pytest.mark.quick
+
 X, Y = stored.rows(60, 3)
 Y, START = Y + 5, {"w": np.zeros(3), "b": 0.0}
 

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import vrjax as vr
 from tests.helpers.own_parts import Pairs
 
+pytestmark = pytest.mark.quick
+
 rng = np.random.default_rng(0)
 HIGH, LOW = rng.normal(size=(7, 3)) + 0.5, rng.normal(size=(5, 3))
 ROWS = (HIGH[:, None] - LOW[None]).reshape(-1, 3)

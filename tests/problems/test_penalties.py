@@ -9,6 +9,8 @@ import scipy.optimize
 import vrjax as vr
 from vrjax.penalties import L1, L2, Box, ElasticNet, GroupLasso, NonNegative, Penalty
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 6))
 Y = X @ np.array([2, -1, 0, 0, 0.5, -2]) + 0.3 * RNG.normal(size=30) + 1

@@ -9,6 +9,8 @@ from sklearn.metrics import mean_poisson_deviance
 import vrjax as vr
 from tests.helpers.commands import command
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(300, 5))
 WEIGHTS = RNG.integers(0, 4, 300)

@@ -8,6 +8,8 @@ from sklearn.linear_model import ElasticNet
 import vrjax as vr
 from experiments.benchmarks.peers import logistic_regression
 
+pytestmark = pytest.mark.quick
+
 N, D, L2 = 60, 7, 0.05
 RNG = np.random.default_rng(0)
 X = RNG.normal(0.3, 1, (N, D)) * (RNG.random((N, D)) < 0.5)

@@ -14,6 +14,8 @@ import vrjax as vr
 from experiments.benchmarks.peers import logistic_regression
 from vrjax.problems import reader
 
+pytestmark = pytest.mark.quick
+
 N, D = 6000, 8
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(N, D)) @ np.triu(np.ones((D, D))) / 2 + 1

@@ -13,10 +13,13 @@ import pytest
 from tests.helpers.commands import command
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "ARCHITECTURE.md", *sorted(ROOT.glob("docs/*.md"))]
 QUICK = ["svrg_nus", "point_saga", "srg", "vrb", "lecture", "adaptive_variance_reduction"]
 COMMANDS = {
     name for page in PAGES for name in re.findall(r"-m experiments\.([\w.]+)", page.read_text(encoding="utf-8"))
+}
+BENCHMARKS = {
+    f"benchmarks.{path.stem}" for path in ROOT.glob("experiments/benchmarks/*.py") if '"__main__"' in path.read_text()
 }
 
 
@@ -38,6 +41,8 @@ def run_command(line):
     assert output.code == 0, output.err
 
 
+@pytest.mark.quick_cases(r"README|tutorial-fit")
+@pytest.mark.slow_cases(r"\[flax_sweep")
 @pytest.mark.parametrize(
     "path", [*filter(code_of, PAGES), *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda p: p.name
 )
@@ -50,6 +55,7 @@ def test_the_code_runs(path, as_a_new_user):
     assert "vr" in names or any(as_a_new_user.iterdir())
 
 
+@pytest.mark.slow_cases(r"\[(vrb|point_saga|adaptive|lecture)")
 @pytest.mark.parametrize("name", QUICK)
 def test_the_experiment_draws_its_figures(name, data_folder, as_a_new_user, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(as_a_new_user)])
@@ -59,7 +65,12 @@ def test_the_experiment_draws_its_figures(name, data_folder, as_a_new_user, monk
     assert drawn <= {path.name for path in ROOT.glob("docs/figures/*.png")}
 
 
-@pytest.mark.parametrize("name", sorted(COMMANDS - {f"papers.{name}" for name in QUICK}))
+def test_the_manual_uses_every_benchmark():
+    named = re.findall(r"`(\w+)`", (ROOT / "docs/performance.md").read_text(encoding="utf-8"))
+    assert not BENCHMARKS - COMMANDS - {f"benchmarks.{name}" for name in named}
+
+
+@pytest.mark.parametrize("name", sorted((COMMANDS | BENCHMARKS) - {f"papers.{name}" for name in QUICK}))
 def test_the_benchmark_imports(name):
     """Running one takes minutes, and a quiet machine."""
     if peer := {"benchmarks.jax_peer": "nemos", "benchmarks.any_model": "optimistix"}.get(name):
@@ -67,7 +78,7 @@ def test_the_benchmark_imports(name):
     assert importlib.import_module(f"experiments.{name}").__doc__
 
 
-@pytest.mark.parametrize("page", PAGES[:2], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES[:3], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     """Those of the manual are checked when its site is built."""
     targets = re.findall(

@@ -1,9 +1,13 @@
-"""Imports point down the list in docs/architecture.md, and never round in a circle."""
+"""Imports point down the list in ARCHITECTURE.md, and never round in a circle."""
 
 import ast
 import graphlib
 import re
 from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.quick
 
 ROOT = Path(__file__).parents[2]
 MODULES = {
@@ -26,7 +30,7 @@ def imported_by(module):
 
 
 def test_imports_point_down_the_documented_list():
-    listing = re.search(r"```text\n(.*?)```", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    listing = re.search(r"```text\n(.*?)```", (ROOT / "ARCHITECTURE.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     levels = {
         f"vrjax.{part}".replace("/", "."): level
         for level, line in enumerate(listing.splitlines())

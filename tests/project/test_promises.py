@@ -23,6 +23,8 @@ from tests.helpers.commands import command
 from tests.helpers.public_names import public, signature
 from vrjax.cli import methods
 
+pytestmark = pytest.mark.quick
+
 HERE = Path(__file__).parent
 FIXTURES = HERE.parent / "fixtures"
 X, Y = np.sin(np.arange(60.0) ** 2).reshape(20, 3), np.arange(20) % 2

@@ -12,6 +12,8 @@ from vrjax import samplers
 from vrjax.samplers import bits
 from vrjax.samplers.alias import alias_table
 
+pytestmark = pytest.mark.quick
+
 N = 13
 KEY = jax.random.key(0)
 SIZES = np.array([0, 1, 2, 30, 0.5, 0, 7, 1, 1, 4, 0.2, 9, 0])

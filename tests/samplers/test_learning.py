@@ -14,6 +14,8 @@ from tests.references import naive
 from tests.references import naive_samplers as plain
 from vrjax import samplers
 
+pytestmark = pytest.mark.quick
+
 N, BATCH, STEPS, ROUNDS = 20, 3, 4000, 150
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)

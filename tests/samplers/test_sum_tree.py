@@ -16,6 +16,8 @@ from vrjax.gradients.table import exchange
 from vrjax.samplers import alias, bits
 from vrjax.samplers.sum_tree import SumTree
 
+pytestmark = pytest.mark.quick
+
 WORDS = np.array([1, 2], np.uint32)
 SLOTS = np.arange(30_000, dtype=np.int32)
 SHAPES = pytest.mark.parametrize(

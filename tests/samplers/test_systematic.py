@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import vrjax as vr
 
+pytestmark = pytest.mark.quick
+
 N = 60
 NORMS = np.random.default_rng(0).lognormal(sigma=2, size=N)
 WANTED = 0.8 * NORMS**0.5 / np.sum(NORMS**0.5) + 0.2 / N

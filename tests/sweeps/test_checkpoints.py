@@ -19,19 +19,19 @@ import scipy.sparse
 import vrjax as vr
 from tests.helpers import zoo
 from tests.helpers.children import child, wait_for
-from tests.helpers.pairings import ALL, COVER, FULL
+from tests.helpers.pairings import ALL
 from vrjax.sweeps import checkpoint as sweep_checkpoint
 
 pytestmark = pytest.mark.xdist_group("checkpoints")
 
 KEY = jax.random.key(1)
-METHOD = vr.saga(0.1, vr.samplers.shuffled() if FULL else None)
+METHOD = vr.saga(0.1, vr.samplers.shuffled())
 KILLED = -signal.SIGKILL if hasattr(signal, "SIGKILL") else None
 
 
 @cache
 def shapes():
-    found = {name: jax.eval_shape(ALL[name].init, zoo.problem(), KEY) for name in (ALL if FULL else COVER)}
+    found = {name: jax.eval_shape(ALL[name].init, zoo.problem(), KEY) for name in ALL}
     model = eqx.nn.MLP(zoo.D, "scalar", 3, 1, key=KEY, dtype=np.float32)
     network = vr.finite_sum(lambda model, row: model(row) ** 2, zoo.X.astype(np.float32), model)
     return found | {"network": jax.eval_shape(vr.saga(0.1).init, network, KEY)}

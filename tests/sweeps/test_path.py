@@ -10,6 +10,8 @@ from sklearn.linear_model import Ridge, RidgeCV, lasso_path
 import vrjax as vr
 from vrjax.sweeps.path_values import default_values
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 X = RNG.normal(1, 1, (50, 300)) * (RNG.random((50, 300)) < 0.3)
 Y = X[:, :6] @ RNG.normal(size=6) + RNG.normal(size=50) / 4 + 3

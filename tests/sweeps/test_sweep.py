@@ -13,13 +13,14 @@ import scipy.stats
 
 import vrjax as vr
 from tests.helpers import zoo
-from tests.helpers.pairings import ALL, COVER, FULL, SAMPLERS
+from tests.helpers.marks import sampled
+from tests.helpers.pairings import ALL, COVER, SAMPLERS
 from vrjax.sweeps import blocks as sweep_blocks
 
 PROBLEM = vr.linear_problem(zoo.X, zoo.Y, "squared", l2=0.1)
 GRID, SEEDS = {"step_size": [0.02, 0.1, 1e3], "l2": [0.01, 0.3, 0.1]}, [5, 0, 2**31 + 1]
 OPTIONS = {"max_passes": 25, "tol": 1e-4, "trace": True}
-pytestmark = pytest.mark.filterwarnings("ignore:The best run is on the grid's edge")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore:The best run is on the grid's edge")]
 shares_programs = pytest.mark.xdist_group("sweep")
 
 
@@ -54,7 +55,7 @@ def mixed():
     return vr.sweep(PROBLEM, vr.saga(), GRID, SEEDS, **OPTIONS)
 
 
-@pytest.mark.parametrize("name", COVER if FULL else ["srg+srg", "nesterov"])
+@pytest.mark.parametrize("name", sampled(COVER, ["srg+srg", "nesterov"]))
 def test_cells_equal_single_solves(name):
     grid = {"l2": [0.05, 0.4]}
     if "sdca" not in name and name not in ("sag_line_search", "newton"):
@@ -67,7 +68,7 @@ def test_cells_equal_single_solves(name):
     assert_cells_equal_solves(results, zoo.problem(), ALL[name], max_passes=9, tol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["loopless_svrg", "saga"] if FULL else ["loopless_svrg"])
+@pytest.mark.parametrize("name", sampled(["loopless_svrg", "saga"], ["loopless_svrg"]))
 def test_cells_equal_single_solves_on_the_jax_path_with_sparse_float32_rows(name):
     rows = scipy.sparse.csr_array(zoo.X.astype(np.float32))
     problem = vr.linear_problem(rows, 3 * zoo.Y, "huber", l2=0.1, intercept=True)
@@ -78,7 +79,7 @@ def test_cells_equal_single_solves_on_the_jax_path_with_sparse_float32_rows(name
     assert_cells_equal_solves(results, problem, ALL[name], rtol=1e-4, **options)
 
 
-@pytest.mark.skipif(not FULL, reason="compiles for long")
+@pytest.mark.slow
 def test_a_finite_sum_and_an_axis_that_sets_shapes():
     problem = vr.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2, (zoo.X, zoo.Y), np.zeros(zoo.D))
     grid = {"step_size": [0.01, 0.02, 0.03], "batch_size": [1, 5], "epoch_length": [2, 7]}
@@ -94,7 +95,7 @@ def test_runs_that_diverge_or_stop_early_do_not_disturb_the_others():
 
 
 @shares_programs
-@pytest.mark.parametrize("chunk_size", [5, 18] if FULL else [5])
+@pytest.mark.parametrize("chunk_size", sampled([5, 18], [5]))
 def test_uneven_chunks_give_the_same_results_and_fill_the_progress_bar(chunk_size, capsys):
     results = vr.sweep(PROBLEM, vr.saga(), GRID, SEEDS, chunk_size=chunk_size, progress=True, **OPTIONS)
     alive = mixed().status != vr.Status.DIVERGED

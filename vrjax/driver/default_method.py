@@ -1,4 +1,4 @@
-"""What `solve` runs when it is given no method. docs/choosing.md states the same rules."""
+"""What `solve` runs when it is given no method. ARCHITECTURE.md states the same rules."""
 
 import math
 
