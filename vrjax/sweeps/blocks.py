@@ -26,7 +26,6 @@ from vrjax.driver.result import Status
 from vrjax.driver.runner import Runner
 from vrjax.driver.verification import verify
 from vrjax.methods.parts.base import State
-from vrjax.problems.base import Problem
 from vrjax.sweeps.table import Kept, kept_of, stacked
 
 
@@ -125,12 +124,19 @@ def _programs(
 
 def loses_branches(job: Job, state: State) -> bool:
     """Whether `vmap` would turn a `lax.cond` in the step into both its branches. Such runs are better taken in turn."""
+    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda *inputs: inputs, job, state))
+    return _loses_branches(structure, tuple(leaves))
+
+
+@lru_cache(maxsize=16)
+def _loses_branches(structure: PyTreeDef, shapes: PyTree) -> bool:
+    job, state = jax.tree.unflatten(structure, shapes)
 
     def branches(function: Callable, state: State) -> int:
-        return fingerprint.branches(jax.make_jaxpr(function)(job.problem, state).jaxpr)
+        return fingerprint.branches(jax.make_jaxpr(function)(job, state).jaxpr)
 
-    def step(problem: Problem, state: State) -> State:
-        return job.method.step(problem, state)[0]
+    def step(job: Job, state: State) -> State:
+        return job.method.step(job.problem, state)[0]
 
     pair = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), state)
     return branches(jax.vmap(step, (None, 0)), pair) < branches(step, state)
