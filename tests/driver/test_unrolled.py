@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import vrjax as vr
@@ -44,8 +45,13 @@ def test_gradient_in_the_step_size_and_penalties(dtype, rtol):
 
 @pytest.mark.parametrize("name", sampled(FIXED_DRAWS, ["growing_batch"]))
 def test_gradient_in_l2_which_may_also_set_the_default_step(name):
+    # Adam's square root has no derivative where a gradient is zero, which optax's eps_root is for.
+    method = (
+        vr.from_optax(optax.adam, learning_rate=0.01, batch_size=3, eps_root=1e-12) if name == "adam" else ALL[name]
+    )
+
     def outcome(point):
-        return held_out(vr.solve(zoo.problem(l2=point[0]), ALL[name], key=KEY, max_passes=4, tol=0))
+        return held_out(vr.solve(zoo.problem(l2=point[0]), method, key=KEY, max_passes=4, tol=0))
 
     point = np.array([zoo.L2])
     np.testing.assert_allclose(jax.jit(jax.grad(outcome))(point), central_differences(outcome, point), rtol=1e-5)

@@ -228,6 +228,7 @@ CASES |= {f"optax_{name}": partial(trained, sampler=name) for name in SAMPLERS}
 
 CHOSEN = [(name, "explicit, set") for name in ("unsharded", "split_rows", "swept", "mapped", "optax_saga")]
 CHOSEN += [("split_arrays", "explicit"), ("optax_svrg", "explicit"), ("sum_of", "auto, set"), ("in_shard_map", "auto")]
+CHOSEN += [("sum_with_constant", "explicit"), ("built_in_jit", "explicit, set")]
 EVERY = [(name, mode) for mode in MODES for name in CASES]
 
 

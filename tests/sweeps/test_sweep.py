@@ -26,6 +26,8 @@ shares_programs = pytest.mark.xdist_group("sweep")
 
 def with_setting(module, name, value):
     """By the modules' own constructors, rather than as the sweep does it."""
+    if name in getattr(module, "numbers", ()):  # an optax optimiser's
+        return replace(module, numbers=module.numbers | {name: value})
     if hasattr(module, name):
         return replace(module, **{name: value})
     inside = next(field for field in ("inner", "sampler", "loss", "penalty") if hasattr(module, field))
@@ -58,8 +60,8 @@ def mixed():
 @pytest.mark.parametrize("name", sampled(COVER, ["srg+srg", "nesterov"]))
 def test_cells_equal_single_solves(name):
     grid = {"l2": [0.05, 0.4]}
-    if "sdca" not in name and name not in ("sag_line_search", "newton"):
-        grid["step_size"] = [0.05, 0.11, 0.2]
+    if "sdca" not in name and name not in ("sag_line_search", "newton", "lbfgs"):
+        grid["learning_rate" if name == "adam" else "step_size"] = [0.05, 0.11, 0.2]
     if "+" in name:
         grid |= SAMPLERS[name.split("+")[1]][2]
     results = vr.sweep(zoo.problem(), ALL[name], grid, 2, max_passes=9, tol=1e-3)

@@ -76,8 +76,10 @@ class TracedLoss(eqx.Module):
     rough_code: Code | None = eqx.field(static=True, default=None)  # with a chip's default precision for products
 
     @staticmethod
+    @meshes.untyped()
     def of(function: Callable, untrained: Frozen, params: PyTree, example: PyTree) -> tuple["TracedLoss", list[int]]:
         """With the places of the model's variables that the function changes."""
+        function = meshes.with_automatic_axes(function)  # a `Partial` may hold arrays of the user's mesh
         module = Frozen.of(function) if isinstance(function, eqx.Module) else None
         changed: list[int] = []
 

@@ -11,7 +11,15 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import jax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh, use_abstract_mesh
+from jax.sharding import (
+    AbstractMesh,
+    AxisType,
+    Mesh,
+    NamedSharding,
+    PartitionSpec,
+    get_abstract_mesh,
+    use_abstract_mesh,
+)
 
 from vrjax.core import checks, models
 from vrjax.core.trees import PyTree
@@ -157,6 +165,13 @@ def is_on_host() -> bool:
 def unset() -> Iterator[None]:
     """With no mesh, so that new arrays are on one device. Under a transformation it does nothing."""
     with jax.set_mesh(None) if not get_abstract_mesh().empty and is_on_host() else nullcontext():
+        yield
+
+
+@contextmanager
+def untyped() -> Iterator[None]:
+    """For a trace that is replayed with automatic axes, so its types must name no explicit ones."""
+    with use_abstract_mesh(AbstractMesh((), ())) if get_abstract_mesh().explicit_axes else nullcontext():
         yield
 
 
