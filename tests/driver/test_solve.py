@@ -230,6 +230,7 @@ def test_new_numbers_do_not_recompile(caplog):
         return [message for message in caplog.messages if message.startswith("Compiling")]
 
     solve(key=KEY)
+    solve(vr.linear_problem(X, Y, "squared"))  # with no gap it needs the verdict, which is compiled at its first use
     other_key = jax.random.key(9)
     assert compiled_by(lambda: jax.jit(lambda x: x + 1)(1.0))
     assert not compiled_by(lambda: solve(method=vr.saga(np.float32(0.01))))
