@@ -56,7 +56,7 @@ class Halved(own_parts.Hybrid):
 BROKEN = {
     r"weight must be 1 / \(n p\)": lambda: vr.testing.check_sampler(Unweighted()),
     "follow the probabilities": lambda: vr.testing.check_sampler(Skewed()),
-    "evaluations that were ticked": lambda: vr.testing.check_method(Miscounted(0.1, ByPlace(), 2)),
+    "given to clock.tick": lambda: vr.testing.check_method(Miscounted(0.1, ByPlace(), 2)),
     "a block must equal single steps": lambda: vr.testing.check_method(Uneven(0.1, ByPlace(), 2)),
     "must tend to the gradient": lambda: vr.testing.check_estimator(Halved(0.1)),
 }

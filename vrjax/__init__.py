@@ -45,8 +45,8 @@ from vrjax.methods.storm import storm
 from vrjax.methods.svrg import svrg
 from vrjax.methods.svrg_plus_plus import svrg_plus_plus
 from vrjax.problems.base import Problem
-from vrjax.problems.finite_sum import finite_sum
-from vrjax.problems.linear import linear_problem
+from vrjax.problems.build_linear import linear_problem
+from vrjax.problems.build_sum import finite_sum
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.split import shard_rows
 from vrjax.problems.streams import stream

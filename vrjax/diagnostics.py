@@ -35,15 +35,15 @@ def _variance_ratio(problem: Problem, params: PyTree) -> Array:
 
 
 def sampling_gain(norms: Data, weights: Data = None, *, theta: Scalar = 0.2) -> Array:
-    """From a short stretch of your own loop: how many times `samplers.systematic` could lower the gradient's noise.
+    """The factor by which `samplers.systematic` could lower the gradient's noise, from a few steps of your loop.
 
-    That is the most that it can be worth, as a factor on the batch size, since it takes the norms to stand still.
+    A gain of 3 is worth a batch three times as large. It is an upper bound, since it assumes that the norms stay fixed.
 
     Args:
         norms: The `feedback.norms` of some steps in a row, in any shape. They must cover enough examples to meet the
             rare ones, and so few steps that the norms have not drifted far: 100 batches or so.
         weights: Those steps' `draw.weights`, unless the batches were uniform.
-        theta: The sampler's.
+        theta: The sampler's share of uniform draws.
 
     Examples:
         >>> norms = jnp.zeros(1000).at[:10].set(1.0)  # 1% of the examples are still hard

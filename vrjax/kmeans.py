@@ -81,7 +81,7 @@ def minibatch(k: int, sampler: Sampler | None = None, batch_size: int = 100) -> 
         k: The number of centroids.
         sampler: Uniform by default. The VRB paper's is `samplers.vrb(bound=bounds(X, key), theta=0.5)`.
             One that needs smoothness constants is given `bounds` plus their mean.
-        batch_size: The number of points a step.
+        batch_size: The number of points in a step.
 
     Examples:
         >>> X = jnp.array([[0.0], [0.0], [4.0], [4.0]])

@@ -1,6 +1,5 @@
 """Linear models as scikit-learn estimators, for pipelines and searches. They are thin over `solve`."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
@@ -17,14 +16,14 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vrjax.backends.runtime import transfers
-from vrjax.core import checks
+from vrjax.core import checks, notices
 from vrjax.core.modules import settings_of, with_setting
 from vrjax.core.types import Data, NumpyOrJax
 from vrjax.driver.result import Result, Status
 from vrjax.driver.solve import solve
 from vrjax.methods.parts.base import Method
 from vrjax.problems import inputs
-from vrjax.problems.linear import linear_problem
+from vrjax.problems.build_linear import linear_problem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.losses import Logistic, Loss, Multinomial, Poisson, as_loss
 from vrjax.problems.penalties import L1, Penalty
@@ -128,7 +127,7 @@ def _checked(result: Result) -> tuple[LinearParams, float]:
     if status != Status.CONVERGED:
         spent = f"after {float(result.passes):.0f} passes, with an error of {float(result.error):.1e}"
         remedy = "Raise max_passes or tol." if result.status == Status.OUT_OF_BUDGET else result.status.message
-        warnings.warn(f"{result.method.name} has not converged {spent}. {remedy}", ConvergenceWarning, stacklevel=4)
+        notices.warn(f"{result.method.name} has not converged {spent}. {remedy}", ConvergenceWarning)
     return jax.tree.map(np.array, result.trained), float(result.passes)
 
 
@@ -155,7 +154,7 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
         l1: The weight of the L1 penalty.
         l2: The weight of the L2 penalty.
         penalty: One of `vrjax.penalties`, added to those two.
-        fit_intercept: Whether there is one. It is never penalised.
+        fit_intercept: Whether to fit an intercept. It is never penalised.
         class_weight: A dict from labels to weights, or "balanced" to give all classes the same total weight.
         method: As in `solve`, and so are `max_passes` and `tol`.
         random_state: The seed of the draws. With None they are the same at every fit.
@@ -164,7 +163,7 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
     Attributes:
         coef_, intercept_: A row and a number for each class; with two classes, only for the second.
         classes_: The labels, sorted.
-        n_passes_: The most that a run took.
+        n_passes_: The number of passes; with one fit for each class, the largest.
 
     Examples:
         >>> model = vr.sklearn.LinearClassifier(l2=0.1).fit([[0.0], [1.0], [3.0], [4.0]], ["a", "a", "b", "b"])
@@ -192,14 +191,14 @@ class LinearClassifier(ClassifierMixin, _LinearModel):
         self.class_weight, self.warm_start = class_weight, warm_start
 
     def fit(self, X: Data, y: Data | None, sample_weight: Data | None = None) -> Self:
-        """`X` may be sparse."""
+        """Fit the model. `X` may be sparse."""
         X, y = self._validated(X, y)
         loss, (classes, numbers) = as_loss(self.loss), _classes(y)
         if loss.targets == "real":
-            raise ValueError(f"The loss {type(loss).__name__} does not classify. Use LinearRegressor.")
+            raise ValueError(f"The loss {type(loss).__name__} is a regression loss. Use LinearRegressor.")
         weights = self._weights(y, numbers, sample_weight)
         if len(classes) < 2 or (weights is not None and len(np.unique(numbers[weights > 0])) < 2):
-            raise ValueError("A classifier needs at least 2 classes of some weight, but y has only one class.")
+            raise ValueError("A classifier needs at least 2 classes with a positive weight, but y has only one class.")
         loss = Multinomial() if type(loss) is Logistic and len(classes) > 2 else loss
         is_one_task = loss.targets == "multiclass" or len(classes) == 2
         tasks = [numbers] if is_one_task else [numbers == number for number in range(len(classes))]
@@ -251,14 +250,14 @@ def _sample_weights(given: Data, n: int) -> np.ndarray:
 
 
 class LinearRegressor(RegressorMixin, _LinearModel):
-    """The same for a number. Its other settings are `LinearClassifier`'s.
+    """Linear regression with L1, L2 or another penalty. Its other settings are those of `LinearClassifier`.
 
     Args:
         loss: "squared", "huber", "poisson", or a `Loss` of real targets.
 
     Attributes:
         coef_, intercept_: A vector and a number.
-        n_passes_: Those that the run took.
+        n_passes_: The number of passes.
 
     Examples:
         >>> model = vr.sklearn.LinearRegressor().fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
@@ -290,10 +289,10 @@ class LinearRegressor(RegressorMixin, _LinearModel):
         return tags
 
     def fit(self, X: Data, y: Data | None, sample_weight: Data | None = None) -> Self:
-        """`X` may be sparse."""
+        """Fit the model. `X` may be sparse."""
         X, y = self._validated(X, y, y_numeric=True)
         if (loss := as_loss(self.loss)).targets != "real":
-            raise ValueError(f"The loss {type(loss).__name__} classifies. Use LinearClassifier.")
+            raise ValueError(f"The loss {type(loss).__name__} is a classification loss. Use LinearClassifier.")
         weights = None if sample_weight is None else _sample_weights(sample_weight, len(y))
         [self.coef_], [self.intercept_] = self._fit(X, [y], loss, weights)
         return self

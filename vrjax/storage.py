@@ -76,12 +76,12 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
 def load(path: str | os.PathLike[str], problem: Problem, method: Method | None = None) -> Result:
     """Open what `save` wrote, or a bare state that `equinox.tree_serialise_leaves` wrote, in any release.
 
-    A bare state has no outcome of its own, so the result is that of a run of no passes from it.
+    A bare state records no outcome, so it is evaluated as by `solve` with `max_passes=0`.
 
     Args:
         problem: The one that was solved, or one with data and params of the same shapes.
-        method: Needed only if the file cannot say what it was: for one that holds a function, such as a schedule or
-            an optax optimiser, and for the bare state of a method that `solve` did not choose itself.
+        method: Needed in two cases: if the method holds a function, such as a schedule or an optax optimiser; and if
+            the file is the bare state of a method that you chose yourself.
 
     Examples:
         >>> import tempfile

@@ -17,7 +17,7 @@ from vrjax.methods.parts.base import Method, State
 from vrjax.methods.sgd import sgd
 from vrjax.optax import variance_reduction, weighted_grad
 from vrjax.problems.base import Problem
-from vrjax.problems.linear import linear_problem
+from vrjax.problems.build_linear import linear_problem
 from vrjax.samplers import Draw, Sampler
 
 __all__ = ["check_estimator", "check_method", "check_sampler"]
@@ -27,9 +27,10 @@ _X, _Y = np.sin(np.arange(_N * _D) ** 2.0).reshape(_N, _D), np.cos(np.arange(_N)
 
 
 def check_method(method: Method, problem: Problem | None = None) -> None:
-    """Its state keeps its layout, its clock counts what its `Info` says, and `solve` can run it and resume it.
+    """Raise an AssertionError if a method breaks its protocol.
 
-    If it declares `has_even_steps`, a block of steps must equal single ones.
+    Its state must keep its shapes, its clock must count the evaluations in its `Info`, and `solve` must be able to run
+    and resume it. If it declares `has_even_steps`, a block of steps must equal single ones.
 
     Args:
         problem: By default a small ridge regression.
@@ -42,13 +43,14 @@ def check_method(method: Method, problem: Problem | None = None) -> None:
     first = jax.jit(method.init)(problem, key)
     _require(isinstance(first, State), "init must return a subclass of vrjax.State.")
     after = jax.eval_shape(method.step, problem, first)[0]
-    _require(_layout(after) == _layout(first), "step must keep the state's structure, shapes and dtypes.")
+    _require(trees.layout(after) == trees.layout(first), "step must keep the state's structure, shapes and dtypes.")
     step, state, blocks = jax.jit(method.step), first, Blocks.of_length(problem, method, first, _BLOCK)
     for _ in range(_STEPS):
         before, (state, info) = state, step(problem, state)
         _require(state.clock.count > before.clock.count, "step must tick the clock.")
         _require(
-            0 < state.clock.since(before.clock) == info.evaluations, "Info must have the evaluations that were ticked."
+            0 < state.clock.since(before.clock) == info.evaluations,
+            "Info.evaluations must equal the number given to clock.tick.",
         )
         if blocks and state.clock.count > 1 and blocks.fit(state, state.clock.evaluations, jnp.bool(True)):
             whole, single, blocks = jax.jit(blocks.take)(state), state, None
@@ -66,7 +68,10 @@ def check_method(method: Method, problem: Problem | None = None) -> None:
 
 
 def check_estimator(estimator: Estimator) -> None:
-    """`check_method` beneath `sgd`; an optax loop makes the same iterates; and all the terms give the gradient.
+    """Raise an AssertionError if a gradient estimator breaks its protocol.
+
+    It must pass `check_method` as part of `sgd`, and give the same iterates in an optax loop. With every term in each
+    batch, its estimate at a fixed point must tend to the gradient.
 
     Examples:
         >>> print(vr.testing.check_estimator(vr.gradients.plain()))
@@ -100,7 +105,9 @@ def check_estimator(estimator: Estimator) -> None:
 
 
 def check_sampler(sampler: Sampler, n: int = 12) -> None:
-    """Its state keeps its layout, and before and after it has learnt, its draws and weights follow `probabilities`.
+    """Raise an AssertionError if a sampler breaks its protocol.
+
+    Its state must keep its shapes. Its draws and weights must follow `probabilities`, both before and after updates.
 
     Examples:
         >>> print(vr.testing.check_sampler(vr.samplers.uniform()))
@@ -115,7 +122,7 @@ def check_sampler(sampler: Sampler, n: int = 12) -> None:
         return sampler.update(state, draw, norms[draw.watched]), draw
 
     after = jax.eval_shape(learn, first, keys[0])[0]
-    _require(_layout(after) == _layout(first), "update must keep the state's structure, shapes and dtypes.")
+    _require(trees.layout(after) == trees.layout(first), "update must keep the state's structure, shapes and dtypes.")
     learnt, draws = lax.scan(learn, first, keys[:_STEPS])
     _require(np.all((draws.indices >= 0) & (draws.indices < n)), "Indices must be from 0 to n - 1.")
     if sampler.is_order:
@@ -128,12 +135,9 @@ def check_sampler(sampler: Sampler, n: int = 12) -> None:
         _require_close(weights * n * chances[indices], np.ones(weights.shape), "A weight must be 1 / (n p).")
         error = np.abs(np.bincount(indices[:, -1], minlength=n) - _DRAWS * chances) - 6 * np.sqrt(_DRAWS * chances)
         _require(
-            not sampler.unbiased or np.all(error <= 2), "Draws must follow the probabilities, or unbiased be False."
+            not sampler.unbiased or np.all(error <= 2),
+            "Draws must follow the probabilities, unless the sampler sets unbiased = False.",
         )
-
-
-def _layout(state: PyTree) -> tuple[object, list[object]]:
-    return jax.tree.structure(state), [(np.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(state)]
 
 
 def _require(holds: object, rule: str) -> None:

@@ -96,18 +96,43 @@ def test_repeated_indices_agree_on_the_last_value(size, scatters_in_any_order):
     assert_array_equal(duplicates.agreeing(jnp.asarray(indices), jnp.asarray(values)), [last[i] for i in indices])
 
 
+def scatter_backwards(monkeypatch):
+    """The first of a repeated index's values then wins, as it may on a GPU."""
+    kind = type(jnp.zeros(1).at[0])
+    scatter = kind.set
+
+    def backwards(at, values, **options):
+        if not all(isinstance(index, jax.Array) and index.ndim for index in jax.tree.leaves(at.index)):
+            return scatter(at, values, **options)
+        return scatter(at.array.at[jax.tree.map(lambda index: index[::-1], at.index)], values[::-1], **options)
+
+    monkeypatch.setattr(kind, "set", backwards)
+
+
+def test_sagas_table_takes_one_gradient_for_a_repeated_index(scatters_in_any_order, monkeypatch):
+    """With dropout, the two gradients of one example differ."""
+    data, w, saga = jnp.arange(3.0), jnp.ones(2), vr.optax.saga(3, 3)
+    draw = vr.samplers.Draw(jnp.array([2, 1, 2]), jnp.ones(3))
+
+    def noisy(w, x, key):
+        return x * w @ jax.random.normal(key, (2,))
+
+    def state():
+        grads, feedback = vr.optax.weighted_grad(noisy, w, data[draw.indices], draw, key=jax.random.key(0))
+        return saga.update(grads, saga.init(w), w, feedback=feedback)[1]
+
+    forwards = state()
+    scatter_backwards(monkeypatch)
+    jax.tree.map(assert_array_equal, state(), forwards)
+
+
 @pytest.mark.parametrize("sampler", [vr.samplers.srg(), vr.samplers.srg(always_refresh=True), vr.samplers.systematic()])
 def test_a_sampler_writes_one_value_for_a_repeated_index(sampler, scatters_in_any_order, monkeypatch):
     state, indices, norms = sampler.init(4), jnp.array([2, 1, 2, 2, 1]), jnp.array([1.0, 2, 3, 4, np.nan])
     draw = sampler.sample(state, jax.random.key(0), 5)._replace(indices=indices)
     draw = draw._replace(memo=jnp.array([True, True, True, False, True])) if draw.memo.dtype == bool else draw
-    forwards, scatter = sampler.update(state, draw, norms), type(norms.at[0]).set
-
-    def backwards(at, values, **options):
-        places = jax.tree.map(lambda index: index[::-1], at.index)
-        return scatter(at.array.at[places], values[::-1], **options)
-
-    monkeypatch.setattr(type(norms.at[0]), "set", backwards)
+    forwards = sampler.update(state, draw, norms)
+    scatter_backwards(monkeypatch)
     jax.tree.map(assert_array_equal, sampler.update(state, draw, norms), forwards)
     scores = forwards.scores if hasattr(forwards, "scores") else forwards.tree.leaves
     assert scores[1:3].tolist() == [2, 4 if getattr(sampler, "always_refresh", True) else 3]

@@ -37,16 +37,17 @@ def test_it_converges_to_the_minimum(name, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("fifth", range(5))
 @pytest.mark.parametrize(("dtype", "share"), [("float64", 0.98), ("float32", 0.95)])
-def test_every_family_with_ten_seeds(dtype, share):
+def test_every_family_with_ten_seeds(dtype, share, fifth):
     counts = Counter()
-    for name in families.FAMILIES:
+    for name in list(families.FAMILIES)[fifth::5]:
         found = [outcome(name, seed, dtype) for seed in range(10)]
         assert (True, False) not in found, name
         counts.update(found)
         jax.clear_caches()
     print(dtype, dict(counts))
-    assert counts[True, True] >= share * counts.total() >= share * 200
+    assert counts[True, True] >= share * counts.total() >= share * 50
 
 
 @pytest.mark.parametrize("nudge", [1e-6, 3e-6, 8e-6, 25e-6])

@@ -40,16 +40,16 @@ def test_the_default_converges_to_the_optimum(layout):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("fifth", range(5))
 @pytest.mark.parametrize(("dtype", "share"), [("float32", 0.95), ("float64", 0.99)])
-def test_a_thousand_problems_in_each_dtype(dtype, share):
-    counts = Counter()
-    for number, layout in enumerate(untidy.layouts(80)):
-        if layout.dtype == dtype:
-            with jax.enable_x64(dtype == "float64"):
-                counts += outcomes(layout, range(100 * number, 100 * number + 25))
-            jax.clear_caches()
+def test_a_thousand_problems_in_each_dtype(dtype, share, fifth):
+    counts, layouts = Counter(), [pair for pair in enumerate(untidy.layouts(80)) if pair[1].dtype == dtype]
+    for number, layout in layouts[fifth::5]:
+        with jax.enable_x64(dtype == "float64"):
+            counts += outcomes(layout, range(100 * number, 100 * number + 25))
+        jax.clear_caches()
     print(dtype, dict(counts))
-    assert counts[True, True] >= share * counts.total() == share * 1000
+    assert counts[True, True] >= share * counts.total() == share * 200
 
 
 @pytest.mark.slow_cases(r"\[finite_sum")

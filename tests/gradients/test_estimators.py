@@ -125,7 +125,7 @@ MISTAKES = {
     "must be an Estimator": lambda: vr.sgd(gradient=gradients.svrg),
     r"OnlyGradient.estimate must return the pair": lambda: vr.sgd(gradient=OnlyGradient()),
     r"LateSnapshot.begin_epoch .*setup.snapshot": lambda: vr.sgd(gradient=LateSnapshot(0.1)),
-    "does not allow a sampler that learns": lambda: vr.sgd(sampler=samplers.vrb(), gradient=gradients.sag()),
+    "does not allow an adaptive sampler": lambda: vr.sgd(sampler=samplers.vrb(), gradient=gradients.sag()),
     "give a step_size": lambda: vr.sgd(gradient=gradients.storm(FALLING)),
     "momentum must be at most 1": lambda: gradients.storm(1.5),
     "probability must be positive": lambda: gradients.page(0),
@@ -141,3 +141,13 @@ def test_a_mistake_is_named(message):
 def test_the_kernel_never_runs_plain_steps_in_an_estimators_place():
     with pytest.raises(ValueError, match=r"no loop for sgd\(saga\)"):
         vr.solve(zoo.problem(), eqx.tree_at(lambda x: x.gradient, vr.sgd(), gradients.saga()), backend="native")
+
+
+def test_a_function_in_a_field_that_is_not_static_is_named():
+    class Annealed(type(vr.gradients.plain())):
+        share: object
+
+    problem, method = vr.linear_problem([[1.0]], [1.0], "squared"), vr.sgd(gradient=Annealed(lambda count: 1.0))
+    for run in vr.solve, vr.sweep:
+        with pytest.raises(TypeError, match=r"share is a function.*static=True"):
+            run(problem, method)

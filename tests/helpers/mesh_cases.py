@@ -102,6 +102,15 @@ def sum_with_constant(mesh):
     return vr.solve(problem, SAGA, **SHORT).params
 
 
+def sum_with_loop(mesh):
+    def loss(scales, params, one):
+        return jax.lax.scan(lambda total, own: (total + logistic(own * params, one), None), 0.0, scales)[0]
+
+    bound = jax.tree_util.Partial(loss, put(mesh, np.arange(1.0, D + 1)))
+    problem = vr.finite_sum(bound, put(mesh, (X, Y), ROWS), np.ones(D), l2=0.1)
+    return vr.solve(problem, vr.saga(batch_size=BATCH), **SHORT).params
+
+
 def built_in_jit(mesh):
     def fit(data, start):
         problems = vr.finite_sum(logistic, data, start, l2=0.1), vr.linear_problem(*data, l2=0.1)
@@ -206,7 +215,7 @@ CASES = {
     for function in (
         *(unsharded, unsharded_sweep, unsharded_in_jit, split_rows, split_rows_by_default, split_rows_in_jit, swept),
         *(swept_split_arrays, split_arrays, sum_of, sum_with_constant, built_in_jit, mapped, in_shard_map),
-        *(rates_in_shard_map, gradient_in_shard_map, gradient_of_split_rows),
+        *(rates_in_shard_map, gradient_in_shard_map, gradient_of_split_rows, sum_with_loop),
     )
 }
 CASES |= {

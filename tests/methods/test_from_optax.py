@@ -162,7 +162,7 @@ MISTAKES = {
     "metric must return a number": lambda: vr.solve(problem(), metric=lambda params: params.coef),
     "written with jax.numpy": lambda: vr.solve(problem(), metric=lambda params: np.asarray(params.coef).sum()),
     "has no metric": lambda: vr.plot.convergence({"run": vr.solve(problem(), trace=True)}, metric=True),
-    "already made": lambda: vr.from_optax(optax.adam(0.1), learning_rate=0.1),
+    "already built": lambda: vr.from_optax(optax.adam(0.1), learning_rate=0.1),
     "unexpected keyword argument 'lr'": lambda: vr.from_optax(optax.adam, lr=0.1),
     "learning_rate must be non-negative": lambda: vr.from_optax(optax.adam, learning_rate=-1),
     "'step_size', which adam.*learning_rate": lambda: vr.sweep(

@@ -123,5 +123,5 @@ def test_a_sampler_that_would_wait_for_a_backward_pass_an_example_says_so():
         optimiser = vr.optax.importance_sampling(vr.samplers.systematic(), 100, 32)
         state = optimiser.init(0.0)
         grads, feedback = vr.optax.weighted_grad(losses, np.eye(2), x, vr.optax.draw(state), batched=True)
-        with pytest.warns(UserWarning, match="interact.*reduce_sum.*score="):
+        with pytest.warns(UserWarning, match="reduce_sum.*mix the examples.*score="):
             optimiser.update(grads, state, feedback=feedback)

@@ -91,6 +91,21 @@ def test_a_loader_that_is_too_far_ahead_or_out_of_step_is_named():
         source.set_state(vr.optax.Batches(indices_alone, state, lag=2).get_state())
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_plain_loop_resumes_at_the_next_item_and_a_loader_that_starts_again_is_told():
+    first, learn = learner(vr.samplers.srg())
+    whole, part, resumed = (vr.optax.Batches(indices_alone, first, 12, lag=2) for _ in range(3))
+    expected, state = (
+        followed(whole, whole, first, learn)[0],
+        followed(part, itertools.islice(part, 5), first, learn)[1],
+    )
+    resumed.set_state(part.get_state())
+    assert_array_equal(followed(resumed, resumed, state, learn)[0], expected[5:])
+    resumed.set_state(part.get_state())
+    with pytest.warns(UserWarning, match="item 5, but the loader is at item 0"):
+        followed(resumed, [resumed[0]], state, learn)
+
+
 def test_a_copy_follows_its_original_and_says_so_when_that_has_gone():
     state, learn = learner(vr.samplers.srg())
     source = vr.optax.Batches(indices_alone, state, 40, lag=2)

@@ -111,9 +111,17 @@ def test_a_given_scale_shows_in_nothing_that_is_returned():
 
 
 @pytest.mark.parametrize("is_compiled", [True, False])
-@pytest.mark.parametrize("earlier", [optax.clip_by_global_norm(0.1), optax.clip(0.1), optax.scale_by_adam()])
+@pytest.mark.parametrize(
+    "earlier",
+    [
+        optax.clip_by_global_norm(0.1),
+        optax.clip(0.1),
+        optax.scale_by_adam(),
+        optax.stateless_with_tree_map(lambda g, _: jnp.where(jnp.abs(g) < 0.1, g, 0)),
+    ],
+)
 def test_a_change_that_cannot_be_undone_is_named(earlier, is_compiled):
-    with pytest.warns(UserWarning, match="Chain those after svrg"):
+    with pytest.warns(UserWarning, match="chain those after svrg"):
         trained(optax.chain(earlier, ESTIMATORS["svrg"]), scales=[1], jit=jax.jit if is_compiled else lambda x: x)
 
 

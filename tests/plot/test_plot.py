@@ -198,3 +198,12 @@ def test_the_users_text_stays_text(tmp_path):
 def test_bad_arguments_are_named(draw, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         draw()
+
+
+def test_a_lone_run_goes_by_its_methods_name():
+    assert list(lines_of(vr.plot.convergence(traced([3.0, 2, 1]), 0.0, seconds=2.0))) == ["saga"]
+
+
+def test_names_that_share_a_colour_differ_in_their_lines():
+    lines = lines_of(vr.plot.convergence(dict.fromkeys(("first", "more"), traced([3.0, 2, 1])), 0.0)).values()
+    assert len({line.get_color() for line in lines}) == 1 < len({line.get_linestyle() for line in lines})

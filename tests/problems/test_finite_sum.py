@@ -106,7 +106,7 @@ def test_point_saga_takes_a_users_prox():
     result = vr.solve(ridge(smoothness=np.sum(A**2, axis=1)), method, tol=1e-10, max_passes=60)
     assert result.converged
     np.testing.assert_allclose(stacked(result.params), BEST, atol=1e-8)
-    with pytest.raises(ValueError, match="prox is for a finite_sum"):
+    with pytest.raises(ValueError, match="only for a finite_sum"):
         vr.solve(vr.linear_problem(A, DATA["y"][:, 0], "squared"), method)
 
 

@@ -126,7 +126,7 @@ def test_a_bad_column_is_named_if_the_loss_reads_it(column, error, message):
 
 
 def test_labels_that_could_be_taken_for_positions_are_warned_of():
-    with pytest.warns(UserWarning, match="taken as a position") as caught:
+    with pytest.warns(UserWarning, match="read as a position") as caught:
         vr.finite_sum(lambda w, row: (w * row[0] - row[1]) ** 2, pd.DataFrame({1: Y, 0: Y}), 0.0)
     assert caught[0].filename == __file__
 

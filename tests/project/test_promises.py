@@ -127,6 +127,11 @@ def test_pickles_of_the_first_release_open_and_go_on():
     assert saved["status"] is vr.Status.DIVERGED
 
 
+@pytest.mark.parametrize(("module", "name"), [("linear", "linear_problem"), ("finite_sum", "finite_sum")])
+def test_a_pickled_function_is_found_where_it_was(module, name):
+    assert pickle.loads(f"cvrjax.problems.{module}\n{name}\n.".encode()) is getattr(vr, name)
+
+
 def test_a_moved_module_imports_by_its_old_name_in_a_new_process():
     code = "from vrjax.sweeps.results import Sweep; from vrjax.solve import solve; import vrjax.result; "
     code += "assert (Sweep, solve, vrjax.result.Result) == (vrjax.Sweep, vrjax.solve, vrjax.Result)"

@@ -94,7 +94,7 @@ def test_the_best_goes_by_the_mean_over_folds():
         ("five", ValueError, "folds must be a count"),
         (NUMBERS[:5], ValueError, "each of the 61 rows"),
         (0 * NUMBERS, ValueError, "no rows to train on"),
-        ((WEIGHTS > 0).astype(int), ValueError, "none of any weight"),
+        ((WEIGHTS > 0).astype(int), ValueError, "all their weights are 0"),
         ([([0, 1], [61])], ValueError, "indices from 0 to 60"),
         (GroupKFold(2), ValueError, "groups"),
     ],

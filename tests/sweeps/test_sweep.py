@@ -144,7 +144,7 @@ def test_best_leaves_out_the_runs_that_diverged():
 
 @shares_programs
 def test_a_run_cannot_be_resumed_as_if_it_had_a_state():
-    with pytest.raises(ValueError, match="keeps no states"):
+    with pytest.raises(ValueError, match="no state to resume from"):
         vr.solve(PROBLEM, mixed().best().method, state=mixed().best().state)
 
 
@@ -233,7 +233,7 @@ def sweep(grid=None, method=None, problem=PROBLEM, **options):
 @pytest.mark.parametrize(
     ("call", "error", "phrase"),
     [
-        (lambda: sweep({"stepsize": [1]}), ValueError, "'stepsize'.*It has .*step_size"),
+        (lambda: sweep({"stepsize": [1]}), ValueError, "'stepsize'.*settings.* are .*step_size"),
         (lambda: sweep({"l2": []}), ValueError, "'l2' is empty"),
         (lambda: sweep({"step_size": []}), ValueError, "'step_size' is empty"),
         (lambda: sweep({"step_size": 0.1}), ValueError, "'step_size' must be a list"),
@@ -261,3 +261,9 @@ def sweep(grid=None, method=None, problem=PROBLEM, **options):
 def test_bad_input_names_its_cause(call, error, phrase):
     with pytest.raises(error, match=phrase):
         call()
+
+
+def test_a_heat_map_takes_a_metrics_name():
+    problem, grid = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared"), {"step_size": [0.01, 0.1]}
+    runs = vr.sweep(problem, vr.saga(), grid, max_passes=2, metric=lambda params: {"slope": params.coef[0]})
+    np.testing.assert_allclose(vr.plot.heatmap(runs, "slope").axes[0].images[0].get_array(), runs.params.coef[..., 0].T)

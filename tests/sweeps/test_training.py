@@ -108,7 +108,7 @@ def test_statistics_are_kept_and_evaluation_sees_them(library, tmp_path):
         np.testing.assert_allclose(run.objective, evaluated, rtol=1e-4)
     assert runs.objective[1, 0] != runs.objective[1, 1]  # the rows are the same, so only the masks differ
 
-    with pytest.warns(UserWarning, match="other running statistics"):
+    with pytest.warns(UserWarning, match="running statistics in params differ"):
         problem.initial_params(run.params)
     half = vr.solve(problem, run.method, key=jax.random.key(1), max_passes=1, tol=0)
     vr.save(tmp_path / "half.npz", half)
@@ -207,7 +207,12 @@ def test_a_swept_cnn_is_as_accurate_as_a_plain_loops():
     [
         (lambda w, batch, key: batch[0] @ w, {}, TypeError, r"pair \(losses, model\)"),
         (lambda w, batch, key: ((batch[0] @ w).mean(), w), {}, ValueError, "one loss for each"),
-        (lambda w, batch, key: (batch[0] @ w, w), {"gradient": vr.gradients.svrg()}, ValueError, "other masks"),
+        (
+            lambda w, batch, key: (batch[0] @ w, w),
+            {"gradient": vr.gradients.svrg()},
+            ValueError,
+            "masks and statistics would differ",
+        ),
         (1, {}, TypeError, "train_loss must be a function"),
     ],
 )

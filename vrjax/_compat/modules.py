@@ -5,6 +5,8 @@ from importlib import import_module
 from types import ModuleType
 
 from vrjax._compat import lbfgs, optimiser_states
+from vrjax.problems.build_linear import linear_problem
+from vrjax.problems.build_sum import finite_sum
 
 _MOVED = {
     "jobs": "driver.arguments",
@@ -28,6 +30,8 @@ def register() -> None:
     for former, present in _MOVED.items():
         _offer(former, import_module(f"vrjax.{present}"))
     vars(import_module("vrjax.methods.lbfgs")).update(LbfgsState=lbfgs.LbfgsState, Memory=lbfgs.Memory)
+    for former, function in ("linear", linear_problem), ("finite_sum", finite_sum):
+        setattr(import_module(f"vrjax.problems.{former}"), function.__name__, function)
     present_state = import_module("vrjax.optax.sampling_state").SamplingState
     migrating = type("SamplingState", (), {"__new__": lambda _, *fields: present_state.of(*fields)})
     for former, kind in ("optax.sampling", migrating), ("optax.signed_clock", optimiser_states.SignedSize):

@@ -22,10 +22,11 @@ from vrjax.core.types import NumpyOrJax
 from vrjax.curvature.faces import Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.problems.base import Problem
-from vrjax.problems.finite_sum import FiniteSum, StreamedSum
-from vrjax.problems.linear import LinearProblem, StreamedLinearProblem
+from vrjax.problems.finite_sum import FiniteSum
+from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import BUILT_IN
 from vrjax.problems.penalties import GroupLasso, Penalty, Shares, is_box, is_built_in
+from vrjax.problems.streamed import StreamedLinearProblem, StreamedSum
 from vrjax.problems.terms import Terms
 
 _MOST_PARAMETERS_OFF_A_CHIP = 2**16  # with more, the arithmetic on them is better done there
@@ -106,7 +107,7 @@ def evaluated(function: Callable[[Problem], PyTree], problem: Problem) -> PyTree
 
 
 def _not_on_host(*arguments: object, **keywords: object) -> NoReturn:
-    raise NotImplementedError("On the host there are only sums over terms. This method must not declare runs_on_host.")
+    raise NotImplementedError("A method that declares runs_on_host can take only sums over terms, not single terms.")
 
 
 class _Terms(Terms, Plain):

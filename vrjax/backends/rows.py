@@ -12,7 +12,8 @@ from jax.typing import DTypeLike
 from vrjax.core import platform
 from vrjax.core.arrays import aligned
 from vrjax.core.trees import PyTree
-from vrjax.problems.finite_sum import FiniteSum, StreamedSum
+from vrjax.problems.finite_sum import FiniteSum
+from vrjax.problems.streamed import StreamedSum
 
 
 class Block(NamedTuple):

@@ -16,10 +16,11 @@ from vrjax.core import control, platform, trees
 from vrjax.core.count import Count
 from vrjax.core.modules import Path, at_path, changed, recast, with_field, with_fields
 from vrjax.core.trees import PyTree
-from vrjax.gradients.table import Firsts, first_occurrences
+from vrjax.gradients.table import Firsts
 from vrjax.methods.parts.base import Method, State, batch_size_of, innermost, sampler_of
 from vrjax.problems.base import Problem
 from vrjax.samplers.base import Draw, Sampler
+from vrjax.samplers.duplicates import first_occurrences
 from vrjax.samplers.vrb import Vrb, VrbWithinPhase
 
 _MOST_STEPS, _MOST_DRAWS, _FEWEST_STEPS = 256, 2**16, 4

@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     remedy = "Raise --max-passes, --l2 or --tol."
     if result.status == Status.PRECISION_LIMIT:
-        remedy = "Rounding keeps it from gaining more: raise --l2 or --tol."
+        remedy = "Rounding errors prevent further progress: raise --l2 or --tol."
     if args.loss == "hinge":
         remedy += " Centre and scale the columns; --loss smooth_hinge converges far sooner."
     print(

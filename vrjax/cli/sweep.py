@@ -63,12 +63,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--halving",
         type=at_least_two,
         metavar="F",
-        help="stop bad settings early: at each rung, one in F goes on to F times the passes",
+        help="successive halving: at each rung, keep the best 1/F of the settings and give them F times the passes",
     )
     group.add_argument("--csv", type=Path, metavar="PATH", help="write a table with one row a run")
     group.add_argument("--plot", type=Path, metavar="PATH", help=f"where the plot goes (default: {_DEFAULT_PLOT})")
     group.add_argument(
-        "--checkpoint", type=Path, metavar="FOLDER", help="save progress here; the same command goes on from it"
+        "--checkpoint", type=Path, metavar="FOLDER", help="save progress here; the same command resumes from it"
     )
 
 

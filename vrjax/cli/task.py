@@ -10,7 +10,8 @@ import numpy as np
 
 from vrjax import datasets
 from vrjax.cli import labels
-from vrjax.problems.linear import LinearProblem, linear_problem
+from vrjax.problems.build_linear import linear_problem
+from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import as_loss
 
 

@@ -116,23 +116,25 @@ def is_missing(value: object) -> bool:
     return isinstance(differs, bool | np.bool_) and bool(differs)
 
 
-def real_array(name: str, value: Any) -> Any:
+def real_array(name: str, value: Any, remedy_for_text: str = "") -> Any:
     """`value` as a NumPy array of real numbers, with NaN for what is missing; a traced array is passed through."""
     if isinstance(value, jax.core.Tracer):
         return value
     if is_frame(value) and not all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in value.dtypes):
         # Taken whole, mixed columns would become one Python object an entry, and an error could not name its column.
-        return np.stack([real_array(f"{name}[{label!r}]", column) for label, column in value.items()]).T
+        return np.stack(
+            [real_array(f"{name}[{label!r}]", column, remedy_for_text) for label, column in value.items()]
+        ).T
     array = plain_array(name, value)
     if array.dtype.kind == "O":
-        return _floats_of_objects(name, array)
+        return _floats_of_objects(name, array, remedy_for_text)
     if array.dtype.kind in "cSUTMm" or array.dtype.type in (np.void, np.record):
         what = "text" if array.dtype.kind in "SUT" else f"the dtype {array.dtype}"
-        raise ValueError(f"{name} must hold real numbers, but has {what}.")
+        raise ValueError(f"{name} must hold real numbers, but has {what}." + remedy_for_text * (what == "text"))
     return array
 
 
-def _floats_of_objects(name: str, array: np.ndarray) -> np.ndarray:
+def _floats_of_objects(name: str, array: np.ndarray, remedy_for_text: str) -> np.ndarray:
     real = (numbers.Real, np.bool_, Decimal)
     if all(issubclass(kind, real) for kind in set(map(type, array.flat))):
         return array.astype(np.float64)
@@ -141,7 +143,8 @@ def _floats_of_objects(name: str, array: np.ndarray) -> np.ndarray:
         if isinstance(value, real) or (isinstance(value, np.ndarray | jax.Array) and value.ndim == 0):
             floats[position] = value
         elif not position or not is_missing(value):
-            raise ValueError(f"{name} must hold real numbers, but {_entry(name, position)} is {reprlib.repr(value)}.")
+            found = f"{_entry(name, position)} is {reprlib.repr(value)}."
+            raise ValueError(f"{name} must hold real numbers, but {found}" + remedy_for_text * isinstance(value, str))
     return floats
 
 

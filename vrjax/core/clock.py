@@ -17,7 +17,7 @@ from vrjax.core.types import NumpyOrJax
 
 
 class Clock(Plain):
-    """Every method's state has one, as `state.clock`."""
+    """Counts a run's steps and evaluations, and gives each step a random key. It is `state.clock`."""
 
     stream: Array  # two uint32 words, which any checkpoint format can hold
     steps: Count  # in laps of MAX_BASE

@@ -89,6 +89,6 @@ def require_room_on_host(what: str, size: int, copies: int, remedy: str) -> None
 def _require(what: str, size: int, copies: int, remedy: str, room: float) -> None:
     if size * copies > room:
         raise ValueError(
-            f"{what} takes {size / 1e9:,.1f} GB, a run holds up to {copies} of them, and there are "
+            f"{what} takes {size / 1e9:,.1f} GB, a run holds up to {copies} of them, and there are only "
             f"{room / 1e9:,.1f} GB of memory. {remedy}"
         )

@@ -88,6 +88,17 @@ def is_key(leaf: PyTree) -> bool:
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def find(tree: PyTree, kind: type | tuple[type, ...]) -> list[PyTree]:
+    """The outermost nodes of this kind."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def layout(tree: PyTree) -> tuple[object, list[object]]:
+    """What a loop's state must keep: its structure, shapes and dtypes."""
+    return jax.tree.structure(tree), [(np.shape(leaf), jax.numpy.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
+
+
 def shapes(tree: PyTree) -> PyTree:
     return jax.tree.map(np.shape, tree)
 

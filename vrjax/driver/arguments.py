@@ -17,7 +17,7 @@ from vrjax._compat.defaults import choose_by_shape, every_default
 from vrjax.backends import hosted, native
 from vrjax.backends.runtime import cache
 from vrjax.backends.runtime.program import Program
-from vrjax.core import arrays, checks, memory, notices, platform
+from vrjax.core import arrays, checks, memory, notices, platform, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
@@ -49,7 +49,17 @@ def checked_method(
     if not isinstance(method, Method):
         refuse_optax("method", method)
         raise TypeError(f"method must be a Method, such as vrjax.saga(); got {method!r}.")
+    if any(map(_is_static, jax.tree.leaves(method))):
+        path, leaf = next(pair for pair in jax.tree.leaves_with_path(method) if _is_static(pair[1]))
+        raise TypeError(
+            f"method{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, which a compiled program cannot take as "
+            "an argument. In its class, declare that field with equinox.field(static=True)."
+        )
     return method
+
+
+def _is_static(leaf: object) -> bool:
+    return callable(leaf) or isinstance(leaf, str)
 
 
 def make_job(
@@ -110,8 +120,8 @@ def _with_metric(job: Job, metric: Callable[[PyTree], PyTree]) -> Job:
         program = Program.of(measure, problem.untrained, like)
     except Exception as error:
         error.add_note(
-            "metric(params) runs in the compiled loop, so it must be written with jax.numpy, on dense arrays or "
-            "JAX's sparse ones. Sweep.score takes any Python function."
+            "metric(params) runs in the compiled loop, so it must be written with jax.numpy, on dense arrays or JAX's "
+            "sparse ones. To use any Python function on a sweep's final params, call Sweep.score."
         )
         raise
     found = program.shapes
@@ -163,7 +173,7 @@ def _check_batch(problem: Problem, method: Method, use_kernel: bool) -> None:
 def _warn_of_single_terms() -> None:
     notices.warn(
         "This method takes one term a step, which leaves a GPU or TPU idle. Give it a batch_size of 256 or more, "
-        "name no method, or put the data on the CPU."
+        "leave out the method, or put the data on the CPU."
     )
 
 
@@ -175,14 +185,15 @@ def _terms_shapes(problem: Problem, batch: int) -> PyTree:
 def check_state(job: Job, state: object, key: Array | None, params: PyTree | None) -> None:
     if isinstance(state, NotKept):
         raise ValueError(
-            "A sweep keeps no states unless it is given keep_states=True. Or start from params=run.params."
+            "This run has no state to resume from. Give its sweep keep_states=True, or start from params=run.params."
         )
     if key is not None or params is not None:
         raise ValueError("A state has its own key and params, so pass either state, or key and params.")
     if not _fits(job, state):
         raise ValueError(
             f"This state ({type(state).__name__}) does not fit {job.method.name} on this problem. Resume with the "
-            "method, sampler, batch size, data shape and dtype that made it, or pass params=state.params."
+            "method, sampler, batch size, data shape and dtype that made it, and with the same kind of optax "
+            "optimiser, whose schedules are part of the state. Otherwise pass params=state.params."
         )
 
 
@@ -205,7 +216,4 @@ def _method_of_state(problem: Problem, state: object) -> Method:
 
 
 def _fits(job: Job, state: object) -> bool:
-    def layout(tree: PyTree) -> PyTree:
-        return jax.tree.structure(tree), [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(tree)]
-
-    return layout(state) == layout(loop.first_shapes(job, np.zeros(2, np.uint32), None, None).state)
+    return trees.layout(state) == trees.layout(loop.first_shapes(job, np.zeros(2, np.uint32), None, None).state)

@@ -23,8 +23,8 @@ def raise_at_first(job: Job, start: tuple[PyTree, ...], result: Result) -> None:
     with jax.disable_jit():
         job.problem.mean_loss_and_gradient(params)
     raise FloatingPointError(
-        f"{job.method.name}'s iterate is not finite, though the loss and its gradient have no NaN at the one before. "
-        "The steps were too long for this problem."
+        f"{job.method.name}'s iterate is not finite, though the loss and its gradient have no NaN at the previous "
+        "iterate. The steps were too long for this problem."
     )
 
 

@@ -44,8 +44,9 @@ def choose_for_host(problem: Problem, has_kernel: bool) -> Method:
     )
     if problem.is_streamed and not (method.traits.can_stream and hosted.can_take(problem)):
         raise ValueError(
-            "No method can stream this problem. Its loss must be smooth, and built in if it has classes; or the hinge, "
-            f'with L1, L2 or a box and at most {_MOST_FOR_FULL_PASSES:,} coefficients. Try "smooth_hinge".'
+            "No method can stream this problem. A stream takes any smooth loss, but only the built-in multiclass one. "
+            f"It takes the hinge loss only with L1, L2 or a box, and with at most {_MOST_FOR_FULL_PASSES:,} "
+            'coefficients. Try "smooth_hinge".'
         )
     return method
 

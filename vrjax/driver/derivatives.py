@@ -43,7 +43,8 @@ class OfSteps(Derivative):
     def check(self, job: Job) -> None:
         if not job.method.traits.can_unroll:
             raise ValueError(
-                f"The steps of {job.method.name} cannot be differentiated. Use of_minimum(), or name no method."
+                f'The steps of {job.method.name} cannot be differentiated. Use derivative="implicit", or leave out '
+                "the method."
             )
 
 
@@ -73,8 +74,9 @@ class Automatic(Derivative):
         if obstacle := _obstacle(job):
             if is_tested and is_given_start:
                 notices.warn(
-                    "The derivative is that of the steps taken, which from a start near the minimum is not the "
-                    f"minimum's, and {obstacle}. Differentiate a run from the problem's own start."
+                    f"The minimum cannot be differentiated, since {obstacle}, so this is the derivative of the steps "
+                    "taken. After a warm start the two differ. Differentiate a run from the problem's own start "
+                    "instead."
                 )
             return of_steps()
         if job.method.traits.descends:  # it stops moving once its iterate is right, before that iterate's derivative is
@@ -88,7 +90,7 @@ class Automatic(Derivative):
 
 def _obstacle(job: Job) -> str | None:
     """To taking the minimum's derivative."""
-    own = "the method trains on another loss than the problem's"
+    own = "the method trains on a different loss from the problem's"
     return own if job.method.traits.has_own_loss else implicit_derivative.obstacle(job.problem)
 
 
@@ -116,10 +118,11 @@ def as_derivative(given: object) -> Derivative:
 
 
 def of_steps() -> OfSteps:
-    """The derivative of the steps that were taken, and never any other.
+    """The derivative of the steps that were taken. Unlike the default, it never switches to the minimum's.
 
-    It holds the draws, a sampler's learnt probabilities, a preconditioner and the number of steps fixed. Take it for a
-    step size or a start. From a start near the minimum, it is far from the derivative of the minimum.
+    It holds the draws, a sampler's learnt probabilities, a preconditioner and the number of steps fixed. Use it to
+    differentiate with respect to a step size or a starting point. From a start near the minimum, it is far from the
+    derivative of the minimum.
 
     Examples:
         >>> problem, of_steps = vr.linear_problem([[1.0]], [1.0], "squared"), vr.derivatives.of_steps()
@@ -134,8 +137,8 @@ def of_steps() -> OfSteps:
 def of_minimum() -> OfMinimum:
     """The derivative of the minimum, by the implicit function theorem. `"implicit"` is short for it.
 
-    It costs about one more solve whatever `max_passes` is, and is right if the run has converged. It is NaN for what
-    differs between equally good minima.
+    It costs about one more solve whatever `max_passes` is, and is right if the run has converged. If the minimum is not
+    unique, it is NaN for any output that depends on which minimum was found.
 
     Examples:
         >>> def fitted(l2):

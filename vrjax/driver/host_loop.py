@@ -18,8 +18,9 @@ from vrjax.problems.linear import LinearProblem
 from vrjax.problems.separation import is_separated
 
 _SEPARATED = (
-    "The data is separable, wholly or in part: some rows are fitted ever better as some coefficients grow, so there is "
-    "no minimum. The predictions are near their limits, but those coefficients' sizes mean nothing. Give l2 or l1."
+    "The data is separable, wholly or in part: the loss keeps falling as some coefficients grow, so there is no "
+    "minimum. The predictions are usable, but the sizes of those coefficients mean nothing. Add a penalty with l2= or "
+    "l1=."
 )
 
 

@@ -37,7 +37,7 @@ class Means(NamedTuple):
 def obstacle(problem: Problem) -> str | None:
     """Why this problem's minimum cannot be differentiated, or None if it can."""
     if not problem.is_smooth:
-        return "the loss is not smooth (as hinge is not)"
+        return "the loss is not smooth"
     return None if is_built_in(problem.penalty) else f"the penalty {type(problem.penalty).__name__} is not built in"
 
 

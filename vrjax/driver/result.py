@@ -17,8 +17,8 @@ from vrjax.methods.parts.base import Method
 
 class Status(enum.IntEnum):
     """Why a run stopped: `CONVERGED`, `OUT_OF_BUDGET`, `WORSENED`, `DIVERGED`, or `RUNNING` if it was interrupted.
-    One that can gain no more is at a `PRECISION_LIMIT`, a `KINK`, a `DOMAIN_EDGE` or a `SADDLE_POINT`; or it has
-    `STALLED`. One that a sweep's halving has stopped is `DROPPED`.
+    A run that can make no further progress is at a `PRECISION_LIMIT`, a `KINK`, a `DOMAIN_EDGE` or a `SADDLE_POINT`, or
+    has `STALLED`. A run that a sweep's halving has stopped is `DROPPED`.
 
     Under `jit` and `vmap` it is an integer array, which compares equal to these.
     """
@@ -45,39 +45,43 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What happened, and what to do about it."""
         return {
-            Status.CONVERGED: "The stopping test was made, and held.",
-            Status.OUT_OF_BUDGET: "max_passes ran out before tol was met. Raise either, or go on from this result.",
+            Status.CONVERGED: "The stopping criterion was checked and is met.",
+            Status.OUT_OF_BUDGET: (
+                "max_passes ran out, as it always does with tol=0. Otherwise tol was not met, so raise max_passes or "
+                "tol, or resume from result.state."
+            ),
             Status.DIVERGED: (
                 "The objective is not finite, or is far above where it began. Either the steps were too long for this "
-                "problem, or the loss has no value where they led. With no method, solve finds steps that descend. "
-                "Under jit, labels and weights that would be refused outside it end so too."
+                "problem, or the loss has no value where they led. Lower the step size, or leave out the method so "
+                "that solve chooses a safe one. Under jit, invalid labels or weights also give this status."
             ),
             Status.WORSENED: (
-                "max_passes ran out with the objective above where it began: the method's noise outweighs its "
-                "progress so far. With no method, solve finds steps that descend."
+                "max_passes ran out with the objective above where it began, because the method's noise outweighs its "
+                "progress so far. Lower the step size, or leave out the method so that solve chooses a safe one."
             ),
             Status.PRECISION_LIMIT: (
-                "Rounding hides any further gain at this precision, and tol is not met. More passes will not help. "
-                "Raise tol, or centre and scale the columns. A run in float32 can also be repeated in float64."
+                "Rounding errors prevent further progress, so tol is not met and more passes will not help. Raise "
+                "tol, or centre and scale the columns. A run in float32 can also be repeated in float64."
             ),
             Status.KINK: (
-                "The run has come to rest at a kink of the loss, as abs, maximum and ReLU have. The default method "
-                "usually ends there very near a minimum, but no test can confirm that. For one that can, smooth the "
-                "kink, or give an L1 term as l1."
+                "The run has stopped at a kink, where the loss is not differentiable, such as one from abs, maximum "
+                "or ReLU. The default method is then usually very near a minimum, but cannot confirm it. For a "
+                "confirmed minimum, smooth the kink; or, if it comes from an L1 term, pass that as l1=."
             ),
             Status.DOMAIN_EDGE: (
-                "The objective falls towards the edge of the loss's domain, beyond which it has no value, so the other "
-                "params may be far from their best. Give the bound as penalty=vrjax.penalties.NonNegative() or Box, or "
-                "fit the logarithm of what must be positive. A gradient that is NaN at the start, as that of a norm is "
-                "at 0, ends so too."
+                "The objective falls towards the edge of the loss's domain, beyond which it has no value, so the "
+                "other params may be far from their best. Give the bound as penalty=vrjax.penalties.NonNegative() or "
+                "Box, or fit the logarithm of what must be positive. A gradient that is NaN at the start, such as "
+                "that of a norm at 0, also gives this status."
             ),
             Status.SADDLE_POINT: (
-                "The gradient vanishes here, but the objective is lower further on. A start of zeros, or one that "
-                "treats several components alike, leads to such a saddle point: start from random values. A sigmoid or "
-                "an exponential that saturates makes such a plateau: start from smaller ones."
+                "The gradient vanishes here, but the objective is lower further on. If you started from zeros, or "
+                "with several components alike, this is a saddle point: start from random values. If a sigmoid or an "
+                "exponential has saturated, it is a plateau: start from smaller values."
             ),
             Status.STALLED: (
-                "The method's steps no longer gain, though a lower point is near. Start again from result.params."
+                "The method has stopped making progress, though a lower point is near. Start again with "
+                "params=result.params."
             ),
             Status.DROPPED: "The sweep's halving stopped this run early, since other settings were ahead.",
             Status.RUNNING: "The run was interrupted. Resume from result.state.",
@@ -167,9 +171,9 @@ class Result(Outcome):
         objective: F at `params`.
         gap: The duality gap, an upper bound on `objective - min F`; NaN where the problem has none.
         error: The relative measure that was compared with `tol`. With `tol=0` and no gap, it is the gradient's norm
-            over that at the start.
-        passes: Evaluations of single terms' gradients or proxes, over n, since the run's first step. The
-            stopping test's own are not counted.
+            relative to its norm at the start.
+        passes: The number of gradient or prox evaluations of single terms since the run's first step, divided by n.
+            Those of the stopping criterion are not counted.
         state: The method's state, for `solve(..., state=)`.
         trace: With `trace=True`, the run's `passes`, `objective` and `gap` at the start and after each pass.
             Its `metric` is None unless `solve` was given one, and its `recorded` has the method's `trace_values`.
@@ -192,7 +196,7 @@ class Result(Outcome):
 
     @property
     def converged(self) -> Any:
-        """Whether the stopping test was made, and held."""
+        """Whether the stopping criterion was checked and is met."""
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:

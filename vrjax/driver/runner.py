@@ -48,7 +48,8 @@ class Runner(NamedTuple):
                     return
                 if _counters(carry) == before:
                     raise ValueError(
-                        "The method's step makes no progress. It must return a state with clock.tick(evaluations)."
+                        "The method's step does not advance its clock. It must return a state with "
+                        "clock.tick(evaluations)."
                     )
                 if np.any(before[-1]):
                     continue

@@ -58,23 +58,25 @@ def solve(
 
     Args:
         problem: What to minimise.
-        method: By default the library chooses, and `result.method` says what.
+        method: By default `solve` chooses one, and `result.method` says which.
         key: A JAX random key; seed 0 by default.
         max_passes: This call's budget, in units of n gradient or prox evaluations. The run stops at the first
             step that reaches it.
-        tol: Stop when the duality gap, or else the gradient in the norm of the inverse Hessian, is this fraction
-            of what it is at the problem's own starting point, and is small beside the objective too. The default
-            is 1e-8 in float64, else 1e-4. With 0 the run goes on to `max_passes`.
+        tol: The relative tolerance. The run stops once the duality gap has fallen to this fraction of the suboptimality
+            at the problem's own start, and is also small compared with the objective. Without a gap, the gradient is
+            used instead, in the norm of the inverse Hessian. The default is 1e-8 in float64, and otherwise 1e-4. With 0
+            the run uses all of `max_passes`.
         params: Start from here.
         state: Resume from an earlier `result.state`, with the same method, or with none if `solve` chose it.
         trace: Record the objective and the gap after each pass.
         progress: Show a progress bar. There is none under `jit` or `vmap`.
         backend: "native" insists on the C++ kernel, "jax" avoids it, and "auto" takes it where it applies.
-        metric: `metric(params)`, a number or a dict of numbers, such as a held-out loss. It is compiled, and fills
-            `trace.metric` at each entry of the trace, which it turns on.
-        derivative: `derivatives.of_steps()`; or `derivatives.of_minimum()`, for which "implicit" is short. The default,
-            "unrolled", is that of the steps, but the minimum's where those end before their derivative has settled,
-            as after a warm start. The manual's page on derivatives has its whole rule.
+        metric: `metric(params)`, a number or a dict of numbers, such as a held-out loss. It is compiled, and recorded
+            in `trace.metric` after each pass. It implies `trace=True`.
+        derivative: What `grad` differentiates: `derivatives.of_steps()`, or `derivatives.of_minimum()`, for which
+            "implicit" is short. The default, "unrolled", differentiates the steps, but switches to the minimum if the
+            run ends before their derivative has converged, as it does after a warm start. The manual's page on
+            derivatives gives the exact rule.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

@@ -40,11 +40,11 @@ class Setup(abc.ABC):
 
     @abc.abstractmethod
     def table(self) -> Table:
-        """A table of zeros. If `solve` was given `params`, it is filled there instead, which costs a pass."""
+        """A `Table` of zeros; or, if `solve` was given `params`, of the gradients there, which costs a pass."""
 
     @abc.abstractmethod
     def snapshot(self) -> Snapshot:
-        """A blank one, with the shapes of those that `begin_epoch` will get."""
+        """A placeholder `Snapshot` for the first state, with the shapes of those that `begin_epoch` will get."""
 
     @abc.abstractmethod
     def known_entries(self) -> Array:
@@ -93,22 +93,23 @@ class Estimator(eqx.Module, Generic[StateT]):
         """The estimate of the mean loss's gradient at `params`, and the next state."""
 
     def begin_epoch(self, state: StateT, snapshot: Snapshot) -> StateT:
-        """The state once it has seen the full gradient at the present params, before an epoch's first `estimate`."""
+        """The state after a new snapshot, which holds the full gradient. It is called at the start of each epoch."""
         return state
 
     def next_epoch_length(self, n: int, batch_size: int, key: PRNGKeyArray) -> Int[Array, ""] | int:
-        """The steps of the epoch that now begins, at least 1. By default they are those of n draws."""
+        """The number of steps in the epoch that now begins, at least 1. The default is n / batch_size."""
         return steps_in_epoch(None, n, batch_size)
 
     def norms(self, state: StateT, params: Params, batch: Batch) -> Float[Array, " batch"]:
-        """What a sampler learns from. It is best the norm of whatever `estimate` multiplies by each term's weight.
+        """The number for each term that an adaptive sampler learns from.
 
-        By default it is that of the term's gradient. In an optax loop the sampler always learns from the feedback.
+        The best choice is the norm of whatever `estimate` multiplies by the term's weight. The default is the norm of
+        the term's gradient. An optax loop does not call this, since its sampler learns from the feedback.
         """
         return batch.terms.gradient_and_norms(params, batch.weights)[1]
 
     def check(self, problem: Problem, sampler: Sampler) -> None:
-        """Raise a ValueError if its theory does not allow these. An optax loop has no problem, and does not call it."""
+        """Raise a ValueError if the estimator cannot be used with these. An optax loop does not call it."""
 
     @property
     def name(self) -> str:
@@ -155,6 +156,7 @@ def begun(estimator: Estimator, state: PyTree, snapshot: Snapshot) -> PyTree:
     if not trees.have_same_shapes(found, state):
         raise TypeError(
             f"{type(estimator).__name__}.begin_epoch must return a state with the shapes of the one that it was "
-            f"given, {trees.shapes(state)}. Got {trees.shapes(found)}. Make a blank snapshot with setup.snapshot()."
+            f"given, {trees.shapes(state)}. Got {trees.shapes(found)}. In init, setup.snapshot() gives a placeholder "
+            "with the right shapes."
         )
     return trees.cast_like(found, state)

@@ -17,8 +17,8 @@ class Batch:
     """The terms that a step has drawn. Each call of `gradient` or `derivatives` is counted in the run's `passes`.
 
     Attributes:
-        indices: The terms' places among all n.
-        weights: Their importance weights over the batch's size, so that a weighted sum estimates the mean of all.
+        indices: The indices of the terms, from 0 to n - 1.
+        weights: Their importance weights divided by the batch size, so that a weighted sum estimates the mean of all.
         terms: The `vrjax.Terms` themselves, whose evaluations are not counted.
     """
 
@@ -50,5 +50,5 @@ class Batch:
         return self.terms.derivatives(params)
 
     def combine(self, derivatives: Derivatives) -> Params:
-        """The weighted sum of the gradients that these stand for."""
+        """The weighted sum of the gradients, from the terms' `derivatives`."""
         return self.terms.combine(derivatives, self.weights)

@@ -101,7 +101,7 @@ def page(probability: Scalar | None = None) -> Page:
     Paper: <https://arxiv.org/abs/2008.10898>
 
     Args:
-        probability: Of a full gradient; `b / (n + b)` by default, for batches of b.
+        probability: The chance of a full gradient at each step; `b / (n + b)` by default, for batches of b.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

@@ -19,13 +19,14 @@ def remedy(problem: Problem) -> str:
 
 def require_smooth(name: str, problem: Problem) -> None:
     if not problem.is_smooth:
-        raise ValueError(f"{name} needs a smooth loss, and this one is not (as hinge is not). Use {remedy(problem)}.")
+        raise ValueError(f"{name} needs a smooth loss, and this problem's loss is not smooth. Use {remedy(problem)}.")
 
 
 def require_fixed_sampler(name: str, sampler: Sampler) -> None:
     if sampler.adaptive:
         raise ValueError(
-            f"{name}'s theory does not allow a sampler that learns. Use a fixed one, or sgd, svrg or saga."
+            f"{name}'s theory does not allow an adaptive sampler. Use a fixed sampler, or one of the methods sgd, "
+            "svrg and saga."
         )
 
 
@@ -41,4 +42,4 @@ def require_l2(name: str, problem: Problem, without: str) -> None:
         raise ValueError(f"{name} cannot fit an unpenalised intercept. Use {remedy(problem)}, or add a column of ones.")
     weights = problem.l2, *(problem.shares.l2 or ())
     if not checks.is_traced(weights) and min(weights) == 0:
-        raise ValueError(f"{name} needs l2 > 0. Without it, use {without}.")
+        raise ValueError(f"{name} needs l2 > 0. For l2 = 0, use {without}.")

@@ -21,7 +21,7 @@ class Snapshot(NamedTuple):
     Attributes:
         params: That point.
         gradient: The mean loss's gradient there.
-        derivatives: Each term's, if they take one number a term, as in a linear problem; otherwise None.
+        derivatives: Each term's derivative there, for a linear problem; otherwise None.
     """
 
     params: PyTree

@@ -73,7 +73,7 @@ def svrg(coefficient: Setting = 1.0, *, epoch_length: int | None = None) -> Svrg
 
     Args:
         coefficient: c, a number or an optax schedule.
-        epoch_length: The steps between snapshots; by default those of 2n draws.
+        epoch_length: The steps between snapshots; 2n / batch_size by default.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

@@ -15,7 +15,7 @@ from vrjax.core.arrays import is_on_host, xp
 from vrjax.core.trees import PyTree
 from vrjax.gradients.batch import Batch
 from vrjax.problems.base import Problem
-from vrjax.samplers.duplicates import agreeing
+from vrjax.samplers.duplicates import agreeing, first_occurrences
 
 
 class Firsts(NamedTuple):
@@ -25,7 +25,7 @@ class Firsts(NamedTuple):
 
 
 class Table(eqx.Module):
-    """The last derivative seen of each term, and the mean of the gradients that they stand for.
+    """The latest derivative of each term, and the mean of the corresponding gradients.
 
     Attributes:
         mean: That mean, shaped like the params.
@@ -126,13 +126,3 @@ def count_first_visits(visited: Array, indices: Array) -> tuple[Array, Array]:
     """The flags with `indices` set, and how many of those were not."""
     visited, is_new = exchange(visited, indices, jnp.ones(len(indices), jnp.int8))
     return visited, jnp.sum(is_new * first_occurrences(indices).astype(jnp.int8), dtype=jnp.int32)
-
-
-def first_occurrences(indices: Array) -> Array:
-    """1 where an index has not occurred earlier in the batch, else 0."""
-    if len(indices) <= 64:
-        repeated = jnp.any(jnp.tril(indices[:, None] == indices[None, :], -1), axis=1)
-    else:
-        order = jnp.argsort(indices)
-        repeated = jnp.zeros(len(indices), bool).at[order[1:]].set(jnp.diff(indices[order]) == 0)
-    return (~repeated).astype(float)

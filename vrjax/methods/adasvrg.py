@@ -117,8 +117,8 @@ def adasvrg(
             `||grad F|| / (sqrt(2) L)` at its snapshot, where L is the largest ratio so far of the gradient's change to
             the distance between two snapshots. The first ratio costs a pass, at a random point near the start.
         sampler: Uniform by default.
-        batch_size: The number of terms a step.
-        epoch_length: The steps between snapshots; by default those of n draws.
+        batch_size: The number of terms in a step.
+        epoch_length: The steps between snapshots; n / batch_size by default.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

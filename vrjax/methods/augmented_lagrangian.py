@@ -57,7 +57,10 @@ class AugmentedLagrangian(Method[LinearProblem, AugmentedLagrangianState]):
 
     def check(self, problem: Problem) -> None:
         if not isinstance(problem, LinearProblem) or type(problem.loss) is not Hinge:
-            raise ValueError("augmented_lagrangian needs a linear problem with the hinge loss. Name no method.")
+            raise ValueError(
+                "augmented_lagrangian needs a linear problem with the hinge loss. Leave out the method, and solve "
+                "will choose one."
+            )
         self.inner.check(changed(problem, loss=MovedHinge()))
 
     def least_evaluations(self, problem: Problem) -> int:

@@ -132,7 +132,9 @@ def catalyst(inner: Method, kappa: Scalar | None = None, *, restart: bool = True
         converged [2.5]
     """
     if not isinstance(inner, Sdca | Saga | Svrg):
-        raise TypeError(f"catalyst goes around sdca(), saga() or svrg(); got {getattr(inner, 'name', inner)}.")
+        raise TypeError(
+            f"catalyst's inner method must be sdca(), saga() or svrg(); got {getattr(inner, 'name', inner)}."
+        )
     if getattr(inner, "average", False):
         raise ValueError("catalyst sets where each epoch starts, so svrg cannot have average=True inside it.")
     return Catalyst(inner, kappa, restart)

@@ -105,10 +105,12 @@ class FromOptax(UpdateRule[OptaxState]):
     def solution(self, problem: Problem, state: OptaxState) -> PyTree:
         """A schedule-free optimiser takes its gradients at one point, and is evaluated at another."""
 
-        if not (found := contrib.states_of(optax.contrib.ScheduleFreeState, state.opt_state)):
+        if not (found := trees.find(state.opt_state, optax.contrib.ScheduleFreeState)):
             return state.params
         if len(found) > 1 or not trees.have_same_shapes(found[0].z, state.params):
-            raise ValueError("A schedule-free optimiser must cover all the params, so that its own point can be found.")
+            raise ValueError(
+                "A schedule-free optimiser must cover all the params, so that its evaluation point can be found."
+            )
         point = trees.cast_like(optax.contrib.schedule_free_eval_params(found[0], state.params), state.params)
         return problem.inside(problem.without_fixed(point))
 
@@ -177,7 +179,7 @@ def from_optax(
     train_loss: Callable[[PyTree, PyTree, Array], tuple[Array, PyTree]] | None = None,
     **keywords: PyTree,
 ) -> FromOptax:
-    """An optax optimiser as a method, to set Adam beside SVRG in `solve`, `sweep` and the plots:
+    """An optax optimiser as a method, so that you can compare Adam with SVRG in `solve`, `sweep` and the plots:
 
         x <- x + optimiser.update(mean over the batch of grad f_i(x) / (n p_i) + l2 x + l1 sign(x))
 
@@ -185,14 +187,15 @@ def from_optax(
     For a schedule-free optimiser, the result is at the point that optax says to evaluate.
 
     Args:
-        optimiser: A function that makes one, such as `optax.adam`; or one that is made, which has nothing to sweep.
+        optimiser: A function that builds an optimiser, such as `optax.adam`. An optimiser that is already built works
+            too, but its settings cannot be swept.
         sampler: Uniform by default.
-        batch_size: The number of terms a step.
+        batch_size: The number of terms in a step.
         gradient: One of `vrjax.gradients`, whose estimate takes the batch gradient's place.
         train_loss: For a model with dropout or running statistics. `train_loss(model, batch, key)` returns one loss
             for each example, and the model with its new state. The steps use it, with a new key each. The problem's
             own loss, the metric and `result.params` see that state, which starts as that of the problem's model.
-        keywords: That function's arguments. Each of its numbers can be an axis of a sweep's grid, given or not. If it
+        keywords: The arguments of `optimiser`. Any numeric argument can be swept, even if it is not given here. If it
             needs a `learning_rate` and none is given, it gets 1e-3. If it takes a `batch_size`, it gets this one.
 
     Examples:
@@ -210,7 +213,7 @@ def from_optax(
     if isinstance(optimiser, optax.GradientTransformation):
         if keywords:
             raise TypeError(
-                f"This optimiser is already made, so it cannot take {', '.join(keywords)}. Pass the function, as in "
+                f"This optimiser is already built, so it cannot take {', '.join(keywords)}. Pass the function, as in "
                 "from_optax(optax.adam, learning_rate=1e-3)."
             )
         return make(optimiser, {}, Constants())

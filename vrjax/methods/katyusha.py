@@ -84,8 +84,8 @@ def katyusha(
     Args:
         step_size: A number or an optax schedule. The default is 1 / (3 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.
-        batch_size: The number of terms a step.
-        epoch_length: m; by default the steps of 2n draws.
+        batch_size: The number of terms in a step.
+        epoch_length: The steps in an epoch, m; 2n / batch_size by default.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

@@ -53,8 +53,8 @@ def loopless_svrg(
     Args:
         step_size: A number or an optax schedule. The default is 1 / (6 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.
-        batch_size: The number of terms a step.
-        probability: Of a new snapshot at each step; `batch_size / n` by default.
+        batch_size: The number of terms in a step.
+        probability: The chance of a new snapshot at each step; `batch_size / n` by default.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

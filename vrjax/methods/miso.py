@@ -79,7 +79,7 @@ def _entries(problem: Problem, indices: Array, params: PyTree, shares: Array, st
 def miso(step_size: StepSize = None, sampler: Sampler | None = None, batch_size: int = 1) -> Miso:
     """Proximal MISO (Mairal, 2015), or Finito, in the form of Latafat, Themelis and Patrinos (2022).
 
-    It keeps a quadratic upper bound of each term, moves to the minimum of their mean, and renews the drawn ones there:
+    It keeps a quadratic upper bound on each term, moves to the minimum of their mean, and renews the drawn bounds:
 
         x <- prox(mean(u));   u_i <- L_i / mean(L) * x - step_size * grad f_i(x)
 
@@ -92,7 +92,7 @@ def miso(step_size: StepSize = None, sampler: Sampler | None = None, batch_size:
     Args:
         step_size: A number or an optax schedule, below 1 / mean(L). The default is 0.99 of that.
         sampler: Uniform by default. The theory also covers `cyclic` and `shuffled`.
-        batch_size: The number of terms a step.
+        batch_size: The number of terms in a step.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

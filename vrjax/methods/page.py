@@ -35,8 +35,8 @@ def page(
         step_size: A number or an optax schedule. The default is 1 / (L + L_1 sqrt((1 - p) / (p b))), where L is the
             smoothness of a batch of b terms, and L_1 that of one.
         sampler: Uniform by default.
-        batch_size: b. About sqrt(n) takes the fewest steps for the same evaluations.
-        probability: p; `b / (n + b)` by default.
+        batch_size: The number of terms in a step, b. About sqrt(n) takes the fewest steps for the same evaluations.
+        probability: The chance of a full gradient, p; `b / (n + b)` by default.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

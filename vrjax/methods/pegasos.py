@@ -45,7 +45,7 @@ def pegasos(
     Args:
         step_size: The first step; 1 / l2 by default. An optax schedule is used as it is, not divided by t.
         sampler: Uniform by default.
-        batch_size: The number of terms a step.
+        batch_size: The number of terms in a step.
         average: Whether `solve` returns the mean of the iterates.
 
     Examples:

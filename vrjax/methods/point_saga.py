@@ -42,7 +42,9 @@ class PointSaga(StochasticMethod[Problem, PointSagaState]):
         if isinstance(problem, LinearProblem):
             require_prox(self, problem)
             if self.prox is not None:
-                raise ValueError("prox is for a finite_sum. A linear problem's comes from its loss's prox_derivative.")
+                raise ValueError(
+                    "prox= is only for a finite_sum. A linear problem takes its prox from the loss's prox_derivative."
+                )
         elif self.prox is None:
             raise ValueError("point_saga needs the prox of each term. Pass it as prox=, or use saga.")
         if problem.shares.l2 is not None:

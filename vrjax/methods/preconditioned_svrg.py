@@ -200,8 +200,8 @@ def preconditioned_svrg(
 ) -> PreconditionedSvrg:
     """SVRG on large batches, preconditioned by a sketch P of the Hessian (see Frangella et al., 2024).
 
-    It needs no tuning and no smoothness constants, and does not care about the units or origins of a model's inputs.
-    Take it when there are many more terms than parameters. One `step` is a whole epoch. From the snapshot w:
+    It needs no tuning and no smoothness constants, and the features need no centring or scaling. Use it when there are
+    many more terms than parameters. One `step` is a whole epoch. From the snapshot w:
 
         v = (grad f_B(x) - grad f_B(w)) + grad f(w);   x <- argmin_z <v, z> + ||z - x||_P^2 / (2 step) + penalty(z)
 
@@ -217,11 +217,11 @@ def preconditioned_svrg(
     Args:
         step_size: A number or an optax schedule, where 1 is Newton's step. By default it comes from the power method
             on one preconditioned batch.
-        sampler: By default a batch has one term from each of as many equal stretches of the data.
+        sampler: By default the data is cut into `batch_size` equal strata, and a batch has one term from each.
         batch_size: By default n / 128, from 256 to 4096, and at most n.
-        epoch_length: The steps between snapshots. By default those of n / 4 draws, and at least 16; below full rank,
-            where the steps take momentum, those of n draws, and at least 128.
-        rank: Of P, beyond its diagonal. By default it is full for up to 256 parameters, and otherwise 64.
+        epoch_length: The steps between snapshots. The default is n / (4 batch_size), and at least 16. If P has less
+            than full rank, the steps use momentum, and the default is n / batch_size, and at least 128.
+        rank: The rank of P's low-rank part. By default it is full for up to 256 parameters, and otherwise 64.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

@@ -36,7 +36,7 @@ class Sag(StochasticMethod[Problem, SagState]):
         if self.line_search and self.step_size is not None:
             raise ValueError("sag takes either a step_size or line_search=True, not both.")
         if self.line_search and not self.sampler.unbiased:
-            raise ValueError("sag's line search finds steps that only independent draws allow. Use samplers.uniform().")
+            raise ValueError("sag's line search is stable only with independent draws. Use samplers.uniform().")
         super().check(problem)
 
     def theory_step_size(self, smoothness: Smoothness) -> Array:
@@ -101,7 +101,7 @@ def sag(
         step_size: A number or an optax schedule. The default is the authors' practical 1 / L, with
             L = max_i L_i / (n p_i); for the cyclic and shuffled orders it is IAG's 1 / (n L).
         sampler: Uniform by default. `samplers.lipschitz(mix=0.5)` allows longer steps.
-        batch_size: The number of terms a step.
+        batch_size: The number of terms in a step.
         line_search: Estimate L as it goes, from 1. For a linear problem a trial costs O(1). The estimate halves
             over each pass, counting only the steps whose gradient is large enough to test.
 

@@ -54,7 +54,7 @@ def saga(step_size: StepSize = None, sampler: Sampler | None = None, batch_size:
     Args:
         step_size: A number or an optax schedule. The default is 1 / (3 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.
-        batch_size: The number of terms a step.
+        batch_size: The number of terms in a step.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

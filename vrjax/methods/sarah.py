@@ -90,8 +90,8 @@ def sarah(
     Args:
         step_size: A number or an optax schedule. The default is 1 / (2 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.
-        batch_size: The number of terms a step.
-        epoch_length: The most steps in an epoch; by default those of n draws.
+        batch_size: The number of terms in a step.
+        epoch_length: The most steps in an epoch; n / batch_size by default.
         restart_ratio: End the epoch once a step's squared length is below this share of its first, as the paper's
             SARAH+ does. 0 gives plain SARAH.
 

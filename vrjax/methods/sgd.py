@@ -79,11 +79,11 @@ def sgd(
     Args:
         step_size: A number or an optax schedule. The default is 1 / (2 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default; `samplers.uniform(replace=False)` draws each batch without replacement.
-        batch_size: The number of terms a step.
+        batch_size: The number of terms in a step.
         average: Whether `solve` returns the mean of the iterates.
         gradient: One of `vrjax.gradients`, whose estimate takes the batch gradient's place, and whose theory sets the
-            default step. Only the plain one runs in the C++ kernel; `saga()`, `sag()` and `svrg()` are the same
-            methods as these estimators make, and do.
+            default step. Only the plain estimator runs in the C++ kernel. To run SAGA, SAG or SVRG there, use
+            `vrjax.saga()`, `vrjax.sag()` or `vrjax.svrg()`.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared")

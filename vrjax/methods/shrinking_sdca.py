@@ -42,9 +42,12 @@ class ShrinkingSdca(Method[LinearProblem, ShrinkingSdcaState]):
     def check(self, problem: Problem) -> None:
         is_known = isinstance(problem, LinearProblem) and isinstance(problem.loss, ClippedQuadratic)
         if not is_known or problem.devices or problem.penalty is not None or is_positive(problem.l1):
-            raise ValueError("shrinking_sdca needs a hinge loss, on one device, and no penalty but L2. Name no method.")
+            raise ValueError(
+                "shrinking_sdca needs a hinge loss, on one device, and no penalty but L2. Leave out the method, and "
+                "solve will choose one."
+            )
         if not checks.is_traced(problem.l2) and problem.l2 == 0:
-            raise ValueError("shrinking_sdca needs l2 > 0. Name no method.")
+            raise ValueError("shrinking_sdca needs l2 > 0. Leave out the method, and solve will choose one.")
 
     def least_evaluations(self, problem: Problem) -> int:
         return problem.n

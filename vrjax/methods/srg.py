@@ -17,7 +17,7 @@ def srg(step_size: StepSize = None, theta: Setting = 0.5, batch_size: int = 1, *
     Args:
         step_size: A number or an optax schedule. The default is theta / (2 L_max), as in the paper's experiments.
         theta: The share of uniform draws; a number or an optax schedule.
-        batch_size: The number of terms a step.
+        batch_size: The number of terms in a step.
         always_refresh: Record every drawn norm, not only those of uniform draws.
 
     Examples:

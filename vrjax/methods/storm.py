@@ -45,7 +45,7 @@ def storm(
         step_size: A number or an optax schedule. The default is sqrt(a_t) / (L + L_1 / sqrt(b)), where L is the
             smoothness of a batch of b terms, and L_1 that of one.
         sampler: Uniform by default.
-        batch_size: b.
+        batch_size: The number of terms in a step, b.
         momentum: a_t, the weight of the new gradient: a number or an optax schedule. The default is t^(-2/3).
 
     Examples:

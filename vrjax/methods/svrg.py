@@ -53,8 +53,8 @@ def svrg(
     Args:
         step_size: A number or an optax schedule. The default is 1 / (5 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.
-        batch_size: The number of terms a step.
-        epoch_length: The steps between snapshots; by default those of 2n draws.
+        batch_size: The number of terms in a step.
+        epoch_length: The steps between snapshots; 2n / batch_size by default.
         average: Start each epoch from the mean of the last one's iterates, as Xiao and Zhang do, and not from
             the last iterate.
 

@@ -49,8 +49,8 @@ def svrg_plus_plus(
     Args:
         step_size: A number or an optax schedule. The default is 1 / (7 L), with L = max_i L_i / (n p_i).
         sampler: Uniform by default.
-        batch_size: The number of terms a step.
-        epoch_length: The papers' m_0; by default the steps of n/4 draws.
+        batch_size: The number of terms in a step.
+        epoch_length: The papers' m_0; n / (4 batch_size) by default.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

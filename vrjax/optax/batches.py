@@ -2,7 +2,7 @@
 
 import operator
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -32,10 +32,11 @@ class Batches:
     Args:
         load: From a NumPy array of indices to those examples. It runs in the loader's threads or processes.
         opt_state: That of an optimiser with `importance_sampling` in it.
-        steps: The length; by default it is as good as endless.
+        steps: The number of items; practically unlimited by default.
         key: By default it comes from the state.
-        lag: It must be more than the number of batches that the loader reads ahead. If it is not, the loader gets
-            draws from the latest distribution, and `follow` warns that the run cannot be reproduced.
+        lag: How many steps ahead the batches are drawn. It must exceed the number of batches that the loader reads
+            ahead. If it is not, the loader gets draws from the latest distribution, and `follow` warns that the run
+            cannot be reproduced.
 
     Examples:
         >>> opt = vr.optax.importance_sampling(vr.samplers.cyclic(), n=10, batch_size=3)
@@ -45,6 +46,8 @@ class Batches:
         >>> len(batches), examples.shape
         (5, (3,))
     """
+
+    _resumed_at = 0
 
     def __init__(
         self,
@@ -76,10 +79,18 @@ class Batches:
         return self._queue.get_state()
 
     def set_state(self, state: dict[str, PyTree]) -> int:
-        """Go on from `get_state()`. The items have the numbers that they had then, and this returns the next one's."""
+        """Resume from `get_state()`, and return the index of the next item.
+
+        The items keep their old indices. The next plain `for` starts at that item, but a loader must be told to.
+        """
         self._original = None
         self._queue.set_state(state)
-        return self._queue.taken
+        self._resumed_at = self._queue.taken
+        return self._resumed_at
+
+    def __iter__(self) -> Iterator[tuple[PyTree, Draw]]:
+        first, self._resumed_at = self._resumed_at, 0
+        return (self[item] for item in range(first, self._steps))
 
     def __len__(self) -> int:
         return self._steps
@@ -102,7 +113,7 @@ class Batches:
 
     def __getstate__(self) -> dict[str, PyTree]:
         """The queue stays packed until a copy needs it, since its arrays would start a back end."""
-        own = {name: vars(self)[name] for name in ("_load", "_steps", "_name")}
+        own = {name: vars(self)[name] for name in ("_load", "_steps", "_name")} | {"_resumed_at": self._resumed_at}
         if self._original:
             return own | {"_original": self._original, "_packed": vars(self)["_packed"]}
         return own | {"_original": self._link, "_packed": pickle.dumps(self._queue)}

@@ -31,14 +31,14 @@ class DrawQueue:
         laps, rest = map(int, jax.device_get(clock.evaluations))
         self.first, self.taken = (laps * clock.n + rest) // self.batch_size, 0
         self.ready = {item: self._draw(self.latest, item) for item in range(lag + 1)}
-        self.fetched: dict[int, int] = {}  # for each item still to be used, how many steps before that
+        self.fetched: dict[int, int] = {}  # for each item, how many steps before its use
         self.has_warned, self._lock = False, threading.Lock()
 
     def fetch(self, item: int) -> Draw:
         """One that is not ready comes from the latest distribution. To wait for it could hang the loader."""
         with self._lock:
             drawn = self.ready.get(item)
-            if 0 <= item - self.taken <= self.lag + _MOST_WATCHED:
+            if item - self.taken <= self.lag + _MOST_WATCHED:
                 self.fetched[item] = item - self.taken
         return jax.device_get(self._draw(self.latest, item) if drawn is None else drawn)
 
@@ -47,9 +47,10 @@ class DrawQueue:
             self.latest = _copied(state)
         drawn = self._draw(state, self.taken + 1 + self.lag)
         with self._lock:
-            fault, self.has_warned = self._fault(), self.has_warned or bool(self._fault())
+            fault = self._fault()
+            self.has_warned |= bool(fault)
             del self.ready[self.taken]
-            self.fetched.pop(self.taken, None)
+            self.fetched = {item: lead for item, lead in self.fetched.items() if item > self.taken}
             self.taken += 1
             self.ready[self.taken + self.lag] = drawn
         if fault:

@@ -174,8 +174,9 @@ def _transformation(
         if change is not None and not change.is_understood:
             notices.warn(
                 f"The gradient that reaches vrjax.optax.{name} differs from weighted_grad's by more than a loss scale "
-                "and weight decay. The difference is added to the estimate, which is wrong if it depends on the batch, "
-                f"as with clipping or an optimiser. Chain those after {name}, and give weighted_grad any loss_scale=."
+                "and weight decay. The difference is added to the estimate. That is wrong if it comes from clipping, "
+                f"an optimiser or anything else that depends on the batch, so chain those after {name}. If you scale "
+                "the loss, pass loss_scale= to weighted_grad."
             )
         with scope.entered():
             own_pass = None if full_grad_fn is None else scope.outside(full_grad_fn)

@@ -88,8 +88,8 @@ def feedback(draw: Draw, norms: Array) -> Feedback:
 
     Args:
         draw: From `draw(opt_state)`.
-        norms: For each example, the norm of its unweighted gradient, or any stand-in, such as its loss. Only a
-            stand-in's size counts, so from a loss that can be negative, subtract the least that it can be.
+        norms: For each example, the norm of its unweighted gradient, or any proxy for that, such as its loss. The sign
+            is ignored, so if the loss can be negative, subtract its lower bound first.
 
     Examples:
         >>> opt = vr.optax.importance_sampling(vr.samplers.cyclic(), n=10, batch_size=3)
@@ -118,12 +118,13 @@ def required(user: str, feedback: object, others: dict[str, object], with_loss: 
         found = f"got {type(feedback).__name__}" if feedback is not None else f"the extra arguments were {list(others)}"
         raise TypeError(
             f"vrjax.optax.{user} needs update(..., feedback=feedback), with the feedback that "
-            f"vrjax.optax.weighted_grad returns; {found}."
+            f"vrjax.optax.weighted_grad returns; {found}. Flax's TrainState.apply_gradients does not pass it on, so "
+            "call the optimiser's update yourself."
         )
     if with_loss and not feedback.leaves:
         raise TypeError(
-            f"{user} evaluates the loss itself, and vrjax.optax.feedback(draw, norms) does not hold it. "
-            "Use the feedback that vrjax.optax.weighted_grad returns."
+            f"{user} needs the loss function, which vrjax.optax.feedback(draw, norms) does not hold. Use the feedback "
+            "that vrjax.optax.weighted_grad returns."
         )
     return feedback
 

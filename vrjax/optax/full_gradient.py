@@ -57,7 +57,9 @@ def full_gradient(terms: BatchTerms, feedback: Feedback, data: PyTree) -> PyTree
 
 def _source(feedback: Feedback, data: PyTree) -> _Source:
     if isinstance(data, Iterator):
-        raise TypeError("data= is read at each snapshot, so it must be a loader, not an iterator of one.")
+        raise TypeError(
+            "data= is read at each snapshot, so it must be a loader that can be iterated again, not an iterator."
+        )
     like = feedback.parts.terms.examples
     if not hasattr(data, "shape") and jax.tree_util.all_leaves([data]):
         if not (callable(data) or isinstance(data, Iterable)):

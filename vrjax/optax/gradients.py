@@ -171,8 +171,8 @@ def _keep_changes(model: PyTree, changes: dict[int, Array], terms: BatchTerms, p
         own = terms.examples, terms.key
         if shares_random_numbers(lambda own: replace(terms, examples=own[0], key=own[1]).values(params), own):
             return (
-                "loss_fn draws random numbers, but the model's streams did not move on, so dropout would keep its "
-                "masks. Give weighted_grad the whole model, and let loss_fn call it, not a copy; or pass key=."
+                "loss_fn draws random numbers, but the model's random streams did not advance, so dropout would keep "
+                "its masks. Give weighted_grad the whole model, and let loss_fn call it, not a copy; or pass key=."
             )
     if not changes:
         return None

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from vrjax.backends.runtime import modes
-from vrjax.core import checks, models
+from vrjax.core import checks, models, trees
 from vrjax.core.count import Count
 from vrjax.core.modules import changed
 from vrjax.core.trees import PyTree
@@ -38,7 +38,7 @@ def grow(opt_state: PyTree, sampler: Sampler, n: int, *, smoothness: NumpyOrJax 
     old, sampler = sampling_state(opt_state), as_sampler(sampler)
     if checks.whole_number("n", n) < old.clock.n:
         raise ValueError(f"n must be at least the {old.clock.n} examples that the state has; got {n}.")
-    if wrappers.find(opt_state, wrappers.ESTIMATOR_STATES):
+    if trees.find(opt_state, wrappers.ESTIMATOR_STATES):
         raise ValueError(
             "Variance reduction holds the mean gradient of the old examples, so it must start again. Take the new "
             "optimiser's init, and put grow(opt_state[0], ...) in the sampler's place."

@@ -7,7 +7,7 @@ import optax
 from jax import Array
 
 from vrjax.backends.runtime import cache, meshes, modes
-from vrjax.core import checks, models, notices
+from vrjax.core import checks, models, notices, trees
 from vrjax.core.clock import Clock
 from vrjax.core.count import Count
 from vrjax.core.trees import PyTree
@@ -29,12 +29,13 @@ _FEW_BACKWARD_PASSES = 16
 def importance_sampling(
     sampler: Sampler, n: int, batch_size: int, key: Array | None = None, *, smoothness: NumpyOrJax = None
 ) -> optax.GradientTransformationExtraArgs:
-    """Teaches the sampler from each batch, and draws the next. Gradients pass through it unchanged.
+    """Updates the sampler from each batch, and draws the next. Gradients pass through it unchanged.
 
     Args:
         sampler: Any of `vrjax.samplers` but the oracle.
         n: The number of examples.
-        batch_size: The draws a step. With `srg_plus`, a batch also has as many watched examples, of weight 0.
+        batch_size: The number of draws in a step. With `srg_plus`, a batch also has as many extra examples of weight 0,
+            from which it learns.
         key: Seed 0 by default.
         smoothness: The L_i, for a sampler that needs them.
 
@@ -73,8 +74,9 @@ def importance_sampling(
         drawn, learnt, share = feedback.draw.memo.draw, state.sampler, len(feedback.norms) / feedback.draw.memo.size
         if drawn is not None and drawn.probes is not None and share != 1:
             raise ValueError(
-                f"{type(sampler).__name__} watches other examples than it draws, so it cannot learn from a part of a "
-                "batch. Join the micro-batches' norms, and update once with vrjax.optax.feedback(draw, norms)."
+                f"{type(sampler).__name__} learns from examples other than those that it draws, so it cannot learn "
+                "from a part of a batch. Join the micro-batches' norms, and update once with "
+                "vrjax.optax.feedback(draw, norms)."
             )
         if drawn is not None:
             norms = feedback.norms[-len(drawn.watched) :]
@@ -120,7 +122,7 @@ def draw_ahead(state: SamplingState, key: Array, number: int, may_freeze: bool) 
 
 def sampling_state(opt_state: PyTree) -> SamplingState:
     wrappers.check(opt_state)
-    found = wrappers.find(opt_state, SamplingState)
+    found = trees.find(opt_state, SamplingState)
     if len(found) != 1:
         raise ValueError(f"The optimiser must have one vrjax.optax.importance_sampling, but has {len(found)}.")
     return models.pure(found[0])  # nnx.Optimizer wraps each array
@@ -151,9 +153,9 @@ def _start(sampler: Sampler, state: PyTree, n: int, batch_size: int, key: Array 
 def _warn_of_poor_norms(feedback: Feedback, updates: PyTree) -> None:
     if feedback.mixer and len(feedback.norms) > _FEW_BACKWARD_PASSES:
         notices.warn(
-            f"The examples of this batched loss interact, or cannot be followed, in its {feedback.mixer}, as "
-            "with BatchNorm. So each one's exact norm takes a backward pass of the whole batch. Give "
-            "weighted_grad a score=, or proxy=loss_fn; or, if they do not interact, a loss of one example."
+            f"The operation {feedback.mixer} in this batched loss may mix the examples, as BatchNorm does. So each "
+            "example's exact gradient norm costs a backward pass of the whole batch. Give weighted_grad a score= or "
+            "proxy=loss_fn. If the examples do not interact, write the loss for one example instead."
         )
     if feedback.coverage is None:
         return
@@ -161,5 +163,6 @@ def _warn_of_poor_norms(feedback: Feedback, updates: PyTree) -> None:
     if sum(map(np.size, jax.tree.leaves(updates))) < size or (feedback.draw.memo.may_freeze and not is_chosen):
         notices.warn(
             f"The sampler learns from gradient norms over {size:,} parameters, but the optimiser seems to train only "
-            "some of them. Tell weighted_grad which, as in wrt=nnx.LoRAParam or wrt=mask; or wrt=True for all."
+            "some of them. Tell weighted_grad which are trained, as in wrt=nnx.LoRAParam or wrt=mask, or pass "
+            "wrt=True if all are."
         )

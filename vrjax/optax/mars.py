@@ -42,8 +42,8 @@ def mars(
 
     Args:
         gamma: The share of the correction.
-        exact: Take for g_last this batch's gradient at the last params. That doubles a step's cost, and `update`
-            then needs `feedback=`. Otherwise it is the last batch's gradient, as in the authors' experiments.
+        exact: Let g_last be this batch's gradient at the previous params. That doubles a step's cost, and `update` then
+            needs `feedback=`. Otherwise it is the last batch's gradient, as in the authors' experiments.
         mask: Which arrays are corrected and clipped, as a tree of booleans or a function of the gradient that gives
             one. The others take plain AdamW. By default they are those with two or more axes, as in the authors' code.
 

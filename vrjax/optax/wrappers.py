@@ -2,11 +2,10 @@
 
 import itertools
 
-import jax
 import optax
 
 from vrjax._compat.optimiser_states import SvrgState, TableState
-from vrjax.core.trees import PyTree
+from vrjax.core.trees import PyTree, find
 from vrjax.optax.estimates import VarianceReductionState
 from vrjax.optax.layout import is_part
 from vrjax.optax.sampling_state import SamplingState
@@ -20,17 +19,12 @@ _HOLDING = {
 }
 
 
-def find(tree: PyTree, kind: type | tuple[type, ...]) -> list[PyTree]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
-
-
 def check(opt_state: PyTree) -> None:
     for kind, name in _HOLDING.items():
         if find(find(opt_state, kind), SamplingState):
             raise ValueError(
-                f"importance_sampling is inside {name}, which holds its state still on some steps, so the same batch "
-                f"would be drawn again. Chain it first: optax.chain(importance_sampling(...), {name}(...))."
+                f"importance_sampling is inside {name}, which skips its update on some steps, so the same batch would "
+                f"be drawn again. Chain it first: optax.chain(importance_sampling(...), {name}(...))."
             )
     if find(find(opt_state, optax.MultiStepsState), ESTIMATOR_STATES):
         raise ValueError(

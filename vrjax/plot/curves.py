@@ -32,7 +32,7 @@ class _Curve(NamedTuple):
 
 
 def convergence(
-    results: Mapping[str, Result | Sweep] | Sweep,
+    results: Mapping[str, Result | Sweep] | Result | Sweep,
     optimum: float | None = None,
     *,
     seconds: Mapping[str, float] | float | None = None,
@@ -49,8 +49,8 @@ def convergence(
     last value. Points at or below the optimum have no logarithm, and are left out.
 
     Args:
-        results: Runs or sweeps on one problem, made with `trace=True`, by the names that the legend shows. A lone
-            sweep needs no name. A sweep's `tuned()` gives each of its methods at its best setting.
+        results: Runs or sweeps on one problem, made with `trace=True`, by the names that the legend shows. A lone run
+            or sweep needs no name. A sweep's `tuned()` gives each of its methods at its best setting.
         optimum: The least value of the objective. By default the lowest that these runs reached, which
             flatters the end of the best curve; the plot then says so. In a sweep over a setting of the problem,
             such as `l2`, each value has its own lowest, and no optimum can be given.
@@ -71,8 +71,10 @@ def convergence(
         >>> figure.axes[0].get_yscale()
         'log'
     """
-    if isinstance(results, Sweep):
-        results, seconds = {"": results}, seconds if seconds is None or isinstance(seconds, Mapping) else {"": seconds}
+    if isinstance(results, Sweep | Result):
+        name = results.method.name if isinstance(results, Result) else ""
+        results = {name: results}
+        seconds = seconds if seconds is None or isinstance(seconds, Mapping) else {name: seconds}
     _check(results, seconds)
     curves = []
     for name, entry in results.items():
@@ -88,6 +90,9 @@ def convergence(
     ax = figures.new_axes() if ax is None else ax
     ax.set_yscale("linear" if metric else "log")
     for position, curve in enumerate(curves):
+        # Colours follow from the names alone, so two names may share one.
+        repeats = sum(other.look["color"] == curve.look["color"] for other in curves[:position])
+        curve = curve._replace(look=curve.look | {"linestyle": ("-", "--", ":", "-.")[repeats % 4]})
         _draw(ax, curve, optima.get(curve.problem), (position + 1) / (len(curves) + 1))
     if metric:
         _limit_linear_height(ax, curves)

@@ -21,7 +21,7 @@ _MOST_TICKS = 12  # along an axis. Up to this size, the cells also have room for
 
 def heatmap(
     sweep: Sweep,
-    values: Data | None = None,
+    values: Data | str | None = None,
     *,
     label: str | None = None,
     log: bool | None = None,
@@ -35,8 +35,9 @@ def heatmap(
 
     Args:
         sweep: At most two of its settings may have several values. The first goes across, and the second up.
-        values: One number a run, such as `sweep.passes` or `sweep.score(metric)`. By default `sweep.error`, which,
-            unlike the objective, can be compared across penalties; or with folds, `sweep.held_out`.
+        values: One number for each run, such as `sweep.passes` or `sweep.score(metric)`, or a name that `best` takes.
+            By default `sweep.error`, which, unlike the objective, can be compared across penalties; or with folds,
+            `sweep.held_out`.
         label: What the values are, for the colour bar.
         log: Use a log scale of colours, on which values of 0 or less get the lowest. By default, only the error does.
         title: A title. It is shown as it is, never as TeX.
@@ -60,6 +61,9 @@ def heatmap(
         raise ValueError(f"A heat map shows at most 2 settings, but the sweep varies {', '.join(dict(varied))}.")
     if values is None and sweep.held_out is not None:
         values, label = sweep.held_out, label or "Held-out loss"
+    if isinstance(values, str):
+        label = label or values
+        values = sweep._measured(values)
     log = values is None if log is None else log
     if values is None:
         values, label = sweep.error, label or "Final relative error"

@@ -48,8 +48,8 @@ class Problem(eqx.Module):
     """A mean of `n` terms f_i plus a penalty. The whole penalty, L2 included, is outside the f_i.
 
     A subclass needs `n`, `initial_params` and `terms`. It is an Equinox module, so its data are fields. For a penalty,
-    give it any of the fields `l1`, `l2` and `penalty`. The other members are made from those, and can be replaced by
-    faster ones.
+    give it any of the fields `l1`, `l2` and `penalty`. The other members are derived from those three, and you can
+    override them with faster versions.
 
     Attributes:
         l1, l2: The weights of the two penalties.
@@ -284,7 +284,8 @@ class Problem(eqx.Module):
         """The problem plus `weight / 2 * ||penalised part - centre||^2`, less a constant."""
         if not {"l2", "tilt"} <= {field.name for field in dataclasses.fields(self)}:
             raise ValueError(
-                f"catalyst adds to a problem's fields l2 and tilt, which {type(self).__name__} lacks. Use katyusha."
+                f"catalyst needs a problem with the fields l2 and tilt, which {type(self).__name__} lacks. Use "
+                "katyusha."
             )
         return recast(self, type(self), l2=self.l2 + weight, tilt=trees.scale(-weight, centre))
 

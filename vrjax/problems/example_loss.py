@@ -107,7 +107,10 @@ class TracedLoss(eqx.Module):
     @property
     def as_given(self) -> ExampleLoss:
         if self.function is None and self.source.function is None:
-            raise TypeError("This problem is a copy that has outlived its loss function. Keep the function, too.")
+            raise TypeError(
+                "This copy of a problem cannot be pickled, because its loss function has been garbage-collected. Keep "
+                "a reference to the function."
+            )
         return ExampleLoss(self.function or Frozen.of(self.source.function), self.untrained)
 
     @property

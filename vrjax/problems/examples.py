@@ -42,8 +42,9 @@ def warn_of_numbered_columns(data: PyTree) -> None:
         labels = enumerate(frame.columns) if checks.is_frame(frame) else ()
         if any(isinstance(label, numbers.Integral) and label != place for place, label in labels):
             notices.warn(
-                f"{_name(path)} has columns whose labels are numbers other than their positions, and a number in "
-                "example[...] is taken as a position wherever that works. Give the columns names, or pass .to_numpy()."
+                f"{_name(path)} has numbers as column labels, and they differ from the columns' positions, so "
+                "example[k] is ambiguous. It is read as a position where possible. Give the columns names, or pass "
+                ".to_numpy()."
             )
 
 
@@ -97,7 +98,7 @@ def _refuse_sparse(name: str, leaf: PyTree) -> None:
 
 def _narrowable(name: str, leaf: PyTree) -> np.ndarray:
     """Real numbers, whose integers JAX can hold."""
-    given = checks.real_array(name, leaf)
+    given = checks.real_array(name, leaf, " Encode categories as integers from 0, as pandas.factorize does.")
     dtype = jax.dtypes.canonicalize_dtype(given.dtype)
     if given.dtype.kind in "iu" and dtype != given.dtype and not np.array_equal(given.astype(dtype), given):
         raise ValueError(f"{name} has integers too large for {dtype}. Make them floats, or set jax_enable_x64.")

@@ -1,13 +1,10 @@
 """Any differentiable per-example loss, over any pytree."""
 
-import contextlib
 import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from types import ModuleType
-from typing import NoReturn
 
 import equinox as eqx
 import jax
@@ -16,21 +13,18 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax import norms
-from vrjax.backends.runtime import cache, meshes, modes
+from vrjax.backends.runtime import cache
 from vrjax.backends.runtime.devices import Devices
 from vrjax.backends.runtime.gathers import rows_at
-from vrjax.backends.runtime.randomness import shares_random_numbers
 from vrjax.core import checks, models, notices, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.frozen import Frozen
-from vrjax.core.modules import recast, with_field
+from vrjax.core.modules import with_field
 from vrjax.core.trees import PyTree
-from vrjax.core.types import Data
-from vrjax.problems import examples, hessians, penalties, reader, streams
+from vrjax.problems import examples, hessians
 from vrjax.problems.base import Problem
 from vrjax.problems.example_loss import ExampleLoss, TracedLoss
 from vrjax.problems.penalties import Penalty, Shares
-from vrjax.problems.reader import Reader
 from vrjax.problems.terms import Terms
 
 _LEAST_NORMS_AT_ONCE = 16
@@ -160,8 +154,8 @@ class FiniteSum(Problem):
             and not trees.are_equal(given, own)
         ):
             notices.warn(
-                "params holds other running statistics than the problem's model, and only its parameters are taken. "
-                "To keep the statistics, build the problem from this model, or resume from a state."
+                "The running statistics in params differ from those of the problem's model, and are ignored. To keep "
+                "the statistics, build the problem from this model, or resume from a state."
             )
         return jax.tree.map(lambda leaf, like: cache.asarray(leaf, like.dtype), trainable, self.params)
 
@@ -214,196 +208,19 @@ class SplitFiniteSum(FiniteSum):
         return ExampleTerms(self.loss, jax.tree.map(lambda leaf: self.over.spread(leaf[indices]), self.data))
 
     def _each(self, of_block: Callable[[PyTree], Array], least: int = 1) -> Array:
-        found = self.over.each(lambda data: self._over(data)._each(of_block, least), self._stacked())
-        return found.reshape(-1)[: self.n]
+        return self._on_each_device(lambda part: part._each(of_block, least)).reshape(-1)[: self.n]
 
     def _mean(self, sum_over: Callable[[Terms], PyTree]) -> PyTree:
         stored = len(jax.tree.leaves(self.data)[0])
-        means = self.over.sum(lambda data: self._over(data)._mean(sum_over), self._stacked())
+        means = jax.tree.map(partial(jnp.sum, axis=0), self._on_each_device(lambda part: part._mean(sum_over)))
         filling = sum_over(FiniteSum.terms(self, jnp.zeros(1, jnp.int32)))
         return trees.add_scaled(trees.scale(stored / self.over.count / self.n, means), 1 - stored / self.n, filling)
 
-    def _over(self, data: PyTree) -> FiniteSum:
-        return FiniteSum(self.loss, data, self.params, None, 0.0, 0.0, None)
+    def _on_each_device(self, function: Callable[[FiniteSum], PyTree]) -> PyTree:
+        """Its value for each device's examples, stacked."""
 
-    def _stacked(self) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf.reshape(self.over.count, -1, *leaf.shape[1:]), self.data)
+        def of_data(data: PyTree) -> PyTree:
+            return function(FiniteSum(self.loss, data, self.params, None, 0.0, 0.0, None))
 
-
-class StreamedSum(FiniteSum):
-    """Its `data` is the first few examples, which give the shapes."""
-
-    reader: Reader = eqx.field(static=True, kw_only=True)
-
-    @property
-    def n(self) -> int:
-        return self.reader.n
-
-    @property
-    def is_streamed(self) -> bool:
-        return True
-
-    @property
-    def terms_at_hand(self) -> int:
-        return len(self.reader.sampled)
-
-    def as_shapes(self) -> FiniteSum:
-        return self._over(jax.tree.map(lambda x: jax.ShapeDtypeStruct((self.n, *x.shape[1:]), x.dtype), self.data))
-
-    def _over(self, data: PyTree) -> FiniteSum:
-        return recast(self, FiniteSum, data=data)
-
-    def mean_loss(self, params: PyTree) -> Array:
-        if checks.is_traced(params):
-            self._mean()
-        parts = (self._over(block) for _, block in self.reader.blocks())
-        total = sum(part.n * float(cache.jit(FiniteSum.mean_loss)(part, params)) for part in parts)
-        return jnp.asarray(total / self.n, self.dtype)
-
-    def _mean(self, *_: object, **__: object) -> NoReturn:
-        reader.refuse("A compiled program")
-
-    terms = all_derivatives = _each = _mean
-
-
-@modes.unguarded()
-@meshes.unset()
-def finite_sum(
-    loss_fn: Callable[[PyTree, PyTree], Array],
-    data: PyTree,
-    params: PyTree,
-    l1: Scalar | PyTree = 0.0,
-    l2: Scalar | PyTree = 0.0,
-    penalty: Penalty | None = None,
-    smoothness: Data | None = None,
-) -> FiniteSum:
-    """`mean_i loss_fn(params, data[i]) + l2/2 ||params||^2 + l1 ||params||_1 + penalty(params)`.
-
-    Args:
-        loss_fn: The loss of one example, a scalar. It is traced now, so the problem keeps the values that its
-            globals, attributes and arrays have now.
-        data: An array, or a pytree of arrays, with the examples along the leading axis. If they are split
-            over a mesh, even over several processes, they stay so, as in a problem from `shard_rows`. A row of a
-            data frame may be read by its columns' names, as `example["age"]`, or as one vector. A `stream`, or a
-            pytree with one in it, stays where it is.
-        params: The starting point: any pytree, such as an Equinox model. Its floating-point arrays are trained,
-            except those that Flax or Equinox holds as state.
-            `result.params` is the whole pytree; for a state's params, `problem.model(params)` is.
-        l1: The weight of the L1 penalty; or a prefix of the params' tree with a weight for each part, such as
-            `{"weights": 1e-3, "bias": 0}`. Then `problem.l1` is the largest, and a sweep or a path scales them all.
-        l2: The same for the L2 penalty.
-        penalty: One of `vrjax.penalties`.
-        smoothness: The L_i, or one bound for all. Otherwise a named method's default step size or Lipschitz sampling
-            estimates them at the start, with 12 Hessian-vector products an example that `passes` leaves out.
-
-    Examples:
-        >>> def loss(params, x):
-        ...     return (params["mean"] - x) ** 2
-        >>> problem = vr.finite_sum(loss, jnp.array([1.0, 2.0, 6.0]), {"mean": 0.0})
-        >>> print(f"{vr.solve(problem).params['mean']:.1f}")
-        3.0
-    """
-    if not callable(loss_fn):
-        raise TypeError(f"loss_fn must be a function of (params, example), got {type(loss_fn).__name__}.")
-    trainable, untrained = models.split(params)
-    if not jax.tree.leaves(trainable):
-        raise ValueError("params has no floating-point array to train. Write 0.0 for 0.")
-    for leaf in jax.tree.leaves(trainable):
-        checks.real_array("params", np.empty(0, leaf.dtype))
-        checks.require_finite("params", leaf)
-    trainable = jax.tree.map(lambda leaf: cache.asarray(leaf, jnp.result_type(leaf)), trainable)  # not weakly typed
-    source = examples.reader_of(data) if streams.is_streamed(data) else None
-    data = data if source is None else source.first
-    loss, changes, data = _traced_on_data(partial(_traced, loss_fn, untrained, trainable), data)
-    _warn_of_what_is_not_trained(params, loss, trainable, data, changes)
-    problem = FiniteSum(loss, data, trainable, None, *_penalties(l1, l2, penalty, trainable))
-    if source is not None:
-        source.scan(source.require_finite)
-        problem = recast(problem, StreamedSum, reader=source)
-    if devices := Devices.holding(*jax.tree.leaves(data)):
-        data, problem = jax.tree.map(devices.split, data), meshes.with_automatic_axes(problem)
-        problem = recast(problem, SplitFiniteSum, data=data, over=devices, length=problem.n)
-    if smoothness is None:
-        return problem
-    if np.shape(smoothness) not in ((), (problem.n,)):
-        raise ValueError(f"smoothness must be one number or {problem.n}, but has shape {np.shape(smoothness)}.")
-    smoothness = checks.weight_vector("smoothness", checks.real_array("smoothness", smoothness).reshape(-1))
-    numpy: ModuleType = jnp if checks.is_traced(smoothness) else np
-    smoothness = cache.asarray(numpy.broadcast_to(smoothness, problem.n), problem.dtype)
-    return replace(problem, given_smoothness=smoothness)
-
-
-def _penalties(l1: PyTree, l2: PyTree, penalty: Penalty | None, params: PyTree) -> tuple[PyTree, ...]:
-    """A problem's fields, from `l1` on."""
-    (l1, l1_shares), (l2, l2_shares) = (penalties.weight_and_shares(*pair, params) for pair in (("l1", l1), ("l2", l2)))
-    if l1_shares is None and l2_shares is None:
-        return penalties.split(l1, l2, penalty)
-    if not penalties.is_built_in(penalty) and isinstance(penalty, Penalty):
-        raise ValueError(
-            f"A weight for each leaf goes with a box or a group lasso, but not with {type(penalty).__name__}. "
-            "Give one or the other."
-        )
-    return *penalties.split(l1, l2, penalty), None, Shares(l1_shares, l2_shares)
-
-
-def _traced_on_data(trace: Callable[[PyTree], PyTree], data: PyTree) -> tuple[TracedLoss, list[int], PyTree]:
-    """A data frame is one matrix if the loss can take it so, and otherwise a dict of columns."""
-    has_frame = examples.has_frame(data)
-    examples.warn_of_numbered_columns(data)
-    with contextlib.suppress(*(TypeError, ValueError, IndexError, AttributeError) * has_frame):
-        whole = examples.checked(data)
-        return *trace(whole), whole
-    columns, faults = examples.by_column(data)
-    try:
-        return *trace(columns), columns
-    except Exception as error:
-        if isinstance(error, KeyError) and error.args[0] in faults:
-            raise faults[error.args[0]] from None
-        error.add_note(" ".join(["The data frame was tried as a matrix first.", *map(str, faults.values())]))
-        raise
-
-
-def _traced(loss_fn: Callable, untrained: Frozen, params: PyTree, data: PyTree) -> tuple[TracedLoss, list[int]]:
-    try:
-        loss, changes = TracedLoss.of(loss_fn, untrained, params, examples.one(data))
-    except Exception as error:
-        shapes = jax.tree.map(jnp.shape, params), jax.tree.map(lambda leaf: leaf.shape[1:], data)
-        error.add_note(
-            "finite_sum(loss_fn, data, params) called loss_fn(params, example), "
-            "with params of shape {} and one example of shape {}.".format(*shapes)
-        )
-        raise
-    value = loss.program.shapes
-    if isinstance(value, tuple):
-        raise ValueError(
-            "loss_fn must return one floating-point number for one example, but returns a tuple. "
-            "Give finite_sum the loss alone, as in `lambda params, example: loss_fn(params, example)[0]`."
-        )
-    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
-        raise ValueError(f"loss_fn must return one floating-point number for one example, but returns {value}.")
-    return loss, changes
-
-
-def _warn_of_what_is_not_trained(
-    model: PyTree, loss: TracedLoss, params: PyTree, data: PyTree, changes: list[int]
-) -> None:
-    """A finite sum is a fixed function of real params, so it can neither draw new masks nor keep statistics."""
-    if names := models.integer_parameters(model):
-        notices.warn(
-            f"params{', params'.join(names)} holds integers, which are not trained. To train it, write 0.0 for 0, or "
-            "give the array a floating-point dtype. If it is a constant, let the loss read it from outside params."
-        )
-    held = models.variables(params)
-    if any(not models.is_nnx(held[place], "RngState") for place in changes):
-        notices.warn(
-            "loss_fn updates the model's state, as BatchNorm does in training, and finite_sum keeps no such update. "
-            "Call model.eval() first. To train the statistics too, use vrjax.from_optax(..., train_loss=), or an "
-            "optax loop with vrjax.optax.weighted_grad(..., batched=True)."
-        )
-    draws = "random_bits" in loss.program.code.primitives
-    if draws and shares_random_numbers(partial(loss, params), examples.one(data)):
-        notices.warn(
-            "loss_fn draws the same random numbers for every example and step, so dropout would keep one mask. Turn "
-            "dropout off, as with model.eval(); or put a key for each example in data; or, for a new mask at each "
-            "step, use vrjax.from_optax(..., train_loss=), or an optax loop with vrjax.optax.weighted_grad."
-        )
+        stacked = jax.tree.map(lambda leaf: leaf.reshape(self.over.count, -1, *leaf.shape[1:]), self.data)
+        return jax.vmap(of_data)(stacked) if self.loss.program.code.names_a_mesh else self.over.each(of_data, stacked)

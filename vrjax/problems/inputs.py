@@ -79,7 +79,7 @@ def require_room_for_model(shape: tuple[int, int], classes: int | None, dtype: n
     """Small inputs can stand for huge arrays. The numbers of copies are those in the compiled loop of `saga`."""
     (n, d), size = shape, (classes or 1) * dtype.itemsize
     if classes is not None:
-        remedy = "If y is a quantity, use a regression loss; otherwise merge rare classes."
+        remedy = "If y is continuous, use a regression loss; otherwise merge rare classes."
         memory.require_room(f"An array of scores for {n:,} rows and {classes:,} classes", n * size, 6, remedy)
     what = f"An array of coefficients for {d:,} columns" + (f" and {classes:,} classes" if classes else "")
     memory.require_room(what, d * size, 13, "Drop the empty columns, or hash them into fewer.")

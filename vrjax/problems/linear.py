@@ -1,31 +1,27 @@
 """Linear models as problems."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array, lax
 
-from vrjax.backends.runtime import cache, meshes, modes, transfers
+from vrjax.backends.runtime import cache, meshes
 from vrjax.backends.runtime.devices import Devices
 from vrjax.core import arrays, checks, control, trees
 from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.core.modules import Plain, changed
 from vrjax.core.trees import PyTree
-from vrjax.core.types import Data, NumpyOrJax
-from vrjax.problems import duality, host_rows, inputs, penalties, placed, reader, stream_rows
+from vrjax.problems import duality, host_rows, penalties
 from vrjax.problems.base import Assessment, Baseline, Problem, ratio, relative_excess
 from vrjax.problems.hessians import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
-from vrjax.problems.losses import Huber, Loss, Poisson, Squared, as_loss, defines
+from vrjax.problems.losses import Huber, Loss, Poisson, Squared, defines
 from vrjax.problems.penalties import Penalty
-from vrjax.problems.rows import DenseRows, Rows, sample_of
-from vrjax.problems.streams import Stream
+from vrjax.problems.rows import Rows, sample_of
 
 _MEDIAN_SAMPLE = 1023  # sorting all the targets would cost many passes
 
@@ -202,13 +198,13 @@ class LinearProblem(Problem):
 
     @meshes.automatic("self", "params")
     def objective(self, params: PyTree) -> Array:
-        return _objective(self, self.initial_params(params))
+        return objective_of(self, self.initial_params(params))
 
     @meshes.automatic("self", "params")
     def duality_gap(self, params: PyTree) -> Array:
-        """An upper bound on `objective(params) - min F`; NaN unless there is a penalty, and it is built in."""
+        """An upper bound on `objective(params) - min F`; NaN unless the problem has a built-in penalty."""
         with jax.debug_nans(False):  # a baseline that is not needed is NaN
-            return _gap(self, self.initial_params(params))
+            return gap_of(self, self.initial_params(params))
 
     def baseline(self) -> Baseline:
         if not self._has_dual() or self.penalty is not None:
@@ -290,78 +286,14 @@ class HostLinearProblem(LinearProblem, Plain):
         return 2**12
 
 
-class StreamedLinearProblem(HostLinearProblem):
-    """Its passes go a block at a time, and each block is a problem of its own."""
-
-    rows: stream_rows.StreamRows
-
-    @property
-    def is_streamed(self) -> bool:
-        return True
-
-    @property
-    def terms_at_hand(self) -> int:
-        return len(self.rows.reader.sampled)
-
-    def as_shapes(self) -> LinearProblem:
-        rows: Any = jax.ShapeDtypeStruct(self.rows.shape, self.dtype)
-        return changed(self, LinearProblem, rows=DenseRows(rows))
-
-    def on_host(self) -> LinearProblem:
-        return arrays.in_numpy(self)
-
-    def part(self, where: slice | NumpyOrJax, rows: Rows) -> LinearProblem:
-        own = {name: getattr(self, name) for name in ("targets", "weights", "squared_norms")}
-        return changed(self, HostLinearProblem, rows=rows, **jax.tree.map(lambda x: x[where], own))
-
-    def terms(self, indices: Array | None = None) -> LinearTerms:
-        return super().terms() if indices is None else self.part(*self.rows.stand_ins(indices)).terms()
-
-    def survey(self, params: LinearParams, guess: tuple[Array, Array] | None = None) -> Survey:
-        scores, derivatives = (arrays.empty((self.n, *params.intercept.shape), self.dtype) for _ in range(2))
-
-        def of_part(where: slice, part: LinearProblem) -> np.ndarray:
-            found = part.survey(params, guess and (guess[0][where], guess[1]))
-            scores[where], derivatives[where] = found.scores, found.derivatives
-            return np.append(found.gradient.flat(), found.loss)
-
-        mean = self._mean_of_blocks(of_part)
-        return Survey(mean[-1], scores, derivatives, LinearParams.from_flat(mean[:-1], self.class_count))  # type: ignore[arg-type]
-
-    def hessian(self, scores: Array, floor: Array, stride: Array | None = None) -> Array:
-        if stride is None or stride == 1:
-            return self._mean_of_blocks(lambda where, part: part.hessian(scores[where], floor))
-        own = self.rows.reader
-        part = self.part(own.sampled, stream_rows.as_matrix(own.sample))
-        return part.hessian(scores[own.sampled], floor, xp.int32(max(stride // own.stride, 1)))
-
-    def objective(self, params: PyTree) -> Array:
-        return self._evaluated(_objective, params)
-
-    def duality_gap(self, params: PyTree) -> Array:
-        return self._evaluated(_gap, params)
-
-    @arrays.on_host()
-    def _evaluated(self, compiled: Any, params: PyTree) -> Array:
-        if checks.is_traced(params):
-            reader.refuse("A compiled program")
-        return transfers.beside(compiled.__wrapped__(self.on_host(), self.initial_params(params)))
-
-    def _mean_of_blocks(self, of_part: Callable[[slice, LinearProblem], NumpyOrJax]) -> NumpyOrJax:
-        parts = ((where, self.part(where, rows)) for where, rows in self.rows.blocks())
-        mean = sum(np.float64(part.n / self.n) * of_part(where, part) for where, part in parts)
-        self.rows.reader.check_if_not_finite(mean)
-        return np.asarray(mean, self.dtype)
-
-
 # Compiled whole, since JAX would keep a program for each of their operations, and for each shape.
 @cache.jit
-def _objective(problem: LinearProblem, params: LinearParams) -> Array:
+def objective_of(problem: LinearProblem, params: LinearParams) -> Array:
     return problem.mean_loss(params) + problem.penalty_value(params)
 
 
 @cache.jit
-def _gap(problem: LinearProblem, params: LinearParams) -> Array:
+def gap_of(problem: LinearProblem, params: LinearParams) -> Array:
     return problem.assess(params, problem.baseline()).gap
 
 
@@ -369,66 +301,3 @@ class SplitLinearProblem(LinearProblem):
     @property
     def devices(self) -> Devices:
         return self.rows.devices  # type: ignore[attr-defined]
-
-
-@modes.lenient()
-def linear_problem(
-    X: Data,
-    y: Data,
-    loss: str | Loss = "logistic",
-    l1: Scalar = 0.0,
-    l2: Scalar = 0.0,
-    intercept: bool = False,
-    sample_weight: Data | None = None,
-    *,
-    penalty: Penalty | None = None,
-) -> LinearProblem:
-    """`sum_i s_i loss(<a_i, coef> + intercept, y_i) / sum_i s_i + l2/2 ||coef||^2 + l1 ||coef||_1`.
-
-    Args:
-        X: The rows a_i: a NumPy, JAX, SciPy-sparse or JAX-sparse matrix. It is copied once, and sets the dtype.
-            One that is committed to a device stays there. A JAX array whose rows are split over a mesh, even over
-            several processes, is neither gathered nor copied, and gives a problem like those of `shard_rows`.
-            A `stream` stays where it is.
-        y: One target a row. A binary loss takes the larger of two labels as +1.
-        loss: The name of a loss in `vrjax.losses`, or a `Loss`.
-        l1: The weight of the L1 penalty.
-        l2: The weight of the L2 penalty.
-        intercept: Whether to fit an intercept. It is never penalised. It starts at 0, or at the mean of y for the
-            squared loss, about its median for Huber's, and at the log of its mean for Poisson's.
-        sample_weight: The non-negative s_i; all 1 by default.
-        penalty: One of `vrjax.penalties`, on `coef`, added to the other two.
-
-    Examples:
-        >>> problem = vr.linear_problem([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0], "squared", intercept=True)
-        >>> coef, intercept = vr.solve(problem).params
-        >>> print(f"y = {coef[0]:.1f} x + {intercept:.1f}")
-        y = 2.0 x + 1.0
-    """
-    loss, (l1, l2, penalty) = as_loss(loss), penalties.split(l1, l2, penalty)
-    others = loss, l1, l2, penalty, bool(intercept)
-    with meshes.unset():
-        if devices := Devices.holding(X):
-            return _on_mesh(X, y, sample_weight, devices, *meshes.with_automatic_axes(others))
-        with nullcontext() if (device := placed.home(X)) is None else jax.default_device(device):
-            y, sample_weight = (x.read(0, x.n) if isinstance(x, Stream) else x for x in (y, sample_weight))
-            rows, squared_norms = (stream_rows if isinstance(X, Stream) else inputs).as_rows(X)
-            n, dtype = rows.shape[0], squared_norms.dtype
-            targets, classes = inputs.as_targets(y, loss, n, dtype)
-            inputs.require_room_for_model(rows.shape, classes, dtype)
-            weights = None if sample_weight is None else inputs.as_weights(sample_weight, n, dtype)
-            own = transfers.beside((rows, targets, weights, squared_norms))
-        kind: Any = StreamedLinearProblem if isinstance(X, Stream) else LinearProblem
-        return placed.committed(kind(*own, *others, classes), device)
-
-
-def _on_mesh(
-    X: NumpyOrJax, y: Data, sample_weight: Data | None, devices: Devices, loss: Loss, *others: Any
-) -> LinearProblem:
-    rows, squared_norms = placed.as_rows(X, devices)
-    n, dtype = rows.n, squared_norms.dtype
-    targets, classes = placed.as_targets(y, loss, n, dtype, devices)
-    inputs.require_room_for_model(rows.shape, classes, dtype)
-    weights = None if sample_weight is None else placed.as_weights(sample_weight, n, dtype, devices)
-    fields: Any = rows, targets, weights, squared_norms, loss, *others, classes
-    return SplitLinearProblem(*fields)

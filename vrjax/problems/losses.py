@@ -55,7 +55,7 @@ class Loss(eqx.Module):
         raise NotImplementedError
 
     def conjugate(self, c: Array, y: Array) -> Array:
-        """`sup_z c z - loss(z)`. It is only asked for between 0 and a derivative of the loss."""
+        """`sup_z c z - loss(z)`. It is called only for a `c` between 0 and a derivative of the loss."""
         raise NotImplementedError
 
     def __check_init__(self) -> None:
@@ -207,8 +207,8 @@ class Poisson(Loss):
     """`exp(z) - y z + y log(y) - y`, for counts or rates `y >= 0`. The predicted mean is `exp(z)`.
 
     This is half the deviance: the constant makes a perfect fit 0, so that large counts do not swamp `tol`.
-    Its curvature has no bound. `solve(problem)` needs none. A named method's default step takes a row's to be twice
-    the larger of its `y` and the rate at the start, which is an estimate and no guarantee.
+    Its curvature is unbounded, which does not matter to the default method. For another method's default step size, a
+    row's curvature is estimated as twice the larger of its `y` and its initial rate. That step may be too long.
     """
 
     @property

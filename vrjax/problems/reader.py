@@ -20,8 +20,8 @@ _PROBES, _ROWS_A_PROBE = 5, 32  # a sorted file may have its long rows at one en
 
 def refuse(what: str) -> NoReturn:
     raise ValueError(
-        f"{what} needs all the rows in memory, and this problem's are a stream. Call solve or path from Python, and "
-        "name no method, or preconditioned_svrg()."
+        f"{what} needs all the rows in memory, and this problem's are a stream. Call solve or path from Python, with "
+        "the default method or preconditioned_svrg()."
     )
 
 

@@ -39,13 +39,13 @@ class Stream:
 
 
 def stream(source: PyTree) -> Stream:
-    """Rows that stay where they are, as `finite_sum`'s data or `linear_problem`'s `X`, for data larger than memory.
+    """Data that is too large for memory, to pass as `finite_sum`'s data or `linear_problem`'s `X`.
 
-    They are read in large contiguous blocks, ahead of the computation, and their order does not matter. Building the
-    problem reads them once, to check them and to keep an even sample of 64 MB. They must not change afterwards.
+    The rows are read in large contiguous blocks, ahead of the computation, and their order does not matter. Building
+    the problem reads them once, to check them and to keep an even sample of 64 MB. They must not change afterwards.
 
-    A stream goes with `solve` and `path` from Python, and with the default method, `newton` or `preconditioned_svrg`.
-    If a read fails, the exception names the rows, and its `result` holds the run so far.
+    A stream works with `solve` and `path`, outside `jit`, and with the default method, `newton` or
+    `preconditioned_svrg`. If a read fails, the exception names the rows, and its `result` holds the run so far.
 
     Args:
         source: A memory map, or anything with a length whose `source[start:stop]` gives those rows, such as an HDF5 or

@@ -20,7 +20,7 @@ Derivatives: TypeAlias = PyTree  # arrays with one entry a term along their firs
 
 
 class Terms(eqx.Module):
-    """Some of the f_i. A subclass needs only `values`.
+    """A batch of the terms f_i. A subclass needs only `values`.
 
     Their gradients are passed around as *derivatives*, with one entry a term: the gradient itself in
     general, and for a linear model only the scalar that multiplies the row.
@@ -33,11 +33,11 @@ class Terms(eqx.Module):
         """f_i(params) for each term."""
 
     def derivatives(self, params: Params) -> Derivatives:
-        """One gradient evaluation a term. By default each takes a backward pass of all the `values`."""
+        """The derivative of each term. By default, each costs a backward pass of all the `values`."""
         return jax.jacrev(self.values)(params)
 
     def combine(self, derivatives: Derivatives, weights: Float[Array, " batch"]) -> Params:
-        """The weighted sum of the gradients that `derivatives` stand for, shaped like the params."""
+        """The weighted sum of the gradients, shaped like the params, from the terms' `derivatives`."""
         return jax.tree.map(lambda leaf: jnp.sum(trees.scale_rows(weights, leaf), axis=0), derivatives)
 
     def norms(self, derivatives: Derivatives) -> Float[Array, " batch"]:

@@ -39,7 +39,7 @@ StateT = TypeVar("StateT")
 
 
 class Sampler(eqx.Module, Generic[StateT]):
-    """Says which terms to look at. A subclass needs `init`, `sample` and `probabilities`.
+    """Chooses the terms for each step. A subclass needs `init`, `sample` and `probabilities`.
 
     One that learns also defines `update` and `lowest_probabilities`. For a type checker, name its state:
     `class Mine(Sampler[MyState])`. The flags are class attributes, whose defaults suit most samplers.
@@ -48,9 +48,10 @@ class Sampler(eqx.Module, Generic[StateT]):
         uses_smoothness: Whether `init` reads the L_i. Set it to False to spare a `finite_sum` their costly estimate.
         unbiased: Whether each draw follows `probabilities` whatever came before. An ordering of the terms does not,
             and then SAG takes a shorter default step.
-        random_batches: Whether a batch's terms are a random set. If not, a larger batch gets no longer default step.
-        is_order: Whether it only goes through an order, so that one draw of k b terms equals k draws of b. A block of
-            steps then makes its draws at once, as it does for a sampler with no `update`.
+        random_batches: Whether a batch's terms are a random set. If they are not, the default step size does not grow
+            with the batch size.
+        is_order: Whether it just follows an ordering of the terms, so that one draw of k * b terms equals k draws of b.
+            A block of steps then makes its draws at once, as it does for a sampler with no `update`.
         sees_all: Whether `update` takes the norms of all n terms, which its draws name as their `probes`.
         looks_ahead: Whether it must see all those before each draw, through `update(state, None, norms)`.
     """
@@ -86,7 +87,10 @@ class Sampler(eqx.Module, Generic[StateT]):
     def grown(self, state: StateT, n: int, smoothness: Float[Array, " n"] | None = None) -> StateT:
         """The state once terms have been appended, up to `n` in all. One that learns keeps what it knows of the old."""
         if self.adaptive:
-            raise TypeError(f"{type(self).__name__} learns, so to keep its scores it must define grown(state, n).")
+            raise TypeError(
+                f"{type(self).__name__} is adaptive, so it must define grown(state, n) to keep its scores when "
+                "examples are added."
+            )
         return self.init(n, smoothness)
 
     def extra_evaluations(self, draw: Draw) -> Int[Array, ""] | int:
@@ -103,8 +107,8 @@ class Sampler(eqx.Module, Generic[StateT]):
         """How low each probability may fall. Default step sizes are set from it."""
         if self.adaptive:
             raise TypeError(
-                f"{type(self).__name__} learns, so a default step size needs its lowest_probabilities. "
-                "Define that, or give the method a step_size."
+                f"{type(self).__name__} is adaptive, so the default step size needs its lowest_probabilities. Define "
+                "that method, or give the method a step_size."
             )
         return self.probabilities(state)
 

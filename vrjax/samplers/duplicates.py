@@ -8,6 +8,16 @@ from vrjax.backends.runtime.cpu_programs import by_platform
 _MOST_COMPARED = 1024  # with more, a sort costs less than comparing all pairs
 
 
+def first_occurrences(indices: Array) -> Array:
+    """1 where an index has not occurred earlier in the batch, else 0."""
+    if len(indices) <= 64:
+        repeated = jnp.any(jnp.tril(indices[:, None] == indices[None, :], -1), axis=1)
+    else:
+        order = jnp.argsort(indices)
+        repeated = jnp.zeros(len(indices), bool).at[order[1:]].set(jnp.diff(indices[order]) == 0)
+    return (~repeated).astype(float)
+
+
 def last_occurrences(indices: Array) -> Array:
     """For each place, the last one with the same index."""
     if len(indices) <= _MOST_COMPARED:

@@ -57,7 +57,7 @@ def mabs(*, bound: Data, horizon: Scalar, theta: Scalar = 0.4) -> Mabs:
     Paper: <https://arxiv.org/abs/1708.02544>
 
     Args:
-        bound: On the *squared* norms: one number, or one a term.
+        bound: A bound on the *squared* gradient norms: one number, or one for each term.
         horizon: The number of draws to come.
         theta: The share of uniform draws.
 

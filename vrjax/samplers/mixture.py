@@ -74,7 +74,7 @@ class TreeSampler(Sampler):
 def usable_norms(norms: Array | None, size: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """The norms, with 0 for those that are not finite; and which ones are."""
     if norms is None:
-        raise TypeError("This sampler learns, so update needs the gradient norms of the terms in draw.watched.")
+        raise TypeError("This sampler is adaptive, so update needs the gradient norms of the terms in draw.watched.")
     if np.shape(norms) != (size,):
         raise ValueError(f"norms must have shape ({size},), one for each of draw.watched; got {np.shape(norms)}.")
     norms = jnp.abs(lax.stop_gradient(jnp.asarray(norms).astype(dtype)))

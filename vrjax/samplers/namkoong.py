@@ -58,7 +58,7 @@ def namkoong(*, bound: Scalar, learning_rate: Scalar = 1e-3, floor: Scalar = 0.1
     Paper: <https://proceedings.mlr.press/v70/namkoong17a/namkoong17a.pdf>
 
     Args:
-        bound: On the *squared* norms. The authors' example takes a tenth of the true one.
+        bound: A bound on the *squared* gradient norms. The authors' example takes a tenth of the true one.
         learning_rate: The step of the mirror descent.
         floor: The least probability, as a share of 1 / n.
 

@@ -106,18 +106,20 @@ def systematic(theta: Scalar = 0.2, *, least_gain: Scalar = 1.2) -> Systematic:
 
         p_i = (1 - theta) sqrt(g_i) / sum(sqrt(g)) + theta / n
 
-    The root hedges, since a norm is old by the time it is used: a hard example has been learnt, and an easy one may
-    have been forgotten. p is made anew four times a pass, at a cost of O(n).
+    The square root evens p out, because a norm is out of date by the time it is used: a hard example has been learnt,
+    and an easy one may have been forgotten. p is made anew four times a pass, at a cost of O(n).
 
     A pass's n draws are fixed at once, by systematic sampling: n evenly spaced points with one random offset are laid
-    on the cumulative p, and visited in a random order. So each draw is term i with probability p_i, and while p
-    stands, a pass holds term i within 1 of n p_i times. With an even p that is `shuffled`, as the first pass is.
+    on the cumulative p, and visited in a random order. So each draw is term i with probability p_i, and while p is
+    unchanged, a pass draws it n p_i times, give or take one. With a uniform p, as in the first pass, this is the same
+    as `shuffled`.
 
     Paper: <https://doi.org/10.1214/aoms/1177729988>
 
     Args:
         theta: The share that is spread evenly. No weight is above 1 / theta, which keeps Adam stable.
-        least_gain: p stays even unless the norms say that it would lower the gradient's second moment this many times.
+        least_gain: p stays uniform unless the norms predict that it would lower the gradient's second moment by this
+            factor.
 
     Examples:
         >>> sampler = vr.samplers.systematic()

@@ -23,7 +23,9 @@ class Uniform(EvenSampler):
         if self.replace:
             return unweighted(bits.scale_to(state.n, *bits.threefry(words, slots))[0])
         if batch_size > state.n:
-            raise ValueError(f"batch_size={batch_size} is more than the {state.n} terms, drawn without replacement.")
+            raise ValueError(
+                f"batch_size={batch_size} is more than the {state.n} terms, so it cannot be drawn without replacement."
+            )
         return unweighted(permute(slots, state.n, bits.threefry(words, 0)))
 
 

@@ -116,8 +116,9 @@ def vrb(
     Paper: <https://arxiv.org/abs/1802.04715>
 
     Args:
-        bound: On the *squared* norms: one number, or one a term. By default the first n draws are uniform, and from
-            then on `bound n / theta` is n times the mean squared norm seen. That is a heuristic, and needs no tuning.
+        bound: A bound on the *squared* gradient norms: one number, or one for each term. By default the first n draws
+            are uniform, and from then on `bound n / theta` is n times the mean squared norm seen. That is a heuristic,
+            and needs no tuning.
         theta: The share of uniform draws; `(n / horizon)^(1/3)` by default.
         horizon: The number of draws to come. By default it starts at n and doubles whenever it is reached; w is kept.
         full_information: The paper's follow-the-regularised-leader form, `p_i ~ sqrt(sum_t norm_ti^2 + bound_i)`,

@@ -81,7 +81,7 @@ def _check(fold: Fold, problem: Problem) -> None:
         if rows.size and (rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= problem.n):
             raise ValueError(f"Fold {fold.name}'s rows {role} must be indices from 0 to {problem.n - 1}.")
         if not rows.size or (weights is not None and not np.asarray(weights)[rows].any()):
-            raise ValueError(f"Fold {fold.name} has no rows {role}, or none of any weight.")
+            raise ValueError(f"Fold {fold.name} has no rows {role}, or all their weights are 0.")
 
 
 def digest(folds: list[Fold]) -> str:

@@ -72,7 +72,7 @@ def refuse(name: str, problem: Problem, methods: Iterable[Method]) -> NoReturn:
     known = ", ".join(dict.fromkeys(path[-1] for path in settings))
     known += ", and any keyword of its optimiser" * any("numbers" in path for path in settings)
     whose = " or ".join(dict.fromkeys(method.name for method in methods))
-    raise ValueError(f"The grid names {name!r}, which {whose} on this problem does not have. It has {known}.")
+    raise ValueError(f"The grid names {name!r}, but the settings of this problem and of {whose} are {known}.")
 
 
 def choices(name: str, values: PyTree, method: Method) -> Choices | None:
@@ -120,7 +120,7 @@ def check_owner(job: object, path: Path) -> None:
 def values_of(name: str, values: Data) -> np.ndarray:
     if checks.is_traced(values):
         raise TypeError(f"sweep runs on the host, so {name} cannot be traced. Inside jit, use jax.vmap of solve.")
-    values = checks.real_array(f"The axis {name!r}", values)
+    values = checks.real_array(f"grid[{name!r}]", values)
     if values.ndim != 1:
         raise ValueError(f"The axis {name!r} must be a list of numbers, but has shape {values.shape}.")
     if len(values) == 0:

@@ -22,7 +22,9 @@ class Halving(NamedTuple):
     @staticmethod
     def of(factor: int, groups: list[Group], job: Job, max_passes: float, has_folds: bool) -> "Halving":
         if checks.whole_number("halving", factor) < 2:
-            raise ValueError(f"halving is the factor by which the cells become fewer, so at least 2; got {factor}.")
+            raise ValueError(
+                f"halving divides the number of settings at each rung, so it must be at least 2; got {factor}."
+            )
         by = "metric" if job.metric else "held_out" if has_folds else "objective"
         if by == "objective" and any(path[0] == "problem" for group in groups for path in group.paths.values()):
             raise ValueError(

@@ -61,15 +61,15 @@ def path(
 
     That takes far fewer passes than a `sweep`, whose runs all start cold. The result is a `Sweep` with the axes
     `(weight, "seed")`. The options that are not listed here are `solve`'s, and hold for each value.
-    After Ctrl-C, or a stream's fault, the exception's `path` holds the values that were done, if any were.
+    After Ctrl-C or a failed read of a stream, the exception's `path` holds the results for any finished weights.
 
     Args:
         weight: "l1" or "l2". The problem's own value of it is ignored, and its other penalties stay.
-        values: The weights, in the order that the result should have; or how many, by default 100. Those are evenly
-            spaced in the logarithm. For "l1" they start at the least that keeps every coefficient at zero (with the
-            hinge loss or another penalty, at a bound on it), and end at 1e-4 of that, or at 1e-2 if there are more
-            parameters than terms. For "l2" they go from ten times the trace of the mean loss's Hessian to 1e-4 of the
-            least curvature of a centred column.
+        values: A list of weights, whose order the result keeps; or their number, which is 100 by default. Given a
+            number, they are evenly spaced on a log scale. For "l1" they start at the least weight that keeps every
+            coefficient at zero (with the hinge loss or another penalty, at a bound on it), and end at 1e-4 of that, or
+            at 1e-2 if there are more parameters than terms. For "l2" they go from ten times the trace of the mean
+            loss's Hessian to 1e-4 of the least curvature of a centred column.
         seed: The key is `jax.random.key(seed)`.
         params: The start for the largest value.
         folds: Cross-validate, as in `sweep`. All folds take the same weights, and `best()` picks one by `held_out`.

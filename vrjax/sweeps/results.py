@@ -118,7 +118,8 @@ class Sweep:
     def sel(self, **settings: PyTree) -> "Sweep":
         """The runs with these values on these axes, as in `sel(method="SAGA", l2=[0.1, 1.0])`.
 
-        One value takes its axis away, except the seeds', and a list keeps it. Points are chosen by their settings.
+        A single value removes its axis, and a list keeps it. The axis of seeds always stays. In a list of points,
+        select by the points' settings.
         """
         layout, arrays = self._layout, self._arrays
         for name, wanted in settings.items():
@@ -140,7 +141,8 @@ class Sweep:
 
         Args:
             minimum: One number, or one for each run. By default it is the lowest objective that any run on the same
-                problem has reached, which that run always meets: give a better one if no run has converged.
+                problem has reached. That run then always counts as solved, so give the true minimum if no run has
+                converged.
         """
         if self.trace is None:
             raise ValueError("passes_to reads the trace. Run the sweep with trace=True.")
@@ -209,7 +211,7 @@ class Sweep:
         """What `best` takes the lowest of, for each run."""
         ranked_by = self._halving and (self._halving.entry or self._halving.by)
         if highest and isinstance(metric, str) and metric == ranked_by:
-            notices.warn(f"Halving kept the lowest values of {metric!r}, and dropped the highest.")
+            notices.warn(f"Halving kept the lowest values of {metric!r}, so the highest may have been dropped early.")
         sign = -1 if highest else 1
         if by_curve:
             if self.trace is None or not isinstance(metric, str | None):

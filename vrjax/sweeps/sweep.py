@@ -73,19 +73,20 @@ def sweep(
         grid: Names of settings of the method, its parts or the problem, each with a list of values; or a list of
             points, each a dict of settings, which makes one axis, "point". Where two settings have one name, say whose
             it is: "sampler.theta". Values may be parts, such as samplers, and a dict of them gives their labels.
-        seeds: How many, or which. Seed s is `key=jax.random.key(s)`.
+        seeds: A number of seeds, or a list of them. Seed s is `key=jax.random.key(s)`.
         params: One start for all runs; or a function of a seed's key, which gives each seed its own.
         chunk_size: The most runs at once on a device. By default, as many as fit in a quarter of the memory.
         mesh: Share the runs out over its devices. Each holds all the data.
-        checkpoint: A folder to save the progress in. The same call goes on from what it finds there.
-        halving: Stop bad settings early. At each rung, the best one in so many of each method's cells go on, to so
-            many times the passes. The lowest metric is best (its "loss", if it is a dict); or else the lowest held-out
-            loss; or else the lowest objective.
+        checkpoint: A folder to save the progress in. Repeating the call resumes from there.
+        halving: Stop bad settings early, by successive halving. With `halving=4`, the best quarter of each method's
+            settings continues at each rung, to four times the passes. They are ranked by the metric (its "loss", if it
+            is a dict), lowest first. Without a metric they are ranked by the held-out loss, and without folds by the
+            objective.
         folds: Cross-validate, over an axis "fold" before the seeds'. Give a count, a fold number for each row, a
             scikit-learn splitter, or what its `split` returns.
-        callback: `callback(settings, passes, values)` is called for each entry of each run's trace, which it turns on.
-            `values` is a dict with the objective and the metric.
-        keep_states: Keep each run's state, so that `solve` can go on from it.
+        callback: `callback(settings, passes, values)` is called for each entry of each run's trace. `values` is a dict
+            with the objective and the metric. It implies `trace=True`.
+        keep_states: Keep each run's state, so that `solve` can resume from it.
 
     Examples:
         >>> problem = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared", l2=0.5)

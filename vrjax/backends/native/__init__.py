@@ -27,8 +27,9 @@ from vrjax.methods.saga import Saga
 from vrjax.methods.sdca import Sdca
 from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.methods.working_set import WorkingSet
-from vrjax.problems.linear import LinearProblem, StreamedLinearProblem
+from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import BUILT_IN
+from vrjax.problems.streamed import StreamedLinearProblem
 
 __all__ = ["Goal", "accelerate", "accelerate_samplers", "advance", "can_host", "has_loop", "obstacle"]
 
@@ -73,7 +74,7 @@ def _loop_obstacle(problem: LinearProblem, method: Any) -> str | None:
     if type(method.sampler) not in draws.KINDS:
         return f"the kernel does not know the sampler {type(method.sampler).__name__}"
     if problem.class_count and (isinstance(method, Sag | Pegasos) or method.sampler.adaptive):
-        return "with the multinomial loss, the kernel has neither sag, pegasos nor a sampler that learns"
+        return "with the multinomial loss, the kernel does not support sag, pegasos or adaptive samplers"
     if isinstance(method, Sag) and method.line_search and method.batch_size > 1:
         return "the kernel has sag's line search only for batch_size=1"
     return None

@@ -17,9 +17,10 @@ from vrjax.curvature import lines, quadratic
 from vrjax.curvature.quadratic import Quadratic
 from vrjax.problems import losses
 from vrjax.problems.host_rows import HostCsrRows, HostDenseRows
-from vrjax.problems.linear import HostLinearProblem, LinearProblem, StreamedLinearProblem
+from vrjax.problems.linear import HostLinearProblem, LinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
 from vrjax.problems.rows import CsrRows, DenseRows, Rows
+from vrjax.problems.streamed import StreamedLinearProblem
 
 
 def row_arrays(rows: Any) -> dict[str, Array]:

@@ -7,7 +7,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 Atom = Var | Literal
 
 _ARITHMETIC = {x for space in (jax.lax, jax.lax.linalg) for name, x in vars(space).items() if name.endswith("_p")}
-_CALLS = {primitives.jit_p, primitives.remat_p, primitives.custom_jvp_call_p}
+_KNOWN = _ARITHMETIC | {primitives.jit_p, primitives.remat_p, primitives.custom_jvp_call_p}
 _OTHERS = {"add_any", "copy", "name", "one_minus_square", "pvary", "reshard", "sharding_constraint", "stop_gradient"}
 
 
@@ -20,7 +20,7 @@ def has_linear_pullback(equation: JaxprEqn) -> bool:
     def has_floats(atoms: list) -> bool:
         return any(jnp.issubdtype(getattr(atom.aval, "dtype", float), jnp.inexact) for atom in atoms)
 
-    is_known = equation.primitive in _ARITHMETIC | _CALLS or equation.primitive.name in _OTHERS
+    is_known = equation.primitive in _KNOWN or equation.primitive.name in _OTHERS
     return is_known or not (has_floats(equation.invars) and has_floats(equation.outvars))
 
 

@@ -16,6 +16,7 @@ _MOVING = frozenset(
     """broadcast_in_dim concatenate convert_element_type copy device_put name pvary reshape reshard select_n
     sharding_constraint slice split squeeze stop_gradient transpose""".split()  # noqa: SIM905
 )
+_ORDERING = {"lt", "le", "gt", "ge"}
 _SHIFTING, _SCALING = {"add", "add_any", "sub"}, {"mul": 1, "div": -1}
 
 
@@ -54,8 +55,7 @@ def _bare(array: Any) -> Any:
 
 
 def _inputs(node: Any) -> list[Any]:
-    parent = getattr(node, "parent", None)
-    return list(map(_bare, getattr(parent, "in_tracers", ()))) if parent and _is_float(node) else []
+    return list(map(_bare, getattr(getattr(node, "parent", None), "in_tracers", ())))
 
 
 def _is_float(node: Any) -> bool:
@@ -66,6 +66,9 @@ def _joined(node: Any, inputs: list[Any], own: list[Relation | None]) -> Relatio
     if not (dependent := [relation for relation in own if relation is not None]):
         return None
     name, first, is_alone = node.parent.primitive.name, dependent[0], len(dependent) == 1
+    if not _is_float(node):  # a choice by size is clipping, but a check for NaN or overflow leaves good steps alone
+        is_passed_on = any(found and not _is_float(x) for x, found in zip(inputs, own, strict=True))
+        return Relation(False) if name in _ORDERING or is_passed_on else None
     if not all(relation.is_affine for relation in dependent):
         return Relation(False)
     if name == "jit":

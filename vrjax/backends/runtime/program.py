@@ -56,6 +56,11 @@ class Code:
     def primitives(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in fingerprint.operations(self.jaxpr))
 
+    @cached_property
+    def names_a_mesh(self) -> bool:
+        """As it does if the function closes over an array on one. Its types then clash with a `shard_map`'s."""
+        return any(not variable.aval.sharding.mesh.empty for variable in self.jaxpr.invars)
+
 
 class Program(eqx.Module):
     constants: list[PyTree]

@@ -30,7 +30,7 @@ class State(eqx.Module):
 
     @property
     def passes(self) -> Float[Array, ""]:
-        """The evaluations of single terms so far, over n."""
+        """The number of evaluations of single terms so far, divided by n."""
         return self.clock.passes
 
 
@@ -67,8 +67,8 @@ StateT = TypeVar("StateT", bound=State)
 class Method(eqx.Module, Generic[ProblemT, StateT]):
     """A pure `(init, step)` pair. A subclass needs only those two, over a subclass of `State`.
 
-    Methods, states and samplers are Equinox modules: declare their settings as fields, as in a frozen dataclass.
-    For a type checker, name the problem and the state: `class Mine(Method[Problem, MyState])`.
+    Methods, states and samplers are Equinox modules: declare their settings as fields, as in a frozen dataclass. For a
+    type checker, name the problem and the state: `class Mine(Method[Problem, MyState])`.
 
     Attributes:
         has_even_steps: Set it to True in your class if `step_within_epoch` always makes the same number of
@@ -86,7 +86,7 @@ class Method(eqx.Module, Generic[ProblemT, StateT]):
 
     @abc.abstractmethod
     def step(self, problem: ProblemT, state: StateT) -> tuple[StateT, Info]:
-        """One iteration. It must tick the state's clock by the evaluations it makes, at least one."""
+        """One iteration. It must advance the clock by its number of evaluations, which is at least one."""
 
     def step_within_epoch(self, problem: ProblemT, state: StateT) -> tuple[StateT, Info]:
         """`step`, for a state whose `steps_left` is above 0. It can leave out the branch that begins an epoch."""
@@ -118,7 +118,7 @@ class Method(eqx.Module, Generic[ProblemT, StateT]):
         return {}
 
     def resumed(self, problem: ProblemT, state: StateT) -> StateT:
-        """A saved state, ready to go on with a problem or a step size that may have changed since."""
+        """A saved state, refreshed for a problem or a step size that may have changed since it was saved."""
         return state
 
     @property

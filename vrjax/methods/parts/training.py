@@ -33,12 +33,14 @@ class Training(UpdateRule[StateT]):
             raise ValueError(f"train_loss needs a problem from finite_sum, got {type(problem).__name__}.")
         if not self.is_plain:
             raise ValueError(
-                f"The estimator {self.gradient.name} corrects a gradient by earlier ones, which had other masks and "
-                "statistics. With train_loss, leave gradient= out; or use vrjax.optax in a loop of your own."
+                f"The estimator {self.gradient.name} combines gradients from different steps, whose dropout masks and "
+                "statistics would differ. With train_loss, leave gradient= out; or use vrjax.optax in a loop of your "
+                "own."
             )
         if self.sampler.looks_ahead or self.sampler.sees_all:
             raise ValueError(
-                f"{type(self.sampler).__name__} measures terms outside the batch, which train_loss cannot."
+                f"{type(self.sampler).__name__} needs the gradients of terms outside the batch, so it cannot be used "
+                "with train_loss."
             )
         super().check(problem)
 

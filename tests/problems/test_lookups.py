@@ -1,0 +1,64 @@
+"""An index that is out of range is no error in JAX, so `finite_sum` must name it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+
+import vrjax as vr
+
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]
+
+TABLE, PARENTS = np.zeros((4, 2)), jnp.array([0, 1, 2, 2])
+# Each is a loss, and its data as a function of one id for each example. The ids 0 to 3 are in range.
+WAYS = {
+    "a dict": (lambda table, row: table[row["id"]].sum(), lambda ids: {"id": ids}),
+    "a data frame": (
+        lambda table, row: table[row["id"], 1] * row["x"],
+        lambda ids: pd.DataFrame({"id": ids, "x": 1.5}),
+    ),
+    "a column of floats": (lambda table, row: table[row[1].astype(int), 0], lambda ids: np.c_[ids / 2, ids]),
+    "a shifted id": (lambda table, one: table[one - 1].sum(), lambda ids: ids + 1),
+    "several ids": (lambda table, row: table[row].sum(), lambda ids: np.c_[0 * ids, ids]),
+    "two axes": (lambda table, row: table.T[row[:1], row[1:]].sum(), lambda ids: np.c_[0 * ids, ids]),
+    "a jitted loss": (jax.jit(lambda table, one: table[one].sum()), lambda ids: ids),
+    "a constant's entry": (lambda table, one: table[PARENTS[one]].sum(), lambda ids: ids),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_an_index_out_of_range_is_named_with_its_example(way):
+    loss, data = WAYS[way]
+    vr.finite_sum(loss, data(np.array([3, 0, -1, -4])), TABLE)
+    for index in 4, -5:
+        with pytest.warns(UserWarning, match=f"example 2, loss_fn reads index {index} of an axis of size 4"):
+            vr.finite_sum(loss, data(np.array([3, 0, index, 1])), TABLE)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda table, one: table.at[one[None]].get(mode="clip").sum(),
+        lambda table, one: table.at[one].get(mode="fill", fill_value=0).sum(),
+        lambda table, one: table[jnp.clip(one, 0, 3)].sum(),
+        lambda table, one: table[one % 4].sum(),
+        lambda table, one: jax.lax.dynamic_slice_in_dim(table, one, 2).sum(),
+        lambda table, one: optax.softmax_cross_entropy(table[:, 0], jax.nn.one_hot(one, 4)),
+    ],
+)
+def test_an_index_that_the_loss_deals_with_is_not(loss):
+    assert vr.finite_sum(loss, np.array([0, 9]), TABLE).n == 2
+
+
+def test_traced_data_is_not_read():
+    loss, data = WAYS["a dict"]
+    objective = jax.jit(lambda ids: vr.finite_sum(loss, data(ids), TABLE + 1).objective(TABLE + 1))
+    assert objective(np.array([0, 3])) == 2
+
+
+@pytest.mark.parametrize("kind", [dict, pd.DataFrame])
+def test_names_of_groups_are_refused_with_the_remedy(kind):
+    with pytest.raises(ValueError, match=r"data\['id'\].*integers from 0"):
+        vr.finite_sum(WAYS["a dict"][0], kind({"id": np.array(["north", "south"]), "x": np.ones(2)}), TABLE)
