@@ -78,9 +78,7 @@ def race(n: int, d: int) -> None:
 
 def sweep_seconds(rows: int) -> tuple[float, float]:
     """Of the first call, and of a repeated one."""
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((rows, 256), np.float32) / 16
-    problem, grid = vr.linear_problem(X, X @ rng.normal(size=256) > 0), {"step_size": np.geomspace(0.01, 10, 32)}
+    problem, grid = sweep_speed.synthetic(rows), {"step_size": np.geomspace(0.01, 10, 32)}
     run = partial(vr.sweep, problem, vr.saga(batch_size=64), grid, max_passes=3, tol=0, backend="jax")
     return timing.seconds(run), timing.best_of({"sweep": run}, 3)["sweep"]
 

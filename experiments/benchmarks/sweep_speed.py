@@ -48,11 +48,15 @@ def on_cpu() -> None:
         report(f"{name}, JAX path", calls, 2)
 
 
-def on_accelerator(rows: int = 100_000) -> None:
-    """Synthetic float32 data, on JAX's default device."""
+def synthetic(rows: int) -> vr.Problem:
+    """In float32, on JAX's default device."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((rows, 256), np.float32) / 16
-    problem, options = vr.linear_problem(X, X @ rng.normal(size=256) > 0, l2=1e-5), {"max_passes": 3, "tol": 0}
+    return vr.linear_problem(X, X @ rng.normal(size=256) > 0, l2=1e-5)
+
+
+def on_accelerator(rows: int = 100_000) -> None:
+    problem, options = synthetic(rows), {"max_passes": 3, "tol": 0}
     for batch_size, width in itertools.product((64, 1024), (32, 256)):
         method, grid = vr.saga(batch_size=batch_size), {"step_size": np.geomspace(0.01, 10, width)}
         calls = {

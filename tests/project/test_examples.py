@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import platform
 import re
 import runpy
 import shlex
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from experiments import __main__ as every_experiment
 from tests.helpers.commands import command
 
 ROOT = Path(__file__).parents[2]
@@ -68,6 +70,23 @@ def test_the_experiment_draws_its_figures(name, data_folder, as_a_new_user, monk
 def test_the_manual_uses_every_benchmark():
     named = re.findall(r"`(\w+)`", (ROOT / "docs/performance.md").read_text(encoding="utf-8"))
     assert not BENCHMARKS - COMMANDS - {f"benchmarks.{name}" for name in named}
+
+
+def test_one_command_runs_all_that_the_manual_names():
+    assert set(every_experiment.scripts()) == (COMMANDS | BENCHMARKS) - {"chips", "benchmarks.on_chip"}
+
+
+def test_that_command_keeps_only_finished_output_of_this_host(tmp_path, monkeypatch):
+    output = tmp_path / "output.md"
+    assert not every_experiment.run("no_such_module", output)
+    assert not output.exists()
+    assert every_experiment.run("platform", output)
+    output.write_text(output.read_text() + "kept")
+    assert every_experiment.run("platform", output)
+    assert output.read_text().endswith("kept")
+    monkeypatch.setattr(every_experiment, "host", lambda: "another host")
+    assert every_experiment.run("platform", output)
+    assert output.read_text() == f"`python -m platform` on another host\n\n{platform.platform()}\n"
 
 
 @pytest.mark.parametrize("name", sorted((COMMANDS | BENCHMARKS) - {f"papers.{name}" for name in QUICK}))
