@@ -34,8 +34,9 @@ def host_calls(text):
 
 
 def data_constants(text):
-    """The shapes of the constants that list as many values as there are rows."""
+    """The shapes of the constants with as many values as there are rows. From jax 0.12.2 they are hidden arguments."""
     shapes = re.findall(r'stablehlo\.constant dense<["\[].*> : tensor<((?:\d+x)+)', text)
+    shapes += re.findall(r"tensor<((?:\d+x)+)\w+> \{[^}]*jax\.const = true", text)
     return [shape for shape in shapes if math.prod(map(int, shape[:-1].split("x"))) >= ROWS]
 
 

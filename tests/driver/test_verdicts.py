@@ -32,7 +32,7 @@ def test_float32_stops_early_and_says_why(is_linear, method):
         result = vr.solve(problem, method, tol=1e-16)
     assert result.status is vr.Status.PRECISION_LIMIT
     assert result.passes < 150
-    assert "precision" in result.status.message
+    assert "Rounding errors" in result.status.message
     np.testing.assert_allclose(result.params[0] if is_linear else result.params, ridge(0.1), rtol=1e-3)
 
 

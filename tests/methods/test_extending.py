@@ -65,7 +65,7 @@ def test_a_method_of_two_functions_is_solved():
         (NoInfo(), r"pair \(state, info\)"),
         (NoState(), "subclass of vrjax.State"),
         (vr.sag(sampler=OneIndex(), batch_size=4), r"OneIndex.sample .* shape \(4,\)"),
-        (vr.sgd(sampler=NoFloor()), "NoFloor learns.*lowest_probabilities"),
+        (vr.sgd(sampler=NoFloor()), "NoFloor is adaptive.*lowest_probabilities"),
     ],
 )
 def test_a_mistake_is_named(method, cause):

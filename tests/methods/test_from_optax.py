@@ -165,7 +165,7 @@ MISTAKES = {
     "already built": lambda: vr.from_optax(optax.adam(0.1), learning_rate=0.1),
     "unexpected keyword argument 'lr'": lambda: vr.from_optax(optax.adam, lr=0.1),
     "learning_rate must be non-negative": lambda: vr.from_optax(optax.adam, learning_rate=-1),
-    "'step_size', which adam.*learning_rate": lambda: vr.sweep(
+    "'step_size', but .* adam.*learning_rate": lambda: vr.sweep(
         problem(), vr.from_optax(optax.adam), {"step_size": [1]}
     ),
 }

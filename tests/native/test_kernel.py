@@ -25,6 +25,11 @@ PENALTIES = [(0.0, 0.0), (0.0, 0.05), (2e-3, 0.0), (1e-3, 0.05), (1e-4, 30.0)]
 FORMATS = {"dense": (37, 0.7), "narrow": (11, 0.4), "wide": (400, 0.01)}
 
 
+def in_float64(schedule):
+    """From an integer count optax computes in float32, whose last bit depends on how XLA has compiled it."""
+    return lambda count: schedule(count.astype("float64"))
+
+
 def make_data(rows, dtype):
     d, density = FORMATS[rows]
     rng = np.random.default_rng(d)
@@ -67,7 +72,12 @@ def combinations(every):
     ("method", "classes", "rows", "dtype"),
     [
         (vr.saga(), 19, "wide", "float64"),
-        (vr.saga(optax.linear_schedule(0.05, 0.01, 500), vr.samplers.lipschitz(), 3), 2, "dense", "float64"),
+        (
+            vr.saga(in_float64(optax.linear_schedule(0.05, 0.01, 500)), vr.samplers.lipschitz(), 3),
+            2,
+            "dense",
+            "float64",
+        ),
         (vr.catalyst(vr.saga(sampler=vr.samplers.shuffled())), 8, "narrow", "float32"),
         (vr.svrg_plus_plus(), 11, "wide", "float64"),
     ],
@@ -100,7 +110,7 @@ def test_every_method_loss_penalty_format_and_dtype(name, loss, rows, dtype):
             assert_kernel_equals_steps(problem, METHODS[name][0](), max_passes=7.3 if "svrg)" in name else 4.3)
 
 
-WARM_UP = optax.warmup_cosine_decay_schedule(0.0, 0.1, 200, 3000, 0.01)
+WARM_UP = in_float64(optax.warmup_cosine_decay_schedule(0.0, 0.1, 200, 3000, 0.01))
 VARIANTS = {
     "shuffled": lambda: vr.saga(sampler=vr.samplers.shuffled()),
     "shuffled batches": lambda: vr.svrg(sampler=vr.samplers.shuffled(), batch_size=9, average=True, epoch_length=50),

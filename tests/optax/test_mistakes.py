@@ -51,7 +51,7 @@ MISTAKES = {
     "epoch_length must be an integer": lambda: vro.svrg(None),
     "whole_params": lambda: after_sampling(optax.masked(vro.svrg(EPOCH), {"w": True, "b": False})),
     "only the last of the accumulated": lambda: after_sampling(optax.MultiSteps(vro.svrg(EPOCH), 2)),
-    "inside optax.MultiSteps, which holds": lambda: trace(optax.MultiSteps(skewed(), 2)),
+    "inside optax.MultiSteps, which skips": lambda: trace(optax.MultiSteps(skewed(), 2)),
     "inside optax.apply_if_finite": lambda: trace(optax.apply_if_finite(skewed(), 2)),
     "inside optax.conditionally_mask": lambda: trace(optax.conditionally_mask(skewed(), lambda count: count > 2)),
     "but has 0": lambda: trace(optax.adam(RATE)),

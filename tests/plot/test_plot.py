@@ -63,7 +63,7 @@ def test_runs_with_nothing_to_show_still_give_a_plot(tmp_path):
     ("results", "optimum", "cause"),
     [
         ({}, None, "empty"),
-        (traced([1.0]), None, "map names"),
+        ([traced([1.0])], None, "map names"),
         ({"a": replace(traced([1.0]), trace=None)}, None, "trace=True"),
         ({"a": traced([[1.0], [2.0]])}, None, "many runs"),
         ({"a": traced([1.0])}, np.nan, "finite"),

@@ -52,12 +52,12 @@ class Status(enum.IntEnum):
             ),
             Status.DIVERGED: (
                 "The objective is not finite, or is far above where it began. Either the steps were too long for this "
-                "problem, or the loss has no value where they led. Lower the step size, or leave out the method so "
-                "that solve chooses a safe one. Under jit, invalid labels or weights also give this status."
+                "problem, or the loss has no value where they led. If you chose the method, shorten its steps or let "
+                "solve choose. Under jit, invalid labels or weights also give this status."
             ),
             Status.WORSENED: (
                 "max_passes ran out with the objective above where it began, because the method's noise outweighs its "
-                "progress so far. Lower the step size, or leave out the method so that solve chooses a safe one."
+                "progress so far. If you chose the method, shorten its steps or let solve choose."
             ),
             Status.PRECISION_LIMIT: (
                 "Rounding errors prevent further progress, so tol is not met and more passes will not help. Raise "
