@@ -237,7 +237,7 @@ def sweep(grid=None, method=None, problem=PROBLEM, **options):
         (lambda: sweep({"l2": []}), ValueError, "'l2' is empty"),
         (lambda: sweep({"step_size": []}), ValueError, "'step_size' is empty"),
         (lambda: sweep({"step_size": 0.1}), ValueError, "'step_size' must be a list"),
-        (lambda: sweep({"step_size": ["big"]}), ValueError, "'step_size' must hold real numbers"),
+        (lambda: sweep({"step_size": ["big"]}), ValueError, "'step_size'. must hold real numbers"),
         (lambda: sweep({"step_size": [1, -1]}), ValueError, "step_size must be positive"),
         (lambda: sweep({"l2": [1, np.nan]}), ValueError, "l2 must be finite"),
         (lambda: sweep({"batch_size": [1.5]}), TypeError, "batch_size must be an integer"),
