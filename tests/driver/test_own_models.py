@@ -37,6 +37,7 @@ def test_it_converges_to_the_minimum(name, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.survey
 @pytest.mark.parametrize("fifth", range(5))
 @pytest.mark.parametrize(("dtype", "share"), [("float64", 0.98), ("float32", 0.95)])
 def test_every_family_with_ten_seeds(dtype, share, fifth):

@@ -40,6 +40,7 @@ def test_the_default_converges_to_the_optimum(layout):
 
 
 @pytest.mark.slow
+@pytest.mark.survey
 @pytest.mark.parametrize("fifth", range(5))
 @pytest.mark.parametrize(("dtype", "share"), [("float32", 0.95), ("float64", 0.99)])
 def test_a_thousand_problems_in_each_dtype(dtype, share, fifth):
