@@ -36,7 +36,7 @@ def pytest_itemcollected(item):
             item.add_marker(name)
     number = zlib.crc32(item.nodeid.encode())
     item.add_marker("every")
-    item.add_marker(pytest.mark.turn(of_3=number % 3, of_32=number % 32))
+    item.add_marker(pytest.mark.turn(of_8=number % 8, of_32=number % 32))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -119,6 +119,7 @@ def test_l1_alone_means_no_l2_and_point_saga_is_skipped(tmp_path):
     assert "<svg" in (tmp_path / "l1.svg").read_text()
 
 
+@pytest.mark.slow
 def test_without_a_penalty_nothing_is_called_certified(drawn):
     output = run("--l2", 0, "--methods", "saga")
     assert output.rows["SAGA"].gap == "-"
@@ -239,6 +240,7 @@ def test_the_default_sweep_brackets_the_best_step(default, minimum):
     assert imread("sweep.png").std() > 0
 
 
+@pytest.mark.slow
 def test_several_methods_are_each_shown_at_their_best_step(tmp_path):
     words = "sweep --method saga,svrg --grid step_size=1e-4,0.01,100 --seeds 2 --csv runs.csv --plot curves.svg"
     output, means = command(*words.split()), pd.read_csv("runs.csv").groupby(["method", "step_size"]).objective.mean()
@@ -249,6 +251,7 @@ def test_several_methods_are_each_shown_at_their_best_step(tmp_path):
         assert name in (tmp_path / "curves.svg").read_text()
 
 
+@pytest.mark.slow
 def test_folds_choose_a_penalty_by_the_held_out_loss_and_halving_drops_the_others(tmp_path):
     words = "sweep --grid l2=1e-3,1,10,100 --folds 3 --halving 2 --seeds 1 --csv runs.csv --plot grid.svg"
     output, runs = command(*words.split()), pd.read_csv("runs.csv")

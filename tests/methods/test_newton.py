@@ -138,6 +138,7 @@ def test_a_bound_can_be_differentiated():
     np.testing.assert_allclose(jax.grad(optimum)(0.2), (optimum(0.2 + 1e-6) - optimum(0.2 - 1e-6)) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_default_solve_can_be_differentiated():
     X, y, _ = make_data()
 

@@ -96,6 +96,7 @@ def test_svrg_pays_two_gradients_a_draw_without_a_table():
     assert all(N not in leaf.shape for leaf in jax.tree.leaves(state))
 
 
+@pytest.mark.slow
 def test_point_saga_takes_a_users_prox():
     def prox(params, example, step):
         move = step * residual(params, example) / (1 + step * (example["x"] @ example["x"] + 1))

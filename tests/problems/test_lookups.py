@@ -52,6 +52,13 @@ def test_an_index_that_the_loss_deals_with_is_not(loss):
     assert vr.finite_sum(loss, np.array([0, 9]), TABLE).n == 2
 
 
+def test_the_example_is_found_beyond_the_first_block():
+    starts, window = np.zeros(3000, int), np.arange(1000)
+    starts[2500] = 1
+    with pytest.warns(UserWarning, match="example 2500, loss_fn reads index 1000 of"):
+        vr.finite_sum(lambda series, start: series[start + window].sum(), starts, np.zeros(1000))
+
+
 def test_traced_data_is_not_read():
     loss, data = WAYS["a dict"]
     objective = jax.jit(lambda ids: vr.finite_sum(loss, data(ids), TABLE + 1).objective(TABLE + 1))

@@ -34,6 +34,7 @@ METHODS = [None, vr.preconditioned_svrg(), vr.nesterov(), vr.saga(), vr.katyusha
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: getattr(method, "name", "default"))
+@pytest.mark.slow_cases(r"\[(catalyst|katyusha|nesterov)")
 def test_a_spared_bias_is_scikit_learns_intercept(method):
     result = vr.solve(spared(penalty=vr.penalties.NonNegative()), method)
     assert result.converged
@@ -58,6 +59,7 @@ def test_the_top_of_an_l1_path_leaves_only_the_bias():
     np.testing.assert_allclose(runs.params["w"][0], 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_each_weight_has_a_derivative():
     def bias(weights):
         problem = vr.finite_sum(stored.squared_error, (X, Y), START, l2={"w": weights[0], "b": weights[1]})

@@ -41,6 +41,7 @@ def test_the_other_members_are_made_from_those():
         vr.catalyst(vr.saga(0.1), 1.0).init(problem, jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_a_field_named_l2_is_its_penalty_and_can_be_swept():
     runs = vr.sweep(Ridge(jnp.asarray(HIGH), jnp.asarray(LOW), 1.0), vr.svrg(), {"l2": [0.1, 2.0]})
     assert runs.converged.all()

@@ -90,6 +90,7 @@ def test_solve_finds_the_penalised_optimum(name):
     assert_minimises(objective, found)
 
 
+@pytest.mark.slow
 def test_a_constrained_finite_sum_matches_scipy_from_an_infeasible_start():
     def loss_fn(params, example):
         return (example[0] @ jnp.concatenate(params) - example[1]) ** 2 / 2

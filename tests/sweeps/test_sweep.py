@@ -58,6 +58,7 @@ def mixed():
 
 
 @pytest.mark.parametrize("name", sampled(COVER, ["srg+srg", "nesterov"]))
+@pytest.mark.slow_cases(r"\[srg\+srg")
 def test_cells_equal_single_solves(name):
     grid = {"l2": [0.05, 0.4]}
     if "sdca" not in name and name not in ("sag_line_search", "newton", "lbfgs"):
@@ -263,6 +264,7 @@ def test_bad_input_names_its_cause(call, error, phrase):
         call()
 
 
+@pytest.mark.slow
 def test_a_heat_map_takes_a_metrics_name():
     problem, grid = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared"), {"step_size": [0.01, 0.1]}
     runs = vr.sweep(problem, vr.saga(), grid, max_passes=2, metric=lambda params: {"slope": params.coef[0]})

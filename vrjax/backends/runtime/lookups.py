@@ -1,9 +1,10 @@
 """Finds where a loss looks up an entry that does not exist, as `effects[example["group"]]` does for ids from 1.
 
-JAX raises no error for that: it takes the nearest entry. So the indices are worked out here, in NumPy and for all the
+JAX raises no error for that: it takes the nearest entry. So the indices are worked out here, in NumPy and for many
 examples at once. That is done only where they follow from the data and the constants by simple operations.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -12,10 +13,12 @@ import jax
 import numpy as np
 from jax import lax
 
+from vrjax.backends.runtime.fingerprint import operations
 from vrjax.backends.runtime.jaxprs import Atom, Jaxpr, JaxprEqn, Literal
 
 Values = Callable[[], np.ndarray | None]  # along a first axis of examples, or of length 1; None if they are not known
 
+_INDICES_AT_ONCE = 2**20
 _ELEMENTWISE = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "lt": np.less}
 _DELIBERATE = lax.GatherScatterMode.CLIP, lax.GatherScatterMode.FILL_OR_DROP
 
@@ -29,11 +32,16 @@ class Miss(NamedTuple):
 def first_miss(jaxpr: Jaxpr, constants: Sequence[Any], data: Sequence[Any]) -> Miss | None:
     """The program takes the constants first, and the leaves of one example last."""
     unknown: list[Values] = [lambda: None] * (len(jaxpr.invars) - len(constants) - len(data))
-    inputs: list[Values] = [partial(_on_host, x, None) for x in constants]
-    inputs += unknown + [partial(_on_host, x, ...) for x in data]
+    shared: list[Values] = [*(partial(_on_host, x, None) for x in constants), *unknown]
+    lookups = (own for own in operations(jaxpr) if own.primitive.name in ("gather", "dynamic_slice"))
+    if not (widest := max((math.prod(x.aval.shape) for own in lookups for x in own.invars[1:]), default=0)):
+        return None
     misses: list[Miss] = []
-    _follow(jaxpr, inputs, misses)
-    return misses[0] if misses else None
+    for first in range(0, len(data[0]), step := max(_INDICES_AT_ONCE // widest, 1)):
+        _follow(jaxpr, [*shared, *(partial(_on_host, x, slice(first, first + step)) for x in data)], misses)
+        if misses:
+            return misses[0]._replace(example=first + misses[0].example)
+    return None
 
 
 def _on_host(array: Any, axes: Any) -> np.ndarray | None:
