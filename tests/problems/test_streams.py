@@ -129,6 +129,22 @@ def test_each_kind_of_source_gives_the_same_fit(kind, optimum):
     assert_allclose(result.params, optimum, atol=2e-3)
 
 
+@pytest.mark.parametrize("build", [linear, own])
+@pytest.mark.parametrize("library", ["h5py", "zarr"])
+def test_a_compressed_file_in_chunks_gives_the_same_fit(library, build, optimum, tmp_path):
+    module, chunks = pytest.importorskip(library), (700, 3)  # which cut across the blocks
+    if library == "h5py":
+        with module.File(tmp_path / "X.h5", "w") as file:
+            file.create_dataset("X", data=X.astype(">f8"), chunks=chunks, compression="gzip")
+        source = module.File(tmp_path / "X.h5")["X"]
+    else:
+        module.open_array(tmp_path, mode="w", shape=X.shape, chunks=chunks, dtype=X.dtype)[:] = X
+        source = module.open_array(tmp_path, mode="r")
+    result = vr.solve(build(vr.stream(source)))
+    assert result.converged
+    assert_allclose(flat(result.params), optimum, atol=2e-4)
+
+
 def test_a_parameter_that_the_sample_misses_is_still_fitted():
     rare = np.zeros(N)
     rare[np.setdiff1d(np.arange(N), linear(vr.stream(X)).rows.reader.sampled)[[3, 4, -3]]] = 1e-3
