@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.backends import long_sums
 from vrjax.backends.block_sizes import block_sizes
 from vrjax.backends.fences import fenced
 from vrjax.backends.rows import Block, Blocks, Chosen, Rows
@@ -39,9 +40,12 @@ class _Sum:
     like: tuple[jax.ShapeDtypeStruct, ...]  # the params' leaves
 
     def __call__(self, point: Array, constants: list[Array], block: Block) -> Array:
-        leaves = trees.cast_like(trees.unravel(point, self.like), self.like)
-        values = jax.vmap(lambda row: Program(constants, self.code)(leaves, row))(block.rows)
+        loss = partial(long_sums.vectorised, self.of_row) if long_sums.has_any(self.code.jaxpr) else self.of_row
+        values = jax.vmap(loss, (None, None, 0))(point, constants, block.rows)
         return jnp.sum(block.weights * values.astype(point.dtype))
+
+    def of_row(self, point: Array, constants: list[Array], row: PyTree) -> Array:
+        return Program(constants, self.code)(trees.cast_like(trees.unravel(point, self.like), self.like), row)
 
     @arrays.on_host(False)
     def loss_and_gradient(self, *inputs: PyTree) -> Array:

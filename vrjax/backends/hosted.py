@@ -153,10 +153,8 @@ class HostedSum(Problem, Plain):
         whole = with_field(whole, ("penalty",), jax.device_get(problem.penalty))
         flat, leaves = Flat(whole, whole.params), jax.tree.leaves(whole.params)
         shares = Shares(*(own and (flat.on_penalised(lambda _: 1, shares=own),) for own in whole.shares))
-        ends = np.cumsum([leaf.size for leaf in leaves])
-        coarse = [
-            (slice(end - x.size, end), x.dtype) for x, end in zip(leaves, ends, strict=True) if x.dtype != whole.dtype
-        ]
+        ends, dtype = np.cumsum([leaf.size for leaf in leaves]), whole.dtype
+        coarse = [(slice(end - x.size, end), x.dtype) for x, end in zip(leaves, ends, strict=True) if x.dtype != dtype]
         penalty = _flat_penalty(flat)
         return HostedSum(
             BlockedSum(problem),

@@ -31,8 +31,8 @@ class Kinks(NamedTuple):
     @staticmethod
     def of(flat: Flat) -> "Kinks":
         """A penalty that is not built in is left out."""
-        penalty = flat.problem.penalty
-        l1 = flat.on_penalised(lambda _: flat.problem.penalty_weights[0], shares=flat.problem.shares.l1)
+        penalty, weight = flat.problem.penalty, flat.problem.penalty_weights[0]
+        l1 = flat.on_penalised(lambda _: weight, shares=flat.problem.shares.l1)
         kinks = Kinks(l1, xp.full_like(l1, -xp.inf), xp.full_like(l1, xp.inf), None, None)
         if is_box(penalty):
             lower = flat.on_penalised(lambda leaf: penalty.bounds_of(leaf)[0], -xp.inf)

@@ -33,7 +33,8 @@ class Flat(NamedTuple):
         """Any leading axes that the leaves have beyond the params' stay."""
         pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(self.params), strict=True)
         parts = [leaf.reshape(*leaf.shape[: leaf.ndim - like.ndim], like.size) for leaf, like in pairs]
-        return xp.concatenate([part.astype(self.problem.dtype) for part in parts], axis=-1)
+        dtype = self.problem.dtype  # which looks at every leaf
+        return xp.concatenate([part.astype(dtype) for part in parts], axis=-1)
 
     def unravel(self, vector: Array) -> PyTree:
         return self.problem.without_fixed(trees.cast_like(self.unravel_as_is(vector), self.params))
@@ -56,7 +57,8 @@ class Flat(NamedTuple):
 
     @property
     def l2(self) -> Array:
-        return self.on_penalised(lambda _: self.problem.penalty_weights[1], shares=self.problem.shares.l2)
+        weight = self.problem.penalty_weights[1]
+        return self.on_penalised(lambda _: weight, shares=self.problem.shares.l2)
 
     def slope(self, params: PyTree, gradient: PyTree) -> Array:
         """The smooth part's gradient, from the mean loss's."""

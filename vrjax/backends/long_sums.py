@@ -1,0 +1,195 @@
+"""Computes the like terms of a long sum together, as `vmap` would.
+
+A loss such as `sum(params[name] * row[name] for name in columns)` is traced term by term, and XLA would compile a
+kernel for each term's derivative. Terms are alike if the same operations make them, whatever they are made from.
+"""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vrjax.backends.runtime.fingerprint import operations
+from vrjax.backends.runtime.jaxprs import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+from vrjax.core.trees import PyTree
+
+Operand = Var | np.ndarray
+Value = Callable[[], Any]  # to be called once the variables that it reads are known
+
+_FEWEST_TERMS = 16
+_MOST_ENTRIES = 256  # of a value that may differ between terms, since such values are copied into one array
+_MOST_STEPS = 256  # that make a term; what lies beyond is computed term by term
+# Branches and loops are left out, since under `vmap` each term would take all the others' paths as well.
+_MAPPED = frozenset(
+    """abs add and atan2 broadcast_in_dim clamp concatenate convert_element_type cos custom_jvp_call div dot_general
+    dynamic_slice eq erf exp expm1 gather ge gt integer_pow is_finite jit le lgamma log log1p logistic lt max min mul ne
+    neg not or pow reduce_max reduce_min reduce_sum reshape rsqrt select_n sign sin slice split sqrt square squeeze
+    stack stop_gradient sub tanh transpose""".split()  # noqa: SIM905
+)
+
+
+def has_any(jaxpr: Jaxpr) -> bool:
+    return bool(_long_sums(jaxpr))
+
+
+def vectorised(function: Callable[..., Array], *inputs: PyTree) -> Array:
+    """`function(*inputs)`, but for the order in which its long sums are added up."""
+    traced = jax.make_jaxpr(function)(*inputs)
+    jaxpr, sums = traced.jaxpr, _long_sums(traced.jaxpr)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *jax.tree.leaves(inputs)], strict=True))
+    plan, schedule = _Plan(jaxpr, sums, known), []
+    output = plan.one(_operand(jaxpr.outvars[0]))
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not plan.needed.isdisjoint(equation.outvars):
+            terms = sums.get(equation.outvars[0]) if equation.outvars else None
+            schedule.append((equation.outvars, plan.total(terms) if terms else plan.as_written(equation)))
+    for variables, values in reversed(schedule):
+        known.update(zip(variables, values(), strict=True))
+    return output()
+
+
+class _Term(NamedTuple):
+    is_added: bool
+    operand: Operand
+
+
+def _long_sums(jaxpr: Jaxpr) -> dict[Var, list[_Term]]:
+    """The terms of each chain of additions and subtractions whose partial sums have no other use."""
+    atoms = itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
+    uses, chains = Counter(atom for atom in atoms if isinstance(atom, Var)), dict[Var, list[_Term]]()
+    for equation in jaxpr.eqns:
+        name, outputs = equation.primitive.name, list[Any](equation.outvars)
+        if name in ("add", "sub") and jnp.issubdtype(outputs[0].aval.dtype, jnp.floating):
+            left, right = (
+                chains.pop(x) if isinstance(x, Var) and x in chains and uses[x] == 1 else [_Term(True, _operand(x))]
+                for x in equation.invars
+            )
+            left += right if name == "add" else [_Term(not is_added, x) for is_added, x in right]
+            chains[outputs[0]] = left
+    return {variable: terms for variable, terms in chains.items() if len(terms) >= _FEWEST_TERMS}
+
+
+class _Step(NamedTuple):
+    """How a value is made."""
+
+    function: Callable[..., Sequence[Array]]
+    operands: list[Operand]
+    name: str
+    options: Hashable  # with the name, they tell functions apart
+
+
+def _steps(equation: JaxprEqn) -> Iterator[tuple[Var, _Step]]:
+    """A slice's start becomes an operand, so that slices from different places are alike."""
+    name, options, outputs = equation.primitive.name, equation.params, list[Any](equation.outvars)
+    operands, inner = list(map(_operand, equation.invars)), jaxprs_in_params(options)
+    if {name, *(own.primitive.name for jaxpr in inner for own in operations(jaxpr))} - _MAPPED:
+        return
+    if name == "split":
+        ends = np.cumsum([0, *options["sizes"][:-1]])
+        starts = np.outer(ends, np.arange(outputs[0].aval.ndim) == options["axis"])
+    elif name == "slice" and options["strides"] is None:
+        starts = np.array([options["start_indices"]])
+    else:
+        if len(outputs) == 1:
+            yield outputs[0], _Step(partial(_bound, equation), operands, name, tuple(options.items()))
+        return
+    for output, start in zip(outputs, starts.astype(np.int32), strict=True):
+        yield output, _Step(partial(_window, output.aval.shape), [operands[0], start], "window", output.aval.shape)
+
+
+class _Plan:
+    """Says how each value will be computed, and notes the variables that are `needed` for that."""
+
+    def __init__(self, jaxpr: Jaxpr, sums: dict[Var, list[_Term]], known: dict[Var, Any]) -> None:
+        self.known, self.needed = known, set[Var]()
+        self.steps: dict[Var, _Step] = {}
+        self.forms: dict[Var, int] = {}
+        numbers, lengths = dict[Hashable, int](), Counter[Var]()
+        for variable, step in itertools.chain(*map(_steps, jaxpr.eqns)):
+            length = 1 + sum(lengths[x] for x in step.operands if isinstance(x, Var))
+            if _is_small(variable) and length <= _MOST_STEPS and variable not in sums:
+                form = step.name, step.options, *map(self.form, step.operands)
+                self.steps[variable], lengths[variable] = step, length
+                self.forms[variable] = numbers.setdefault(form, len(numbers))
+
+    def form(self, operand: Operand) -> Hashable:
+        """Equal for values that can be computed together. A large one must be the very same for all."""
+        if isinstance(operand, Var) and operand in self.forms:
+            return self.forms[operand]
+        like = _like(operand)
+        return (like.shape, like.dtype) if _is_small(operand) else ("shared", id(operand))
+
+    def one(self, operand: Operand) -> Value:
+        if not isinstance(operand, Var):
+            return lambda: operand
+        self.needed.add(operand)
+        return lambda: self.known[operand]
+
+    def as_written(self, equation: JaxprEqn) -> Value:
+        operands = [self.one(_operand(atom)) for atom in equation.invars]
+        return lambda: _bound(equation, *(operand() for operand in operands))
+
+    def total(self, terms: list[_Term]) -> Value:
+        groups, parts = defaultdict(list), list[tuple[bool, Value]]()
+        for is_added, operand in terms:
+            groups[is_added, self.form(operand)].append(operand)
+        for (is_added, _), group in groups.items():
+            if len(group) >= _FEWEST_TERMS and isinstance(group[0], Var) and group[0] in self.steps:
+                parts.append((is_added, self.summed(group)))
+            else:
+                parts += [(is_added, self.one(operand)) for operand in group]
+        return lambda: [sum(part() if is_added else -part() for is_added, part in parts)]
+
+    def summed(self, group: Sequence[Any]) -> Value:
+        """Products of two numbers are summed as an inner product, which for many rows is a matrix's."""
+        steps, scalar = [self.steps[variable] for variable in group], ((), _like(group[0]).dtype)
+        if steps[0].name != "mul" or any((x.shape, x.dtype) != scalar for x in map(_like, steps[0].operands)):
+            terms = self.stacked(group)
+            return lambda: jnp.sum(terms(), axis=0)
+        left, right = map(self.stacked, zip(*(step.operands for step in steps), strict=True))
+        return lambda: jnp.dot(left(), right(), precision=lax.Precision.HIGHEST)
+
+    def stacked(self, group: Sequence[Any]) -> Value:
+        """Values of one form, along a new first axis."""
+        if not any(isinstance(operand, Var) for operand in group):
+            return partial(np.stack, group)
+        if not (isinstance(group[0], Var) and group[0] in self.steps):
+            values = list(map(self.one, group))
+            return lambda: jnp.stack([value() for value in values])
+        columns = list(zip(*(self.steps[variable].operands for variable in group), strict=True))
+        axes = [None if _are_same(column) else 0 for column in columns]
+        operands = [self.one(x[0]) if axis is None else self.stacked(x) for x, axis in zip(columns, axes, strict=True)]
+        mapped = jax.vmap(self.steps[group[0]].function, axes, axis_size=len(group))
+        return lambda: mapped(*(operand() for operand in operands))[0]
+
+
+def _bound(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
+    with equation.ctx.manager:
+        outputs = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+    return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def _window(shape: tuple[int, ...], array: Array, start: Array) -> list[Array]:
+    return [lax.dynamic_slice(array, start, shape, allow_negative_indices=False)]
+
+
+def _operand(atom: Any) -> Operand:
+    return atom if isinstance(atom, Var) else np.asarray(atom.val, atom.aval.dtype)
+
+
+def _like(operand: Operand) -> Any:
+    return operand.aval if isinstance(operand, Var) else operand
+
+
+def _is_small(operand: Operand) -> bool:
+    return isinstance(_like(operand).dtype, np.dtype) and _like(operand).size <= _MOST_ENTRIES
+
+
+def _are_same(column: Sequence[Operand]) -> bool:
+    return len({x if isinstance(x, Var) else x.tobytes() for x in column}) == 1
