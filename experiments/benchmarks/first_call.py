@@ -12,6 +12,9 @@ import tempfile
 import time
 from pathlib import Path
 
+from experiments.benchmarks import timing
+
+COMMAND = "import runpy; runpy.run_module('vrjax', run_name='__main__')"
 SOLVE = """
 import time, jax, numpy as np, scipy.sparse, vrjax as vr
 jax.config.update("jax_enable_x64", True)
@@ -37,10 +40,10 @@ CASES = {
 
 
 def seconds(checkout: Path, case: str | None, folder: str) -> float:
-    environment = os.environ | {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": folder}
-    words = ["-m", "vrjax", "compare"] if case is None else ["-c", SOLVE.format(*CASES[case])]
+    environment = os.environ | {"XDG_CACHE_HOME": folder}
+    code = timing.importing_from(checkout) + (COMMAND if case is None else SOLVE.format(*CASES[case]))
     began = time.perf_counter()
-    printed = subprocess.check_output([sys.executable, *words], cwd=folder, env=environment)
+    printed = subprocess.check_output([sys.executable, "-c", code, "compare"], cwd=folder, env=environment)
     return time.perf_counter() - began if case is None else float(printed)
 
 

@@ -6,7 +6,6 @@ defaults. "Again" is a second fit in that process, of the loss defined anew on o
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import time
@@ -21,7 +20,7 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
 import vrjax as vr
-from experiments.benchmarks import families
+from experiments.benchmarks import families, timing
 from experiments.benchmarks.models import Model
 
 ROOT = Path(__file__).parents[2]
@@ -78,11 +77,10 @@ def timed(name: str, entrants: list[tuple[str, Path]], rounds: int) -> list[np.n
     """For each (solver, checkout): the least of its rounds. They take turns."""
 
     def once(solver: str, checkout: Path) -> list[float]:
-        paths = {"PYTHONPATH": os.pathsep.join([str(checkout), str(ROOT)])}
         code = (
             f"import vrjax, sys; sys.path.insert(0, {str(ROOT)!r}); import {__spec__.name} as b; b.child{solver, name}"
         )
-        return json.loads(subprocess.check_output([sys.executable, "-c", code], env=os.environ | paths, cwd=checkout))
+        return json.loads(subprocess.check_output([sys.executable, "-c", timing.importing_from(checkout) + code]))
 
     runs = [[once(*entrant) for entrant in entrants] for _ in range(rounds)]
     return [np.min(own, axis=0) for own in zip(*runs, strict=True)]

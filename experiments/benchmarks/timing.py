@@ -4,6 +4,7 @@ import multiprocessing
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,6 +22,16 @@ def with_seconds(call: Callable[[], Any]) -> tuple[float, Any]:
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(function, *arguments).result()
+
+
+def importing_from(checkout: Path) -> str:
+    """The first lines of a new process that is to time this checkout. An editable install would outrank PYTHONPATH."""
+    if not (checkout / "vrjax/__init__.py").is_file():
+        raise FileNotFoundError(f"{checkout} is not a checkout of vrjax.")
+    return (
+        "import importlib.machinery, sys\n"
+        f"sys.meta_path.insert(0, importlib.machinery.PathFinder); sys.path.insert(0, {str(checkout)!r})\n"
+    )
 
 
 def best_of(calls: Mapping[Any, Callable[[], Any]], repeats: int = 5, rest: float = 0) -> dict[Any, float]:
