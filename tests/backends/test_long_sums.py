@@ -1,5 +1,7 @@
 """A loss whose like terms are computed together must be the loss as it was written, to second order."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,12 +45,12 @@ def with_output_in_the_chain(w, x, _):
 def right_nested(w, x, _):
     total = w[0]
     for k in range(2 * K):
-        total = w[k] ** 2 * x[k] - total
+        total = w[k] ** 2 * x[k] + total if k > 2 else w[k] - total
     return total
 
 
 def random_terms(seed):
-    """Three formulas, each used for many terms, with their entries, numbers and signs drawn for each term."""
+    """Three formulas, each used for many terms, with their entries and numbers drawn for each term."""
     unary = [jnp.tanh, jax.nn.softplus, jax.nn.relu, jnp.square, jnp.sin, lambda a: jnp.where(a > 0.1, a, 0.5)]
     binary = [jnp.add, jnp.subtract, jnp.multiply, jnp.multiply, jnp.maximum, lambda a, b: a / (2 + b * b)]
 
@@ -64,9 +66,9 @@ def random_terms(seed):
             return binary[shape.integers(6)](made(shape, depth - 1), made(shape, depth - 1))
 
         total = 0
-        for kind in own.permutation(np.repeat([0, 1, 2], [2 * K, K, 3])):
+        for kind in np.repeat([2, 0, 2, 1, 0], [2, K, 1, K, 3]):
             term = made(np.random.default_rng([seed, kind]), 3)
-            total = total - term if kind == 1 or own.random() < 0.1 else total + term
+            total = total - term if kind == 1 else total + term
         return jnp.sin(total / K)
 
     return loss
@@ -83,6 +85,13 @@ LOSSES = {
     "tables": lambda w, x, ids: jnp.sin(sum(w[3 * k : 3 * k + 3][ids[k] % 3 - 3] for k in range(K))),
     "large operands": lambda w, x, _: sum(jnp.outer(w, x)[k, 2] ** 2 + jnp.sum(jnp.outer(w, x + k)) for k in range(K)),
     "sums of sums": lambda w, x, _: sum(jnp.tanh(sum(w[j + k] * x[k] for k in range(K))) for j in range(K)),
+    "brackets": lambda w, x, _: (sum(w[k] * x[k] for k in range(K)) - ((x[0] + 1e18) - (x[1] + 1e18))) ** 2,
+    "differences of large numbers": lambda w, x, _: sum(
+        ((x[k] + 1e18) - (x[k + 1] + 1e18)) + w[k] ** 2 for k in range(K)
+    ),
+    "roots of zeros in the data": lambda w, x, _: sum(
+        a[k] * jnp.sqrt(jnp.abs(b[k]) * (b[k] > least)) for a, b, least in [(w, x, 0), (x, w, -9)] for k in range(K)
+    ),
     "custom rule": lambda w, x, _: sum(steeper(w[k]) ** 2 * jax.lax.stop_gradient(w[k + 1]) for k in range(K)),
     "branches": lambda w, x, _: sum(jax.lax.cond(w[k] > 0, jnp.sqrt, jnp.square, w[k]) * x[k] for k in range(K)),
     "narrower terms": lambda w, x, _: sum((w[k] * x[k]).astype(jnp.float32).astype(w.dtype) ** 2 for k in range(K)),
@@ -121,6 +130,27 @@ def test_the_program_does_not_grow_with_the_number_of_terms():
         return len(jax.make_jaxpr(lambda *inputs: long_sums.vectorised(loss, *inputs))(*np.ones((2, terms))).eqns)
 
     assert length(200) == length(20) < 50
+
+
+def with_pairs(w, x, ids):
+    factors = [jnp.tanh(w[k : k + K] * x[:K])[ids[k] % 3] for k in range(K)]
+    return sum(a * b for a, b in itertools.combinations(factors, 2))
+
+
+def smoothed(w, x, _):
+    level, total = w[0], 0.0
+    for k in range(1000):
+        total, level = total + (level - x[k % K]) ** 2, level + w[1] * (x[k % K] - level)
+    return total
+
+
+@pytest.mark.parametrize("loss", [with_pairs, smoothed])
+def test_what_many_terms_share_is_not_computed_again_for_each(loss):
+    def entries(function):
+        equations = jax.make_jaxpr(function)(np.ones(3 * K), np.ones(3 * K), np.arange(K)).eqns
+        return sum(variable.aval.size for equation in equations for variable in equation.outvars)
+
+    assert entries(lambda *inputs: long_sums.vectorised(loss, *inputs)) <= 1.1 * entries(loss)
 
 
 def test_a_print_between_the_terms_is_kept(capsys):

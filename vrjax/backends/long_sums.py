@@ -1,11 +1,12 @@
 """Computes the like terms of a long sum together, as `vmap` would.
 
 A loss such as `sum(params[name] * row[name] for name in columns)` is traced term by term, and XLA would compile a
-kernel for each term's derivative. Terms are alike if the same operations make them, whatever they are made from.
+kernel for each term's derivative. Terms are alike if the same operations make them, from any entries of the params or
+the data. Only neighbours are added up together, so that brackets and the order of the rest still prevent cancellation.
 """
 
 import itertools
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ Value = Callable[[], Any]  # to be called once the variables that it reads are k
 
 _FEWEST_TERMS = 16
 _MOST_ENTRIES = 256  # of a value that may differ between terms, since such values are copied into one array
-_MOST_STEPS = 256  # that make a term; what lies beyond is computed term by term
+_MOST_STEPS, _MOST_USES = 256, 4  # of a value that is computed again for each term that uses it
 # Branches and loops are left out, since under `vmap` each term would take all the others' paths as well.
 _MAPPED = frozenset(
     """abs add and atan2 broadcast_in_dim clamp concatenate convert_element_type cos custom_jvp_call div dot_general
@@ -38,9 +39,9 @@ def has_any(jaxpr: Jaxpr) -> bool:
     return bool(_long_sums(jaxpr))
 
 
-def vectorised(function: Callable[..., Array], *inputs: PyTree) -> Array:
-    """`function(*inputs)`, but for the order in which its long sums are added up."""
-    traced = jax.make_jaxpr(function)(*inputs)
+def vectorised(function: Callable[..., Array], point: Array, *others: PyTree) -> Array:
+    """`function(point, *others)`, to be differentiated with respect to the point alone."""
+    traced, inputs = jax.make_jaxpr(function)(point, *others), (point, others)
     jaxpr, sums = traced.jaxpr, _long_sums(traced.jaxpr)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *jax.tree.leaves(inputs)], strict=True))
     plan, schedule = _Plan(jaxpr, sums, known), []
@@ -59,20 +60,30 @@ class _Term(NamedTuple):
     operand: Operand
 
 
-def _long_sums(jaxpr: Jaxpr) -> dict[Var, list[_Term]]:
-    """The terms of each chain of additions and subtractions whose partial sums have no other use."""
+def _uses(jaxpr: Jaxpr) -> Counter[Var]:
     atoms = itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
-    uses, chains = Counter(atom for atom in atoms if isinstance(atom, Var)), dict[Var, list[_Term]]()
+    return Counter(atom for atom in atoms if isinstance(atom, Var))
+
+
+def _long_sums(jaxpr: Jaxpr) -> dict[Var, list[_Term]]:
+    """The terms of each running total whose earlier values have no other use, in the order that they are added."""
+    uses, totals = _uses(jaxpr), dict[Any, list[_Term]]()
+
+    def so_far(operand: Operand) -> list[_Term]:
+        is_total = isinstance(operand, Var) and operand in totals and uses[operand] == 1
+        return totals[operand] if is_total else [_Term(True, operand)]
+
     for equation in jaxpr.eqns:
         name, outputs = equation.primitive.name, list[Any](equation.outvars)
         if name in ("add", "sub") and jnp.issubdtype(outputs[0].aval.dtype, jnp.floating):
-            left, right = (
-                chains.pop(x) if isinstance(x, Var) and x in chains and uses[x] == 1 else [_Term(True, _operand(x))]
-                for x in equation.invars
-            )
-            left += right if name == "add" else [_Term(not is_added, x) for is_added, x in right]
-            chains[outputs[0]] = left
-    return {variable: terms for variable, terms in chains.items() if len(terms) >= _FEWEST_TERMS}
+            total, term = map(_operand, equation.invars)
+            if name == "add" and len(so_far(term)) > len(so_far(total)):
+                total, term = term, total
+            if len(terms := so_far(total)) > 1:
+                del totals[total]
+            terms.append(_Term(name == "add", term))
+            totals[outputs[0]] = terms
+    return {variable: terms for variable, terms in totals.items() if len(terms) >= _FEWEST_TERMS}
 
 
 class _Step(NamedTuple):
@@ -110,20 +121,21 @@ class _Plan:
         self.known, self.needed = known, set[Var]()
         self.steps: dict[Var, _Step] = {}
         self.forms: dict[Var, int] = {}
-        numbers, lengths = dict[Hashable, int](), Counter[Var]()
+        # The point is kept apart from them, or they would get a zero tangent, which `sqrt` at 0 turns into NaN.
+        self.constants = {*jaxpr.constvars, *jaxpr.invars[1:]}
+        numbers, lengths, uses = dict[Hashable, int](), Counter[Var](), _uses(jaxpr)
         for variable, step in itertools.chain(*map(_steps, jaxpr.eqns)):
             length = 1 + sum(lengths[x] for x in step.operands if isinstance(x, Var))
-            if _is_small(variable) and length <= _MOST_STEPS and variable not in sums:
+            if _is_small(variable) and length <= _MOST_STEPS and uses[variable] <= _MOST_USES and variable not in sums:
                 form = step.name, step.options, *map(self.form, step.operands)
                 self.steps[variable], lengths[variable] = step, length
                 self.forms[variable] = numbers.setdefault(form, len(numbers))
 
     def form(self, operand: Operand) -> Hashable:
-        """Equal for values that can be computed together. A large one must be the very same for all."""
-        if isinstance(operand, Var) and operand in self.forms:
-            return self.forms[operand]
-        like = _like(operand)
-        return (like.shape, like.dtype) if _is_small(operand) else ("shared", id(operand))
+        """Equal for values that can be computed together. Some must be the very same for all the terms."""
+        if isinstance(operand, Var) and operand not in self.constants:
+            return self.forms.get(operand, operand)
+        return (_like(operand).shape, _like(operand).dtype) if _is_small(operand) else ("shared", id(operand))
 
     def one(self, operand: Operand) -> Value:
         if not isinstance(operand, Var):
@@ -136,10 +148,9 @@ class _Plan:
         return lambda: _bound(equation, *(operand() for operand in operands))
 
     def total(self, terms: list[_Term]) -> Value:
-        groups, parts = defaultdict(list), list[tuple[bool, Value]]()
-        for is_added, operand in terms:
-            groups[is_added, self.form(operand)].append(operand)
-        for (is_added, _), group in groups.items():
+        parts = list[tuple[bool, Value]]()
+        for (is_added, _), run in itertools.groupby(terms, lambda term: (term.is_added, self.form(term.operand))):
+            group = [term.operand for term in run]
             if len(group) >= _FEWEST_TERMS and isinstance(group[0], Var) and group[0] in self.steps:
                 parts.append((is_added, self.summed(group)))
             else:
