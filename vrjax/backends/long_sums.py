@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.backends.runtime.fingerprint import operations
-from vrjax.backends.runtime.jaxprs import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+from vrjax.backends.runtime.jaxprs import Atom, Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from vrjax.core.trees import PyTree
 
 Operand = Var | np.ndarray
-Value = Callable[[], Any]  # to be called once the variables that it reads are known
+Value = Callable[[], PyTree]  # to be called once the variables that it reads are known
 
 _FEWEST_TERMS = 16
 _MOST_ENTRIES = 256  # of a value that may differ between terms, since such values are copied into one array
@@ -67,19 +67,20 @@ def _uses(jaxpr: Jaxpr) -> Counter[Var]:
 
 def _long_sums(jaxpr: Jaxpr) -> dict[Var, list[_Term]]:
     """The terms of each running total whose earlier values have no other use, in the order that they are added."""
-    uses, totals = _uses(jaxpr), dict[Any, list[_Term]]()
+    uses, totals = _uses(jaxpr), dict[Var, list[_Term]]()
 
     def so_far(operand: Operand) -> list[_Term]:
-        is_total = isinstance(operand, Var) and operand in totals and uses[operand] == 1
-        return totals[operand] if is_total else [_Term(True, operand)]
+        alone = [_Term(True, operand)]
+        return totals.get(operand, alone) if isinstance(operand, Var) and uses[operand] == 1 else alone
 
     for equation in jaxpr.eqns:
-        name, outputs = equation.primitive.name, list[Any](equation.outvars)
-        if name in ("add", "sub") and jnp.issubdtype(outputs[0].aval.dtype, jnp.floating):
+        name, outputs = equation.primitive.name, equation.outvars
+        if name in ("add", "sub") and jnp.issubdtype(_like(outputs[0]).dtype, jnp.floating):
             total, term = map(_operand, equation.invars)
             if name == "add" and len(so_far(term)) > len(so_far(total)):
                 total, term = term, total
             if len(terms := so_far(total)) > 1:
+                assert isinstance(total, Var)
                 del totals[total]
             terms.append(_Term(name == "add", term))
             totals[outputs[0]] = terms
@@ -97,13 +98,13 @@ class _Step(NamedTuple):
 
 def _steps(equation: JaxprEqn) -> Iterator[tuple[Var, _Step]]:
     """A slice's start becomes an operand, so that slices from different places are alike."""
-    name, options, outputs = equation.primitive.name, equation.params, list[Any](equation.outvars)
+    name, options, outputs = equation.primitive.name, equation.params, equation.outvars
     operands, inner = list(map(_operand, equation.invars)), jaxprs_in_params(options)
     if {name, *(own.primitive.name for jaxpr in inner for own in operations(jaxpr))} - _MAPPED:
         return
     if name == "split":
         ends = np.cumsum([0, *options["sizes"][:-1]])
-        starts = np.outer(ends, np.arange(outputs[0].aval.ndim) == options["axis"])
+        starts = np.outer(ends, np.arange(_like(outputs[0]).ndim) == options["axis"])
     elif name == "slice" and options["strides"] is None:
         starts = np.array([options["start_indices"]])
     else:
@@ -111,13 +112,14 @@ def _steps(equation: JaxprEqn) -> Iterator[tuple[Var, _Step]]:
             yield outputs[0], _Step(partial(_bound, equation), operands, name, tuple(options.items()))
         return
     for output, start in zip(outputs, starts.astype(np.int32), strict=True):
-        yield output, _Step(partial(_window, output.aval.shape), [operands[0], start], "window", output.aval.shape)
+        shape = _like(output).shape
+        yield output, _Step(partial(_window, shape), [operands[0], start], "window", shape)
 
 
 class _Plan:
     """Says how each value will be computed, and notes the variables that are `needed` for that."""
 
-    def __init__(self, jaxpr: Jaxpr, sums: dict[Var, list[_Term]], known: dict[Var, Any]) -> None:
+    def __init__(self, jaxpr: Jaxpr, sums: dict[Var, list[_Term]], known: dict[Var, Array]) -> None:
         self.known, self.needed = known, set[Var]()
         self.steps: dict[Var, _Step] = {}
         self.forms: dict[Var, int] = {}
@@ -151,32 +153,36 @@ class _Plan:
         parts = list[tuple[bool, Value]]()
         for (is_added, _), run in itertools.groupby(terms, lambda term: (term.is_added, self.form(term.operand))):
             group = [term.operand for term in run]
-            if len(group) >= _FEWEST_TERMS and isinstance(group[0], Var) and group[0] in self.steps:
-                parts.append((is_added, self.summed(group)))
+            if len(steps := self.steps_of(group)) >= _FEWEST_TERMS:
+                parts.append((is_added, self.summed(group, steps)))
             else:
                 parts += [(is_added, self.one(operand)) for operand in group]
         return lambda: [sum(part() if is_added else -part() for is_added, part in parts)]
 
-    def summed(self, group: Sequence[Any]) -> Value:
+    def steps_of(self, group: Sequence[Operand]) -> list[_Step]:
+        """Of values of one form, all have one or none has."""
+        return [self.steps[x] for x in group if isinstance(x, Var) and x in self.steps]
+
+    def summed(self, group: Sequence[Operand], steps: list[_Step]) -> Value:
         """Products of two numbers are summed as an inner product, which for many rows is a matrix's."""
-        steps, scalar = [self.steps[variable] for variable in group], ((), _like(group[0]).dtype)
+        scalar = (), _like(group[0]).dtype
         if steps[0].name != "mul" or any((x.shape, x.dtype) != scalar for x in map(_like, steps[0].operands)):
             terms = self.stacked(group)
             return lambda: jnp.sum(terms(), axis=0)
         left, right = map(self.stacked, zip(*(step.operands for step in steps), strict=True))
         return lambda: jnp.dot(left(), right(), precision=lax.Precision.HIGHEST)
 
-    def stacked(self, group: Sequence[Any]) -> Value:
+    def stacked(self, group: Sequence[Operand]) -> Value:
         """Values of one form, along a new first axis."""
-        if not any(isinstance(operand, Var) for operand in group):
-            return partial(np.stack, group)
-        if not (isinstance(group[0], Var) and group[0] in self.steps):
+        if len(numbers := [x for x in group if isinstance(x, np.ndarray)]) == len(group):
+            return partial(np.stack, numbers)
+        if not (steps := self.steps_of(group)):
             values = list(map(self.one, group))
             return lambda: jnp.stack([value() for value in values])
-        columns = list(zip(*(self.steps[variable].operands for variable in group), strict=True))
+        columns = list(zip(*(step.operands for step in steps), strict=True))
         axes = [None if _are_same(column) else 0 for column in columns]
         operands = [self.one(x[0]) if axis is None else self.stacked(x) for x, axis in zip(columns, axes, strict=True)]
-        mapped = jax.vmap(self.steps[group[0]].function, axes, axis_size=len(group))
+        mapped = jax.vmap(steps[0].function, axes, axis_size=len(group))
         return lambda: mapped(*(operand() for operand in operands))[0]
 
 
@@ -190,12 +196,12 @@ def _window(shape: tuple[int, ...], array: Array, start: Array) -> list[Array]:
     return [lax.dynamic_slice(array, start, shape, allow_negative_indices=False)]
 
 
-def _operand(atom: Any) -> Operand:
-    return atom if isinstance(atom, Var) else np.asarray(atom.val, atom.aval.dtype)
+def _operand(atom: Atom) -> Operand:
+    return atom if isinstance(atom, Var) else np.asarray(atom.val, _like(atom).dtype)
 
 
-def _like(operand: Operand) -> Any:
-    return operand.aval if isinstance(operand, Var) else operand
+def _like(operand: Operand | Atom) -> Any:
+    return getattr(operand, "aval", operand)
 
 
 def _is_small(operand: Operand) -> bool:
