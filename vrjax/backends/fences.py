@@ -4,7 +4,6 @@ XLA's CPU compiler does not store a small array, but computes it again wherever 
 leaves, each leaf's derivative would get its own copy of the whole sum. It cannot do so across a branch.
 """
 
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from vrjax.backends.runtime.jaxprs import JaxprEqn
+from vrjax.backends.runtime.jaxprs import JaxprEqn, count_uses
 
 _MOST_USES = 16
 
@@ -22,7 +21,7 @@ def fenced(function: Callable[..., Array], point: Array, *others: Any) -> Array:
     """`function(point, *others)`, with each much-used value behind a branch that is taken unless the point is NaN."""
     traced = jax.make_jaxpr(function)(point, *others)
     jaxpr, is_nan = traced.jaxpr, jnp.isnan(jnp.sum(point[:1])).astype(jnp.int32)
-    uses = Counter(atom for equation in jaxpr.eqns for atom in equation.invars if not isinstance(atom, core.Literal))
+    uses = count_uses(jaxpr)
     branch, equations = core.Var(jax.typeof(is_nan)), []
     for equation in jaxpr.eqns:
         shared = [x for x in equation.outvars if uses[x] > _MOST_USES and jnp.issubdtype(x.aval.dtype, jnp.floating)]

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.backends.runtime.fingerprint import operations
-from vrjax.backends.runtime.jaxprs import Atom, Jaxpr, JaxprEqn, Var, jaxprs_in_params
+from vrjax.backends.runtime.jaxprs import Atom, Jaxpr, JaxprEqn, Var, count_uses, evaluate, jaxprs_in_params
 from vrjax.core.trees import PyTree
 
 Operand = Var | np.ndarray
@@ -60,14 +60,9 @@ class _Term(NamedTuple):
     operand: Operand
 
 
-def _uses(jaxpr: Jaxpr) -> Counter[Var]:
-    atoms = itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
-    return Counter(atom for atom in atoms if isinstance(atom, Var))
-
-
 def _long_sums(jaxpr: Jaxpr) -> dict[Var, list[_Term]]:
     """The terms of each running total whose earlier values have no other use, in the order that they are added."""
-    uses, totals = _uses(jaxpr), dict[Var, list[_Term]]()
+    uses, totals = count_uses(jaxpr), dict[Var, list[_Term]]()
 
     def so_far(operand: Operand) -> list[_Term]:
         alone = [_Term(True, operand)]
@@ -109,7 +104,7 @@ def _steps(equation: JaxprEqn) -> Iterator[tuple[Var, _Step]]:
         starts = np.array([options["start_indices"]])
     else:
         if len(outputs) == 1:
-            yield outputs[0], _Step(partial(_bound, equation), operands, name, tuple(options.items()))
+            yield outputs[0], _Step(partial(evaluate, equation), operands, name, tuple(options.items()))
         return
     for output, start in zip(outputs, starts.astype(np.int32), strict=True):
         shape = _like(output).shape
@@ -125,7 +120,7 @@ class _Plan:
         self.forms: dict[Var, int] = {}
         # The point is kept apart from them, or they would get a zero tangent, which `sqrt` at 0 turns into NaN.
         self.constants = {*jaxpr.constvars, *jaxpr.invars[1:]}
-        numbers, lengths, uses = dict[Hashable, int](), Counter[Var](), _uses(jaxpr)
+        numbers, lengths, uses = dict[Hashable, int](), Counter[Var](), count_uses(jaxpr)
         for variable, step in itertools.chain(*map(_steps, jaxpr.eqns)):
             length = 1 + sum(lengths[x] for x in step.operands if isinstance(x, Var))
             if _is_small(variable) and length <= _MOST_STEPS and uses[variable] <= _MOST_USES and variable not in sums:
@@ -147,7 +142,7 @@ class _Plan:
 
     def as_written(self, equation: JaxprEqn) -> Value:
         operands = [self.one(_operand(atom)) for atom in equation.invars]
-        return lambda: _bound(equation, *(operand() for operand in operands))
+        return lambda: evaluate(equation, *(operand() for operand in operands))
 
     def total(self, terms: list[_Term]) -> Value:
         parts = list[tuple[bool, Value]]()
@@ -184,12 +179,6 @@ class _Plan:
         operands = [self.one(x[0]) if axis is None else self.stacked(x) for x, axis in zip(columns, axes, strict=True)]
         mapped = jax.vmap(steps[0].function, axes, axis_size=len(group))
         return lambda: mapped(*(operand() for operand in operands))[0]
-
-
-def _bound(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
-    with equation.ctx.manager:
-        outputs = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
-    return outputs if equation.primitive.multiple_results else [outputs]
 
 
 def _window(shape: tuple[int, ...], array: Array, start: Array) -> list[Array]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from vrjax.backends.runtime.jaxprs import evaluate
 from vrjax.core.trees import PyTree
 
 ALONE = -1  # the axis of the examples, in a loss of one example
@@ -48,12 +49,7 @@ class Step:
         return "own" if self.equation is None else self.equation.primitive.name
 
     def apply(self, *inputs: PyTree) -> Sequence[PyTree]:
-        if self.equation is None:
-            return inputs
-        primitive = self.equation.primitive
-        with self.equation.ctx.manager:
-            outputs = primitive.bind(*inputs, **primitive.get_bind_params(self.equation.params))
-        return outputs if primitive.multiple_results else [outputs]
+        return inputs if self.equation is None else evaluate(self.equation, *inputs)
 
 
 class Graph(NamedTuple):
