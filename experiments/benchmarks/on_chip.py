@@ -1,7 +1,9 @@
 """The sweep and race tables for JAX's default device. The data is synthetic and float32, so nothing is downloaded.
 
-The race is the time from arrays on the device to relative suboptimality 1e-4, warm, with the least budget that
-suffices. The peer is `optax.lbfgs` on the same device, as one compiled loop.
+The race is the time from arrays on the device to relative suboptimality 1e-4, each entry in a new process. The peer is
+`optax.lbfgs` on the same device, as one compiled loop. It and the named methods get the least budget that suffices, and
+their first call is the repeated one plus what compiling added to a call with a budget of 1. The default method runs as
+users call it, so it also has to find out when to stop.
 
 A sweep is also timed with and without XLA's command buffers for loops, each in a new process. With them, a GPU runs a
 whole loop as one CUDA graph. Other devices ignore the flag.
@@ -9,6 +11,7 @@ whole loop as one CUDA graph. Other devices ignore the flag.
 
 import argparse
 import os
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -29,12 +32,6 @@ COMMAND_BUFFERS = {
     "without": "--xla_gpu_enable_command_buffer=-WHILE,-CONDITIONAL",
     "with": "--xla_gpu_enable_command_buffer=+WHILE,+CONDITIONAL",
 }
-METHODS = {
-    "`solve(problem)`": None,
-    "`saga`, batches of 256": vr.saga(batch_size=256),
-    "`svrg`, batches of 256": vr.svrg(batch_size=256),
-    "`preconditioned_svrg`": vr.preconditioned_svrg(),
-}
 
 
 @jax.jit
@@ -54,26 +51,54 @@ def lbfgs(X: Array, y: Array, iterations: int) -> Array:
     return lax.fori_loop(0, iterations, step, (start, optimiser.init(start)))[0]
 
 
-def ours(method: vr.Method | None, X: Array, y: Array, passes: int) -> Array:
-    return vr.solve(vr.linear_problem(X, y, l2=L2), method, max_passes=passes, tol=0).params.coef
+def named(method: Callable[[], vr.Method], X: Array, y: Array, passes: int) -> Array:
+    return vr.solve(vr.linear_problem(X, y, l2=L2), method(), max_passes=passes, tol=0).params.coef
+
+
+def default_for_linear(X: Array, y: Array, _: int) -> Array:
+    return vr.solve(vr.linear_problem(X, y, l2=L2)).params.coef
+
+
+def default_for_own(X: Array, y: Array, _: int) -> Array:
+    def loss(coef: Array, row: tuple[Array, Array]) -> Array:
+        return jax.nn.softplus(-row[1] * (row[0] @ coef))
+
+    return vr.solve(vr.finite_sum(loss, (X, y), np.zeros(X.shape[1], X.dtype), l2=L2)).params
+
+
+SOLVERS = {
+    "`optax.lbfgs`": lbfgs,
+    "the default, `linear_problem`": default_for_linear,
+    "the default, `finite_sum`": default_for_own,
+    "`preconditioned_svrg`": partial(named, vr.preconditioned_svrg),
+    "`saga`, batches of 256": partial(named, partial(vr.saga, batch_size=256)),
+    "`svrg`, batches of 256": partial(named, partial(vr.svrg, batch_size=256)),
+}
+
+
+def entry(name: str, n: int, d: int, goal: float | None) -> tuple[float, float, float]:
+    """The seconds of the first call and of a repeated one; and the objective to reach, which the peer works out."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, d), np.float32) * np.geomspace(0.03, 1, d, dtype=np.float32)
+    y = np.sign(X @ (rng.normal(size=d) * 6 / d**0.5).astype(np.float32) + rng.logistic(size=n)).astype(np.float32)
+    X, y = jax.block_until_ready(jax.device_put((X, y)))
+    run = partial(SOLVERS[name], X, y)
+    compiling = timing.seconds(partial(run, 1)) - timing.seconds(partial(run, 1))
+    if goal is None:
+        best = float(objective(lbfgs(X, y, 200), X, y))
+        goal = best + TARGET * (np.log(2) - best)
+    found = qualify(lambda budget: run(budget).block_until_ready(), lambda x: objective(x, X, y) <= goal, MOST_SECONDS)
+    repeated = timing.best_of({name: partial(run, found[1])}, 3)[name] if found else np.inf
+    return compiling + repeated, repeated, goal
 
 
 def race(n: int, d: int) -> None:
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((n, d), np.float32) * np.geomspace(0.03, 1, d, dtype=np.float32)
-    X, y = jax.device_put((X, np.sign(X @ rng.normal(size=d) * 6 / d**0.5 + rng.logistic(size=n)).astype(np.float32)))
-    best = float(objective(lbfgs(X, y, 200), X, y))
-    goal, limit, peer = best + TARGET * (np.log(2) - best), MOST_SECONDS, None
-    solvers = {"`optax.lbfgs`": lbfgs} | {name: partial(ours, method) for name, method in METHODS.items()}
-    for name, solver in solvers.items():
-        run = partial(solver, X, y)
-        found = qualify(
-            lambda budget, run=run: run(budget).block_until_ready(), lambda coef: objective(coef, X, y) <= goal, limit
-        )
-        seconds = timing.best_of({name: partial(run, found[1])}, 3)[name] if found else np.inf
-        peer = peer or seconds
-        shown = f"{1e3 * seconds:.0f} | {peer / seconds:.1f}" if found else f"over {1e3 * limit:.0f} |"
-        print(f"| {n:,} x {d} | {name} | {shown} |", flush=True)
+    goal, peer = None, None
+    for name in SOLVERS:
+        first, repeated, goal = timing.in_new_process(entry, name, n, d, goal)
+        peer = peer or (first, repeated)
+        shown = f"{first:.1f} | {peer[0] / first:.2f} | {1e3 * repeated:.0f} | {peer[1] / repeated:.2f}"
+        print(f"| {n:,} x {d} | {name} | {shown if repeated < np.inf else 'not reached | | |'} |", flush=True)
 
 
 def sweep_seconds(rows: int) -> tuple[float, float]:
@@ -95,15 +120,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--share", type=float, default=1, help="of the rows; a small one shows that it runs")
     share = parser.parse_args().share
-    command_buffers(round(100_000 * share))  # before this process takes the chip
-    print(
-        f"\n{jax.devices()[0].device_kind}, jax {jax.__version__}\n\n"
-        "| sweep | ms | against, ms | ratio |\n|---|---|---|--:|"
-    )
-    sweep_speed.on_accelerator(round(100_000 * share))
-    print("\n| logistic regression | solver | ms | L-BFGS's time over it |\n|---|---|--:|--:|")
+    command_buffers(round(100_000 * share))
+    print("\n| logistic regression | solver | first, s | L-BFGS's over it | repeated, ms | L-BFGS's over it |")
+    print("|---|---|--:|--:|--:|--:|")
     for n, d in SHAPES:
         race(round(n * share), d)
+    print(f"\n{jax.devices()[0].device_kind}, jax {jax.__version__}")  # only now, since this process keeps the chip
+    print("\n| sweep | ms | against, ms | ratio |\n|---|---|---|--:|")
+    sweep_speed.on_accelerator(round(100_000 * share))
 
 
 if __name__ == "__main__":
