@@ -13,6 +13,7 @@ from tests.helpers.commands import command
 from vrjax.core import memory, platform
 from vrjax.driver import arguments
 from vrjax.methods.parts.base import batch_size_of
+from vrjax.problems import copying
 
 rng = np.random.default_rng(0)
 X, Y = scipy.sparse.random_array((300, 5000), density=0.01, rng=rng).tocsr(), rng.integers(2, size=300)
@@ -57,6 +58,33 @@ def test_a_named_method_on_single_terms_says_once_what_to_change(on_accelerator)
             arguments.make_job(vr.linear_problem(X, Y), method, 1, 0, False, "jax")
             assert len(caught) == (batch_size_of(method) == 1)
     assert "batch_size of 256" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("is_inside_jit", [False, True])
+def test_a_large_matrix_is_checked_and_copied_on_its_chip(on_accelerator, monkeypatch, is_inside_jit):
+    monkeypatch.setattr(platform, "_LARGE", 100)
+    monkeypatch.setattr(copying, "dense", None)  # the host's way
+    dense = rng.normal(size=(300, 4)).astype("f2")
+
+    def built(matrix, build=lambda matrix: vr.linear_problem(matrix, Y)):
+        given = jax.device_put(matrix)
+        problem = jax.jit(lambda: build(given))() if is_inside_jit else build(given)
+        given.delete()
+        return problem
+
+    for dtype in "f2", "f4":
+        problem = built(dense.astype(dtype))
+        np.testing.assert_array_equal(problem.rows.values, dense.astype("f4"), strict=True)
+        np.testing.assert_allclose(problem.squared_norms, np.sum(dense.astype(float) ** 2, axis=1), rtol=1e-6)
+    with pytest.raises(ValueError, match="squared norm of row 0 of X overflows"):
+        built(np.full((300, 4), 1e30, "f4"))
+    with pytest.raises(ValueError, match="real numbers"):
+        built(dense + 1j)
+    dense[7, 2] = np.nan
+    with pytest.raises(ValueError, match=r"X\[7, 2\] is NaN"):
+        built(dense)
+    with pytest.raises(ValueError, match=r"data\[7, 2\] is NaN"):
+        built(dense, lambda data: vr.finite_sum(lambda w, row: w * row[0], data, 0.0))
 
 
 def test_the_commands_use_float32_on_a_tpu(monkeypatch, tmp_path):

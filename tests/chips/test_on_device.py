@@ -52,6 +52,16 @@ def test_the_default_finds_the_minimum(kind, way):
     assert_allclose(getattr(result.params, "coef", result.params), minimum(), atol=5e-3)
 
 
+@pytest.mark.parametrize("kind", ["linear", "own"])
+def test_large_data_that_is_already_on_the_device(kind):
+    """The rows are repeated, which leaves the minimum where it was."""
+    data = jnp.tile(X, (200, 1)), jnp.tile(Y, 200)
+    problem = vr.linear_problem(*data, l2=L2) if kind == "linear" else vr.finite_sum(loss, data, 0 * X[0], l2=L2)
+    result = vr.solve(problem)
+    assert result.converged
+    assert_allclose(getattr(result.params, "coef", result.params), minimum(), atol=5e-3)
+
+
 def test_l1_meets_its_optimality_conditions():
     coef = np.asarray(vr.solve(vr.linear_problem(X, Y, l1=0.02), tol=1e-6).params.coef)
     assert 0 < np.count_nonzero(coef) < D

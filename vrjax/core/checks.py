@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from vrjax.core import shards
+from vrjax.core import platform, shards
 from vrjax.core.trees import PyTree
 from vrjax.core.types import NumpyOrJax
 
@@ -159,6 +159,10 @@ def require_finite(name: str, array: NumpyOrJax) -> None:
         if found := shards.first_not_finite(array):
             raise not_finite(name, *found)
         return
+    if platform.is_large_on_a_chip(array):
+        with jax.ensure_compile_time_eval():
+            if _is_finite(array):
+                return
     values = np.asarray(array)
     if values.size > 2**20 and np.isfinite(values.min()) and np.isfinite(values.max()):  # with no flag for each
         return
@@ -166,6 +170,11 @@ def require_finite(name: str, array: NumpyOrJax) -> None:
     if not finite.all():
         position = tuple(int(i) for i in np.argwhere(~finite)[0])
         raise not_finite(name, position, values[position])
+
+
+@jax.jit
+def _is_finite(array: jax.Array) -> jax.Array:
+    return jax.numpy.isfinite(array).all()
 
 
 def not_finite(name: str, position: tuple[int, ...], value: NumpyOrJax) -> ValueError:

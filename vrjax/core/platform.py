@@ -7,6 +7,8 @@ import jax
 
 from vrjax.core.trees import PyTree
 
+_LARGE = 2**22  # entries
+
 
 def default_device() -> jax.Device:
     """The one that new arrays go to, also under `jax.default_device`."""
@@ -35,6 +37,13 @@ def device_of(tree: PyTree) -> jax.Device:
 def is_accelerator(tree: PyTree) -> bool:
     """Whether work on these arrays runs on a GPU or a TPU."""
     return device_of(tree).platform != "cpu"
+
+
+def is_large_on_a_chip(array: PyTree) -> bool:
+    """Whether a small program there costs less than a copy on the host, which JAX would keep as long as the array."""
+    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer) or array.size < _LARGE:
+        return False
+    return len(array.devices()) == 1 and is_accelerator(array)
 
 
 def has_accelerator() -> bool:

@@ -1,6 +1,7 @@
 """Checks and copies the user's arrays. No kernel reads data that has not come through here."""
 
 import sys
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax.core import arrays, checks, memory
+from vrjax.backends.runtime import cache
+from vrjax.core import arrays, checks, memory, platform
 from vrjax.core.count import MAX_BASE
 from vrjax.core.types import Data, NumpyOrJax, SciPyMatrix
 from vrjax.problems import copying
@@ -23,13 +25,15 @@ _LESS_DATA = "Use vrjax.stream, fewer rows, float32, or a sparse matrix if most 
 
 
 def as_rows(X: NumpyOrJax) -> tuple[Rows, NumpyOrJax]:
-    """The matrix, and the squared norm of each of its rows. Like the other inputs, they are NumPy's unless traced."""
+    """The matrix, and the squared norm of each of its rows. Like the other inputs, they are usually NumPy's."""
     # A sparse matrix can only exist once its library is imported, so there is no need to import it here.
     jax_sparse = sys.modules.get("jax.experimental.sparse")
     if jax_sparse and isinstance(X, jax_sparse.JAXSparse):
         return _csr_rows(_jax_to_scipy(X))
     if is_scipy(X):
         return _csr_rows(X)
+    if platform.is_large_on_a_chip(X):
+        return _rows_on_chip(X)
     if checks.is_frame(X):  # its columns may be sparse
         memory.require_room_to_copy("X", 4 * X.size, _LESS_DATA)
     return _dense_rows(checks.real_array("X", X))
@@ -169,8 +173,11 @@ def check_shape(shape: tuple[int, ...]) -> None:
             raise ValueError(f"X has {size:,} {what}; the limit is {limit:,}.")
 
 
-def _check_norms(squared_norms: np.ndarray) -> None:
+def _check_norms(squared_norms: np.ndarray, X: NumpyOrJax = None) -> None:
+    """With X, an entry that is not finite is named before its row."""
     if not np.isfinite(squared_norms).all():
+        if X is not None:
+            checks.require_finite("X", X)
         raise norm_overflows(int(np.argmin(np.isfinite(squared_norms))), squared_norms.dtype)
 
 
@@ -186,10 +193,26 @@ def _dense_rows(X: NumpyOrJax) -> tuple[Rows, NumpyOrJax]:
         return DenseRows(X), jnp.sum(X * X, axis=1)
     memory.require_room_to_copy("X", (X.size + len(X)) * dtype.itemsize, _LESS_DATA)
     X, squared_norms = copying.dense(X, dtype)
-    if not np.isfinite(squared_norms).all():
-        checks.require_finite("X", X)
-        _check_norms(squared_norms)
+    _check_norms(squared_norms, X)
     return DenseRows(X), squared_norms
+
+
+def _rows_on_chip(X: Array) -> tuple[Rows, NumpyOrJax]:
+    """Copied where they are. The way to the host and back would take far longer than a fit."""
+    checks.real_array("X", np.empty(0, X.dtype))
+    check_shape(X.shape)
+    dtype = working_dtype(X.dtype)
+    memory.require_room("X", X.size * dtype.itemsize, 2, _LESS_DATA)
+    with jax.ensure_compile_time_eval():
+        X, squared_norms = _copy_and_norms(X, dtype)
+    _check_norms(np.asarray(squared_norms), X)
+    return DenseRows(X), squared_norms
+
+
+@partial(cache.jit, static="dtype")
+def _copy_and_norms(X: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    X = jnp.array(X, dtype, copy=True)
+    return X, jnp.sum(X * X, axis=1)
 
 
 def _jax_to_scipy(X: Any) -> SciPyMatrix:
