@@ -13,8 +13,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import vrjax as vr
 from experiments.benchmarks import families
 from tests.helpers import stored
+from vrjax.backends import hosted
 from vrjax.backends.blocks import BlockedSum
 from vrjax.core import platform
+from vrjax.curvature import sampling
+from vrjax.curvature.flat import Flat
 from vrjax.methods.lbfgs import Lbfgs
 
 X, Y = stored.rows(300, 4)
@@ -92,6 +95,22 @@ def test_each_row_counts_once(n, is_on_chip, monkeypatch):
     data = np.random.default_rng(0).uniform(1, 2, n)
     result = vr.solve(vr.finite_sum(lambda w, x: (w - jnp.log(x)) ** 2, data, 5.0))
     assert (result.params, result.objective) == pytest.approx((np.log(data).mean(), np.log(data).var()), abs=1e-12)
+
+
+@pytest.mark.parametrize("n", [3, 300, 3 * 4096 + 5, 17 * 4096 + 3])
+def test_each_row_is_in_one_of_the_sums_for_fishers_information(n):
+    data = np.random.default_rng(0).uniform(1, 2, n)
+    own = vr.finite_sum(lambda w, x: w[0] * x + w[1], data, np.zeros(2))
+
+    def sums(problem):
+        return sampling.gradients_of_parts(problem, Flat(problem, problem.initial_params()), lambda i: i % 5 + 1.0, 8)
+
+    found, traced, weights = hosted.evaluated(sums, own), jax.jit(sums)(own), np.arange(n) % 5 + 1
+    for rows in found, traced:
+        np.testing.assert_allclose(np.sum(rows, axis=0), [weights @ data, weights.sum()], rtol=1e-12)
+        assert np.count_nonzero(rows[:, 1]) == min(n, 8)
+    if n <= 300:
+        np.testing.assert_allclose(found, traced, rtol=1e-12)
 
 
 def test_random_keys_as_data_and_leaves_of_several_dtypes():

@@ -4,7 +4,7 @@ Both take a flat vector of params and a block of rows, with weights that mask th
 the loss alone, so another number of rows compiles nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -80,6 +80,19 @@ class BlockedSum:
             self.rows.check_if_not_finite(total)
         return total[-1], total[:-1]
 
+    def gradients_of_parts(self, point: np.ndarray, weights_of: Callable, rows: int) -> np.ndarray:
+        """The blocks are dealt out to the rows. If they are too few, each is dealt out term by term."""
+        point, size, blocks = np.asarray(point, self.dtype), self.size, self.rows.every(self.size)
+        ways, weights = -(-rows // len(blocks)), np.zeros((len(blocks), size), self.dtype)
+        weights.ravel()[: self.rows.n] = weights_of(np.arange(self.rows.n, dtype=np.int32))
+
+        def of_part(part: int) -> Array:
+            (block, way), own = divmod(part, ways), aligned((size,), self.dtype)
+            own[:], own[way::ways] = 0, weights[block, way::ways]
+            return self._gradient(point, self.constants, Block(blocks[block].rows, own))
+
+        return np.stack(self._sums(of_part, range(len(blocks) * ways), rows))[:, :-1]
+
     def chosen(self, indices: np.ndarray) -> Chosen:
         """Their copying begins at once, on another thread."""
         return Chosen(self._threads.submit(self.rows.at, indices, self.size), self.dtype)
@@ -127,9 +140,16 @@ class BlockedSum:
         """In float64. The parts follow from the blocks alone, so the number of threads never changes a sum."""
         if not isinstance(blocks, list):
             return sum(self._total(of_block, stretch, calls) for stretch in blocks)
+        parts = min(len(blocks), len(blocks) * calls // _FEWEST_CALLS_A_PART, _MOST_PARTS)
+        if parts < 2:  # all are started before any is waited for
+            return sum(np.asarray(found, np.float64) for found in list(map(of_block, blocks)))
+        return sum(self._sums(of_block, blocks, parts))
+
+    def _sums(self, function: Callable[[PyTree], PyTree], items: Sequence, parts: int) -> list[PyTree]:
+        """On threads, over the items as they are dealt out to so many parts."""
         is_wide, device = jax.enable_x64.value, jax.default_device.value
 
-        def on_thread(blocks: list[Block]) -> PyTree:
+        def on_thread(items: Sequence) -> PyTree:
             with (
                 jax.enable_x64(is_wide),
                 jax.default_device(device),
@@ -137,9 +157,6 @@ class BlockedSum:
                 modes.lenient(),
                 np.errstate(all="ignore"),
             ):
-                return sum(np.asarray(of_block(block), np.float64) for block in blocks)
+                return sum(np.asarray(function(item), np.float64) for item in items)
 
-        parts = min(len(blocks), len(blocks) * calls // _FEWEST_CALLS_A_PART, _MOST_PARTS)
-        if parts < 2:  # all are started before any is waited for
-            return sum(np.asarray(found, np.float64) for found in list(map(of_block, blocks)))
-        return sum(self._threads.map(on_thread, (blocks[part::parts] for part in range(parts))))
+        return list(self._threads.map(on_thread, (items[part::parts] for part in range(parts))))

@@ -19,6 +19,7 @@ from vrjax.core import arrays, platform, trees
 from vrjax.core.modules import Plain, changed, with_field
 from vrjax.core.trees import PyTree
 from vrjax.core.types import NumpyOrJax
+from vrjax.curvature import sampling
 from vrjax.curvature.faces import Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.problems.base import Problem
@@ -234,6 +235,13 @@ class HostedSum(Problem, Plain):
 
     def hessian_product(self, params: NumpyOrJax, floor: Array | float = 0) -> Callable[[NumpyOrJax], np.ndarray]:
         return lambda direction: self.sums.hessian_products(params, direction[None], self.sums.everything)[0] / self.n
+
+
+@sampling.gradients_of_parts.register
+def _in_one_pass(problem: HostedSum, flat: Flat, weights_of: Callable, rows: int) -> NumpyOrJax:
+    if problem.whole.is_streamed:  # which is not read again for this
+        return sampling.gradients_of_parts.dispatch(Problem)(problem, flat, weights_of, rows)
+    return problem.sums.gradients_of_parts(flat.params, weights_of, rows).astype(problem.dtype)
 
 
 def _flat_penalty(flat: Flat) -> Penalty | None:

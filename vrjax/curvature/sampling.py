@@ -1,6 +1,7 @@
 """What a sample of the terms shows of a problem's curvature."""
 
 from collections.abc import Callable
+from functools import partial, singledispatch
 
 import numpy as np
 from jax import Array
@@ -75,14 +76,21 @@ def hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Array]:
 
 def fisher_root(flat: Flat, key: Array, rows: int) -> Array:
     """A matrix R such that R'R estimates the mean of g_i g_i', from sums with random signs. It takes one pass."""
-    problem = flat.problem
+    weights = partial(signs, key, stream=1, dtype=flat.problem.dtype)
+    return gradients_of_parts(flat.problem, flat, weights, rows) * flat.problem.n**-0.5
+
+
+@singledispatch
+def gradients_of_parts(problem: Problem, flat: Flat, weights_of: Callable[[Array], Array], rows: int) -> Array:
+    """Weighted sums of the terms' gradients. The terms are dealt out to the rows, so that a sorted group is in many."""
     size = min(-(-problem.n // rows), problem.terms_at_once, _MOST_IN_A_PART)
+    parts = max(-(-problem.n // size), rows)
 
     def add_part(part: Array, root: Array) -> Array:
-        indices, row = part * size + xp.arange(size, dtype=xp.int32), part % rows
-        weights = xp.where(indices < problem.n, signs(key, indices, 1, problem.dtype), 0)
+        indices, row = part + parts * xp.arange(size, dtype=xp.int32), part % rows
+        weights = xp.where(indices < problem.n, weights_of(indices), 0)
         gradient = flat.ravel(problem.terms(xp.minimum(indices, problem.n - 1)).gradient(flat.params, weights))
         return arrays.with_entry(root, row, root[row] + gradient)
 
     start = xp.zeros((rows, flat.size), problem.dtype)
-    return control.fori_loop(xp.int32(0), -(-problem.n // size), add_part, start) * problem.n**-0.5
+    return control.fori_loop(xp.int32(0), parts, add_part, start)
