@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.core.arrays import xp
-from vrjax.problems.base import Assessment
+from vrjax.problems.assessment import Assessment
 
 
 class History(NamedTuple):

@@ -14,7 +14,8 @@ from vrjax.core.types import NumpyOrJax
 from vrjax.driver.history import History
 from vrjax.driver.result import AnyTrace
 from vrjax.methods.parts.base import Method, State
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 
 
 class Job(Plain):

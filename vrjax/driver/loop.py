@@ -25,7 +25,8 @@ from vrjax.driver.job import Carry, Job, Report
 from vrjax.driver.result import Result, Status
 from vrjax.driver.stopping import next_target, report_on, tested, trace_entry
 from vrjax.methods.parts.base import Method, State
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 
 
 def begin(job: Job, key: Array | None, params: PyTree | None, state: State, baseline: Baseline | None = None) -> Carry:

@@ -24,7 +24,8 @@ from vrjax.driver import loop, stopping, verification
 from vrjax.driver.job import Carry, Job, Report
 from vrjax.driver.result import Result
 from vrjax.methods.parts.base import Method, State, batch_size_of
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 from vrjax.problems.finite_sum import FiniteSum
 
 Once = Callable[[Callable[[], Baseline]], Baseline]  # calls that, unless another run on the problem has

@@ -14,7 +14,7 @@ from vrjax.core.trees import PyTree
 from vrjax.driver.job import Carry, Job, Report
 from vrjax.driver.result import AnyTrace, Status, trace_of
 from vrjax.methods.parts.base import State
-from vrjax.problems.base import Assessment
+from vrjax.problems.assessment import Assessment
 
 # A run is given up at once when its objective has risen by this many times the starting one, and is called diverged
 # if it ends up by the second. Bounded losses never overflow, however large the step.

@@ -11,7 +11,8 @@ from vrjax.curvature.verdict import Finding, Obstacle
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Status
 from vrjax.driver.stopping import stopped
-from vrjax.problems.base import Problem, least_scale, ratio, relative_excess
+from vrjax.problems.assessment import least_scale, ratio, relative_excess
+from vrjax.problems.base import Problem
 
 _NAMED = {Obstacle.KINK: Status.KINK, Obstacle.EDGE: Status.DOMAIN_EDGE, Obstacle.SADDLE: Status.SADDLE_POINT}
 _NAMED[Obstacle.INFLECTION] = Status.SADDLE_POINT

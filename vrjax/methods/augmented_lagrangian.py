@@ -14,7 +14,8 @@ from vrjax.core.trees import PyTree
 from vrjax.methods.newton import NewtonMethod, NewtonState
 from vrjax.methods.parts.base import Info, Method, State, Traits
 from vrjax.problems import duality
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.losses import Hinge, MovedHinge
 

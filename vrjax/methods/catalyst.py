@@ -16,7 +16,8 @@ from vrjax.methods.parts.base import Info, Method, State, Traits
 from vrjax.methods.saga import Saga
 from vrjax.methods.sdca import Sdca
 from vrjax.methods.svrg import Svrg
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 
 
 class CatalystState(State):

@@ -19,7 +19,8 @@ from vrjax.curvature.preconditioner import damping_share
 from vrjax.curvature.quadratic import Quadratic
 from vrjax.gradients.requirements import require_smooth
 from vrjax.methods.parts.base import Info, Method, State, Traits
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
 from vrjax.problems.penalties import is_box

@@ -19,7 +19,8 @@ from vrjax.gradients.table import Table
 from vrjax.methods.parts.average import Average
 from vrjax.methods.parts.base import Info
 from vrjax.methods.parts.stochastic import StepSize, StochasticMethod, StochasticState, as_sampler
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearTerms
 from vrjax.problems.losses import defines

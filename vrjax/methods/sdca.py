@@ -11,7 +11,8 @@ from vrjax.gradients.table import Table
 from vrjax.methods.parts.base import Info
 from vrjax.methods.parts.stochastic import StochasticMethod, StochasticState, as_sampler
 from vrjax.methods.point_saga import require_prox
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams, LinearTerms
 from vrjax.problems.penalties import soft_threshold

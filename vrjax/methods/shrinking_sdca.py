@@ -18,7 +18,8 @@ from vrjax.curvature.coordinates import Effort
 from vrjax.curvature.lines import DAMPING, RowModel, over_rows
 from vrjax.methods.parts.base import Info, Method, State, Traits
 from vrjax.problems import duality
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams
 from vrjax.problems.losses import ClippedQuadratic

@@ -16,7 +16,8 @@ from vrjax.core.checks import Scalar
 from vrjax.core.modules import Plain, changed
 from vrjax.core.trees import PyTree
 from vrjax.problems import duality, host_rows, penalties
-from vrjax.problems.base import Assessment, Baseline, Problem, ratio, relative_excess
+from vrjax.problems.assessment import Assessment, Baseline, ratio, relative_excess
+from vrjax.problems.base import Problem
 from vrjax.problems.hessians import largest_eigenvalue
 from vrjax.problems.linear_terms import LinearParams, LinearTerms, Survey
 from vrjax.problems.losses import Huber, Loss, Poisson, Squared, defines

@@ -19,7 +19,7 @@ from vrjax.driver import loop, stepwise
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.runner import Runner, compiled_runner, runner_for, runs_in_numpy
 from vrjax.methods.parts.base import has_own_code
-from vrjax.problems.base import Baseline
+from vrjax.problems.assessment import Baseline
 from vrjax.sweeps import blocks
 from vrjax.sweeps.blocks import Block
 from vrjax.sweeps.checkpoint import Shape

@@ -13,7 +13,8 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from vrjax.core.clock import Clock
 from vrjax.core.modules import snake_name
 from vrjax.core.trees import PyTree
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 from vrjax.samplers import Draw, Sampler
 
 

@@ -17,7 +17,8 @@ from vrjax.curvature.faces import Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.gradients.requirements import require_smooth
 from vrjax.methods.parts.base import Method, State, Traits
-from vrjax.problems.base import Assessment, Baseline, Problem
+from vrjax.problems.assessment import Assessment, Baseline
+from vrjax.problems.base import Problem
 from vrjax.problems.penalties import is_built_in
 
 
