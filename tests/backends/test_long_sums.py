@@ -153,6 +153,24 @@ def test_what_many_terms_share_is_not_computed_again_for_each(loss):
     assert entries(lambda *inputs: long_sums.vectorised(loss, *inputs)) <= 1.1 * entries(loss)
 
 
+@pytest.mark.parametrize("is_first_unlike", [False, True])
+@pytest.mark.parametrize(("dtype", "epoch"), [("float32", 1.7e9), ("float64", 1.7e18)])
+def test_large_terms_that_cancel_as_written_do_not_swallow_the_rest(dtype, epoch, is_first_unlike):
+    rng, factors = np.random.default_rng(0), [1.0, -1.0, *np.linspace(0.5, 1, 62).tolist()]
+    X = rng.integers(40, size=(500, 64)).astype(dtype)
+    X[:, 1] = epoch * (1 + rng.random(500) / 100)
+    X[:, 0] = X[:, 1] + (durations := 256 * rng.integers(4, size=500))
+
+    def loss(w, x):
+        first = jnp.abs(x[0]) if is_first_unlike else factors[0] * x[0]
+        return (w - sum((factors[k] * x[k] for k in range(1, 64)), first)) ** 2
+
+    with jax.enable_x64(dtype == "float64"):
+        result = vr.solve(vr.finite_sum(loss, X, np.zeros((), dtype)))
+    assert result.converged
+    assert_allclose(result.params, np.mean(durations + X[:, 2:] @ np.array(factors[2:])), rtol=1e-5)
+
+
 def test_a_print_between_the_terms_is_kept(capsys):
     def loss(w):
         jax.debug.print("{}", w[0] * w[1])

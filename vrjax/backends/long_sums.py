@@ -2,13 +2,14 @@
 
 A loss such as `sum(params[name] * row[name] for name in columns)` is traced term by term, and XLA would compile a
 kernel for each term's derivative. Terms are alike if the same operations make them, from any entries of the params or
-the data. Only neighbours are added up together, so that brackets and the order of the rest still prevent cancellation.
+the data. Only neighbours are taken together, so that brackets and the order of the additions are kept.
 """
 
 import itertools
+import operator
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from vrjax.core.trees import PyTree
 
 Operand = Var | np.ndarray
 Value = Callable[[], PyTree]  # to be called once the variables that it reads are known
+Join = Callable[[Array, Array], Array]  # adds or subtracts
 
 _FEWEST_TERMS = 16
 _MOST_ENTRIES = 256  # of a value that may differ between terms, since such values are copied into one array
@@ -145,27 +147,26 @@ class _Plan:
         return lambda: evaluate(equation, *(operand() for operand in operands))
 
     def total(self, terms: list[_Term]) -> Value:
-        parts = list[tuple[bool, Value]]()
+        parts = list[Callable[[Array], Array]]()
         for (is_added, _), run in itertools.groupby(terms, lambda term: (term.is_added, self.form(term.operand))):
-            group = [term.operand for term in run]
+            group, join = [term.operand for term in run], operator.add if is_added else operator.sub
             if len(steps := self.steps_of(group)) >= _FEWEST_TERMS:
-                parts.append((is_added, self.summed(group, steps)))
+                parts.append(partial(_with_run, join, self.factors(group, steps)))
             else:
-                parts += [(is_added, self.one(operand)) for operand in group]
-        return lambda: [sum(part() if is_added else -part() for is_added, part in parts)]
+                parts += [partial(_with_term, join, self.one(operand)) for operand in group]
+        zero = np.zeros((), _like(terms[0].operand).dtype)
+        return lambda: [reduce(lambda total, add_to: add_to(total), parts, jnp.asarray(zero))]
 
     def steps_of(self, group: Sequence[Operand]) -> list[_Step]:
         """Of values of one form, all have one or none has."""
         return [self.steps[x] for x in group if isinstance(x, Var) and x in self.steps]
 
-    def summed(self, group: Sequence[Operand], steps: list[_Step]) -> Value:
-        """Products of two numbers are summed as an inner product, which for many rows is a matrix's."""
+    def factors(self, group: Sequence[Operand], steps: list[_Step]) -> list[Value]:
+        """The stacked terms; or if each is a product of two numbers, its two factors."""
         scalar = (), _like(group[0]).dtype
         if steps[0].name != "mul" or any((x.shape, x.dtype) != scalar for x in map(_like, steps[0].operands)):
-            terms = self.stacked(group)
-            return lambda: jnp.sum(terms(), axis=0)
-        left, right = map(self.stacked, zip(*(step.operands for step in steps), strict=True))
-        return lambda: jnp.dot(left(), right(), precision=lax.Precision.HIGHEST)
+            return [self.stacked(group)]
+        return list(map(self.stacked, zip(*(step.operands for step in steps), strict=True)))
 
     def stacked(self, group: Sequence[Operand]) -> Value:
         """Values of one form, along a new first axis."""
@@ -179,6 +180,30 @@ class _Plan:
         operands = [self.one(x[0]) if axis is None else self.stacked(x) for x, axis in zip(columns, axes, strict=True)]
         mapped = jax.vmap(steps[0].function, axes, axis_size=len(group))
         return lambda: mapped(*(operand() for operand in operands))[0]
+
+
+def _with_term(join: Join, term: Value, total: Array) -> Array:
+    return join(total, term())
+
+
+def _with_run(join: Join, factors: list[Value], total: Array) -> Array:
+    """The value is added up term by term, as written: in another order, large terms that cancel would swallow the rest.
+
+    The derivatives are those of one sum or inner product, which for many rows is a matrix's, and far quicker.
+    """
+    own = [factor() for factor in factors]
+    quick = join(total, jnp.dot(*own, precision=lax.Precision.HIGHEST) if len(own) == 2 else jnp.sum(own[0], axis=0))
+    start, own = lax.stop_gradient((jnp.broadcast_to(total, quick.shape), own))
+    value = lax.scan(lambda total, term: (join(total, reduce(lax.mul, term)), None), start, own)[0]
+    return _with_derivatives_of(quick, value)
+
+
+@jax.custom_jvp
+def _with_derivatives_of(other: Array, value: Array) -> Array:
+    return value
+
+
+_with_derivatives_of.defjvp(lambda primals, tangents: (_with_derivatives_of(*primals), tangents[0]))
 
 
 def _window(shape: tuple[int, ...], array: Array, start: Array) -> list[Array]:
