@@ -113,6 +113,19 @@ def test_each_row_is_in_one_of_the_sums_for_fishers_information(n):
         np.testing.assert_allclose(found, traced, rtol=1e-12)
 
 
+def test_fishers_information_sees_each_rare_group_of_equal_neighbours():
+    group = np.zeros(40_000, int)
+    group[100:160] = np.repeat(np.arange(1, 31), 2)
+    own = vr.finite_sum(lambda w, k: jnp.abs(w[k] - 1), group, np.zeros(31))
+
+    def root(problem):
+        return sampling.fisher_root(Flat(problem, problem.initial_params()), np.zeros(2, np.uint32), 8)
+
+    for found in hosted.evaluated(root, own), jax.jit(root)(own):
+        shares = np.sum(np.square(found), axis=0)[1:] / (2 / len(group))
+        assert 0.25 <= shares.min() <= shares.max() <= 2.25
+
+
 def test_random_keys_as_data_and_leaves_of_several_dtypes():
     keys = jax.random.split(KEY, 50)
 

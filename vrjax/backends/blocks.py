@@ -81,17 +81,16 @@ class BlockedSum:
         return total[-1], total[:-1]
 
     def gradients_of_parts(self, point: np.ndarray, weights_of: Callable, rows: int) -> np.ndarray:
-        """The blocks are dealt out to the rows. If they are too few, each is dealt out term by term."""
-        point, size, blocks = np.asarray(point, self.dtype), self.size, self.rows.every(self.size)
-        ways, weights = -(-rows // len(blocks)), np.zeros((len(blocks), size), self.dtype)
-        weights.ravel()[: self.rows.n] = weights_of(np.arange(self.rows.n, dtype=np.int32))
+        """Term i is in part i mod `parts`, and the parts are dealt out to the rows in turn."""
+        point, n = np.asarray(point, self.dtype), self.rows.n
+        parts, weights = min(max(-(-n // self.size), rows), n), weights_of(np.arange(n, dtype=np.int32))
 
         def of_part(part: int) -> Array:
-            (block, way), own = divmod(part, ways), aligned((size,), self.dtype)
-            own[:], own[way::ways] = 0, weights[block, way::ways]
-            return self._gradient(point, self.constants, Block(blocks[block].rows, own))
+            indices, own = np.arange(part, n, parts), np.zeros(self.size, self.dtype)
+            own[: len(indices)] = weights[part::parts]
+            return self._gradient(point, self.constants, Block(self.rows.at(indices, self.size), own))
 
-        return np.stack(self._sums(of_part, range(len(blocks) * ways), rows))[:, :-1]
+        return np.stack(np.broadcast_arrays(*self._sums(of_part, range(parts), rows)))[:, :-1]
 
     def chosen(self, indices: np.ndarray) -> Chosen:
         """Their copying begins at once, on another thread."""

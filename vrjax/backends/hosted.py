@@ -238,9 +238,7 @@ class HostedSum(Problem, Plain):
 
 
 @sampling.gradients_of_parts.register
-def _in_one_pass(problem: HostedSum, flat: Flat, weights_of: Callable, rows: int) -> NumpyOrJax:
-    if problem.whole.is_streamed:  # which is not read again for this
-        return sampling.gradients_of_parts.dispatch(Problem)(problem, flat, weights_of, rows)
+def _on_threads(problem: HostedSum, flat: Flat, weights_of: Callable, rows: int) -> NumpyOrJax:
     return problem.sums.gradients_of_parts(flat.params, weights_of, rows).astype(problem.dtype)
 
 

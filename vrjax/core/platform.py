@@ -4,6 +4,7 @@ import functools
 import os
 
 import jax
+import numpy as np
 
 from vrjax.core.trees import PyTree
 
@@ -43,7 +44,7 @@ def is_large_on_a_chip(array: PyTree) -> bool:
     """Whether a small program there costs less than a copy on the host, which JAX would keep as long as the array."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer) or array.size < _LARGE:
         return False
-    return len(array.devices()) == 1 and is_accelerator(array)
+    return isinstance(array.dtype, np.dtype) and len(array.devices()) == 1 and is_accelerator(array)
 
 
 def has_accelerator() -> bool:

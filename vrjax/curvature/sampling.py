@@ -37,11 +37,16 @@ def signs(key: Array, counters: Array, stream: Array | int, dtype: DTypeLike) ->
     return xp.where(_bits(key, counters, 1 + stream) >> 31 == 0, 1, -1).astype(dtype)
 
 
+def _uneven_signs(key: Array, counters: Array, dtype: DTypeLike) -> Array:
+    """From 0.5 to 1.5 in size. Signs alone often cancel exactly, if two parameters or two terms are alike."""
+    bits = _bits(key, counters, 1)
+    sizes = 0.5 + (bits & 0xFFFF).astype(xp.float32) / 2**16
+    return xp.where(bits >> 31 == 0, sizes, -sizes).astype(dtype)
+
+
 def generic_direction(key: Array, size: int, dtype: DTypeLike) -> Array:
-    """Its entries differ in size. Signs alone are often orthogonal to an eigenvector, if two parameters are alike."""
-    counters = xp.arange(size)
-    sizes = 0.5 + (_bits(key, counters, 1) & 0xFFFF).astype(xp.float32) / 2**16
-    return signs(key, counters, 0, dtype) * sizes.astype(dtype)
+    """One that is orthogonal to no eigenvector."""
+    return _uneven_signs(key, xp.arange(size), dtype)
 
 
 def stratified(problem: Problem, key: Array, count: int, slots: Array | None = None) -> tuple[Terms, Array]:
@@ -75,14 +80,14 @@ def hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Array]:
 
 
 def fisher_root(flat: Flat, key: Array, rows: int) -> Array:
-    """A matrix R such that R'R estimates the mean of g_i g_i', from sums with random signs. It takes one pass."""
-    weights = partial(signs, key, stream=1, dtype=flat.problem.dtype)
+    """A matrix R such that R'R is roughly the mean of g_i g_i', from sums with random signs. It takes one pass."""
+    weights = partial(_uneven_signs, key, dtype=flat.problem.dtype)
     return gradients_of_parts(flat.problem, flat, weights, rows) * flat.problem.n**-0.5
 
 
 @singledispatch
 def gradients_of_parts(problem: Problem, flat: Flat, weights_of: Callable[[Array], Array], rows: int) -> Array:
-    """Weighted sums of the terms' gradients. The terms are dealt out to the rows, so that a sorted group is in many."""
+    """Weighted sums of the terms' gradients. Neighbours go to different rows, since rare terms are often alike."""
     size = min(-(-problem.n // rows), problem.terms_at_once, _MOST_IN_A_PART)
     parts = max(-(-problem.n // size), rows)
 
