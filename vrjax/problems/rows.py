@@ -10,19 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.backends.runtime.gathers import rows_at
-from vrjax.core import platform
 from vrjax.core.modules import Plain
 from vrjax.core.trees import scale_rows
 from vrjax.core.types import NumpyOrJax
 
 # Accelerators would otherwise round float32 operands to 10 bits or fewer, which stalls convergence.
 _PRECISION = lax.Precision.HIGHEST
-_ENTRIES_A_BLOCK, _ON_A_CHIP = 2**18, 2**5  # a CPU's block stays in its cache; a chip's must fill the chip
-
-
-def _rows_a_block(shape: tuple[int, int], fewest: int) -> int:
-    entries = _ENTRIES_A_BLOCK * (1 if platform.name() == "cpu" else _ON_A_CHIP)
-    return min(max(entries // shape[1], fewest), shape[0])
 
 
 def sample_of(slots: NumpyOrJax, stride: NumpyOrJax) -> NumpyOrJax:
@@ -66,7 +59,7 @@ class Rows(Matrix):
 
     def gram(self, weights: Array) -> Array:
         """`A.T @ diag(weights) @ A`, from dense blocks of rows."""
-        (n, d), size = self.shape, _rows_a_block(self.shape, 64)
+        (n, d), size = self.shape, min(max(2**18 // self.shape[1], 64), self.shape[0])
 
         def add_block(total: Array, first: Array) -> tuple[Array, None]:
             indices = first + jnp.arange(size, dtype=jnp.int32)
@@ -95,7 +88,7 @@ class DenseRows(Rows):
         return DenseRows(rows_at(self.values, indices))
 
     def scatter(self, weights: Array, centre: Array) -> Array:
-        (n, d), size = self.shape, _rows_a_block(self.shape, 1)
+        (n, d), size = self.shape, min(max(2**18 // self.shape[1], 1), self.shape[0])
 
         def add_block(total: Array, first: Array) -> tuple[Array, None]:
             indices = first + jnp.arange(size, dtype=jnp.int32)
