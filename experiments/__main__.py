@@ -32,12 +32,17 @@ def host() -> str:
     return f"{os.cpu_count()} cores of {processor}; Python {platform.python_version()}, {versions}"
 
 
+def heading(module: str) -> str:
+    return f"`python -m {module}` on {host()}\n\n"
+
+
+def is_finished(module: str, output: Path) -> bool:
+    return output.exists() and output.read_text(encoding="utf-8").startswith(heading(module))
+
+
 def run(module: str, output: Path) -> bool:
-    """Whether it has succeeded, now or before. The output gets its name only then."""
-    heading = f"`python -m {module}` on {host()}\n\n"
-    if output.exists() and output.read_text(encoding="utf-8").startswith(heading):
-        return True
-    (unfinished := output.with_suffix(".unfinished")).write_text(heading, encoding="utf-8")
+    """Whether it has succeeded. The output gets its name only then."""
+    (unfinished := output.with_suffix(".unfinished")).write_text(heading(module), encoding="utf-8")
     with unfinished.open("a") as file:
         if subprocess.call([sys.executable, "-u", "-m", module], stdout=file, cwd=ROOT):
             return False
@@ -56,8 +61,10 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     for name in [own for found in chosen.values() for own in found] or scripts():
         began, output = time.perf_counter(), args.out / f"{name}.md"
-        is_done = run(f"experiments.{name}", output)
-        print(f"{name}: {output if is_done else 'FAILED'}, {time.perf_counter() - began:.0f} s", flush=True)
+        is_kept = is_finished(f"experiments.{name}", output)
+        is_done = is_kept or run(f"experiments.{name}", output)
+        spent = "kept from an earlier run" if is_kept else f"{time.perf_counter() - began:.0f} s"
+        print(f"{name}: {output if is_done else 'FAILED'}, {spent}", flush=True)
         failed += [name] * (not is_done)
     if failed:
         sys.exit(f"These failed: {', '.join(failed)}.")

@@ -22,36 +22,22 @@ from jax.flatten_util import ravel_pytree
 
 import vrjax as vr
 from experiments.benchmarks import models, timing
-from experiments.benchmarks.models import Model
+from experiments.benchmarks.models import Model, objective
 from vrjax.backends.runtime import cache
 
-RACED: dict[str, Callable[[], Model]] = {
-    "covtype, logistic": partial(models.logistic, "covtype_binary_scale", 2e-6),
-    "a9a, logistic": partial(models.logistic, "a9a", 1e-4),
-    "kdd04 unscaled, logistic": partial(models.logistic, "kdd04_bio_train", 1e-4),
-    "MNIST, softmax": models.softmax,
-    "Poisson, synthetic": models.poisson,
-    "covtype, mean and variance": models.mean_and_variance,
-    "skin, Gaussian mixture": models.mixture,
-}
 # These have many minima, so it is their last objectives that are compared.
 NOT_CONVEX: dict[str, Callable[[], Model]] = {
     "ijcnn1, MLP 22-16-1": partial(models.network, "ijcnn1", (16,), 1e-4, 5000),
     "ijcnn1, MLP 22-32-32-1": partial(models.network, "ijcnn1", (32, 32), 1e-4, 5000),
     "100,000 ratings, rank 8": models.factorisation,
 }
-TARGET, MOST_SECONDS, MOST_ITERATIONS = 1e-6, 30.0, 1000
+MOST_SECONDS, MOST_ITERATIONS = 30.0, 1000
 
 
 class Peer(NamedTuple):
     name: str
     start: Any  # (params, state)
     step: Callable[[Any], Any]
-
-
-def objective(model: Model, params: Any, examples: Any) -> jax.Array:
-    squares = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(params))
-    return jnp.mean(jax.vmap(model.loss, (None, 0))(params, examples)) + model.l2 / 2 * squares
 
 
 def optax_lbfgs(model: Model) -> Peer:
@@ -123,9 +109,7 @@ def race(name: str, model: Model) -> tuple[float, float]:
     """The ratios of a first call and of a repeated one."""
     value, problem = partial(jax.jit(partial(objective, model)), examples=model.data), model.problem()
     traced = vr.solve(problem, trace=True)
-    start, best = float(value(model.start)), float(value(traced.params))
-    goal = best + TARGET * (start - best)
-    budget = float(traced.trace.passes[np.argmax(traced.trace.objective <= goal)])
+    goal, budget = models.goal(model, traced), models.least_budget(model, traced)
     assert value(vr.solve(problem, max_passes=budget, tol=0).params) <= goal
 
     calls = {
@@ -174,7 +158,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print("| problem | n, parameters | first call | fastest peer | ratio | repeated | peer | ratio | to `tol` |")
     print("|---|---|--:|---|--:|--:|--:|--:|--:|")
-    ratios = [race(name, make()) for name, make in RACED.items() if name.startswith(starts)]
+    ratios = [race(name, make()) for name, make in models.LARGE.items() if name.startswith(starts)]
     for call, own in zip(("first", "repeated"), zip(*ratios, strict=True), strict=False):
         print(f"The least {call} ratio is {min(own):.1f}, and the geometric mean {np.exp(np.log(own).mean()):.1f}.")
     print("\n| problem | run | objective | seconds | `optax.lbfgs` | seconds | ratio of objectives |")

@@ -81,10 +81,9 @@ def test_that_command_keeps_only_finished_output_of_this_host(tmp_path, monkeypa
     assert not every_experiment.run("no_such_module", output)
     assert not output.exists()
     assert every_experiment.run("platform", output)
-    output.write_text(output.read_text() + "kept")
-    assert every_experiment.run("platform", output)
-    assert output.read_text().endswith("kept")
+    assert every_experiment.is_finished("platform", output)
     monkeypatch.setattr(every_experiment, "host", lambda: "another host")
+    assert not every_experiment.is_finished("platform", output)
     assert every_experiment.run("platform", output)
     assert output.read_text() == f"`python -m platform` on another host\n\n{platform.platform()}\n"
 

@@ -4,10 +4,12 @@ Both take a flat vector of params and a block of rows, with weights that mask th
 the loss alone, so another number of rows compiles nothing.
 """
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +31,7 @@ from vrjax.problems.finite_sum import FiniteSum
 _DIRECTIONS = 8  # that one call multiplies by the Hessian
 _CALLS_A_COMPILING = 256  # that take about as long
 _OPERATIONS_OF_A_LONG_LOSS = 200  # whose compiling takes twice as long as a short one's
+_CALLS_AHEAD = 4
 _MOST_PARTS, _FEWEST_CALLS_A_PART = 8, 2  # of a sum, for threads
 
 
@@ -97,15 +100,15 @@ class BlockedSum:
         return Chosen(self._threads.submit(self.rows.at, indices, self.size), self.dtype)
 
     def hessian_products(self, point: np.ndarray, directions: np.ndarray, blocks: Blocks) -> np.ndarray:
-        point, count = np.asarray(point, self.dtype), len(directions)
+        point = np.asarray(point, self.dtype)
         if self._products is None:
             times = hessians.by_differences(lambda at: self.loss_and_gradient(at, blocks)[1], point)
             return np.stack([times(direction) for direction in directions])
         program, compiling = self._products
         compiling.result()
-        is_narrow = count == 1 and self._one_direction_pays(blocks)
-        width, size = (1, self.size) if is_narrow else (_DIRECTIONS, self.size_for_directions)
         needed = np.flatnonzero(np.any(directions, axis=1))
+        is_narrow = len(directions) == 1 and self._one_direction_pays(blocks)
+        width, size = (1, self.size) if is_narrow else (_DIRECTIONS, self.size_for_directions)
         padded, products = (
             aligned((len(needed) + -len(needed) % width, len(point)), self.dtype),
             np.zeros_like(directions),
@@ -119,11 +122,11 @@ class BlockedSum:
         return products
 
     def _one_direction_pays(self, blocks: Blocks) -> bool:
-        """Whether the calls wasted on seven empty directions, so far and in the next few products, cost a compiling."""
-        calls = -(-(self.rows.n if blocks is self.everything else self.size) // self.size_for_directions)
+        """Whether the calls wasted on seven empty directions, so far and in a verdict's passes, cost a compiling."""
+        of_a_pass, of_a_batch = (-(-rows // self.size_for_directions) for rows in (self.rows.n, self.size))
         worth = _CALLS_A_COMPILING * (1 + self.sum.code.length // _OPERATIONS_OF_A_LONG_LOSS)
-        self._wasted += calls if self._wasted + 8 * calls < worth else worth
-        return self._wasted >= worth
+        self._wasted += of_a_pass if blocks is self.everything else of_a_batch
+        return self._wasted + 7 * of_a_pass >= worth
 
     def _second_program(self) -> tuple[Callable, Future] | None:
         """With its compiling, which goes on beside the first's. None if products are to be differences of gradients."""
@@ -140,9 +143,7 @@ class BlockedSum:
         if not isinstance(blocks, list):
             return sum(self._total(of_block, stretch, calls) for stretch in blocks)
         parts = min(len(blocks), len(blocks) * calls // _FEWEST_CALLS_A_PART, _MOST_PARTS)
-        if parts < 2:  # all are started before any is waited for
-            return sum(np.asarray(found, np.float64) for found in list(map(of_block, blocks)))
-        return sum(self._sums(of_block, blocks, parts))
+        return _sum_of(map(of_block, blocks)) if parts < 2 else sum(self._sums(of_block, blocks, parts))
 
     def _sums(self, function: Callable[[PyTree], PyTree], items: Sequence, parts: int) -> list[PyTree]:
         """On threads, over the items as they are dealt out to so many parts."""
@@ -156,6 +157,15 @@ class BlockedSum:
                 modes.lenient(),
                 np.errstate(all="ignore"),
             ):
-                return sum(np.asarray(function(item), np.float64) for item in items)
+                return _sum_of(map(function, items))
 
         return list(self._threads.map(on_thread, (items[part::parts] for part in range(parts))))
+
+
+def _sum_of(results: Iterator[PyTree]) -> PyTree:
+    """In float64 and in order. A few calls are started before the first is waited for, so that no core stands idle."""
+    total, started = 0, deque(islice(results, _CALLS_AHEAD))
+    while started:
+        started.extend(islice(results, 1))
+        total += np.asarray(started.popleft(), np.float64)
+    return total

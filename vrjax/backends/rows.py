@@ -41,7 +41,7 @@ class Rows:
     def every(self, size: int) -> PyTree:
         """Each row has weight 1. On a CPU the whole blocks are views."""
         if size not in self._every:
-            self._every[size] = jax.device_put(self.cut(size))
+            self._every[size] = self.cut(size)
         return self._every[size]
 
     def cut(self, size: int) -> list[Block]:

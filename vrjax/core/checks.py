@@ -164,8 +164,9 @@ def require_finite(name: str, array: NumpyOrJax) -> None:
             if _is_finite(array):
                 return
     values = np.asarray(array)
-    if values.size > 2**20 and np.isfinite(values.min()) and np.isfinite(values.max()):  # with no flag for each
-        return
+    with np.errstate(all="ignore"):
+        if values.size > 2**20 and np.isfinite(values.sum()):  # one reading, and no flag for each entry
+            return
     finite = np.isfinite(values)
     if not finite.all():
         position = tuple(int(i) for i in np.argwhere(~finite)[0])

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from vrjax.core import control
+from vrjax.core import arrays, control
 from vrjax.core.arrays import matmul, xp
 from vrjax.core.trees import PyTree
 from vrjax.curvature import sampling
@@ -23,6 +23,7 @@ from vrjax.problems.linear import LinearProblem
 
 MOST_AT_FULL_RANK = 256  # parameters
 LOW_RANK, _PROBES, _MOST_SCALINGS = 48, 8, 8
+_MOST_MISSED = 4  # parameters that are worth a pass each
 _MOST_FOR_WHOLE_FISHER = 64  # parameters, each of which costs two gradients of a block
 # L2 gives many directions one curvature, which a diagonal that followed small differences in the loss's would spread.
 _L2_EVENS_OUT = 30
@@ -60,6 +61,12 @@ def sketch(flat: Flat, key: Array, rank: int, terms: int, gradient: PyTree = Non
     times = sampling.hessian(flat, key, terms)
     root, floor, sizes = _whole(times, flat) if rank >= flat.size else _low_rank(times, flat, key, rank)
     is_unseen = (sizes == 0) & (flat.is_movable if gradient is None else flat.ravel(gradient) != 0)
+    if 4 * terms <= flat.problem.n:
+        is_few = xp.any(is_unseen) & (xp.sum(is_unseen) <= _MOST_MISSED)
+        missed = control.only_if(is_few, lambda: _sizes_in_all_terms(flat, is_unseen), xp.zeros_like(sizes))
+        # Fisher's information is at least about this, which holds back a step from where the loss is nearly straight.
+        least = 0 if gradient is None else terms * flat.ravel(gradient) ** 2
+        floor, is_unseen = floor + xp.where(missed > 0, xp.maximum(missed, least), 0), is_unseen & (missed == 0)
     root, floor = control.only_if(
         xp.any(is_unseen), lambda: _with_fisher(flat, key, root, floor, is_unseen), (root, floor)
     )
@@ -173,8 +180,21 @@ def _balanced_diagonal(matrix: Array) -> Array:
     return diagonal * xp.maximum(largest, 1)
 
 
+def _sizes_in_all_terms(flat: Flat, is_wanted: Array) -> Array:
+    """For a few params that the sample has missed, such as a rare group's. Each takes a pass."""
+    times, ranks = flat.problem.hessian_product(flat.params, flat.floor), xp.cumsum(is_wanted) * is_wanted
+    units = (ranks[None, :] == 1 + xp.arange(_MOST_MISSED)[:, None]).astype(flat.problem.dtype)
+
+    def add_row(row: Array, block: Array) -> Array:
+        product = xp.where(is_wanted, flat.ravel(times(flat.unravel(units[row]))), 0)
+        return arrays.with_entry(block, row, matmul(units, product))
+
+    block = control.fori_loop(0, xp.max(ranks), add_row, xp.zeros((_MOST_MISSED, _MOST_MISSED), units.dtype))
+    return matmul(_balanced_diagonal(xp.where(xp.isfinite(block), block, 0)), units)
+
+
 def _with_fisher(flat: Flat, key: Array, root: Array, floor: Array, is_unseen: Array) -> tuple[Array, Array]:
-    """Where the sample shows no curvature, as for a rare group or a loss like `abs`, Fisher's information stands in."""
+    """Where no curvature is seen, as for many rare groups or a loss like `abs`, Fisher's information stands in."""
     is_whole = len(root) == flat.size <= _MOST_FOR_WHOLE_FISHER
     fisher = xp.where(is_unseen[None, :], sampling.fisher_root(flat, key, _PROBES + 2 * flat.size * is_whole), 0)
     fisher = xp.where(xp.isfinite(fisher), fisher, 0)
