@@ -7,12 +7,14 @@ import jax
 
 from vrjax.backends.runtime import meshes, modes, transfers
 from vrjax.backends.runtime.devices import Devices
+from vrjax.core import platform
 from vrjax.core.checks import Scalar
 from vrjax.core.types import Data, NumpyOrJax
 from vrjax.problems import inputs, penalties, placed, stream_rows
 from vrjax.problems.linear import LinearProblem, SplitLinearProblem
 from vrjax.problems.losses import Loss, as_loss
 from vrjax.problems.penalties import Penalty
+from vrjax.problems.rows import Rows
 from vrjax.problems.streamed import StreamedLinearProblem
 from vrjax.problems.streams import Stream
 
@@ -58,7 +60,7 @@ def linear_problem(
             return _on_mesh(X, y, sample_weight, devices, *meshes.with_automatic_axes(others))
         with nullcontext() if (device := placed.home(X)) is None else jax.default_device(device):
             y, sample_weight = (x.read(0, x.n) if isinstance(x, Stream) else x for x in (y, sample_weight))
-            rows, squared_norms = (stream_rows if isinstance(X, Stream) else inputs).as_rows(X)
+            rows, squared_norms = _as_rows(X)
             n, dtype = rows.shape[0], squared_norms.dtype
             targets, classes = inputs.as_targets(y, loss, n, dtype)
             inputs.require_room_for_model(rows.shape, classes, dtype)
@@ -66,6 +68,12 @@ def linear_problem(
             own = transfers.beside((rows, targets, weights, squared_norms))
         kind: Any = StreamedLinearProblem if isinstance(X, Stream) else LinearProblem
         return placed.committed(kind(*own, *others, classes), device)
+
+
+def _as_rows(X: NumpyOrJax) -> tuple[Rows, NumpyOrJax]:
+    if isinstance(X, Stream):
+        return stream_rows.as_rows(X)
+    return placed.copied_on_chip(X) if platform.is_large_on_a_chip(X) else inputs.as_rows(X)
 
 
 def _on_mesh(

@@ -1,7 +1,6 @@
 """Checks and copies the user's arrays. No kernel reads data that has not come through here."""
 
 import sys
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,8 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax.backends.runtime import cache
-from vrjax.core import arrays, checks, memory, platform
+from vrjax.core import arrays, checks, memory
 from vrjax.core.count import MAX_BASE
 from vrjax.core.types import Data, NumpyOrJax, SciPyMatrix
 from vrjax.problems import copying
@@ -21,7 +19,7 @@ from vrjax.problems.rows import CsrRows, DenseRows, Rows
 MAX_ROWS = MAX_BASE - 1
 MAX_COLUMNS = 2**30
 MAX_NONZEROS = 2**31 - 2**28
-_LESS_DATA = "Use vrjax.stream, fewer rows, float32, or a sparse matrix if most entries are zero."
+LESS_DATA = "Use vrjax.stream, fewer rows, float32, or a sparse matrix if most entries are zero."
 
 
 def as_rows(X: NumpyOrJax) -> tuple[Rows, NumpyOrJax]:
@@ -32,10 +30,8 @@ def as_rows(X: NumpyOrJax) -> tuple[Rows, NumpyOrJax]:
         return _csr_rows(_jax_to_scipy(X))
     if is_scipy(X):
         return _csr_rows(X)
-    if platform.is_large_on_a_chip(X):
-        return _rows_on_chip(X)
     if checks.is_frame(X):  # its columns may be sparse
-        memory.require_room_to_copy("X", 4 * X.size, _LESS_DATA)
+        memory.require_room_to_copy("X", 4 * X.size, LESS_DATA)
     return _dense_rows(checks.real_array("X", X))
 
 
@@ -191,28 +187,10 @@ def _dense_rows(X: NumpyOrJax) -> tuple[Rows, NumpyOrJax]:
     if checks.is_traced(X):
         X = X.astype(dtype)
         return DenseRows(X), jnp.sum(X * X, axis=1)
-    memory.require_room_to_copy("X", (X.size + len(X)) * dtype.itemsize, _LESS_DATA)
+    memory.require_room_to_copy("X", (X.size + len(X)) * dtype.itemsize, LESS_DATA)
     X, squared_norms = copying.dense(X, dtype)
     _check_norms(squared_norms, X)
     return DenseRows(X), squared_norms
-
-
-def _rows_on_chip(X: Array) -> tuple[Rows, NumpyOrJax]:
-    """Copied where they are. The way to the host and back would take far longer than a fit."""
-    checks.real_array("X", np.empty(0, X.dtype))
-    check_shape(X.shape)
-    dtype = working_dtype(X.dtype)
-    memory.require_room("X", X.size * dtype.itemsize, 2, _LESS_DATA)
-    with jax.ensure_compile_time_eval():
-        X, squared_norms = _copy_and_norms(X, dtype)
-    _check_norms(np.asarray(squared_norms), X)
-    return DenseRows(X), squared_norms
-
-
-@partial(cache.jit, static="dtype")
-def _copy_and_norms(X: Array, dtype: DTypeLike) -> tuple[Array, Array]:
-    X = jnp.array(X, dtype, copy=True)
-    return X, jnp.sum(X * X, axis=1)
 
 
 def _jax_to_scipy(X: Any) -> SciPyMatrix:

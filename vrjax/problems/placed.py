@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from vrjax.backends.runtime import cache, meshes
 from vrjax.backends.runtime.devices import Devices
-from vrjax.core import checks, shards
+from vrjax.core import checks, memory, shards
 from vrjax.core.trees import PyTree
 from vrjax.core.types import Data, NumpyOrJax
 from vrjax.problems import inputs
@@ -38,14 +38,31 @@ def committed(tree: PyTree, device: jax.Device | None) -> PyTree:
 
 def as_rows(X: Array, devices: Devices) -> tuple[SplitRows, Array]:
     """The matrix, which is not copied if its dtype will do, and the squared norm of each of its rows."""
+    dtype = _working_dtype(X)
+    X = devices.split(X).astype(dtype)
+    return SplitRows(DenseRows(X), devices, *X.shape), _checked(devices.split(_squared_norms(X)), X)
+
+
+def copied_on_chip(X: Array) -> tuple[DenseRows, Array]:
+    """The same for a matrix on one chip. The way to the host and back would take far longer than a fit."""
+    dtype = _working_dtype(X)
+    memory.require_room("X", X.size * dtype.itemsize, 2, inputs.LESS_DATA)
+    with jax.ensure_compile_time_eval():
+        X = _copy(X, dtype)
+        return DenseRows(X), _checked(_squared_norms(X), X)
+
+
+def _working_dtype(X: Array) -> np.dtype:
     inputs.check_shape(X.shape)
     checks.real_array("X", np.empty(0, X.dtype))
-    X = devices.split(X).astype(inputs.working_dtype(X.dtype))
-    squared_norms = devices.split(_squared_norms(X))
+    return inputs.working_dtype(X.dtype)
+
+
+def _checked(squared_norms: Array, X: Array) -> Array:
     if found := shards.first_not_finite(squared_norms):
         checks.require_finite("X", X)
         raise inputs.norm_overflows(found[0][0], X.dtype)
-    return SplitRows(DenseRows(X), devices, *X.shape), squared_norms
+    return squared_norms
 
 
 def as_targets(y: NumpyOrJax, loss: Loss, n: int, dtype: DTypeLike, devices: Devices) -> tuple[Array, int | None]:
@@ -79,6 +96,11 @@ def as_weights(sample_weight: NumpyOrJax, n: int, dtype: DTypeLike, devices: Dev
 def _column(name: str, array: Array, n: int, devices: Devices) -> Array:
     checks.real_array(name, np.empty(0, array.dtype))
     return devices.split(inputs.one_per_row(name, meshes.with_automatic_axes(array), n))
+
+
+@partial(cache.jit, static="dtype")
+def _copy(X: Array, dtype: DTypeLike) -> Array:
+    return jnp.array(X, dtype, copy=True)
 
 
 @cache.jit
