@@ -11,8 +11,11 @@ from sklearn.linear_model import QuantileRegressor
 
 import vrjax as vr
 from experiments.benchmarks import families
-from vrjax.curvature import sketch
+from vrjax.backends import hosted
+from vrjax.curvature import sketch, verdict
+from vrjax.curvature.flat import Flat
 from vrjax.curvature.preconditioner import Preconditioner
+from vrjax.curvature.verdict import Obstacle
 from vrjax.methods.lbfgs import Lbfgs
 
 BOTH_DTYPES = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
@@ -148,6 +151,21 @@ def test_a_flat_minimum_converges(x64):
 def test_a_perfect_fit_is_no_inflection():
     problem = vr.finite_sum(lambda w, x: (w - 5 - x) ** 2, np.zeros(8), 0.0)
     assert vr.solve(problem, vr.gradient_descent()).converged
+
+
+@pytest.mark.parametrize(("dip", "obstacle"), [(1e-5, Obstacle.NOISE), (0.5, Obstacle.INFLECTION)])
+def test_a_fall_that_stays_within_rounding_is_not_blamed_on_a_saddle(dip, obstacle):
+    """The first parameter is so large that rounding is about 1e-3. The second lies on a flat floor."""
+
+    def loss(w, y):
+        return y + (w[0] - 1e14) ** 2 + 1e-12 * w[1] ** 2 - dip * jax.lax.stop_gradient(jnp.abs(w[1]) > 10)
+
+    def examined(problem):
+        scales = verdict.Scales(1e-16, 1e-8, 1e-7, np.True_, np.False_)
+        return verdict.examine(Flat(problem, problem.initial_params()), np.zeros(2, np.uint32), scales)
+
+    found = hosted.evaluated(examined, vr.finite_sum(loss, np.ones(4), np.array([1e14, 1e-3])))
+    assert (found.obstacle, found.descent >= dip) == (obstacle, True)
 
 
 def test_an_objective_that_is_noisier_than_tol_is_not_blamed_on_a_kink():

@@ -65,9 +65,8 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
     least = xp.minimum(xp.maximum(scales.negligible, rounding), scales.decisive / 30)  # whatever `rounding` has come to
     least = xp.maximum(least, 32 * flat.eps * xp.abs(objective))
     face = model.kinks.face(model.point, model.slope) if flat.has_faces else None
-    lines = _Lines(
-        flat, face, objective, slope, model.slope, least, xp.where(scales.is_halted, xp.inf, scales.decisive)
-    )
+    most = xp.where(scales.is_halted, xp.inf, xp.maximum(scales.decisive, 2 * rounding))
+    lines = _Lines(flat, face, objective, slope, model.slope, least, most)
     gain, obstacle = control.only_if(
         (descent < xp.where(scales.is_idle, scales.enough, 2 * scales.negligible)) | scales.is_halted,
         lambda: lines.tried(newton, None if flat.problem.is_convex else _escapes(flat, key, model, face, scales)),
@@ -79,6 +78,9 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
         gain, obstacle = trees.select(fall > 10 * least, (fall, xp.int32(Obstacle.NONE)), (gain, obstacle))
     # A fall that the estimate allows for is no surprise.
     obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= 100 * descent), Obstacle.NONE, obstacle)
+    # One that never outgrows rounding still refutes convergence, but shows nothing of the objective's shape.
+    is_beyond = (obstacle == Obstacle.SADDLE) | (obstacle == Obstacle.INFLECTION)
+    obstacle = xp.where(is_beyond & (10 * least < gain) & (gain <= rounding), Obstacle.NOISE, obstacle)
     return Finding(
         xp.maximum(descent, 10 * gain), rounding, xp.where(xp.all(xp.isfinite(slope)), obstacle, Obstacle.EDGE)
     )
