@@ -23,6 +23,14 @@ def steeper(x):
 steeper.defjvp(lambda x, dx: (steeper(*x), 3 * dx[0]))
 
 
+@jax.custom_vjp
+def steeper_backwards(x):
+    return x
+
+
+steeper_backwards.defvjp(lambda x: (x, x), lambda x, cotangent: ((3 + jnp.sin(x)) * cotangent,))
+
+
 def chained(w, x, _):
     total, state = 0.0, w[0]
     for k in range(K):
@@ -93,6 +101,7 @@ LOSSES = {
         a[k] * jnp.sqrt(jnp.abs(b[k]) * (b[k] > least)) for a, b, least in [(w, x, 0), (x, w, -9)] for k in range(K)
     ),
     "custom rule": lambda w, x, _: sum(steeper(w[k]) ** 2 * jax.lax.stop_gradient(w[k + 1]) for k in range(K)),
+    "custom backward rule": lambda w, x, _: sum(steeper_backwards(w[k] * x[k]) ** 2 for k in range(K)),
     "branches": lambda w, x, _: sum(jax.lax.cond(w[k] > 0, jnp.sqrt, jnp.square, w[k]) * x[k] for k in range(K)),
     "narrower terms": lambda w, x, _: sum((w[k] * x[k]).astype(jnp.float32).astype(w.dtype) ** 2 for k in range(K)),
     "random numbers": lambda w, x, ids: sum(jax.random.normal(jax.random.key(ids[k])) * w[k] ** 2 for k in range(K)),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import vrjax as vr
+from vrjax.backends import hosted
 from vrjax.core import arrays
 from vrjax.curvature import sketch
 from vrjax.curvature.flat import Flat
@@ -33,6 +34,22 @@ def test_no_entry_is_far_above_the_hessians_own(kind, seed):
     ratios = found / (np.mean(rows**2, axis=0) + (np.arange(SIZE) >= 5) / 300)
     assert 0 < ratios.min() <= ratios.max() < 8 * SIZE**0.5
     assert kind == "indefinite" or ratios.min() > 0.1
+
+
+@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("rare", [1, 4])
+def test_a_rare_group_that_the_sample_misses_gets_its_own_curvature(rare, x64):
+    group, counts = np.zeros(100_000, int), np.arange(1, rare + 1)
+    group[9 + 1000 * np.arange(counts.sum())] = np.repeat(counts, counts)
+
+    def diagonal(problem):
+        return sketch.approximate_hessian(Flat(problem, problem.initial_params()), KEY).diagonal
+
+    with jax.enable_x64(x64):
+        own = vr.finite_sum(lambda w, k: 50 * (w[k] - 1e-3) ** 2, group, np.zeros(1 + rare))
+        linear = vr.linear_problem(10 * np.eye(1 + rare)[group], np.ones(len(group)), "squared", intercept=False)
+        for found in hosted.evaluated(diagonal, own), jax.jit(diagonal)(own), hosted.evaluated(diagonal, linear):
+            np.testing.assert_allclose(found[1 : 1 + rare], 100 * counts / len(group), rtol=1e-4)
 
 
 @pytest.mark.parametrize("is_on_host", [False, True])

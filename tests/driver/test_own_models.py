@@ -3,11 +3,13 @@
 from collections import Counter
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import vrjax as vr
 from experiments.benchmarks import families
+from experiments.benchmarks.models import Model
 from tests.references import going_on
 
 SAMPLE = {
@@ -80,6 +82,31 @@ def test_large_data_takes_epochs():
     assert (result.method.name, result.converged) == ("lbfgs(preconditioned_svrg)", True)
     assert going_on.is_right(model, result.params, "float64")
     assert result.state.clock.count > 50 > result.passes
+
+
+def with_rare_groups(loss, n, effect, seed):
+    """Three groups have two to four rows each. The loss is one of the residual."""
+    rng = np.random.default_rng(seed)
+    X, group = rng.normal(size=(n, 4)), rng.integers(5, size=n)
+    group[rng.choice(n, 9, replace=False)] = np.repeat([5, 6, 7], [2, 3, 4])
+    y = X @ rng.normal(size=4) + effect * (group >= 5) + rng.normal(size=n)
+    return Model(lambda w, row: loss(row[0] @ w[:4] + w[4 + row[1]] - row[2]), (X, group, y), np.zeros(12), 0.0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_group_that_starts_where_its_loss_is_straight_is_not_thrown_far_off(seed):
+    model = with_rare_groups(lambda residual: jnp.logaddexp(residual, -residual), 40_000, 25, seed)
+    result = vr.solve(model.problem())
+    assert (result.converged, going_on.is_right(model, result.params, "float64")) == (True, True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_epochs_end_once_only_rare_groups_are_left(seed):
+    model = with_rare_groups(jnp.square, 140_000, 2, seed)
+    result, (X, group, y) = vr.solve(model.problem()), model.data
+    np.testing.assert_allclose(result.params, np.linalg.lstsq(np.c_[X, np.eye(8)[group]], y)[0], atol=1e-5)
+    assert (result.method.name, result.converged) == ("lbfgs(preconditioned_svrg)", True)
+    assert result.passes < 20
 
 
 def test_a_logistic_loss_reaches_covtypes_certified_optimum(data_folder):

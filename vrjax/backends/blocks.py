@@ -164,7 +164,8 @@ class BlockedSum:
 
 def _sum_of(results: Iterator[PyTree]) -> PyTree:
     """In float64 and in order. A few calls are started before the first is waited for, so that no core stands idle."""
-    total, started = 0, deque(islice(results, _CALLS_AHEAD))
+    total: PyTree = 0
+    started = deque(islice(results, _CALLS_AHEAD))
     while started:
         started.extend(islice(results, 1))
         total += np.asarray(started.popleft(), np.float64)

@@ -29,7 +29,7 @@ from vrjax.problems.base import Problem
 from vrjax.problems.penalties import is_built_in
 
 _MOST_TRIES = 20  # of a line search, after which it takes any descent, or the method forgets what it has learnt
-_MOST_EPOCHS, _LEAST_TRUST = 16, 0.01  # beyond which they are not paying
+_MOST_EPOCHS = 16  # beyond which they are not paying
 _MOST_MISMATCH = 0.25
 _MOST_FOR_NEWTON = 1024  # parameters
 
@@ -128,10 +128,11 @@ class Lbfgs(DescentMethod):
         pairs = control.only_if(
             is_taken, lambda: state.pairs.including(*control.stop_gradient((move, change))), state.pairs
         )
-        trust = xp.where(is_leap, next_trust(state.trust, trial), state.trust)
+        trust, end_slope = xp.where(is_leap, next_trust(state.trust, trial), state.trust), trial.promised + trial.bend
         renewal = xp.where(is_due, _next_renewal(problem, state.moves_made), state.renewal)
         if self.epochs:
-            has_paid = (state.moves_made < _MOST_EPOCHS) & (trust > _LEAST_TRUST)
+            # An epoch overshoots once what is left lies in params that few terms touch, which its batches miss.
+            has_paid = (state.moves_made < _MOST_EPOCHS) & trial.descends & (end_slope < -trial.promised / 3)
             # An epoch has no pairs to correct its preconditioner, which is kept only while it predicts the curvature.
             has_held = is_taken & (xp.abs(trial.bend / xp.sum(move * curvature[0].times(move)) - 1) < _MOST_MISMATCH)
             renewal = xp.where(is_leap, xp.where(has_held, state.moves_made + 2, 0), renewal)
