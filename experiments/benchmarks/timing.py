@@ -1,13 +1,20 @@
 """Timing that holds up on a noisy machine."""
 
+import json
 import multiprocessing
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+
+ROOT = Path(__file__).parents[2]
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -32,6 +39,29 @@ def importing_from(checkout: Path) -> str:
         "import importlib.machinery, sys\n"
         f"sys.meta_path.insert(0, importlib.machinery.PathFinder); sys.path.insert(0, {str(checkout)!r})\n"
     )
+
+
+def in_checkouts(checkouts: list[Path], module: str, arguments: tuple, rounds: int) -> np.ndarray:
+    """For each checkout, the least of the times that `module.rounds_of(*arguments)` yields after its first.
+
+    Each has a process of its own, and they take turns.
+    """
+    code = (
+        f"import json, vrjax; sys.path.insert(0, {str(ROOT)!r}); from {module} import rounds_of\n"
+        f"for _, times in zip(sys.stdin, rounds_of{arguments}): print(json.dumps(times), flush=True)"
+    )
+
+    def turn(process: subprocess.Popen) -> list[float]:
+        print(file=process.stdin, flush=True)
+        return json.loads(process.stdout.readline())
+
+    with ExitStack() as stack:
+        processes, pipes = [], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        for checkout in checkouts:
+            command = [sys.executable, "-c", importing_from(checkout.resolve()) + code]
+            processes.append(stack.enter_context(subprocess.Popen(command, **pipes)))
+            turn(processes[-1])
+        return np.min([list(map(turn, processes)) for _ in range(rounds)], axis=0)
 
 
 def best_of(calls: Mapping[Any, Callable[[], Any]], repeats: int = 5, rest: float = 0) -> dict[Any, float]:
