@@ -43,11 +43,14 @@ def test_a_rare_group_that_the_sample_misses_gets_its_own_curvature(rare, x64):
     group[9 + 1000 * np.arange(counts.sum())] = np.repeat(counts, counts)
 
     def diagonal(problem):
-        return sketch.approximate_hessian(Flat(problem, problem.initial_params()), KEY).diagonal
+        params = problem.initial_params()
+        return sketch.approximate_hessian(
+            Flat(problem, params), KEY, problem.mean_loss_and_gradient(params)[1]
+        ).diagonal
 
     with jax.enable_x64(x64):
-        own = vr.finite_sum(lambda w, k: 50 * (w[k] - 1e-3) ** 2, group, np.zeros(1 + rare))
-        linear = vr.linear_problem(10 * np.eye(1 + rare)[group], np.ones(len(group)), "squared", intercept=False)
+        own = vr.finite_sum(lambda w, k: 50 * (w[k] - 1e-4) ** 2, group, np.zeros(1 + rare))
+        linear = vr.linear_problem(10 * np.eye(1 + rare)[group], np.full(len(group), 1e-3), "squared", intercept=False)
         for found in hosted.evaluated(diagonal, own), jax.jit(diagonal)(own), hosted.evaluated(diagonal, linear):
             np.testing.assert_allclose(found[1 : 1 + rare], 100 * counts / len(group), rtol=1e-4)
 

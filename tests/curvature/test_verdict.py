@@ -187,6 +187,34 @@ def test_a_sigmoid_that_has_saturated_is_not_called_converged(start, x64):
     assert result.objective < 1e-9 if result.converged else result.status is vr.Status.SADDLE_POINT
 
 
+@pytest.mark.parametrize("start", [1e3, 1e8, 1e30])
+def test_a_plateau_is_crossed_from_however_far_out(start):
+    result = vr.solve(vr.finite_sum(lambda w, y: 1 - jnp.exp(-((w - y) ** 2) / 8), np.array([1.0, 2.0]), start))
+    assert result.status == vr.Status.SADDLE_POINT
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4, 14, 19])
+@pytest.mark.parametrize(("dtype", "mean", "spread"), [("float32", 2010, 5), ("float64", 1.7e9, 30)])
+def test_a_rare_slope_on_a_raw_column_is_fitted_though_its_curvature_is_negative(dtype, mean, spread, seed):
+    """Six rows have an intercept and a slope of their own. Reweighted least squares goes on from the answer."""
+    rng, rare = np.random.default_rng(seed), np.zeros(20_000)
+    z = rng.normal(size=len(rare))
+    rare[rng.choice(len(rare), 6, replace=False)] = 1
+    data = np.c_[rare, mean + spread * z, 10 * rare * (1 + z) + rng.normal(size=len(rare))].astype(dtype)
+
+    def residual(w, row):
+        return w[0] + row[0] * (w[1] + w[2] * row[1]) - row[2]
+
+    result = vr.solve(vr.finite_sum(lambda w, row: jnp.log1p(residual(w, row) ** 2), data, np.zeros(3, dtype)))
+    left = first = residual(np.asarray(result.params, float), data.T.astype(float))
+    design = np.c_[np.ones(len(rare)), rare, rare * (data[:, 1].astype(float) - mean)]
+    for _ in range(30):
+        roots = (1 + left**2) ** -0.5
+        left = left - design @ np.linalg.lstsq(design * roots[:, None], left * roots)[0]
+    assert result.converged
+    assert np.mean(np.log1p(first**2) - np.log1p(left**2)) < 2e-5
+
+
 def test_a_start_that_is_far_too_high_leaves_float32_its_digits():
     y = (1e8 + 1e6 * np.random.default_rng(0).normal(size=200)).astype(np.float32)
     problem = vr.finite_sum(lambda p, y: (y - p[0]) ** 2 * jnp.exp(-2 * p[1]) / 2 + p[1], y, np.zeros(2, np.float32))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from vrjax.core import arrays, control
+from vrjax.core import control
 from vrjax.core.arrays import matmul, xp
 from vrjax.core.trees import PyTree
 from vrjax.curvature import sampling
@@ -35,12 +35,12 @@ def default_rank(size: int, low: int = LOW_RANK) -> int:
     return size if size <= MOST_AT_FULL_RANK else low
 
 
-def approximate_hessian(flat: Flat, key: Array, gradient: PyTree = None) -> Preconditioner:
+def approximate_hessian(flat: Flat, key: Array, gradient: PyTree = None, damping: float = 1) -> Preconditioner:
     """Of the smooth part. `key` is two random words. The mean loss's `gradient`, if it is at hand, may save a pass."""
     if _is_wide_and_linear(flat.problem):
         return _centred(control.stop_gradient(flat)).plus(flat.l2)
     rank = default_rank(flat.size)
-    return sketch(flat, key, rank, sampling.sample_size(flat.problem, rank), gradient)
+    return sketch(flat, key, rank, sampling.sample_size(flat.problem, rank), gradient, damping)
 
 
 def blank(problem: Problem) -> tuple[Preconditioner, Inverse]:
@@ -55,18 +55,22 @@ def _is_wide_and_linear(problem: Problem) -> bool:
     return problem.size > MOST_AT_FULL_RANK and isinstance(problem, LinearProblem)
 
 
-def sketch(flat: Flat, key: Array, rank: int, terms: int, gradient: PyTree = None) -> Preconditioner:
-    """At this rank, from this many terms, with negative curvature made positive."""
+def sketch(
+    flat: Flat, key: Array, rank: int, terms: int, gradient: PyTree = None, damping: float = 1
+) -> Preconditioner:
+    """At this rank, from this many terms, with negative curvature made positive.
+
+    Where H is held whole, `damping` times its most negative eigenvalue is added too. That keeps a step short, but hides
+    the directions of least curvature.
+    """
     flat = control.stop_gradient(flat)
     times = sampling.hessian(flat, key, terms)
-    root, floor, sizes = _whole(times, flat) if rank >= flat.size else _low_rank(times, flat, key, rank)
+    root, floor, sizes = _whole(times, flat, damping) if rank >= flat.size else _low_rank(times, flat, key, rank)
     is_unseen = (sizes == 0) & (flat.is_movable if gradient is None else flat.ravel(gradient) != 0)
-    if 4 * terms <= flat.problem.n:
-        is_few = xp.any(is_unseen) & (xp.sum(is_unseen) <= _MOST_MISSED)
-        missed = control.only_if(is_few, lambda: _sizes_in_all_terms(flat, is_unseen), xp.zeros_like(sizes))
-        # Fisher's information is at least about this, which holds back a step from where the loss is nearly straight.
-        least = 0 if gradient is None else terms * flat.ravel(gradient) ** 2
-        floor, is_unseen = floor + xp.where(missed > 0, xp.maximum(missed, least), 0), is_unseen & (missed == 0)
+    if 4 * terms <= flat.problem.n and gradient is not None:
+        is_few, least = xp.any(is_unseen) & (xp.sum(is_unseen) <= _MOST_MISSED), terms**0.5 * flat.ravel(gradient)
+        found = root, floor, is_unseen
+        root, floor, is_unseen = control.only_if(is_few, lambda: _with_all_terms(flat, *found, least, damping), found)
     root, floor = control.only_if(
         xp.any(is_unseen), lambda: _with_fisher(flat, key, root, floor, is_unseen), (root, floor)
     )
@@ -118,11 +122,11 @@ def _factorised(
     return control.while_loop(lambda loop: loop[2], refine, (start, xp.int32(0), xp.bool(True)))[0]
 
 
-def _whole(times: Products, flat: Flat) -> tuple[Array, Array, Array]:
+def _whole(times: Products, flat: Flat, damping: float) -> tuple[Array, Array, Array]:
     # Where every term has some curvature, a flat direction changes no score, and so at most the penalty.
     is_idle = ~flat.problem.is_penalised & (flat.floor > 0)
     found = _factorised(times, xp.eye(flat.size, dtype=flat.problem.dtype), flat.eps, flat.l2, is_idle)
-    return found.root, (64 * flat.eps**2 + found.negative) * found.sizes, found.sizes
+    return found.root, (64 * flat.eps**2 + damping * found.negative) * found.sizes, found.sizes
 
 
 def _low_rank(times: Products, flat: Flat, key: Array, rank: int) -> tuple[Array, Array, Array]:
@@ -180,17 +184,28 @@ def _balanced_diagonal(matrix: Array) -> Array:
     return diagonal * xp.maximum(largest, 1)
 
 
-def _sizes_in_all_terms(flat: Flat, is_wanted: Array) -> Array:
-    """For a few params that the sample has missed, such as a rare group's. Each takes a pass."""
-    times, ranks = flat.problem.hessian_product(flat.params, flat.floor), xp.cumsum(is_wanted) * is_wanted
-    units = (ranks[None, :] == 1 + xp.arange(_MOST_MISSED)[:, None]).astype(flat.problem.dtype)
+def _with_all_terms(
+    flat: Flat, root: Array, floor: Array, is_missed: Array, least: Array, damping: float
+) -> tuple[Array, Array, Array]:
+    """The whole Hessian for a few params that the sample has missed, at a pass each; and those that still show none.
 
-    def add_row(row: Array, block: Array) -> Array:
-        product = xp.where(is_wanted, flat.ravel(times(flat.unravel(units[row]))), 0)
-        return arrays.with_entry(block, row, matmul(units, product))
+    Fisher's information is at least about `least least'`, which holds back a step from where the loss is straight.
+    """
+    product, ranks = flat.problem.hessian_product(flat.params, flat.floor), xp.cumsum(is_missed) * is_missed
+    units = (ranks[None, :] == 1 + xp.arange(_MOST_MISSED)[:, None]).astype(root.dtype)
 
-    block = control.fori_loop(0, xp.max(ranks), add_row, xp.zeros((_MOST_MISSED, _MOST_MISSED), units.dtype))
-    return matmul(_balanced_diagonal(xp.where(xp.isfinite(block), block, 0)), units)
+    def times(vectors: Array) -> Array:
+        def of_one(vector: Array) -> Array:
+            return control.only_if(xp.any(vector != 0), lambda: flat.ravel(product(flat.unravel(vector))), 0 * vector)
+
+        products = control.each(of_one, vectors)
+        return xp.where(is_missed[None, :] & xp.isfinite(products), products, 0)
+
+    found = _factorised(times, units, flat.eps, 0)
+    sizes = matmul(found.sizes, units)
+    rows = xp.concatenate([matmul(found.root, units), xp.where(sizes > 0, least, 0)[None]])
+    floor = floor + (64 * flat.eps**2 + damping * found.negative) * sizes
+    return *_joined(root, floor, rows, len(root) == flat.size), is_missed & (sizes == 0)
 
 
 def _with_fisher(flat: Flat, key: Array, root: Array, floor: Array, is_unseen: Array) -> tuple[Array, Array]:
@@ -198,10 +213,14 @@ def _with_fisher(flat: Flat, key: Array, root: Array, floor: Array, is_unseen: A
     is_whole = len(root) == flat.size <= _MOST_FOR_WHOLE_FISHER
     fisher = xp.where(is_unseen[None, :], sampling.fisher_root(flat, key, _PROBES + 2 * flat.size * is_whole), 0)
     fisher = xp.where(xp.isfinite(fisher), fisher, 0)
-    squares = xp.sum(fisher**2, axis=0)
-    if not is_whole:
-        return root, floor + squares
-    return xp.linalg.qr(xp.concatenate([root, fisher]), mode="r"), floor + flat.eps * squares
+    return _joined(root, floor + is_whole * flat.eps * xp.sum(fisher**2, axis=0), fisher, is_whole)
+
+
+def _joined(root: Array, floor: Array, rows: Array, is_whole: bool) -> tuple[Array, Array]:
+    """With `rows' rows` added, or only its diagonal."""
+    if is_whole:
+        return xp.linalg.qr(xp.concatenate([root, rows]), mode="r"), floor
+    return root, floor + xp.sum(rows**2, axis=0)
 
 
 def _positive(floor: Array, flat: Flat) -> Array:

@@ -94,7 +94,7 @@ def estimate(flat: Flat, key: Array, enough: Array) -> Array:
 def _local_model(flat: Flat, key: Array, preconditioner: Preconditioner | None = None) -> tuple[Array, LocalModel]:
     problem, params = flat.problem, flat.params
     loss, gradient = problem.mean_loss_and_gradient(params)
-    preconditioner = preconditioner or sketch.approximate_hessian(flat, key, gradient)
+    preconditioner = preconditioner or sketch.approximate_hessian(flat, key, gradient, 0)  # damping would hide descent
     parts = Kinks.of(flat), flat.ravel(params), flat.slope(params, gradient)
     return loss + problem.penalty_value(params), LocalModel(
         flat.hessian(preconditioner.diagonal), preconditioner, *parts
@@ -246,8 +246,9 @@ class _Lines(NamedTuple):
             unpassed = xp.where((bend > 0) & (step_size < first), Obstacle.FLAT, Obstacle.CURVATURE)
             obstacle = xp.where(is_downward | is_level, xp.where(gain > 0, passed, unpassed), obstacle)
             # A plateau is crossed for as long as the objective does not rise.
-            goes_on = xp.where(is_level, (change < self.least) & (step_size < 0.999), falls) & (gain < self.most)
-            following = xp.where(is_level, _SHRINKING + (1 - _SHRINKING) * step_size, 16 * step_size)
+            goes_on = xp.where(is_level, (change < self.least) & (step_size < 1), falls) & (gain < self.most)
+            shrunk = xp.where(step_size < 0.998, _SHRINKING + (1 - _SHRINKING) * step_size, 1)  # at last, to zero
+            following = xp.where(is_level, shrunk, 16 * step_size)
             # A rise far beyond the model's may have passed over a dip.
             is_too_far = is_downward & (gain == 0) & ~(change < 16 * self.least) & (step_size > 1e-12 * first)
             return xp.where(is_too_far, step_size / 4, following), gain, obstacle.astype(xp.int32), goes_on | is_too_far
