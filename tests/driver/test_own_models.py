@@ -93,11 +93,20 @@ def with_rare_groups(loss, n, effect, seed):
     return Model(lambda w, row: loss(row[0] @ w[:4] + w[4 + row[1]] - row[2]), (X, group, y), np.zeros(12), 0.0)
 
 
+def test_the_judge_sees_an_answer_that_is_far_off_where_the_loss_is_straight():
+    model = with_rare_groups(lambda residual: jnp.logaddexp(residual, -residual), 2000, 2, 0)
+    params = vr.solve(model.problem()).params
+    assert going_on.is_right(model, params, "float64")
+    assert not going_on.is_right(model, params.at[-1].add(300), "float64")
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_rare_group_that_starts_where_its_loss_is_straight_is_not_thrown_far_off(seed):
     model = with_rare_groups(lambda residual: jnp.logaddexp(residual, -residual), 40_000, 25, seed)
-    result = vr.solve(model.problem())
-    assert (result.converged, going_on.is_right(model, result.params, "float64")) == (True, True)
+    result, (X, group, y) = vr.solve(model.problem()), model.data
+    design = np.c_[X, np.eye(8)[group]]
+    assert result.converged
+    np.testing.assert_allclose(np.tanh(design @ result.params - y) @ design, 0, atol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -15,7 +15,8 @@ def _widened(tree, dtype):
 def excess(model, params, dtype):
     """What is left to gain from `params`, as a share of the descent from the start, or of 20 |F| if that is less.
 
-    L-BFGS-B alone would stall on raw columns and confirm anything. So it runs in coordinates that whiten the Hessian.
+    L-BFGS-B alone would stall on raw columns and confirm anything. So it runs in coordinates that whiten the Hessian,
+    and in the given ones too, since whitening fails where the loss is straight.
     """
     with jax.enable_x64(True):
         (found, unravel), data = ravel_pytree(_widened(params, dtype)), _widened(model.data, dtype)
@@ -26,12 +27,15 @@ def excess(model, params, dtype):
         both, data = jax.jit(jax.value_and_grad(objective)), jax.device_put(data)
         root = _whitening(jax.jit(lambda x, data: _hessian(lambda x: objective(x, data), x))(found, data))
 
-        def whitened(z):
+        def whitened(z, root):
             value, gradient = map(np.asarray, both(found + root @ z, data))
             return (value, root.T @ gradient) if np.isfinite(value + gradient.sum()) else (1e30, 0 * z)
 
         options = {"ftol": 1e-16, "gtol": 1e-13, "maxiter": 300}
-        least = scipy.optimize.minimize(whitened, np.zeros(len(root)), jac=True, method="L-BFGS-B", options=options).fun
+        least = min(
+            scipy.optimize.minimize(whitened, np.zeros(len(own)), own, "L-BFGS-B", True, options=options).fun
+            for own in (root, np.eye(len(root)))
+        )
         start, reached = (float(both(x, data)[0]) for x in (ravel_pytree(_widened(model.start, dtype))[0], found))
     return (reached - least) / min(max(start - least, abs(start) / 100), 20 * abs(least))
 

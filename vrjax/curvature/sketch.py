@@ -68,7 +68,7 @@ def sketch(
     root, floor, sizes = _whole(times, flat, damping) if rank >= flat.size else _low_rank(times, flat, key, rank)
     is_unseen = (sizes == 0) & (flat.is_movable if gradient is None else flat.ravel(gradient) != 0)
     if 4 * terms <= flat.problem.n and gradient is not None:
-        is_few, least = xp.any(is_unseen) & (xp.sum(is_unseen) <= _MOST_MISSED), terms**0.5 * flat.ravel(gradient)
+        is_few, least = xp.any(is_unseen) & (xp.sum(is_unseen) <= _MOST_MISSED), terms * flat.ravel(gradient) ** 2
         found = root, floor, is_unseen
         root, floor, is_unseen = control.only_if(is_few, lambda: _with_all_terms(flat, *found, least, damping), found)
     root, floor = control.only_if(
@@ -189,7 +189,7 @@ def _with_all_terms(
 ) -> tuple[Array, Array, Array]:
     """The whole Hessian for a few params that the sample has missed, at a pass each; and those that still show none.
 
-    Fisher's information is at least about `least least'`, which holds back a step from where the loss is straight.
+    Fisher's information is at least about `least`, which holds back a step from where the loss is straight.
     """
     product, ranks = flat.problem.hessian_product(flat.params, flat.floor), xp.cumsum(is_missed) * is_missed
     units = (ranks[None, :] == 1 + xp.arange(_MOST_MISSED)[:, None]).astype(root.dtype)
@@ -203,9 +203,8 @@ def _with_all_terms(
 
     found = _factorised(times, units, flat.eps, 0)
     sizes = matmul(found.sizes, units)
-    rows = xp.concatenate([matmul(found.root, units), xp.where(sizes > 0, least, 0)[None]])
-    floor = floor + (64 * flat.eps**2 + damping * found.negative) * sizes
-    return *_joined(root, floor, rows, len(root) == flat.size), is_missed & (sizes == 0)
+    added = xp.maximum((64 * flat.eps**2 + damping * found.negative) * sizes, xp.where(sizes > 0, least - sizes, 0))
+    return *_joined(root, floor + added, matmul(found.root, units), len(root) == flat.size), is_missed & (sizes == 0)
 
 
 def _with_fisher(flat: Flat, key: Array, root: Array, floor: Array, is_unseen: Array) -> tuple[Array, Array]:

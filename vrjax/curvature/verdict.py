@@ -79,8 +79,7 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
     # A fall that the estimate allows for is no surprise.
     obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= 100 * descent), Obstacle.NONE, obstacle)
     # One that never outgrows rounding still refutes convergence, but shows nothing of the objective's shape.
-    is_beyond = (obstacle == Obstacle.SADDLE) | (obstacle == Obstacle.INFLECTION)
-    obstacle = xp.where(is_beyond & (10 * least < gain) & (gain <= rounding), Obstacle.NOISE, obstacle)
+    obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= rounding), Obstacle.NOISE, obstacle)
     return Finding(
         xp.maximum(descent, 10 * gain), rounding, xp.where(xp.all(xp.isfinite(slope)), obstacle, Obstacle.EDGE)
     )
