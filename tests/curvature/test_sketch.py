@@ -71,3 +71,17 @@ def test_the_compact_form_is_bfgs(is_on_host):
                 inverse = turn @ inverse @ turn.T + np.outer(move, move) / (move @ change)
         first = Inverse(scales[None] ** 0.5, None, np.eye(4)[None])
         np.testing.assert_allclose(pairs.direction(slope, first), -inverse @ slope, rtol=1e-12)
+
+
+def test_no_derivative_flows_through_a_rare_groups_preconditioner():
+    group = np.zeros(100_000, int)
+    group[9] = 1
+
+    def diagonal(target):
+        problem = vr.finite_sum(lambda w, k: (w[k] - target) ** 2, group, np.zeros(2))
+        gradient = problem.mean_loss_and_gradient(problem.params)[1]
+        return sketch.approximate_hessian(Flat(problem, problem.params), KEY, gradient).diagonal
+
+    found, change = jax.jit(lambda: jax.jvp(diagonal, (1e3,), (1.0,)))()
+    assert found[1] > 1e3 * 2 / len(group)  # since its gradient is large
+    assert not change.any()

@@ -63,7 +63,7 @@ def sketch(
     Where H is held whole, `damping` times its most negative eigenvalue is added too. That keeps a step short, but hides
     the directions of least curvature.
     """
-    flat = control.stop_gradient(flat)
+    flat, gradient = control.stop_gradient((flat, gradient))
     times = sampling.hessian(flat, key, terms)
     root, floor, sizes = _whole(times, flat, damping) if rank >= flat.size else _low_rank(times, flat, key, rank)
     is_unseen = (sizes == 0) & (flat.is_movable if gradient is None else flat.ravel(gradient) != 0)
