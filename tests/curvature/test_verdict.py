@@ -22,7 +22,7 @@ BOTH_DTYPES = pytest.mark.parametrize("x64", [False, True], ids=["float32", "flo
 
 
 def absurd(floor):
-    return lambda flat, *_: Preconditioner(
+    return lambda flat, *_, **__: Preconditioner(
         floor.astype(flat.problem.dtype), np.zeros((1, flat.size, 1), flat.problem.dtype)
     )
 

@@ -29,6 +29,7 @@ from vrjax.problems import hessians
 from vrjax.problems.finite_sum import FiniteSum
 
 _DIRECTIONS = 8  # that one call multiplies by the Hessian
+_MOST_ONE_BY_ONE = 2  # directions that cost less than such a call
 _CALLS_A_COMPILING = 256  # that take about as long
 _OPERATIONS_OF_A_LONG_LOSS = 200  # whose compiling takes twice as long as a short one's
 _CALLS_AHEAD = 4
@@ -100,19 +101,18 @@ class BlockedSum:
         return Chosen(self._threads.submit(self.rows.at, indices, self.size), self.dtype)
 
     def hessian_products(self, point: np.ndarray, directions: np.ndarray, blocks: Blocks) -> np.ndarray:
-        point = np.asarray(point, self.dtype)
+        point, products = np.asarray(point, self.dtype), np.zeros_like(directions)
+        needed = np.flatnonzero(np.any(directions, axis=1))
         if self._products is None:
             times = hessians.by_differences(lambda at: self.loss_and_gradient(at, blocks)[1], point)
-            return np.stack([times(direction) for direction in directions])
+            for row in needed:
+                products[row] = times(directions[row])
+            return products
         program, compiling = self._products
         compiling.result()
-        needed = np.flatnonzero(np.any(directions, axis=1))
-        is_narrow = len(directions) == 1 and self._one_direction_pays(blocks)
+        is_narrow = len(needed) <= _MOST_ONE_BY_ONE and self._one_direction_pays(blocks)
         width, size = (1, self.size) if is_narrow else (_DIRECTIONS, self.size_for_directions)
-        padded, products = (
-            aligned((len(needed) + -len(needed) % width, len(point)), self.dtype),
-            np.zeros_like(directions),
-        )
+        padded = aligned((len(needed) + -len(needed) % width, len(point)), self.dtype)
         padded[: len(needed)], padded[len(needed) :] = directions[needed], 0
         parts = padded.reshape(-1, width, len(point))
         total = self._total(

@@ -237,6 +237,11 @@ class HostedSum(Problem, Plain):
         return lambda direction: self.sums.hessian_products(params, direction[None], self.sums.everything)[0] / self.n
 
 
+@sampling.exact_products.register
+def _in_one_pass(problem: HostedSum, flat: Flat, vectors: NumpyOrJax) -> NumpyOrJax:
+    return problem.sums.hessian_products(flat.params, vectors, problem.sums.everything) / problem.n
+
+
 @sampling.gradients_of_parts.register
 def _on_threads(problem: HostedSum, flat: Flat, weights_of: Callable, rows: int) -> NumpyOrJax:
     return problem.sums.gradients_of_parts(flat.params, weights_of, rows).astype(problem.dtype)

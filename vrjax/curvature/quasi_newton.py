@@ -26,6 +26,10 @@ class Pairs(NamedTuple):
     def including(self, move: Array, change: Array) -> "Pairs":
         return Pairs(*(xp.concatenate([new[None], old[:-1]]) for new, old in zip((move, change), self, strict=True)))
 
+    def newer_than(self, is_stale: Array) -> "Pairs":
+        """Without the stale ones, and all that came before them."""
+        return Pairs(*(xp.where(xp.cumsum(is_stale)[:, None] == 0, part, 0) for part in self))
+
     def direction(self, slope: Array, inverse: Inverse, is_free: Array | None = None) -> Array:
         """The quasi-Newton move of the free entries. Pairs that show no clear, positive curvature are left out."""
         moves, changes = self if is_free is None else (xp.where(is_free[None, :], part, 0) for part in self)

@@ -79,6 +79,17 @@ def hessian(flat: Flat, key: Array, count: int) -> Callable[[Array], Array]:
     return times
 
 
+@singledispatch
+def exact_products(problem: Problem, flat: Flat, vectors: Array) -> Array:
+    """Of the mean loss's Hessian with each row of a matrix. A row of zeros costs nothing."""
+    product = problem.hessian_product(flat.params, flat.floor)
+
+    def of_one(vector: Array) -> Array:
+        return control.only_if(xp.any(vector != 0), lambda: flat.ravel(product(flat.unravel(vector))), 0 * vector)
+
+    return control.each(of_one, vectors)
+
+
 def fisher_root(flat: Flat, key: Array, rows: int) -> Array:
     """A matrix R such that R'R is roughly the mean of g_i g_i', from sums with random signs. It takes one pass."""
     weights = partial(_uneven_signs, key, dtype=flat.problem.dtype)

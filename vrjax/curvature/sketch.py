@@ -23,7 +23,7 @@ from vrjax.problems.linear import LinearProblem
 
 MOST_AT_FULL_RANK = 256  # parameters
 LOW_RANK, _PROBES, _MOST_SCALINGS = 48, 8, 8
-_MOST_MISSED = 4  # parameters that are worth a pass each
+_MOST_MISSED = 8  # parameters whose Hessian is worth a pass
 _MOST_FOR_WHOLE_FISHER = 64  # parameters, each of which costs two gradients of a block
 # L2 gives many directions one curvature, which a diagonal that followed small differences in the loss's would spread.
 _L2_EVENS_OUT = 30
@@ -35,18 +35,20 @@ def default_rank(size: int, low: int = LOW_RANK) -> int:
     return size if size <= MOST_AT_FULL_RANK else low
 
 
-def approximate_hessian(flat: Flat, key: Array, gradient: PyTree = None, damping: float = 1) -> Preconditioner:
+def approximate_hessian(flat: Flat, key: Array, gradient: PyTree = None, is_damped: bool = True) -> Preconditioner:
     """Of the smooth part. `key` is two random words. The mean loss's `gradient`, if it is at hand, may save a pass."""
     if _is_wide_and_linear(flat.problem):
         return _centred(control.stop_gradient(flat)).plus(flat.l2)
     rank = default_rank(flat.size)
-    return sketch(flat, key, rank, sampling.sample_size(flat.problem, rank), gradient, damping)
+    return sketch(flat, key, rank, sampling.sample_size(flat.problem, rank), gradient, is_damped)
 
 
 def blank(problem: Problem) -> tuple[Preconditioner, Inverse]:
     """Zeros in the shapes of `approximate_hessian` and its inverse."""
     is_whole, is_centred = problem.size <= MOST_AT_FULL_RANK, _is_wide_and_linear(problem)
-    blocks, rank = (problem.scores_per_term, 1) if is_centred else (1, default_rank(problem.size))
+    rank = default_rank(problem.size)
+    rank = min(rank + _MOST_MISSED * _may_miss(problem, sampling.sample_size(problem, rank)), problem.size)
+    blocks, rank = (problem.scores_per_term, 1) if is_centred else (1, rank)
     factor, core = (xp.zeros((blocks, rows, rank), problem.dtype) for rows in (problem.size // blocks, rank))
     return Preconditioner(factor[..., 0].ravel(), factor), Inverse(factor[..., 0], None if is_whole else factor, core)
 
@@ -55,26 +57,43 @@ def _is_wide_and_linear(problem: Problem) -> bool:
     return problem.size > MOST_AT_FULL_RANK and isinstance(problem, LinearProblem)
 
 
+def _may_miss(problem: Problem, terms: int) -> bool:
+    """A larger sample misses only params of very few terms, and a problem so small is spared the compiling."""
+    return 4 * terms <= problem.n
+
+
+class _Parts(NamedTuple):
+    """H is about `root' root + diag(floor)`."""
+
+    root: Array
+    floor: Array
+    damping: Array  # a diagonal as large as its most negative eigenvalue
+    is_seen: Array  # for each parameter, whether it has shown any curvature
+
+    def plus(self, other: "_Parts") -> "_Parts":
+        root = xp.concatenate([self.root, other.root])
+        root = xp.linalg.qr(root, mode="r") if len(root) > root.shape[1] else root
+        return _Parts(root, self.floor + other.floor, self.damping + other.damping, self.is_seen | other.is_seen)
+
+
 def sketch(
-    flat: Flat, key: Array, rank: int, terms: int, gradient: PyTree = None, damping: float = 1
+    flat: Flat, key: Array, rank: int, terms: int, gradient: PyTree = None, is_damped: bool = True
 ) -> Preconditioner:
     """At this rank, from this many terms, with negative curvature made positive.
 
-    Where H is held whole, `damping` times its most negative eigenvalue is added too. That keeps a step short, but hides
-    the directions of least curvature.
+    Damping keeps a step short where there is any such curvature, but hides the directions that have the least.
     """
     flat, gradient = control.stop_gradient((flat, gradient))
     times = sampling.hessian(flat, key, terms)
-    root, floor, sizes = _whole(times, flat, damping) if rank >= flat.size else _low_rank(times, flat, key, rank)
-    is_unseen = (sizes == 0) & (flat.is_movable if gradient is None else flat.ravel(gradient) != 0)
-    if 4 * terms <= flat.problem.n and gradient is not None:
-        is_few, least = xp.any(is_unseen) & (xp.sum(is_unseen) <= _MOST_MISSED), terms * flat.ravel(gradient) ** 2
-        found = root, floor, is_unseen
-        root, floor, is_unseen = control.only_if(is_few, lambda: _with_all_terms(flat, *found, least, damping), found)
-    root, floor = control.only_if(
-        xp.any(is_unseen), lambda: _with_fisher(flat, key, root, floor, is_unseen), (root, floor)
+    parts = _whole(times, flat) if rank >= flat.size else _low_rank(times, flat, key, rank)
+    matters = flat.is_movable if gradient is None else flat.ravel(gradient) != 0
+    if gradient is not None and _may_miss(flat.problem, terms):
+        parts = parts.plus(_of_missed(flat, matters & ~parts.is_seen, terms * flat.ravel(gradient) ** 2))
+    is_unseen = matters & ~parts.is_seen
+    root, floor, damping, _ = control.only_if(
+        xp.any(is_unseen), lambda: _with_fisher(flat, key, parts, is_unseen), parts
     )
-    return Preconditioner(_positive(floor, flat), root.T[None]).plus(flat.l2)
+    return Preconditioner(_positive(floor + damping if is_damped else floor, flat), root.T[None]).plus(flat.l2)
 
 
 class _Factors(NamedTuple):
@@ -108,7 +127,7 @@ def _factorised(
         values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(core + core.T), (core + core.T) / 2, 0))
         noise = 2 * eps * (xp.max(xp.abs(values)) + xp.where(is_first, 2 * rank**0.5, 1))
         negative = xp.where(is_first & (values[0] < -64 * noise), -values[0], negative)
-        covered = xp.min(xp.where(is_seen, added / sizes, xp.inf)) + negative
+        covered = xp.min(xp.where(is_seen, added / sizes, xp.inf))
         is_coarse = is_first & (xp.min(xp.abs(values)) + covered < 64 * noise)
         # A direction that is still flat is so in truth. It is given some curvature, or rounding would drive it far.
         is_flat = xp.abs(values) <= xp.where(is_idle & ~is_first, 64 * noise, noise)
@@ -122,14 +141,20 @@ def _factorised(
     return control.while_loop(lambda loop: loop[2], refine, (start, xp.int32(0), xp.bool(True)))[0]
 
 
-def _whole(times: Products, flat: Flat, damping: float) -> tuple[Array, Array, Array]:
+def _whole(times: Products, flat: Flat) -> _Parts:
     # Where every term has some curvature, a flat direction changes no score, and so at most the penalty.
     is_idle = ~flat.problem.is_penalised & (flat.floor > 0)
-    found = _factorised(times, xp.eye(flat.size, dtype=flat.problem.dtype), flat.eps, flat.l2, is_idle)
-    return found.root, (64 * flat.eps**2 + damping * found.negative) * found.sizes, found.sizes
+    return _on_params(times, xp.eye(flat.size, dtype=flat.problem.dtype), flat.eps, flat.l2, is_idle)
 
 
-def _low_rank(times: Products, flat: Flat, key: Array, rank: int) -> tuple[Array, Array, Array]:
+def _on_params(times: Products, units: Array, eps: float, added: Array | float, is_idle: Array | bool) -> _Parts:
+    """H's block for the params that these unit vectors pick."""
+    found = _factorised(times, units, eps, added, is_idle)
+    sizes = matmul(found.sizes, units)
+    return _Parts(matmul(found.root, units), 64 * eps**2 * sizes, found.negative * sizes, sizes != 0)
+
+
+def _low_rank(times: Products, flat: Flat, key: Array, rank: int) -> _Parts:
     """Two thirds of its directions are the params most coupled to others, as an intercept and raw columns are.
 
     If many more are coupled, the rest are those along which the scaled H is largest.
@@ -157,7 +182,8 @@ def _low_rank(times: Products, flat: Flat, key: Array, rank: int) -> tuple[Array
         return products - matmul(matmul(products, basis.T), root)
 
     rest = _row_sizes(times_rest, probes[:_PROBES], xp.where(is_other, sizes, 0))[0]
-    return root, xp.clip(rest, (flat.eps / 128 + negative) * sizes, sizes) + even, sizes
+    rest = xp.clip(rest, flat.eps / 128 * sizes, sizes)
+    return _Parts(root, rest + even, xp.clip(negative * sizes, rest, sizes) - rest, sizes != 0)
 
 
 def _row_sizes(times: Products, probes: Array, sizes: Array) -> tuple[Array, Array]:
@@ -184,42 +210,35 @@ def _balanced_diagonal(matrix: Array) -> Array:
     return diagonal * xp.maximum(largest, 1)
 
 
-def _with_all_terms(
-    flat: Flat, root: Array, floor: Array, is_missed: Array, least: Array, damping: float
-) -> tuple[Array, Array, Array]:
-    """The whole Hessian for a few params that the sample has missed, at a pass each; and those that still show none.
+def _of_missed(flat: Flat, is_missed: Array, least: Array) -> _Parts:
+    """The block of the params that the sample has missed, from all the terms, if those params are few.
 
     Fisher's information is at least about `least`, which holds back a step from where the loss is straight.
     """
-    product, ranks = flat.problem.hessian_product(flat.params, flat.floor), xp.cumsum(is_missed) * is_missed
-    units = (ranks[None, :] == 1 + xp.arange(_MOST_MISSED)[:, None]).astype(root.dtype)
+    ranks, zeros = xp.cumsum(is_missed) * is_missed, xp.zeros_like(least)
+    units = (ranks[None, :] == 1 + xp.arange(_MOST_MISSED)[:, None]).astype(least.dtype)
 
     def times(vectors: Array) -> Array:
-        def of_one(vector: Array) -> Array:
-            return control.only_if(xp.any(vector != 0), lambda: flat.ravel(product(flat.unravel(vector))), 0 * vector)
-
-        products = control.each(of_one, vectors)
+        products = sampling.exact_products(flat.problem, flat, vectors)
         return xp.where(is_missed[None, :] & xp.isfinite(products), products, 0)
 
-    found = _factorised(times, units, flat.eps, 0)
-    sizes = matmul(found.sizes, units)
-    added = xp.maximum((64 * flat.eps**2 + damping * found.negative) * sizes, xp.where(sizes > 0, least - sizes, 0))
-    return *_joined(root, floor + added, matmul(found.root, units), len(root) == flat.size), is_missed & (sizes == 0)
+    def measured() -> _Parts:
+        found = _on_params(times, units, flat.eps, 0, False)
+        short = xp.where(found.is_seen, xp.maximum(least - xp.sum(found.root**2, axis=0), 0), 0)
+        return found._replace(floor=found.floor + short)
+
+    is_few = xp.any(is_missed) & (xp.sum(is_missed) <= _MOST_MISSED)
+    return control.only_if(is_few, measured, _Parts(0 * units, zeros, zeros, xp.zeros_like(is_missed)))
 
 
-def _with_fisher(flat: Flat, key: Array, root: Array, floor: Array, is_unseen: Array) -> tuple[Array, Array]:
+def _with_fisher(flat: Flat, key: Array, parts: _Parts, is_unseen: Array) -> _Parts:
     """Where no curvature is seen, as for many rare groups or a loss like `abs`, Fisher's information stands in."""
-    is_whole = len(root) == flat.size <= _MOST_FOR_WHOLE_FISHER
+    is_whole = len(parts.root) == flat.size <= _MOST_FOR_WHOLE_FISHER
     fisher = xp.where(is_unseen[None, :], sampling.fisher_root(flat, key, _PROBES + 2 * flat.size * is_whole), 0)
     fisher = xp.where(xp.isfinite(fisher), fisher, 0)
-    return _joined(root, floor + is_whole * flat.eps * xp.sum(fisher**2, axis=0), fisher, is_whole)
-
-
-def _joined(root: Array, floor: Array, rows: Array, is_whole: bool) -> tuple[Array, Array]:
-    """With `rows' rows` added, or only its diagonal."""
-    if is_whole:
-        return xp.linalg.qr(xp.concatenate([root, rows]), mode="r"), floor
-    return root, floor + xp.sum(rows**2, axis=0)
+    squares = xp.sum(fisher**2, axis=0)
+    root, floor = (fisher, flat.eps * squares) if is_whole else (fisher[:0], squares)
+    return parts.plus(_Parts(root, floor, xp.zeros_like(floor), is_unseen))
 
 
 def _positive(floor: Array, flat: Flat) -> Array:

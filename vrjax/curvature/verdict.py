@@ -93,7 +93,7 @@ def estimate(flat: Flat, key: Array, enough: Array) -> Array:
 def _local_model(flat: Flat, key: Array, preconditioner: Preconditioner | None = None) -> tuple[Array, LocalModel]:
     problem, params = flat.problem, flat.params
     loss, gradient = problem.mean_loss_and_gradient(params)
-    preconditioner = preconditioner or sketch.approximate_hessian(flat, key, gradient, 0)  # damping would hide descent
+    preconditioner = preconditioner or sketch.approximate_hessian(flat, key, gradient, is_damped=False)
     parts = Kinks.of(flat), flat.ravel(params), flat.slope(params, gradient)
     return loss + problem.penalty_value(params), LocalModel(
         flat.hessian(preconditioner.diagonal), preconditioner, *parts

@@ -30,7 +30,8 @@ from vrjax.problems.penalties import is_built_in
 
 _MOST_TRIES = 20  # of a line search, after which it takes any descent, or the method forgets what it has learnt
 _MOST_EPOCHS = 16  # beyond which they are not paying
-_MOST_MISMATCH = 0.25
+_MOST_MISMATCH = 0.25  # of the curvature along a move, and the preconditioner's
+_MOST_DRIFT = 2  # of the latter, as a factor, from one preconditioner to the next
 _MOST_FOR_NEWTON = 1024  # parameters
 
 
@@ -105,11 +106,11 @@ class Lbfgs(DescentMethod):
         flat, search, may_leap = Flat(problem, state.params), state.search, self.epochs or _may_need_newton(problem)
         is_leap = (state.moves_made >= state.next_leap) & (search.tries == 0) & bool(may_leap)
         is_due = state.moves_made >= state.renewal
-        inputs = control.stop_gradient((flat, state.clock.words, state.gradient))
-        curvature = control.when(is_due, lambda: _curvature(*inputs), state.curvature)
+        inputs = control.stop_gradient((flat, state))
+        curvature, pairs = control.when(is_due, lambda: _renewed(*inputs), (state.curvature, state.pairs))
         start, slope = flat.ravel(state.params), flat.slope(state.params, state.gradient)
         built = xp.where(is_due, state.moves_made, state.built)
-        point, edge = _on_line(flat, curvature, state.pairs, slope, search.step_size, built == state.moves_made)
+        point, edge = _on_line(flat, curvature, pairs, slope, search.step_size, built == state.moves_made)
         sample = sampling.sample_size(problem, sketch.default_rank(flat.size))
         clock = control.only_if(is_due, lambda: state.clock.tick(sample, 0), state.clock)
         if may_leap:
@@ -125,19 +126,21 @@ class Lbfgs(DescentMethod):
             trial.descends & (is_leap | is_last)
         )
         is_lost = ~is_taken & ~is_leap & (is_last | (trial.promised >= 0))
+        is_epoch = is_leap & (self.epochs is not None)
+        # An epoch goes so far that the curvature on its way says little of that at its end.
         pairs = control.only_if(
-            is_taken, lambda: state.pairs.including(*control.stop_gradient((move, change))), state.pairs
+            is_taken & ~is_epoch, lambda: pairs.including(*control.stop_gradient((move, change))), pairs
         )
-        trust, end_slope = xp.where(is_leap, next_trust(state.trust, trial), state.trust), trial.promised + trial.bend
+        # The preconditioner is kept while it predicts the curvature. An epoch has no pairs to correct it otherwise.
+        has_held = is_taken & (xp.abs(trial.bend / curvature[0].along(move[None])[0] - 1) < _MOST_MISMATCH)
         renewal = xp.where(is_due, _next_renewal(problem, state.moves_made), state.renewal)
+        renewal = xp.where(has_held, xp.maximum(renewal, state.moves_made + 2), xp.where(is_epoch, 0, renewal))
         if self.epochs:
-            # An epoch overshoots once what is left lies in params that few terms touch, which its batches miss.
-            has_paid = (state.moves_made < _MOST_EPOCHS) & trial.descends & (end_slope < -trial.promised / 3)
-            # An epoch has no pairs to correct its preconditioner, which is kept only while it predicts the curvature.
-            has_held = is_taken & (xp.abs(trial.bend / xp.sum(move * curvature[0].times(move)) - 1) < _MOST_MISMATCH)
-            renewal = xp.where(is_leap, xp.where(has_held, state.moves_made + 2, 0), renewal)
+            # An epoch overshoots once what is left lies in params that few terms touch, which its batches miss. And
+            # once the preconditioner holds, a quasi-Newton step gains nearly as much for a third of the cost.
+            has_paid = (state.moves_made < _MOST_EPOCHS) & (trial.end_slope < -trial.promised / 3) & ~has_held
         else:
-            has_paid = trial.descends & (xp.abs(xp.sum(new_slope * move)) < -trial.promised / 3)
+            has_paid = xp.abs(trial.end_slope) < -trial.promised / 3
         taken = replace(
             state,
             **descent.after(state, trial, is_taken),
@@ -148,8 +151,10 @@ class Lbfgs(DescentMethod):
             moves_made=state.moves_made + is_taken.astype(xp.int32),
             built=built,
             renewal=xp.where(is_lost, 0, renewal).astype(xp.int32),
-            next_leap=xp.where(is_leap & ~has_paid, 3 * state.moves_made + _MOST_EPOCHS, state.next_leap),
-            trust=trust,
+            next_leap=xp.where(
+                is_leap & ~(has_paid & trial.descends), 3 * state.moves_made + _MOST_EPOCHS, state.next_leap
+            ),
+            trust=xp.where(is_leap, next_trust(state.trust, trial), state.trust),
         )
         return taken, Info(search.step_size, taken.clock.since(state.clock))
 
@@ -172,9 +177,12 @@ def _may_need_newton(problem: Problem) -> bool:
     return sketch.MOST_AT_FULL_RANK < problem.size <= _MOST_FOR_NEWTON and not problem.is_convex
 
 
-def _curvature(flat: Flat, key: Array, gradient: PyTree) -> tuple[Preconditioner, Inverse]:
-    preconditioner = sketch.approximate_hessian(flat, key, gradient)
-    return preconditioner, preconditioner.inverse(xp.ones(flat.size, bool))
+def _renewed(flat: Flat, state: QuasiNewtonState) -> tuple[tuple[Preconditioner, Inverse], Pairs]:
+    """A new preconditioner, and the pairs that are still true. One from where the curvature was another would spoil it."""
+    preconditioner = sketch.approximate_hessian(flat, state.clock.words, state.gradient)
+    old, new = (own.along(state.pairs.moves) for own in (state.curvature[0], preconditioner))
+    pairs = state.pairs.newer_than(xp.maximum(old, new) > _MOST_DRIFT * xp.minimum(old, new))
+    return (preconditioner, preconditioner.inverse(xp.ones(flat.size, bool))), pairs
 
 
 def _next_renewal(problem: Problem, moves_made: Array) -> Array:

@@ -46,6 +46,11 @@ class Trial(NamedTuple):
         return (self.change < 1e-4 * xp.minimum(self.promised, 0)) & xp.isfinite(self.change + self.bend)
 
     @property
+    def end_slope(self) -> Array:
+        """What the slope at the trial would promise for the same move. It is 0 at the minimum of the line."""
+        return self.promised + self.bend
+
+    @property
     def falls_short(self) -> Array:
         """Whether the slope has hardly eased, so that a much longer move would have done better."""
         return self.bend < -0.1 * self.promised
