@@ -32,8 +32,10 @@ def conjugate_gradients(
     tol: float,
     most_products: int,
     enough: Array | float = xp.inf,
+    most_left: Array | float = xp.inf,
 ) -> Solution:
-    """It stops at a residual of `tol` times the gain, at a gain of `enough`, or where the curvature is not positive.
+    """It stops at a residual of `tol` times the gain, or of `most_left` if that is less; at a gain of `enough`; or
+    where the curvature is not positive.
 
     SciPy's form, which JAX has, stops on a Euclidean residual, which depends on the units.
     """
@@ -54,7 +56,9 @@ def conjugate_gradients(
         return descent, xp.abs(xp.sum(slope * descent)) / 2
 
     def goes_on(loop: tuple[Solution, Array, Array]) -> Array:
-        return (loop[0].residual > tol * loop[0].gain) & (loop[0].gain < enough) & (loop[2] < most_products)
+        found, _, products = loop
+        is_open = found.residual > xp.minimum(tol * found.gain, most_left)
+        return is_open & (found.gain < enough) & (products < most_products)
 
     (descent, residual), zeros = downhill(slope), xp.zeros_like(slope)
     start = Solution(zeros, zeros, xp.zeros_like(residual), residual, zeros), descent, xp.int32(0)

@@ -25,6 +25,7 @@ _MOST_PRODUCTS, _MOST_FACES = 200, 8
 _NEWTON, _STEEPEST, _DOWNWARD_BEND, _PLATEAU = 0, 1, 4, 5  # the lines; after the second, the gradient is rescaled
 _WALL, _VALLEY_STEPS = 1e5, 24  # how far a valley is followed, in least gains by the diagonal; and the steps back down
 _SHRINKING = 0.4  # at each trial on a plateau
+_MOST_OVERSTATED = 1e12  # a curvature, by the preconditioner; each factor of 100 more would cost a pass or several
 _FURTHEST = 1e3  # trial, in steps to the model's minimum on the line
 
 
@@ -60,7 +61,7 @@ class Finding(NamedTuple):
 def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Preconditioner | None = None) -> Finding:
     """The preconditioner is by default a new one."""
     objective, model = _local_model(flat, key, preconditioner)
-    descent, newton, slope = _estimate(flat, model, scales.enough)
+    descent, newton, downward, slope = _estimate(flat, model, scales.enough)
     rounding = flat.rounding(objective, model.preconditioner.diagonal)
     least = xp.minimum(xp.maximum(scales.negligible, rounding), scales.decisive / 30)  # whatever `rounding` has come to
     least = xp.maximum(least, 32 * flat.eps * xp.abs(objective))
@@ -69,7 +70,9 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
     lines = _Lines(flat, face, objective, slope, model.slope, least, most)
     gain, obstacle = control.only_if(
         (descent < xp.where(scales.is_idle, scales.enough, 2 * scales.negligible)) | scales.is_halted,
-        lambda: lines.tried(newton, None if flat.problem.is_convex else _escapes(flat, key, model, face, scales)),
+        lambda: lines.tried(
+            newton, None if flat.problem.is_convex else _escapes(flat, key, model, face, scales, downward)
+        ),
         (xp.zeros_like(descent), xp.int32(Obstacle.NONE)),
     )
     if face is None and not flat.problem.is_convex:
@@ -100,29 +103,37 @@ def _local_model(flat: Flat, key: Array, preconditioner: Preconditioner | None =
     )
 
 
-def _estimate(flat: Flat, model: LocalModel, enough: Array) -> tuple[Array, Array, Array]:
-    """Half the squared Newton decrement; Newton's move; and the slope, with that of a penalty that has no faces."""
+def _estimate(flat: Flat, model: LocalModel, enough: Array) -> tuple[Array, Array, Array, Array]:
+    """Half the squared Newton decrement; Newton's move; any direction of negative curvature that was met on the way;
+    and the slope, with that of a penalty that has no faces.
+
+    Where the preconditioner has k times the true curvature, the residual shows only 1 / k of what can be gained.
+    """
+    most_left = enough * max(flat.eps / 128, 1 / _MOST_OVERSTATED)
 
     def solve(slope: Array, is_free: Array) -> Solution:
         inverse = model.preconditioner.inverse(is_free)
-        found = conjugate_gradients(model.times, inverse.times, slope, 1e-3, _MOST_PRODUCTS, enough)
+        found = conjugate_gradients(model.times, inverse.times, slope, 1e-3, _MOST_PRODUCTS, enough, most_left)
         return found._replace(gain=found.gain + 10 * found.residual)
 
     slope, error = model.slope, xp.zeros((), model.slope.dtype)
     if flat.has_faces:
-        descent, direction = _over_faces(model, solve, enough)
+        descent, direction, downward = _over_faces(model, solve, enough)
     else:
         if not is_built_in(flat.problem.penalty):
             slope, error = _with_subgradient(flat, model.point, slope, model.preconditioner.diagonal)
         found = solve(slope, flat.is_movable)
-        descent, direction = error + found.gain, found.direction
-    return xp.where(xp.isnan(descent), xp.inf, xp.maximum(descent, 0)), direction, slope
+        descent, direction, downward = error + found.gain, found.direction, found.downward
+    return xp.where(xp.isnan(descent), xp.inf, xp.maximum(descent, 0)), direction, downward, slope
 
 
-def _escapes(flat: Flat, key: Array, model: LocalModel, face: Face | None, scales: Scales) -> tuple[Array, Array]:
+def _escapes(
+    flat: Flat, key: Array, model: LocalModel, face: Face | None, scales: Scales, downward: Array
+) -> tuple[Array, Array]:
     """From a saddle point; and from a plateau, by shrinking what has grown so large that it makes no difference."""
     is_saturated = (model.preconditioner.diagonal * model.point**2 < scales.enough) | (model.slope == 0)
-    return _downward_bend(flat, key, model, face), xp.where(is_saturated, -model.point, 0)
+    downward = control.only_if(xp.all(downward == 0), lambda: _downward_bend(flat, key, model, face), downward)
+    return downward, xp.where(is_saturated, -model.point, 0)
 
 
 def _fall_along_valley(flat: Flat, key: Array, model: LocalModel, objective: Array, least: Array) -> Array:
@@ -268,7 +279,9 @@ class _Lines(NamedTuple):
         return loss + problem.penalty_value(params) - self.objective, promised, turn
 
 
-def _over_faces(model: LocalModel, solve: Callable[[Array, Array], Solution], enough: Array) -> tuple[Array, Array]:
+def _over_faces(
+    model: LocalModel, solve: Callable[[Array, Array], Solution], enough: Array
+) -> tuple[Array, Array, Array]:
     """A penalty is never below its tangent on a face, so the model cannot fall further than it does with that.
 
     An entry at a kink stays out only if it is still held there once the others are at their best.
@@ -289,10 +302,10 @@ def _over_faces(model: LocalModel, solve: Callable[[Array, Array], Solution], en
         found = solve(whole_slope, face.is_free)
         pull, gain = xp.where(face.is_free, loop[0], slope + found.pushed), gain + found.gain
         has_grown = xp.any(kinks.face(snapped, pull).is_free & ~face.is_free)
-        return pull, gain, move + found.direction, has_grown & (gain < enough), loop[4] + 1
+        return pull, gain, move + found.direction, found.downward, has_grown & (gain < enough), loop[5] + 1
 
-    start = kinks.resting_slope(snapped), first_gain, move, xp.bool(True), xp.int32(0)
-    return control.while_loop(lambda loop: loop[3] & (loop[4] < _MOST_FACES), widen, start)[1:3]
+    start = kinks.resting_slope(snapped), first_gain, move, xp.zeros_like(move), xp.bool(True), xp.int32(0)
+    return control.while_loop(lambda loop: loop[4] & (loop[5] < _MOST_FACES), widen, start)[1:4]
 
 
 def _turned(face: Face, across: Array) -> tuple[Array, Array]:
