@@ -22,8 +22,7 @@ from jax.flatten_util import ravel_pytree
 import vrjax as vr
 from experiments.benchmarks import families, timing
 from experiments.benchmarks.models import Model
-
-ROOT = Path(__file__).parents[2]
+from experiments.benchmarks.timing import ROOT
 
 
 def by_scipy(model: Model) -> float:

@@ -10,7 +10,7 @@ from vrjax.backends import hosted
 from vrjax.core import arrays
 from vrjax.curvature import sketch
 from vrjax.curvature.flat import Flat
-from vrjax.curvature.preconditioner import Inverse
+from vrjax.curvature.preconditioner import Inverse, Preconditioner
 from vrjax.curvature.quasi_newton import Pairs
 
 SIZE, KEY = 280, np.array([1, 2], np.uint32)
@@ -37,10 +37,10 @@ def test_no_entry_is_far_above_the_hessians_own(kind, seed):
 
 
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
-@pytest.mark.parametrize("rare", [1, 4])
+@pytest.mark.parametrize("rare", [1, 8])
 def test_a_rare_group_that_the_sample_misses_gets_its_own_curvature(rare, x64):
-    group, counts = np.zeros(100_000, int), np.arange(1, rare + 1)
-    group[9 + 1000 * np.arange(counts.sum())] = np.repeat(counts, counts)
+    group, counts = np.zeros(100_000, int), 1 + np.arange(rare) % 2
+    group[9 + 1000 * np.arange(counts.sum())] = np.repeat(1 + np.arange(rare), counts)
 
     def diagonal(problem):
         params = problem.initial_params()
@@ -53,6 +53,41 @@ def test_a_rare_group_that_the_sample_misses_gets_its_own_curvature(rare, x64):
         linear = vr.linear_problem(10 * np.eye(1 + rare)[group], np.full(len(group), 1e-3), "squared", intercept=False)
         for found in hosted.evaluated(diagonal, own), jax.jit(diagonal)(own), hosted.evaluated(diagonal, linear):
             np.testing.assert_allclose(found[1 : 1 + rare], 100 * counts / len(group), rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [20, 260, 300])
+def test_a_missed_group_keeps_its_correlation_at_any_rank(size):
+    rng, years = np.random.default_rng(0), np.zeros(200_000)
+    years[[9, 1009, 2009]] = 2000, 2010, 2020
+
+    def loss(w, row):
+        return (w[2 + row[0]] - 1) ** 2 + (row[1] > 0) * (w[0] + w[1] * row[1] - 1e-4) ** 2 / 2
+
+    def sketched(problem):
+        params = problem.initial_params()
+        found = sketch.approximate_hessian(Flat(problem, params), KEY, problem.mean_loss_and_gradient(params)[1])
+        return found, sketch.blank(problem)[0]
+
+    found, blank = hosted.evaluated(
+        sketched, vr.finite_sum(loss, (rng.integers(size - 2, size=len(years)), years), np.zeros(size))
+    )
+    assert found.factor.shape == blank.factor.shape
+    turn = np.r_[-2010, 1, np.zeros(size - 2)]
+    np.testing.assert_allclose(found.along(turn[None]), 200 / len(years), rtol=1e-5)
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+def test_the_curvature_along_moves_is_that_of_the_matrix(blocks):
+    rng = np.random.default_rng(0)
+    floor, factor, moves = (
+        rng.uniform(1, 2, 4 * blocks),
+        rng.normal(size=(blocks, 4, 2)),
+        rng.normal(size=(5, 4 * blocks)),
+    )
+    matrix = np.diag(floor)
+    for block in range(blocks):
+        matrix[block::blocks, block::blocks] += factor[block] @ factor[block].T
+    np.testing.assert_allclose(Preconditioner(floor, factor).along(moves), np.diag(moves @ matrix @ moves.T))
 
 
 @pytest.mark.parametrize("is_on_host", [False, True])

@@ -11,6 +11,7 @@ from sklearn.linear_model import QuantileRegressor
 
 import vrjax as vr
 from experiments.benchmarks import families
+from experiments.benchmarks.models import Model
 from vrjax.backends import hosted
 from vrjax.curvature import sketch, verdict
 from vrjax.curvature.flat import Flat
@@ -213,6 +214,51 @@ def test_a_rare_slope_on_a_raw_column_is_fitted_though_its_curvature_is_negative
         left = left - design @ np.linalg.lstsq(design * roots[:, None], left * roots)[0]
     assert result.converged
     assert np.mean(np.log1p(first**2) - np.log1p(left**2)) < 2e-5
+
+
+def with_rare_slopes(loss, common, groups, seed, n=30_000):
+    """Each rare group has six rows, with an intercept and a slope on raw years. Also those rows, group by group."""
+    rng, group, rare = np.random.default_rng(seed), np.zeros(n, np.int32), np.zeros(n, np.float32)
+    z, rows = rng.normal(size=n), rng.choice(n, (groups, 6), replace=False)
+    group[rows], rare[rows] = np.arange(groups)[:, None], 1
+    level = rng.integers(common, size=n).astype(np.int32)
+    y = rng.normal(size=common)[level] + 10 * rare * (1 + z) + rng.normal(size=n)
+    data = level, rare, group, (2010 + 5 * z).astype(np.float32), y.astype(np.float32)
+
+    def of_row(w, row):
+        return loss(w[0][row[0]] + row[1] * (w[1][row[2]] + w[2][row[2]] * row[3]) - row[4])
+
+    return Model(of_row, data, tuple(np.zeros(size, np.float32) for size in (common, groups, groups)), 0.0), rows
+
+
+@pytest.mark.parametrize(("groups", "seed"), [(1, 4), (4, 2)])
+def test_rare_slopes_on_raw_years_are_fitted_among_many_params_in_float32(groups, seed):
+    model, rows = with_rare_slopes(lambda residual: jnp.log1p(residual**2), 300, groups, seed)
+    with jax.enable_x64(False):
+        result = vr.solve(model.problem())
+    assert result.converged
+    for own, intercept, slope in zip(rows, *np.array(result.params[1:], float), strict=True):
+        years, y = model.data[3][own].astype(float), model.data[4][own] - np.array(result.params[0])[model.data[0][own]]
+        left = first = intercept + slope * years - y
+        for _ in range(50):
+            left = left - np.polyval(np.polyfit(years - 2010, left, 1, w=(1 + left**2) ** -0.5), years - 2010)
+        assert np.sum(np.log1p(first**2) - np.log1p(left**2)) < 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_wrong_slope_among_many_on_raw_years_is_refused_in_float32(seed):
+    """Too many pairs of params are collinear for the preconditioner. The line is turned about the group's mean year."""
+    model, rows = with_rare_slopes(jnp.square, 300, 100, seed)
+    level, rare, _, years, y = (np.asarray(column, float) for column in model.data)
+    levels = np.bincount(level.astype(int), y * (1 - rare)) / np.bincount(level.astype(int), 1 - rare)
+    slopes, intercepts = np.transpose([np.polyfit(years[own], (y - levels[level.astype(int)])[own], 1) for own in rows])
+    turn = np.eye(100)[0] * 2 / years[rows[0]].std()  # which costs 24 / n, and tol allows 16 / n
+    with jax.enable_x64(False):
+        problem = model.problem()
+        best = vr.solve(problem, params=(levels, intercepts, slopes))
+        levels, intercepts, slopes = best.params
+        assert best.converged
+        assert not is_accepted(problem, (levels, intercepts - turn * years[rows[0]].mean(), slopes + turn))
 
 
 def test_a_start_that_is_far_too_high_leaves_float32_its_digits():

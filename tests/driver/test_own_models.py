@@ -81,7 +81,7 @@ def test_large_data_takes_epochs():
     result = vr.solve(model.problem())
     assert (result.method.name, result.converged) == ("lbfgs(preconditioned_svrg)", True)
     assert going_on.is_right(model, result.params, "float64")
-    assert result.state.clock.count > 50 > result.passes
+    assert result.state.clock.count > 20 > result.passes
 
 
 def with_rare_groups(loss, n, effect, seed):
@@ -116,6 +116,14 @@ def test_epochs_end_once_only_rare_groups_are_left(seed):
     np.testing.assert_allclose(result.params, np.linalg.lstsq(np.c_[X, np.eye(8)[group]], y)[0], atol=1e-5)
     assert (result.method.name, result.converged) == ("lbfgs(preconditioned_svrg)", True)
     assert result.passes < 20
+
+
+@pytest.mark.parametrize(("name", "most"), [("beta_regression", 25), ("student_regression", 33)])
+def test_pairs_from_far_away_do_not_spoil_a_new_preconditioner(name, most):
+    """With every pair kept, these take 31 and 40 passes."""
+    results = [vr.solve(families.drawn(name, seed).problem()) for seed in range(3)]
+    assert all(result.converged for result in results)
+    assert np.mean([result.passes for result in results]) < most
 
 
 def test_a_logistic_loss_reaches_covtypes_certified_optimum(data_folder):

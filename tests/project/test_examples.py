@@ -2,7 +2,6 @@
 
 import importlib
 import json
-import platform
 import re
 import runpy
 import shlex
@@ -77,15 +76,22 @@ def test_one_command_runs_all_that_the_manual_names():
 
 
 def test_that_command_keeps_only_finished_output_of_this_host(tmp_path, monkeypatch):
-    output = tmp_path / "output.md"
-    assert not every_experiment.run("no_such_module", output)
-    assert not output.exists()
-    assert every_experiment.run("platform", output)
-    assert every_experiment.is_finished("platform", output)
+    assert not every_experiment.run("no_such_module", tmp_path / "failed.md")
+    assert not (tmp_path / "failed.md").exists()
+    (tmp_path / "experiments").mkdir()
+    (tmp_path / "experiments/short.py").write_text("print('measured')")
+    (tmp_path / "experiments/__init__.py").touch()
+    monkeypatch.setattr(every_experiment, "ROOT", tmp_path)
+    monkeypatch.setattr(every_experiment, "scripts", lambda: ["short"])
+    monkeypatch.setattr(sys, "argv", ["experiments", "--out", str(tmp_path)])
+    every_experiment.main()
+    output = tmp_path / "short.md"
+    output.write_text(marked := output.read_text() + "a mark")
+    every_experiment.main()
+    assert output.read_text() == marked
     monkeypatch.setattr(every_experiment, "host", lambda: "another host")
-    assert not every_experiment.is_finished("platform", output)
-    assert every_experiment.run("platform", output)
-    assert output.read_text() == f"`python -m platform` on another host\n\n{platform.platform()}\n"
+    every_experiment.main()
+    assert output.read_text() == "`python -m experiments.short` on another host\n\nmeasured\n"
 
 
 @pytest.mark.parametrize("name", sorted((COMMANDS | BENCHMARKS) - {f"papers.{name}" for name in QUICK}))

@@ -23,6 +23,7 @@ class Solution(NamedTuple):
     gain: Array  # what the quadratic falls by
     residual: Array  # what is left to gain, if the preconditioner is right
     downward: Array  # the direction of negative curvature at which the search ended, or zeros
+    products: Array  # that it took
 
 
 def conjugate_gradients(
@@ -41,28 +42,49 @@ def conjugate_gradients(
     """
 
     def iterate(loop: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
-        (direction, pushed, gain, residual, _), search, products = loop
+        (direction, pushed, gain, residual, _, products), search, _ = loop
         push = times(search)
         curvature = xp.sum(search * push)
         is_convex = curvature > 0
         step = 2 * residual / xp.where(is_convex, curvature, 2 * residual)
         pushed = pushed + xp.where(is_convex, step * push, 0)
         descent, left = downhill(slope + pushed)
-        solution = Solution(direction + step * search, pushed, gain + step * residual, left, (curvature < 0) * search)
-        return solution, descent + left / residual * search, xp.where(is_convex, products + 1, most_products)
+        downward = (curvature < 0) * search
+        solution = Solution(direction + step * search, pushed, gain + step * residual, left, downward, products + 1)
+        return solution, descent + left / residual * search, is_convex
 
     def downhill(slope: Array) -> tuple[Array, Array]:
         descent = -precondition(slope)
         return descent, xp.abs(xp.sum(slope * descent)) / 2
 
     def goes_on(loop: tuple[Solution, Array, Array]) -> Array:
-        found, _, products = loop
+        found, _, is_convex = loop
         is_open = found.residual > xp.minimum(tol * found.gain, most_left)
-        return is_open & (found.gain < enough) & (products < most_products)
+        return is_open & is_convex & (found.gain < enough) & (found.products < most_products)
 
     (descent, residual), zeros = downhill(slope), xp.zeros_like(slope)
-    start = Solution(zeros, zeros, xp.zeros_like(residual), residual, zeros), descent, xp.int32(0)
+    start = Solution(zeros, zeros, xp.zeros_like(residual), residual, zeros, xp.int32(0)), descent, xp.bool(True)
     return control.while_loop(goes_on, iterate, start)[0]
+
+
+def most_negative(times: Callable[[Array], Array], start: Array, most_products: int) -> Array:
+    """The eigenvector of the least eigenvalue, as far as Lanczos's method finds it; or zeros, if that is not negative."""
+
+    def extend(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        basis, products, vector, count, _ = loop
+        vector = vector / xp.linalg.norm(vector)
+        basis, push = arrays.with_entry(basis, count, vector), times(vector).astype(start.dtype)
+        rest = push - arrays.matmul(arrays.matmul(basis, push), basis)
+        is_open = xp.linalg.norm(rest) > 1e-3 * xp.linalg.norm(push)
+        return basis, arrays.with_entry(products, count, push), rest, count + 1, is_open
+
+    rows = xp.zeros((most_products, len(start)), start.dtype)
+    first = rows, rows, start, xp.int32(0), xp.bool(True)
+    basis, products = control.while_loop(lambda loop: loop[4] & (loop[3] < most_products), extend, first)[:2]
+    core = arrays.matmul(basis, products.T)
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(core + core.T), core + core.T, 0))
+    is_negative = values[0] < -16 * xp.finfo(start.dtype).eps * values[-1]
+    return xp.where(is_negative, arrays.matmul(vectors[:, 0], basis), 0)
 
 
 class LocalModel(NamedTuple):

@@ -47,7 +47,7 @@ def blank(problem: Problem) -> tuple[Preconditioner, Inverse]:
     """Zeros in the shapes of `approximate_hessian` and its inverse."""
     is_whole, is_centred = problem.size <= MOST_AT_FULL_RANK, _is_wide_and_linear(problem)
     rank = default_rank(problem.size)
-    rank = min(rank + _MOST_MISSED * _may_miss(problem, sampling.sample_size(problem, rank)), problem.size)
+    rank = min(rank + _room_for_missed(problem, rank, sampling.sample_size(problem, rank)), problem.size)
     blocks, rank = (problem.scores_per_term, 1) if is_centred else (1, rank)
     factor, core = (xp.zeros((blocks, rows, rank), problem.dtype) for rows in (problem.size // blocks, rank))
     return Preconditioner(factor[..., 0].ravel(), factor), Inverse(factor[..., 0], None if is_whole else factor, core)
@@ -57,9 +57,11 @@ def _is_wide_and_linear(problem: Problem) -> bool:
     return problem.size > MOST_AT_FULL_RANK and isinstance(problem, LinearProblem)
 
 
-def _may_miss(problem: Problem, terms: int) -> bool:
-    """A larger sample misses only params of very few terms, and a problem so small is spared the compiling."""
-    return 4 * terms <= problem.n
+def _room_for_missed(problem: Problem, rank: int, terms: int) -> int:
+    """How many params that the sample has missed can get their Hessian. Each adds to a low rank, which stays low."""
+    if 4 * terms > problem.n:  # such a sample seldom misses any, and small problems are spared the compiling
+        return 0
+    return _MOST_MISSED if rank >= problem.size else min(_MOST_MISSED, problem.size - 1 - rank)
 
 
 class _Parts(NamedTuple):
@@ -87,8 +89,8 @@ def sketch(
     times = sampling.hessian(flat, key, terms)
     parts = _whole(times, flat) if rank >= flat.size else _low_rank(times, flat, key, rank)
     matters = flat.is_movable if gradient is None else flat.ravel(gradient) != 0
-    if gradient is not None and _may_miss(flat.problem, terms):
-        parts = parts.plus(_of_missed(flat, matters & ~parts.is_seen, terms * flat.ravel(gradient) ** 2))
+    if gradient is not None and (room := _room_for_missed(flat.problem, rank, terms)):
+        parts = parts.plus(_of_missed(flat, matters & ~parts.is_seen, room, terms * flat.ravel(gradient) ** 2))
     is_unseen = matters & ~parts.is_seen
     root, floor, damping, _ = control.only_if(
         xp.any(is_unseen), lambda: _with_fisher(flat, key, parts, is_unseen), parts
@@ -210,13 +212,13 @@ def _balanced_diagonal(matrix: Array) -> Array:
     return diagonal * xp.maximum(largest, 1)
 
 
-def _of_missed(flat: Flat, is_missed: Array, least: Array) -> _Parts:
-    """The block of the params that the sample has missed, from all the terms, if those params are few.
+def _of_missed(flat: Flat, is_missed: Array, room: int, least: Array) -> _Parts:
+    """The block of the params that the sample has missed, from all the terms, if there is room for those params.
 
     Fisher's information is at least about `least`, which holds back a step from where the loss is straight.
     """
     ranks, zeros = xp.cumsum(is_missed) * is_missed, xp.zeros_like(least)
-    units = (ranks[None, :] == 1 + xp.arange(_MOST_MISSED)[:, None]).astype(least.dtype)
+    units = (ranks[None, :] == 1 + xp.arange(room)[:, None]).astype(least.dtype)
 
     def times(vectors: Array) -> Array:
         products = sampling.exact_products(flat.problem, flat, vectors)
@@ -227,7 +229,7 @@ def _of_missed(flat: Flat, is_missed: Array, least: Array) -> _Parts:
         short = xp.where(found.is_seen, xp.maximum(least - xp.sum(found.root**2, axis=0), 0), 0)
         return found._replace(floor=found.floor + short)
 
-    is_few = xp.any(is_missed) & (xp.sum(is_missed) <= _MOST_MISSED)
+    is_few = xp.any(is_missed) & (xp.sum(is_missed) <= room)
     return control.only_if(is_few, measured, _Parts(0 * units, zeros, zeros, xp.zeros_like(is_missed)))
 
 

@@ -17,12 +17,13 @@ from vrjax.core.trees import PyTree
 from vrjax.curvature import sampling, sketch
 from vrjax.curvature.faces import Face, Kinks
 from vrjax.curvature.flat import Flat
-from vrjax.curvature.local_model import LocalModel, Solution, conjugate_gradients
+from vrjax.curvature.local_model import LocalModel, Solution, conjugate_gradients, most_negative
 from vrjax.curvature.preconditioner import Preconditioner
 from vrjax.problems.penalties import is_built_in
 
-_MOST_PRODUCTS, _MOST_FACES = 200, 8
-_NEWTON, _STEEPEST, _DOWNWARD_BEND, _PLATEAU = 0, 1, 4, 5  # the lines; after the second, the gradient is rescaled
+_MOST_PRODUCTS, _MOST_FACES, _LANCZOS_STEPS = 200, 8, 10
+# The lines. After the second, the gradient is rescaled twice.
+_NEWTON, _STEEPEST, _DOWNWARD_BEND, _MET_BEND, _PLATEAU = 0, 1, 4, 5, 6
 _WALL, _VALLEY_STEPS = 1e5, 24  # how far a valley is followed, in least gains by the diagonal; and the steps back down
 _SHRINKING = 0.4  # at each trial on a plateau
 _MOST_OVERSTATED = 1e12  # a curvature, by the preconditioner; each factor of 100 more would cost a pass or several
@@ -114,7 +115,9 @@ def _estimate(flat: Flat, model: LocalModel, enough: Array) -> tuple[Array, Arra
     def solve(slope: Array, is_free: Array) -> Solution:
         inverse = model.preconditioner.inverse(is_free)
         found = conjugate_gradients(model.times, inverse.times, slope, 1e-3, _MOST_PRODUCTS, enough, most_left)
-        return found._replace(gain=found.gain + 10 * found.residual)
+        # Their steps go as the root of the condition number, so a slow search shows that k is large.
+        overstated = xp.maximum(found.products**2 // 4, 10).astype(slope.dtype)
+        return found._replace(gain=found.gain + overstated * found.residual)
 
     slope, error = model.slope, xp.zeros((), model.slope.dtype)
     if flat.has_faces:
@@ -127,13 +130,14 @@ def _estimate(flat: Flat, model: LocalModel, enough: Array) -> tuple[Array, Arra
     return xp.where(xp.isnan(descent), xp.inf, xp.maximum(descent, 0)), direction, downward, slope
 
 
-def _escapes(
-    flat: Flat, key: Array, model: LocalModel, face: Face | None, scales: Scales, downward: Array
-) -> tuple[Array, Array]:
-    """From a saddle point; and from a plateau, by shrinking what has grown so large that it makes no difference."""
+def _escapes(flat: Flat, key: Array, model: LocalModel, face: Face | None, scales: Scales, met: Array) -> Array:
+    """The directions of the last three lines.
+
+    A saddle point has two: one that is searched for in a sample, and any that the estimate has `met` in all the terms.
+    A plateau is left by shrinking what has grown so large that it makes no difference.
+    """
     is_saturated = (model.preconditioner.diagonal * model.point**2 < scales.enough) | (model.slope == 0)
-    downward = control.only_if(xp.all(downward == 0), lambda: _downward_bend(flat, key, model, face), downward)
-    return downward, xp.where(is_saturated, -model.point, 0)
+    return xp.stack([_downward_bend(flat, key, model, face), met, xp.where(is_saturated, -model.point, 0)])
 
 
 def _fall_along_valley(flat: Flat, key: Array, model: LocalModel, objective: Array, least: Array) -> Array:
@@ -176,17 +180,21 @@ def _fall_along_valley(flat: Flat, key: Array, model: LocalModel, objective: Arr
 
 
 def _downward_bend(flat: Flat, key: Array, model: LocalModel, face: Face | None) -> Array:
-    """A direction of clearly negative curvature, if conjugate gradients meet one on their way from a random slope."""
+    """The direction whose curvature is the most negative, if any is clearly so.
+
+    Along one that is only just negative, the objective may turn up again before its fall outgrows rounding.
+    """
     is_free = flat.is_movable if face is None else face.is_free & flat.is_movable
     sample = sampling.hessian(flat, key, sampling.sample_size(flat.problem, sketch.default_rank(flat.size)))
-    diagonal, inverse = model.preconditioner.diagonal, model.preconditioner.inverse(is_free)
-    slope = xp.sqrt(diagonal) * sampling.generic_direction(key, flat.size, diagonal.dtype)
-    added = flat.l2 + flat.eps**0.5 * diagonal
+    margin = flat.eps**0.5 * model.preconditioner.diagonal
+    inverse = model.preconditioner.plus(margin).inverse(is_free)
 
-    def times(vector: Array) -> Array:
-        return sample(vector[None])[0] + added * vector
+    def times(white: Array) -> Array:
+        vector = inverse.from_white(white)
+        return inverse.to_white(sample(vector[None])[0] + (flat.l2 + margin) * vector)
 
-    return conjugate_gradients(times, inverse.times, slope, 1e-6, 6).downward
+    start = sampling.generic_direction(key, flat.size, margin.dtype)
+    return inverse.from_white(most_negative(times, start, _LANCZOS_STEPS))
 
 
 class _Lines(NamedTuple):
@@ -204,7 +212,7 @@ class _Lines(NamedTuple):
     least: Array
     most: Array  # gain, after which there is no need to go on
 
-    def tried(self, newton: Array, escapes: tuple[Array, Array] | None) -> tuple[Array, Array]:
+    def tried(self, newton: Array, escapes: Array | None) -> tuple[Array, Array]:
         """The greatest gain, and the most telling obstacle."""
         flat, face = self.flat, self.face
         times, slope = flat.hessian(0), self.slope if face is None else face.whole_slope(self.slope)
@@ -212,13 +220,12 @@ class _Lines(NamedTuple):
         def try_line(line: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             direction = xp.where(line == _NEWTON, newton, xp.where(line == _STEEPEST, -slope, loop[0]))
             if escapes is not None:
-                downward = xp.where(xp.sum(slope * escapes[0]) > 0, -escapes[0], escapes[0])
+                escape = escapes[xp.maximum(line - _DOWNWARD_BEND, 0)]
+                escape = xp.where((xp.sum(slope * escape) > 0) & (line != _PLATEAU), -escape, escape)
                 # At an inflection the Hessian is positive, and Newton's move points to where the objective drops.
                 is_open = (loop[2] == Obstacle.CURVATURE) & is_built_in(flat.problem.penalty)  # else there is no model
-                downward = xp.where(is_open & xp.all(downward == 0), newton, downward)
-                direction = xp.where(
-                    line == _DOWNWARD_BEND, downward, xp.where(line == _PLATEAU, escapes[1], direction)
-                )
+                escape = xp.where((line == _DOWNWARD_BEND) & is_open & xp.all(escape == 0), newton, escape)
+                direction = xp.where(line < _DOWNWARD_BEND, direction, escape)
             size = xp.where(line == _PLATEAU, 0, xp.max(xp.abs(direction)))
             direction = (direction / xp.where(size > 0, size, 1)).astype(slope.dtype)
             push = control.only_if(size > 0, lambda: times(direction), xp.zeros_like(direction))
@@ -232,7 +239,8 @@ class _Lines(NamedTuple):
         return control.fori_loop(0, _DOWNWARD_BEND if escapes is None else _PLATEAU + 1, try_line, start)[1:]
 
     def _along(self, direction: Array, slope: Array, bend: Array, line: Array) -> tuple[Array, Array]:
-        is_downward, is_level = xp.equal(line, _DOWNWARD_BEND), (line == _PLATEAU) & xp.any(direction != 0)
+        is_downward = xp.equal(line, _DOWNWARD_BEND) | xp.equal(line, _MET_BEND)
+        is_level = (line == _PLATEAU) & xp.any(direction != 0)
         first = xp.where(is_downward, xp.sqrt(8 * self.least / xp.abs(bend)), 4 * self.least / -slope)
         furthest = xp.where((bend > 0) & ~is_downward, _FURTHEST * -slope / bend, xp.inf)
         # The lines that are the least likely to gain, and on which the model says that nothing can, are spared.

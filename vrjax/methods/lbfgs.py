@@ -178,7 +178,7 @@ def _may_need_newton(problem: Problem) -> bool:
 
 
 def _renewed(flat: Flat, state: QuasiNewtonState) -> tuple[tuple[Preconditioner, Inverse], Pairs]:
-    """A new preconditioner, and the pairs that are still true. One from where the curvature was another would spoil it."""
+    """A new preconditioner; and the pairs along which the curvature has not changed, since others would spoil it."""
     preconditioner = sketch.approximate_hessian(flat, state.clock.words, state.gradient)
     old, new = (own.along(state.pairs.moves) for own in (state.curvature[0], preconditioner))
     pairs = state.pairs.newer_than(xp.maximum(old, new) > _MOST_DRIFT * xp.minimum(old, new))
