@@ -10,7 +10,8 @@ from vrjax.backends import hosted
 from vrjax.core import arrays
 from vrjax.curvature import sketch
 from vrjax.curvature.flat import Flat
-from vrjax.curvature.preconditioner import Inverse, Preconditioner
+from vrjax.curvature.local_model import most_negative
+from vrjax.curvature.preconditioner import Inverse
 from vrjax.curvature.quasi_newton import Pairs
 
 SIZE, KEY = 280, np.array([1, 2], np.uint32)
@@ -39,7 +40,7 @@ def test_no_entry_is_far_above_the_hessians_own(kind, seed):
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 @pytest.mark.parametrize("rare", [1, 8])
 def test_a_rare_group_that_the_sample_misses_gets_its_own_curvature(rare, x64):
-    group, counts = np.zeros(100_000, int), 1 + np.arange(rare) % 2
+    group, counts = np.zeros(100_000, int), 1 + (np.arange(rare) < 3)
     group[9 + 1000 * np.arange(counts.sum())] = np.repeat(1 + np.arange(rare), counts)
 
     def diagonal(problem):
@@ -73,21 +74,30 @@ def test_a_missed_group_keeps_its_correlation_at_any_rank(size):
     )
     assert found.factor.shape == blank.factor.shape
     turn = np.r_[-2010, 1, np.zeros(size - 2)]
-    np.testing.assert_allclose(found.along(turn[None]), 200 / len(years), rtol=1e-5)
+    np.testing.assert_allclose(turn @ found.times(turn), 200 / len(years), rtol=1e-5)
 
 
-@pytest.mark.parametrize("blocks", [1, 3])
-def test_the_curvature_along_moves_is_that_of_the_matrix(blocks):
+@pytest.mark.parametrize("rank", [2, 12, 19])
+def test_the_room_for_missed_params_never_makes_a_low_rank_look_whole(rank):
+    problem = vr.finite_sum(lambda w, x: (w @ x - 1) ** 2, np.random.default_rng(0).random((9000, 20)), np.zeros(20))
+
+    def sketched(problem):
+        params = problem.initial_params()
+        return sketch.sketch(Flat(problem, params), KEY, rank, 2048, problem.mean_loss_and_gradient(params)[1])
+
+    assert not hosted.evaluated(sketched, problem).is_whole
+
+
+@pytest.mark.parametrize("is_on_host", [False, True])
+@pytest.mark.parametrize("least", [-0.5, 0.0, 0.5])
+@pytest.mark.parametrize("size", [3, 50])
+def test_lanczos_finds_the_most_negative_direction_or_none(size, least, is_on_host):
     rng = np.random.default_rng(0)
-    floor, factor, moves = (
-        rng.uniform(1, 2, 4 * blocks),
-        rng.normal(size=(blocks, 4, 2)),
-        rng.normal(size=(5, 4 * blocks)),
-    )
-    matrix = np.diag(floor)
-    for block in range(blocks):
-        matrix[block::blocks, block::blocks] += factor[block] @ factor[block].T
-    np.testing.assert_allclose(Preconditioner(floor, factor).along(moves), np.diag(moves @ matrix @ moves.T))
+    vectors = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    matrix = vectors * np.r_[least, min(least, 0) / 50, rng.uniform(0.7, 1, size - 2)] @ vectors.T
+    with arrays.on_host(is_on_host):
+        found = most_negative(lambda x: matrix @ x, rng.normal(size=size), 10)
+    np.testing.assert_allclose(np.abs(found @ vectors), np.eye(size)[0] * (least < 0), atol=1e-3)
 
 
 @pytest.mark.parametrize("is_on_host", [False, True])

@@ -216,6 +216,32 @@ def test_a_rare_slope_on_a_raw_column_is_fitted_though_its_curvature_is_negative
     assert np.mean(np.log1p(first**2) - np.log1p(left**2)) < 2e-5
 
 
+def softmax_with_a_product(rng):
+    X, z = rng.normal(size=(2000, 5)), rng.normal(size=2000)
+    y = np.argmax(X @ rng.normal(size=(5, 3)) / 2 + np.outer(z, [2, 0, 0]) + rng.gumbel(size=(2000, 3)), axis=1)
+
+    def loss(w, row):
+        return -jax.nn.log_softmax(row[0] @ w[0] + w[1] + w[2] * w[3] * row[1])[row[2]]
+
+    return vr.finite_sum(loss, (X, z, y), (np.zeros((5, 3)), np.zeros(3), np.zeros(3), 0.0))
+
+
+def factors_with_a_column_of_zeros(rng):
+    (i, j), (U, V) = rng.integers(12, size=(2, 3000)), rng.normal(size=(2, 12, 3))
+    y, start = np.sum(U[i] * V[j], axis=1) + 0.3 * rng.normal(size=3000), rng.normal(size=(2, 12, 3)) * [0.3, 0.3, 0]
+    return vr.finite_sum(lambda w, row: (w[0][row[0]] @ w[1][row[1]] - row[2]) ** 2, (i, j, y), tuple(start))
+
+
+@BOTH_DTYPES
+@pytest.mark.parametrize("make", [softmax_with_a_product, factors_with_a_column_of_zeros])
+def test_a_saddle_point_is_found_beside_flat_directions(make, x64):
+    """Two factors start at zero, where neither has a gradient."""
+    with jax.enable_x64(x64):
+        results = [vr.solve(make(np.random.default_rng(seed)), max_passes=200) for seed in range(4)]
+    assert not any(result.converged for result in results)
+    assert vr.Status.SADDLE_POINT in [result.status for result in results]
+
+
 def with_rare_slopes(loss, common, groups, seed, n=30_000):
     """Each rare group has six rows, with an intercept and a slope on raw years. Also those rows, group by group."""
     rng, group, rare = np.random.default_rng(seed), np.zeros(n, np.int32), np.zeros(n, np.float32)

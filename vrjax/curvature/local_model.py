@@ -68,7 +68,7 @@ def conjugate_gradients(
 
 
 def most_negative(times: Callable[[Array], Array], start: Array, most_products: int) -> Array:
-    """The eigenvector of the least eigenvalue, as far as Lanczos's method finds it; or zeros, if that is not negative."""
+    """The eigenvector of the least eigenvalue that Lanczos's method finds; or zeros, if that is not negative."""
 
     def extend(loop: tuple[Array, ...]) -> tuple[Array, ...]:
         basis, products, vector, count, _ = loop

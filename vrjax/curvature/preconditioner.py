@@ -66,11 +66,6 @@ class Preconditioner(NamedTuple):
         inside = _times(self.factor.mT, _in_blocks(vector, len(self.factor)))
         return self.floor * vector + _times(self.factor, inside).T.ravel()
 
-    def along(self, moves: Array) -> Array:
-        """`move' P move`, for each row."""
-        inside = matmul(moves.reshape(len(moves), -1, len(self.factor)).transpose(2, 0, 1), self.factor)
-        return matmul(moves**2, self.floor) + xp.sum(inside**2, axis=(0, 2))
-
     def inverse(self, is_free: Array) -> Inverse:
         """Of the free entries' part of the matrix. It gives 0 for the others."""
         blocks, _, rank = self.factor.shape

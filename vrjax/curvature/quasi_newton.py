@@ -26,9 +26,10 @@ class Pairs(NamedTuple):
     def including(self, move: Array, change: Array) -> "Pairs":
         return Pairs(*(xp.concatenate([new[None], old[:-1]]) for new, old in zip((move, change), self, strict=True)))
 
-    def newer_than(self, is_stale: Array) -> "Pairs":
-        """Without the stale ones, and all that came before them."""
-        return Pairs(*(xp.where(xp.cumsum(is_stale)[:, None] == 0, part, 0) for part in self))
+    def since_bend_of(self, most: Array) -> "Pairs":
+        """Those that are newer than any whose move times its change is above this."""
+        is_kept = xp.cumsum(xp.sum(self.moves * self.changes, axis=1) > most) == 0
+        return Pairs(*(xp.where(is_kept[:, None], part, 0) for part in self))
 
     def direction(self, slope: Array, inverse: Inverse, is_free: Array | None = None) -> Array:
         """The quasi-Newton move of the free entries. Pairs that show no clear, positive curvature are left out."""

@@ -83,7 +83,8 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
     # A fall that the estimate allows for is no surprise.
     obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= 100 * descent), Obstacle.NONE, obstacle)
     # One that never outgrows rounding still refutes convergence, but shows nothing of the objective's shape.
-    obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= rounding), Obstacle.NOISE, obstacle)
+    is_bend = (obstacle == Obstacle.INFLECTION) | (obstacle == Obstacle.SADDLE)
+    obstacle = xp.where(is_bend & (gain <= rounding), Obstacle.NOISE, obstacle)
     return Finding(
         xp.maximum(descent, 10 * gain), rounding, xp.where(xp.all(xp.isfinite(slope)), obstacle, Obstacle.EDGE)
     )

@@ -31,7 +31,7 @@ from vrjax.problems.penalties import is_built_in
 _MOST_TRIES = 20  # of a line search, after which it takes any descent, or the method forgets what it has learnt
 _MOST_EPOCHS = 16  # beyond which they are not paying
 _MOST_MISMATCH = 0.25  # of the curvature along a move, and the preconditioner's
-_MOST_DRIFT = 2  # of the latter, as a factor, from one preconditioner to the next
+_LONG_MOVE = 0.01  # is one that changes the loss by about this share, or more
 _MOST_FOR_NEWTON = 1024  # parameters
 
 
@@ -132,7 +132,7 @@ class Lbfgs(DescentMethod):
             is_taken & ~is_epoch, lambda: pairs.including(*control.stop_gradient((move, change))), pairs
         )
         # The preconditioner is kept while it predicts the curvature. An epoch has no pairs to correct it otherwise.
-        has_held = is_taken & (xp.abs(trial.bend / curvature[0].along(move[None])[0] - 1) < _MOST_MISMATCH)
+        has_held = is_taken & (xp.abs(trial.bend / xp.sum(move * curvature[0].times(move)) - 1) < _MOST_MISMATCH)
         renewal = xp.where(is_due, _next_renewal(problem, state.moves_made), state.renewal)
         renewal = xp.where(has_held, xp.maximum(renewal, state.moves_made + 2), xp.where(is_epoch, 0, renewal))
         if self.epochs:
@@ -178,10 +178,9 @@ def _may_need_newton(problem: Problem) -> bool:
 
 
 def _renewed(flat: Flat, state: QuasiNewtonState) -> tuple[tuple[Preconditioner, Inverse], Pairs]:
-    """A new preconditioner; and the pairs along which the curvature has not changed, since others would spoil it."""
+    """A new preconditioner, and the pairs since the last long move. The curvature before that would spoil it."""
     preconditioner = sketch.approximate_hessian(flat, state.clock.words, state.gradient)
-    old, new = (own.along(state.pairs.moves) for own in (state.curvature[0], preconditioner))
-    pairs = state.pairs.newer_than(xp.maximum(old, new) > _MOST_DRIFT * xp.minimum(old, new))
+    pairs = state.pairs.since_bend_of(_LONG_MOVE * xp.abs(state.loss))
     return (preconditioner, preconditioner.inverse(xp.ones(flat.size, bool))), pairs
 
 
