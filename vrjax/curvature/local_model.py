@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core import arrays, control
+from vrjax.core import arrays, control, trees
 from vrjax.core.arrays import xp
 from vrjax.core.trees import PyTree
 from vrjax.curvature.faces import Face, Kinks
@@ -41,29 +41,30 @@ def conjugate_gradients(
     SciPy's form, which JAX has, stops on a Euclidean residual, which depends on the units.
     """
 
-    def iterate(loop: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
-        (direction, pushed, gain, residual, _, products), search, _ = loop
+    def iterate(loop: tuple[Solution, Array, Array, Array]) -> tuple[Solution, Array, Array, Array]:
+        (direction, pushed, gain, residual, _, products), search, least, _ = loop
         push = times(search)
         curvature = xp.sum(search * push)
         is_convex = curvature > 0
         step = 2 * residual / xp.where(is_convex, curvature, 2 * residual)
         pushed = pushed + xp.where(is_convex, step * push, 0)
         descent, left = downhill(slope + pushed)
-        downward = (curvature < 0) * search
-        solution = Solution(direction + step * search, pushed, gain + step * residual, left, downward, products + 1)
-        return solution, descent + left / residual * search, is_convex
+        # Near a flat direction, whose curvature is only rounding, the residual grows without meaning.
+        found = trees.select(is_convex, (gain + step * residual, left), (gain, least))
+        solution = Solution(direction + step * search, pushed, *found, (curvature < 0) * search, products + 1)
+        return solution, descent + left / residual * search, xp.minimum(least, left), is_convex
 
     def downhill(slope: Array) -> tuple[Array, Array]:
         descent = -precondition(slope)
         return descent, xp.abs(xp.sum(slope * descent)) / 2
 
-    def goes_on(loop: tuple[Solution, Array, Array]) -> Array:
-        found, _, is_convex = loop
+    def goes_on(loop: tuple[Solution, Array, Array, Array]) -> Array:
+        found, *_, is_convex = loop
         is_open = found.residual > xp.minimum(tol * found.gain, most_left)
         return is_open & is_convex & (found.gain < enough) & (found.products < most_products)
 
     (descent, residual), zeros = downhill(slope), xp.zeros_like(slope)
-    start = Solution(zeros, zeros, xp.zeros_like(residual), residual, zeros, xp.int32(0)), descent, xp.bool(True)
+    start = Solution(zeros, zeros, xp.zeros_like(residual), residual, zeros, xp.int32(0)), descent, residual, xp.bool(True)
     return control.while_loop(goes_on, iterate, start)[0]
 
 
