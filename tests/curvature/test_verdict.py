@@ -242,6 +242,19 @@ def test_a_saddle_point_is_found_beside_flat_directions(make, x64):
     assert vr.Status.SADDLE_POINT in [result.status for result in results]
 
 
+def test_a_softmax_on_raw_columns_converges_in_float32_though_its_flat_directions_are_all_rounding():
+    def fit(seed):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(3000, 10))
+        y = np.argmax(X @ rng.normal(size=(10, 4)) / 3 + rng.gumbel(size=(3000, 4)), axis=1)
+        X = X * 10 ** rng.uniform(-1, 2, 10) + rng.uniform(0, 100, 10)
+        start = np.zeros((10, 4)), np.zeros(4)
+        return vr.solve(vr.finite_sum(lambda w, row: -jax.nn.log_softmax(row[0] @ w[0] + w[1])[row[1]], (X, y), start))
+
+    with jax.enable_x64(False):
+        assert sum(fit(seed).converged for seed in range(20)) >= 17
+
+
 def with_rare_slopes(loss, common, groups, seed, n=30_000):
     """Each rare group has six rows, with an intercept and a slope on raw years. Also those rows, group by group."""
     rng, group, rare = np.random.default_rng(seed), np.zeros(n, np.int32), np.zeros(n, np.float32)

@@ -64,7 +64,12 @@ def conjugate_gradients(
         return is_open & is_convex & (found.gain < enough) & (found.products < most_products)
 
     (descent, residual), zeros = downhill(slope), xp.zeros_like(slope)
-    start = Solution(zeros, zeros, xp.zeros_like(residual), residual, zeros, xp.int32(0)), descent, residual, xp.bool(True)
+    start = (
+        Solution(zeros, zeros, xp.zeros_like(residual), residual, zeros, xp.int32(0)),
+        descent,
+        residual,
+        xp.bool(True),
+    )
     return control.while_loop(goes_on, iterate, start)[0]
 
 
