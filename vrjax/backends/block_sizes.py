@@ -25,9 +25,12 @@ def block_sizes(problem: FiniteSum) -> tuple[int, int]:
             work += _work(equation)
     whole = work + problem.numbers_per_term
     least = _WORK_AN_OPERATION * problem.loss.program.code.length // whole
-    rows = scale * min(max(_WORK_A_BLOCK // whole, least), _MOST_ROWS)
+    # A call returns a gradient's worth of numbers for each direction, so many params make it dearer.
+    for_copy = min(_WORK_A_PARAMETER * problem.size, _WORK_A_BLOCK // 4)
+    rows = scale * min(max((_WORK_A_BLOCK + for_copy) // whole, least), _MOST_ROWS)
     rows = _power_of_two(max(rows, _WORK_A_PARAMETER * problem.size // max(whole, 64), _FEWEST_ROWS))
-    return rows, _power_of_two(min(max(scale * _WORK_A_BLOCK // (8 * work), rows // 4, _FEWEST_ROWS), rows))
+    for_directions = max(scale * (_WORK_A_BLOCK // 8 + for_copy) // work, rows // 4, _FEWEST_ROWS)
+    return rows, _power_of_two(min(for_directions, rows))
 
 
 def _power_of_two(most: int) -> int:
