@@ -242,6 +242,29 @@ def test_a_saddle_point_is_found_beside_flat_directions(make, x64):
     assert vr.Status.SADDLE_POINT in [result.status for result in results]
 
 
+@BOTH_DTYPES
+def test_a_saddle_point_in_a_few_rows_is_found(x64):
+    """A product of two params, which start at zero, applies to three rows that no sample is likely to hold."""
+    rng, rare = np.random.default_rng(0), np.zeros(30_000)
+    rare[[9, 1009, 2009]] = 1
+    data = rare, 1 + 10 * rare + rng.normal(size=len(rare))
+    with jax.enable_x64(x64):
+        problem = vr.finite_sum(lambda w, row: (w[0] + w[1] * w[2] * row[0] - row[1]) ** 2, data, np.zeros(3))
+        assert {vr.solve(problem, key=jax.random.key(seed)).status for seed in range(3)} == {vr.Status.SADDLE_POINT}
+
+
+@pytest.mark.parametrize(("mean", "effect"), [(1e4, 0.2), (3e4, 0.2), (3e4, 1), (1e5, 1)])
+def test_a_saddle_point_is_found_beside_a_large_mean_in_float32(mean, effect):
+    def loss(w, row):
+        return (w[0] + w[1] * w[2] * row[0] - row[1]) ** 2
+
+    for seed in range(5):
+        z, noise = np.random.default_rng(seed).normal(size=(2, 500))
+        with jax.enable_x64(False):
+            result = vr.solve(vr.finite_sum(loss, (z, mean + effect * z + noise), np.zeros(3)))
+        assert result.status == vr.Status.SADDLE_POINT
+
+
 def test_a_softmax_on_raw_columns_converges_in_float32_though_its_flat_directions_are_all_rounding():
     def fit(seed):
         rng = np.random.default_rng(seed)

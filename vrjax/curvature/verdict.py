@@ -68,7 +68,7 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
     least = xp.maximum(least, 32 * flat.eps * xp.abs(objective))
     face = model.kinks.face(model.point, model.slope) if flat.has_faces else None
     most = xp.where(scales.is_halted, xp.inf, xp.maximum(scales.decisive, 2 * rounding))
-    lines = _Lines(flat, face, objective, slope, model.slope, least, most)
+    lines = _Lines(flat, face, objective, slope, model.slope, least, most, rounding)
     gain, obstacle = control.only_if(
         (descent < xp.where(scales.is_idle, scales.enough, 2 * scales.negligible)) | scales.is_halted,
         lambda: lines.tried(
@@ -83,8 +83,7 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
     # A fall that the estimate allows for is no surprise.
     obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= 100 * descent), Obstacle.NONE, obstacle)
     # One that never outgrows rounding still refutes convergence, but shows nothing of the objective's shape.
-    is_bend = (obstacle == Obstacle.INFLECTION) | (obstacle == Obstacle.SADDLE)
-    obstacle = xp.where(is_bend & (gain <= rounding), Obstacle.NOISE, obstacle)
+    obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= rounding), Obstacle.NOISE, obstacle)
     return Finding(
         xp.maximum(descent, 10 * gain), rounding, xp.where(xp.all(xp.isfinite(slope)), obstacle, Obstacle.EDGE)
     )
@@ -186,13 +185,16 @@ def _downward_bend(flat: Flat, key: Array, model: LocalModel, face: Face | None)
     Along one that is only just negative, the objective may turn up again before its fall outgrows rounding.
     """
     is_free = flat.is_movable if face is None else face.is_free & flat.is_movable
-    sample = sampling.hessian(flat, key, sampling.sample_size(flat.problem, sketch.default_rank(flat.size)))
-    margin = flat.eps**0.5 * model.preconditioner.diagonal
+    terms = sampling.sample_size(flat.problem, sketch.default_rank(flat.size))
+    sample, margin = sampling.hessian(flat, key, terms), flat.eps**0.5 * model.preconditioner.diagonal
     inverse = model.preconditioner.plus(margin).inverse(is_free)
 
     def times(white: Array) -> Array:
         vector = inverse.from_white(white)
-        return inverse.to_white(sample(vector[None])[0] + (flat.l2 + margin) * vector)
+        push = sample(vector[None])[0] + flat.l2 * vector
+        if terms < flat.problem.n:  # an entry with no slope at all may never have moved, on rows that the sample missed
+            push = control.only_if(xp.any(is_free & (model.slope == 0)), lambda: model.times(vector), push)
+        return inverse.to_white(push + margin * vector)
 
     start = sampling.generic_direction(key, flat.size, margin.dtype)
     return inverse.from_white(most_negative(times, start, _LANCZOS_STEPS))
@@ -212,6 +214,7 @@ class _Lines(NamedTuple):
     smooth_slope: Array
     least: Array
     most: Array  # gain, after which there is no need to go on
+    rounding: Array
 
     def tried(self, newton: Array, escapes: Array | None) -> tuple[Array, Array]:
         """The greatest gain, and the most telling obstacle."""
@@ -242,7 +245,9 @@ class _Lines(NamedTuple):
     def _along(self, direction: Array, slope: Array, bend: Array, line: Array) -> tuple[Array, Array]:
         is_downward = xp.equal(line, _DOWNWARD_BEND) | xp.equal(line, _MET_BEND)
         is_level = (line == _PLATEAU) & xp.any(direction != 0)
-        first = xp.where(is_downward, xp.sqrt(8 * self.least / xp.abs(bend)), 4 * self.least / -slope)
+        # From a saddle point, a step that rounding swallows would show no fall.
+        aim = xp.where((line == _DOWNWARD_BEND) & (bend < 0), xp.fmax(self.least, self.rounding), self.least)
+        first = xp.where(is_downward, xp.sqrt(8 * aim / xp.abs(bend)), 4 * self.least / -slope)
         furthest = xp.where((bend > 0) & ~is_downward, _FURTHEST * -slope / bend, xp.inf)
         # The lines that are the least likely to gain, and on which the model says that nothing can, are spared.
         is_tried = (first > 0) & xp.isfinite(first) & ((first < furthest) | (line <= _STEEPEST)) & (line != _PLATEAU)
@@ -268,8 +273,9 @@ class _Lines(NamedTuple):
             goes_on = xp.where(is_level, (change < self.least) & (step_size < 1), falls) & (gain < self.most)
             shrunk = xp.where(step_size < 0.998, _SHRINKING + (1 - _SHRINKING) * step_size, 1)  # at last, to zero
             following = xp.where(is_level, shrunk, 16 * step_size)
-            # A rise far beyond the model's may have passed over a dip.
-            is_too_far = is_downward & (gain == 0) & ~(change < 16 * self.least) & (step_size > 1e-12 * first)
+            # A trial that rises far beyond the model, or that aims far above the least, may have passed over a dip.
+            is_too_far = ~(change < 16 * self.least) | (-expected > 16 * self.least)
+            is_too_far &= is_downward & (gain == 0) & (step_size > 1e-12 * first)
             return xp.where(is_too_far, step_size / 4, following), gain, obstacle.astype(xp.int32), goes_on | is_too_far
 
         first = xp.where(is_level, _SHRINKING, xp.minimum(first, furthest))
