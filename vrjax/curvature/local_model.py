@@ -50,8 +50,8 @@ def conjugate_gradients(
         pushed = pushed + xp.where(is_convex, step * push, 0)
         descent, left = downhill(slope + pushed)
         # Near a flat direction, whose curvature is only rounding, the residual grows without meaning.
-        found = trees.select(is_convex, (gain + step * residual, left), (gain, least))
-        solution = Solution(direction + step * search, pushed, *found, (curvature < 0) * search, products + 1)
+        gain, shown = trees.select(is_convex, (gain + step * residual, left), (gain, least))
+        solution = Solution(direction + step * search, pushed, gain, shown, (curvature < 0) * search, products + 1)
         return solution, descent + left / residual * search, xp.minimum(least, left), is_convex
 
     def downhill(slope: Array) -> tuple[Array, Array]:
@@ -64,13 +64,8 @@ def conjugate_gradients(
         return is_open & is_convex & (found.gain < enough) & (found.products < most_products)
 
     (descent, residual), zeros = downhill(slope), xp.zeros_like(slope)
-    start = (
-        Solution(zeros, zeros, xp.zeros_like(residual), residual, zeros, xp.int32(0)),
-        descent,
-        residual,
-        xp.bool(True),
-    )
-    return control.while_loop(goes_on, iterate, start)[0]
+    nothing = Solution(zeros, zeros, xp.zeros_like(residual), residual, zeros, xp.int32(0))
+    return control.while_loop(goes_on, iterate, (nothing, descent, residual, xp.bool(True)))[0]
 
 
 def most_negative(times: Callable[[Array], Array], start: Array, most_products: int) -> Array:

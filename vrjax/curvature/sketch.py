@@ -46,8 +46,7 @@ def approximate_hessian(flat: Flat, key: Array, gradient: PyTree = None, is_damp
 def blank(problem: Problem) -> tuple[Preconditioner, Inverse]:
     """Zeros in the shapes of `approximate_hessian` and its inverse."""
     is_whole, is_centred = problem.size <= MOST_AT_FULL_RANK, _is_wide_and_linear(problem)
-    rank = default_rank(problem.size)
-    rank = min(rank + _room_for_missed(problem, rank, sampling.sample_size(problem, rank)), problem.size)
+    rank = problem.size if is_whole else LOW_RANK + _MOST_MISSED
     blocks, rank = (problem.scores_per_term, 1) if is_centred else (1, rank)
     factor, core = (xp.zeros((blocks, rows, rank), problem.dtype) for rows in (problem.size // blocks, rank))
     return Preconditioner(factor[..., 0].ravel(), factor), Inverse(factor[..., 0], None if is_whole else factor, core)
@@ -59,9 +58,9 @@ def _is_wide_and_linear(problem: Problem) -> bool:
 
 def _room_for_missed(problem: Problem, rank: int, terms: int) -> int:
     """How many params that the sample has missed can get their Hessian. Each adds to a low rank, which stays low."""
-    if 4 * terms > problem.n:  # such a sample seldom misses any, and small problems are spared the compiling
-        return 0
-    return _MOST_MISSED if rank >= problem.size else min(_MOST_MISSED, problem.size - 1 - rank)
+    if rank < problem.size:
+        return min(_MOST_MISSED, problem.size - 1 - rank)
+    return _MOST_MISSED * (4 * terms <= problem.n)  # a larger sample seldom misses any, which spares the compiling
 
 
 class _Parts(NamedTuple):
@@ -90,7 +89,7 @@ def sketch(
     parts = _whole(times, flat) if rank >= flat.size else _low_rank(times, flat, key, rank)
     matters = flat.is_movable if gradient is None else flat.ravel(gradient) != 0
     if gradient is not None and (room := _room_for_missed(flat.problem, rank, terms)):
-        parts = parts.plus(_of_missed(flat, matters & ~parts.is_seen, room, terms * flat.ravel(gradient) ** 2))
+        parts = parts.plus(_of_missed(flat, matters & ~parts.is_seen, room, terms, flat.ravel(gradient)))
     is_unseen = matters & ~parts.is_seen
     root, floor, damping, _ = control.only_if(
         xp.any(is_unseen), lambda: _with_fisher(flat, key, parts, is_unseen), parts
@@ -212,13 +211,11 @@ def _balanced_diagonal(matrix: Array) -> Array:
     return diagonal * xp.maximum(largest, 1)
 
 
-def _of_missed(flat: Flat, is_missed: Array, room: int, least: Array) -> _Parts:
-    """The block of the params that the sample has missed, from all the terms, if there is room for those params.
-
-    Fisher's information is at least about `least`, which holds back a step from where the loss is straight.
-    """
-    ranks, zeros = xp.cumsum(is_missed) * is_missed, xp.zeros_like(least)
-    units = (ranks[None, :] == 1 + xp.arange(room)[:, None]).astype(least.dtype)
+def _of_missed(flat: Flat, is_missed: Array, room: int, terms: int, gradient: Array) -> _Parts:
+    """The block of the params that a sample of so many terms has missed, from all the terms, if there is room."""
+    ranks, zeros = xp.cumsum(is_missed) * is_missed, xp.zeros_like(gradient)
+    units = (ranks[None, :] == 1 + xp.arange(room)[:, None]).astype(gradient.dtype)
+    nothing = _Parts(0 * units, zeros, zeros, xp.zeros_like(is_missed))
 
     def times(vectors: Array) -> Array:
         products = sampling.exact_products(flat.problem, flat, vectors)
@@ -226,11 +223,13 @@ def _of_missed(flat: Flat, is_missed: Array, room: int, least: Array) -> _Parts:
 
     def measured() -> _Parts:
         found = _on_params(times, units, flat.eps, 0, False)
+        # Fisher's information is at least about this, which holds back a step from where the loss is straight.
+        least = terms * gradient**2
         short = xp.where(found.is_seen, xp.maximum(least - xp.sum(found.root**2, axis=0), 0), 0)
         return found._replace(floor=found.floor + short)
 
     is_few = xp.any(is_missed) & (xp.sum(is_missed) <= room)
-    return control.only_if(is_few, measured, _Parts(0 * units, zeros, zeros, xp.zeros_like(is_missed)))
+    return control.only_if(is_few, measured, nothing) if terms < flat.problem.n else nothing
 
 
 def _with_fisher(flat: Flat, key: Array, parts: _Parts, is_unseen: Array) -> _Parts:
