@@ -1,6 +1,5 @@
 """Proximal Newton."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -25,7 +24,7 @@ from vrjax.problems.linear import LinearProblem
 from vrjax.problems.linear_terms import LinearParams, Survey
 from vrjax.problems.penalties import is_box
 
-_MOST_PRODUCTS = 100
+_MOST_PRODUCTS, _FEW_ROUNDS = 100, 8
 
 
 class NewtonState(State, Plain):
@@ -161,23 +160,28 @@ def _refined(problem: LinearProblem, state: NewtonState) -> tuple[Array, Array]:
     # Adding one vector to every class changes nothing. Without a penalty, only the floor holds rounding back from it.
     is_free = ~problem.is_penalised & bool(problem.class_count)
     flat = Flat(problem, state.params, xp.maximum(state.floor, is_free * xp.asarray(problem.eps**0.5, problem.dtype)))
-    point, slope, fixed = (
-        state.params.flat(),
-        flat.slope(state.params, state.survey.gradient),
-        control.stop_gradient(flat),
-    )
-    times: Callable[[Array], Array]
+    point, slope = state.params.flat(), flat.slope(state.params, state.survey.gradient)
+    fixed, key = control.stop_gradient(flat), state.clock.stream
+    penalty_and_slope = Kinks.of(fixed), *control.stop_gradient((point, slope))
+
+    def step(model: LocalModel, rounds: int) -> tuple[Array, Array]:
+        minimum, times = model.minimise(rounds, _MOST_PRODUCTS), model.times
+        target = model.following(minimum, Kinks.of(flat), lambda there: slope + times(there - point), _MOST_PRODUCTS)
+        move = minimum - model.point
+        return target, -xp.sum(move * (model.slope + times(move) / 2)) - model.kinks.growth(model.point, move)
+
+    def by_whole_root(rounds: int) -> tuple[Array, Array]:
+        whole = sketch.sketch(fixed, key, flat.size, problem.n)
+        return step(LocalModel(whole.times, whole, *penalty_and_slope), rounds)
+
     if flat.size <= sketch.MOST_AT_FULL_RANK:
-        near = sketch.sketch(fixed, state.clock.stream, flat.size, problem.n)
-        times, rounds = near.times, 4 * flat.size + 20
-    else:
-        near = sketch.approximate_hessian(fixed, state.clock.stream)
-        times, rounds = fixed.hessian(near.diagonal / 100), 8
-    model = LocalModel(times, near, Kinks.of(fixed), *control.stop_gradient((point, slope)))
-    minimum = model.minimise(rounds, _MOST_PRODUCTS)
-    target = model.following(minimum, Kinks.of(flat), lambda there: slope + times(there - point), _MOST_PRODUCTS)
-    move = minimum - model.point
-    return target, -xp.sum(move * (model.slope + times(move) / 2)) - model.kinks.growth(model.point, move)
+        return by_whole_root(4 * flat.size + 20)
+    # Centring and scaling cure raw columns for far less, but not correlated ones.
+    near = sketch.approximate_hessian(fixed, key)
+    model = LocalModel(fixed.hessian(near.diagonal / 100), near, *penalty_and_slope)
+    is_cured = model.is_solved_within(flat.size // 3)  # products, which cost about as much as the whole root
+    found = control.only_if(is_cured, lambda: step(model, _FEW_ROUNDS), (point, xp.zeros((), point.dtype)))
+    return control.only_if(~is_cured, lambda: by_whole_root(_FEW_ROUNDS), found)
 
 
 def _search(
