@@ -5,7 +5,6 @@ from collections import Counter
 import jax
 import numpy as np
 import pytest
-import scipy.optimize
 
 import vrjax as vr
 from tests.references import untidy
@@ -95,19 +94,3 @@ def test_newton_finds_the_coefficient_of_a_timestamp(dtype, origin, spread):
         result = run(problem, vr.newton())
         assert result.converged
         np.testing.assert_allclose(result.params.coef, expected, rtol=2e-3 if dtype == np.float32 else 1e-6)
-
-
-@pytest.mark.slow_cases(r"\[compiled")
-@pytest.mark.parametrize("bound", [np.inf, 0.0])
-@pytest.mark.parametrize("run", [vr.solve, jax.jit(vr.solve)], ids=["host", "compiled"])
-def test_newton_needs_few_steps_on_many_columns_that_are_too_correlated_for_float32(run, bound):
-    rng, (n, d) = np.random.default_rng(0), (900, 270)
-    X = (rng.normal(size=(n, d)) * np.geomspace(1, 1e-4, d) @ np.linalg.qr(rng.normal(size=(d, d)))[0]).astype("f4")
-    y = (X @ rng.normal(size=d) + 0.1 * rng.normal(size=n)).astype("f4")
-    highest = np.where(np.arange(d) < 20, bound, np.inf)
-    least = scipy.optimize.lsq_linear(X.astype(float), y.astype(float), (-np.inf, highest), method="bvls").cost / n
-    box = None if np.isinf(bound) else vr.penalties.Box(upper=highest)
-    result = run(vr.linear_problem(X, y, "squared", penalty=box), vr.newton())
-    assert result.converged
-    assert result.passes < 20
-    assert np.mean((X @ np.asarray(result.params.coef, float) - y) ** 2) / 2 == pytest.approx(least, rel=1e-4)

@@ -142,15 +142,16 @@ class LocalModel(NamedTuple):
 
     def newton(self, face: Face, slope: Array, most_products: int) -> Array:
         """The move to the minimum of the face's own quadratic."""
-        return self._solution(face, slope, most_products).direction
+        return self._solution(face, slope, 1e-4, most_products).direction
 
     def is_solved_within(self, products: int) -> Array:
-        """Whether the preconditioner is so good that these find Newton's move on the point's own face."""
-        return self._solution(self.kinks.face(self.point), self.slope, products).products < products
+        """Whether these find Newton's move on the point's own face, so exactly that little can be hidden from them."""
+        tol = float(xp.finfo(self.point.dtype).eps) ** 0.8
+        return self._solution(self.kinks.face(self.point), self.slope, tol, products).products < products
 
-    def _solution(self, face: Face, slope: Array, most_products: int) -> Solution:
+    def _solution(self, face: Face, slope: Array, tol: float, most_products: int) -> Solution:
         times, inverse = self.on(face)
-        return conjugate_gradients(times, inverse.times, face.whole_slope(slope), 1e-4, most_products)
+        return conjugate_gradients(times, inverse.times, face.whole_slope(slope), tol, most_products)
 
     def _search(self, face: Face, slope: Array, direction: Array) -> tuple[Array, Array, Array]:
         """The first of some shorter and shorter steps that descends: its point, its change of slope and its gain."""

@@ -22,6 +22,7 @@ from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 
 MOST_AT_FULL_RANK = 256  # parameters
+_MOST_FOR_WHOLE_ROOT = 2048  # coefficients of a linear problem, at which it takes some ten seconds
 LOW_RANK, _PROBES, _MOST_SCALINGS = 48, 8, 8
 _MOST_MISSED = 8  # parameters whose Hessian is worth a pass
 _MOST_FOR_WHOLE_FISHER = 64  # parameters, each of which costs two gradients of a block
@@ -50,6 +51,11 @@ def blank(problem: Problem) -> tuple[Preconditioner, Inverse]:
     blocks, rank = (problem.scores_per_term, 1) if is_centred else (1, rank)
     factor, core = (xp.zeros((blocks, rows, rank), problem.dtype) for rows in (problem.size // blocks, rank))
     return Preconditioner(factor[..., 0].ravel(), factor), Inverse(factor[..., 0], None if is_whole else factor, core)
+
+
+def may_need_whole_root(problem: Problem) -> bool:
+    """Whether `approximate_hessian` ignores the columns' correlations, though a full rank could be afforded."""
+    return _is_wide_and_linear(problem) and problem.size <= _MOST_FOR_WHOLE_ROOT
 
 
 def _is_wide_and_linear(problem: Problem) -> bool:
@@ -131,7 +137,7 @@ def _factorised(
         covered = xp.min(xp.where(is_seen, added / sizes, xp.inf))
         is_coarse = is_first & (xp.min(xp.abs(values)) + covered < 64 * noise)
         # A direction that is still flat is so in truth. It is given some curvature, or rounding would drive it far.
-        is_flat = xp.abs(values) <= xp.where(is_idle & ~is_first, 64 * noise, noise)
+        is_flat = xp.abs(values) <= xp.where(is_idle & ~is_first, 4 * noise, noise)
         given = xp.where(is_first, noise, xp.where(is_idle, 1 / eps, 1 / rank)).astype(dtype)
         lengths = xp.sqrt(xp.where(is_flat, given, xp.abs(values)))
         turn = (vectors / lengths[None, :] * (scale * (is_seen | ~is_first))[:, None]).T.astype(dtype)

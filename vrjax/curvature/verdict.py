@@ -62,7 +62,7 @@ class Finding(NamedTuple):
 def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Preconditioner | None = None) -> Finding:
     """The preconditioner is by default a new one."""
     objective, model = _local_model(flat, key, preconditioner)
-    descent, newton, downward, slope = _estimate(flat, model, scales.enough)
+    descent, newton, downward, slope = _estimate(flat, key, model, scales.enough)
     rounding = flat.rounding(objective, model.preconditioner.diagonal)
     least = xp.minimum(xp.maximum(scales.negligible, rounding), scales.decisive / 30)  # whatever `rounding` has come to
     least = xp.maximum(least, 32 * flat.eps * xp.abs(objective))
@@ -84,14 +84,13 @@ def examine(flat: Flat, key: Array, scales: Scales, preconditioner: Precondition
     obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= 100 * descent), Obstacle.NONE, obstacle)
     # One that never outgrows rounding still refutes convergence, but shows nothing of the objective's shape.
     obstacle = xp.where((obstacle == Obstacle.INFLECTION) & (gain <= rounding), Obstacle.NOISE, obstacle)
-    return Finding(
-        xp.maximum(descent, 10 * gain), rounding, xp.where(xp.all(xp.isfinite(slope)), obstacle, Obstacle.EDGE)
-    )
+    obstacle = xp.where(xp.all(xp.isfinite(slope)), obstacle, Obstacle.EDGE)
+    return Finding(xp.maximum(descent, 10 * gain), rounding, obstacle)
 
 
 def estimate(flat: Flat, key: Array, enough: Array) -> Array:
     """The local model's part alone."""
-    return _estimate(flat, _local_model(flat, key)[1], enough)[0]
+    return _estimate(flat, key, _local_model(flat, key)[1], enough)[0]
 
 
 def _local_model(flat: Flat, key: Array, preconditioner: Preconditioner | None = None) -> tuple[Array, LocalModel]:
@@ -104,19 +103,33 @@ def _local_model(flat: Flat, key: Array, preconditioner: Preconditioner | None =
     )
 
 
-def _estimate(flat: Flat, model: LocalModel, enough: Array) -> tuple[Array, Array, Array, Array]:
+def _estimate(flat: Flat, key: Array, model: LocalModel, enough: Array) -> tuple[Array, Array, Array, Array]:
     """Half the squared Newton decrement; Newton's move; any direction of negative curvature that was met on the way;
-    and the slope, with that of a penalty that has no faces.
+    and the slope, with that of a penalty that has no faces."""
+    if not sketch.may_need_whole_root(flat.problem):
+        return _decrement(flat, model, enough, must_finish=False)
 
-    Where the preconditioner has k times the true curvature, the residual shows only 1 / k of what can be gained.
+    def by_whole_root() -> tuple[Array, Array, Array, Array]:
+        whole = sketch.sketch(flat, key, flat.size, sampling.sample_size(flat.problem, flat.size), is_damped=False)
+        return _decrement(flat, model._replace(preconditioner=whole), enough, must_finish=False)
+
+    found = _decrement(flat, model, enough, must_finish=True)
+    return control.only_if(xp.isinf(found[0]), by_whole_root, found)
+
+
+def _decrement(flat: Flat, model: LocalModel, enough: Array, must_finish: bool) -> tuple[Array, Array, Array, Array]:
+    """Where the preconditioner has k times the true curvature, the residual shows only 1 / k of what can be gained.
+
+    With `must_finish`, the estimate is infinite unless the search rules out every k that the arithmetic could show.
     """
-    most_left = enough * max(flat.eps / 128, 1 / _MOST_OVERSTATED)
+    most_left = enough * max(flat.eps / 128, 0 if must_finish else 1 / _MOST_OVERSTATED)
 
     def solve(slope: Array, is_free: Array) -> Solution:
         inverse = model.preconditioner.inverse(is_free)
         found = conjugate_gradients(model.times, inverse.times, slope, 1e-3, _MOST_PRODUCTS, enough, most_left)
         # Their steps go as the root of the condition number, so a slow search shows that k is large.
         overstated = xp.maximum(found.products**2 // 4, 10).astype(slope.dtype)
+        overstated = xp.where(must_finish & (found.products == _MOST_PRODUCTS), xp.inf, overstated)
         return found._replace(gain=found.gain + overstated * found.residual)
 
     slope, error = model.slope, xp.zeros((), model.slope.dtype)

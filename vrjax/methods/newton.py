@@ -1,5 +1,6 @@
 """Proximal Newton."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -14,7 +15,7 @@ from vrjax.curvature import quadratic, sketch
 from vrjax.curvature.faces import Kinks
 from vrjax.curvature.flat import Flat
 from vrjax.curvature.local_model import LocalModel
-from vrjax.curvature.preconditioner import damping_share
+from vrjax.curvature.preconditioner import Preconditioner, damping_share
 from vrjax.curvature.quadratic import Quadratic
 from vrjax.gradients.requirements import require_smooth
 from vrjax.methods.parts.base import Info, Method, State, Traits
@@ -162,7 +163,9 @@ def _refined(problem: LinearProblem, state: NewtonState) -> tuple[Array, Array]:
     flat = Flat(problem, state.params, xp.maximum(state.floor, is_free * xp.asarray(problem.eps**0.5, problem.dtype)))
     point, slope = state.params.flat(), flat.slope(state.params, state.survey.gradient)
     fixed, key = control.stop_gradient(flat), state.clock.stream
-    penalty_and_slope = Kinks.of(fixed), *control.stop_gradient((point, slope))
+
+    def model_from(times: Callable[[Array], Array], near: Preconditioner) -> LocalModel:
+        return LocalModel(times, near, Kinks.of(fixed), *control.stop_gradient((point, slope)))
 
     def step(model: LocalModel, rounds: int) -> tuple[Array, Array]:
         minimum, times = model.minimise(rounds, _MOST_PRODUCTS), model.times
@@ -172,13 +175,15 @@ def _refined(problem: LinearProblem, state: NewtonState) -> tuple[Array, Array]:
 
     def by_whole_root(rounds: int) -> tuple[Array, Array]:
         whole = sketch.sketch(fixed, key, flat.size, problem.n)
-        return step(LocalModel(whole.times, whole, *penalty_and_slope), rounds)
+        return step(model_from(whole.times, whole), rounds)
 
     if flat.size <= sketch.MOST_AT_FULL_RANK:
         return by_whole_root(4 * flat.size + 20)
     # Centring and scaling cure raw columns for far less, but not correlated ones.
     near = sketch.approximate_hessian(fixed, key)
-    model = LocalModel(fixed.hessian(near.diagonal / 100), near, *penalty_and_slope)
+    model = model_from(fixed.hessian(near.diagonal / 100), near)
+    if not sketch.may_need_whole_root(problem):
+        return step(model, _FEW_ROUNDS)
     is_cured = model.is_solved_within(flat.size // 3)  # products, which cost about as much as the whole root
     found = control.only_if(is_cured, lambda: step(model, _FEW_ROUNDS), (point, xp.zeros((), point.dtype)))
     return control.only_if(~is_cured, lambda: by_whole_root(_FEW_ROUNDS), found)
