@@ -8,6 +8,7 @@ import pytest
 import scipy.optimize
 
 import vrjax as vr
+from vrjax.curvature import sketch
 
 N = 1500
 
@@ -72,7 +73,9 @@ def test_a_warm_start_that_lacks_a_near_duplicate_is_not_converged(seed):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_duration_between_two_timestamps_is_not_overlooked_among_many_columns(seed):
+@pytest.mark.parametrize("most_to_factorise", [2048, 0])
+def test_a_duration_between_two_timestamps_is_not_overlooked_among_many_columns(seed, most_to_factorise, monkeypatch):
+    monkeypatch.setattr(sketch, "_MOST_FOR_WHOLE_ROOT", most_to_factorise)
     rng = np.random.default_rng(seed)
     X, duration = rng.normal(size=(N, 300)), rng.exponential(size=N)
     y = noisy(rng, X[:, 3:].sum(axis=1) / 17 + duration / 2, "float64")

@@ -38,7 +38,7 @@ def default_rank(size: int, low: int = LOW_RANK) -> int:
 
 def approximate_hessian(flat: Flat, key: Array, gradient: PyTree = None, is_damped: bool = True) -> Preconditioner:
     """Of the smooth part. `key` is two random words. The mean loss's `gradient`, if it is at hand, may save a pass."""
-    if _is_wide_and_linear(flat.problem):
+    if is_only_centred(flat.problem):
         return _centred(control.stop_gradient(flat)).plus(flat.l2)
     rank = default_rank(flat.size)
     return sketch(flat, key, rank, sampling.sample_size(flat.problem, rank), gradient, is_damped)
@@ -46,7 +46,7 @@ def approximate_hessian(flat: Flat, key: Array, gradient: PyTree = None, is_damp
 
 def blank(problem: Problem) -> tuple[Preconditioner, Inverse]:
     """Zeros in the shapes of `approximate_hessian` and its inverse."""
-    is_whole, is_centred = problem.size <= MOST_AT_FULL_RANK, _is_wide_and_linear(problem)
+    is_whole, is_centred = problem.size <= MOST_AT_FULL_RANK, is_only_centred(problem)
     rank = problem.size if is_whole else LOW_RANK + _MOST_MISSED
     blocks, rank = (problem.scores_per_term, 1) if is_centred else (1, rank)
     factor, core = (xp.zeros((blocks, rows, rank), problem.dtype) for rows in (problem.size // blocks, rank))
@@ -54,11 +54,12 @@ def blank(problem: Problem) -> tuple[Preconditioner, Inverse]:
 
 
 def may_need_whole_root(problem: Problem) -> bool:
-    """Whether `approximate_hessian` ignores the columns' correlations, though a full rank could be afforded."""
-    return _is_wide_and_linear(problem) and problem.size <= _MOST_FOR_WHOLE_ROOT
+    """Whether a full rank may do far better than `approximate_hessian`, and can be afforded."""
+    return is_only_centred(problem) and problem.size <= _MOST_FOR_WHOLE_ROOT
 
 
-def _is_wide_and_linear(problem: Problem) -> bool:
+def is_only_centred(problem: Problem) -> bool:
+    """Whether `approximate_hessian` ignores the columns' correlations."""
     return problem.size > MOST_AT_FULL_RANK and isinstance(problem, LinearProblem)
 
 

@@ -26,7 +26,7 @@ _MOST_PRODUCTS, _MOST_FACES, _LANCZOS_STEPS = 200, 8, 10
 _NEWTON, _STEEPEST, _DOWNWARD_BEND, _MET_BEND, _PLATEAU = 0, 1, 4, 5, 6
 _WALL, _VALLEY_STEPS = 1e5, 24  # how far a valley is followed, in least gains by the diagonal; and the steps back down
 _SHRINKING = 0.4  # at each trial on a plateau
-_MOST_OVERSTATED = 1e12  # a curvature, by the preconditioner; each factor of 100 more would cost a pass or several
+_MOST_OVERSTATED = 1e12  # a curvature, by a sketch; each factor of 100 more would cost a pass or several
 _FURTHEST = 1e3  # trial, in steps to the model's minimum on the line
 
 
@@ -120,9 +120,9 @@ def _estimate(flat: Flat, key: Array, model: LocalModel, enough: Array) -> tuple
 def _decrement(flat: Flat, model: LocalModel, enough: Array, must_finish: bool) -> tuple[Array, Array, Array, Array]:
     """Where the preconditioner has k times the true curvature, the residual shows only 1 / k of what can be gained.
 
-    With `must_finish`, the estimate is infinite unless the search rules out every k that the arithmetic could show.
+    With `must_finish`, the estimate is infinite if the products run out before every likely k is ruled out.
     """
-    most_left = enough * max(flat.eps / 128, 0 if must_finish else 1 / _MOST_OVERSTATED)
+    most_left = enough * max(flat.eps / 128, 0 if sketch.is_only_centred(flat.problem) else 1 / _MOST_OVERSTATED)
 
     def solve(slope: Array, is_free: Array) -> Solution:
         inverse = model.preconditioner.inverse(is_free)
