@@ -171,3 +171,36 @@ def test_a_number_of_a_loss_that_is_a_module_can_be_swept():
 
     problem = vr.finite_sum(Loss(jnp.zeros(())), np.zeros(8), 0.0)
     np.testing.assert_allclose(vr.sweep(problem, vr.gradient_descent(), {"centre": [3.0, 4.0]}).params, [[3], [4]])
+
+
+def test_a_change_reaches_a_callable_object_that_jax_has_traced():
+    class Shifted:
+        def __call__(self, x):
+            return x + self.by
+
+    shifted = Shifted()
+    for helper in (jax.jit(shifted), jax.checkpoint(shifted)):
+        for shifted.by in (3.0, 5.0):
+            assert fitted(lambda w, x, helper=helper: (w - helper(x)) ** 2) == pytest.approx(shifted.by)
+
+
+@pytest.mark.parametrize("kind", ["vjp", "jvp"])
+def test_a_rule_whose_helper_jax_remembers_with_an_old_value_is_refused(kind):
+    holder = Holder()
+    scaled = jax.jit(lambda x: holder.number * x)
+    ruled = {"vjp": jax.custom_vjp, "jvp": jax.custom_jvp}[kind](lambda w: holder.number * w)
+    if kind == "vjp":
+        ruled.defvjp(lambda w: (ruled(w), None), lambda _, pull: (scaled(pull),))
+    else:
+        ruled.defjvp(lambda at, push: (ruled(*at), scaled(*push)))
+
+    def loss(w, x):
+        return w**2 / 2 - ruled(w) + x
+
+    holder.set(3.0)
+    assert fitted(loss) == fitted(loss) == pytest.approx(3)
+    holder.set(5.0)
+    with pytest.raises(ValueError, match="has changed since JAX traced it"):
+        fitted(loss)
+    jax.clear_caches()
+    assert fitted(loss) == pytest.approx(5)

@@ -8,7 +8,7 @@ fingerprint may tell two equal functions apart, but does not take two different 
 import contextlib
 import hashlib
 import weakref
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -29,14 +29,14 @@ _NESTED: weakref.WeakKeyDictionary[Jaxpr | ClosedJaxpr, dict[int, Hashable]] = w
 
 def of(jaxpr: Jaxpr, orders: int = _ORDERS) -> Hashable:
     """Its own constants count only by their shapes."""
-    numbers: dict[Var, int] = {}
+    places: dict[Var, int] = {}
 
     def new(variables: Any) -> Hashable:
-        numbers.update({variable: len(numbers) + place for place, variable in enumerate(variables)})
+        places.update({variable: len(places) + place for place, variable in enumerate(variables)})
         return tuple(variable.aval for variable in variables)
 
     def read(atoms: Sequence[Atom]) -> Hashable:
-        return tuple((a.aval, digest(a.val)) if isinstance(a, core.Literal) else numbers[a] for a in atoms)
+        return tuple((a.aval, digest(a.val)) if isinstance(a, core.Literal) else places[a] for a in atoms)
 
     inputs = new([*jaxpr.constvars, *jaxpr.invars])
     steps = tuple((e.primitive, read(e.invars), new(e.outvars), e.ctx, _settings(e, orders)) for e in jaxpr.eqns)
@@ -65,8 +65,20 @@ def numbers_in_backward_rules(jaxpr: Jaxpr) -> Iterator[Hashable]:
             for inner in core.jaxprs_in_params(equation.params):
                 yield from numbers_in_backward_rules(inner)
         elif (traced := _pulled_back(equation)) is not None:
-            literals = (x.val for step in operations(traced.jaxpr) for x in step.invars if isinstance(x, core.Literal))
-            yield from (digest(x) for x in (*traced.consts, *literals) if not isinstance(x, jax.core.Tracer))
+            yield from numbers(traced)
+
+
+def numbers(traced: ClosedJaxpr) -> Iterator[Hashable]:
+    """Its constants and literals, and those of the functions that it calls."""
+    steps = list(operations(traced.jaxpr))
+    inner = (x for step in steps for value in step.params.values() for x in getattr(value, "consts", ()))
+    literals = (x.val for step in steps for x in step.invars if isinstance(x, core.Literal))
+    return (digest(x) for x in (*traced.consts, *inner, *literals) if not isinstance(x, jax.core.Tracer))
+
+
+def of_rules(equations: Iterable[JaxprEqn]) -> Iterator[ClosedJaxpr]:
+    """The derivatives that their custom rules give, where those can be had cheaply."""
+    return filter(None, (_pulled_back(equation) for equation in equations if equation.primitive.name in _WITH_RULES))
 
 
 def _settings(equation: JaxprEqn, orders: int) -> Hashable:

@@ -21,11 +21,12 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 
 from vrjax.backends.runtime import cache, fingerprint
-from vrjax.backends.runtime.jaxprs import Atom, ClosedJaxpr, JaxprEqn
+from vrjax.backends.runtime.jaxprs import Atom, ClosedJaxpr, Jaxpr, JaxprEqn
 from vrjax.core.trees import PyTree
 
 _PART_OF_A_FORMULA = (0, 0.5, 1, 2, np.inf)  # which the compiler can simplify, if it sees them
 _AFRESH, _TRACES = jax.make_user_context(0), itertools.count(1)  # under a new value, none of JAX's caches applies
+_ADDRESS = re.compile(r"0x[0-9a-f]{6,}")
 _JAX_ITSELF = str(Path(jax.__file__).parent) + os.sep
 
 
@@ -73,6 +74,7 @@ class Program(eqx.Module):
         if any(map(_may_be_remembered, fingerprint.operations(traced.jaxpr))):
             with _AFRESH(next(_TRACES)):
                 traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(*like)
+            _check_rules(traced.jaxpr, lambda: jax.make_jaxpr(lambda *inputs: function(*inputs))(*like).jaxpr)
         opened = _Opened()
         outputs = opened.add(traced, traced.jaxpr.invars)
         inputs = [*opened.constants, *traced.jaxpr.invars]
@@ -89,7 +91,7 @@ class Program(eqx.Module):
     def digest(self) -> str:
         """Of what it computes. It is the same in another process with the same libraries."""
         described = repr((self.code.key, [fingerprint.digest(constant) for constant in self.constants]))
-        return hashlib.sha256(re.sub(r"0x[0-9a-f]{6,}", "", described).encode()).hexdigest()  # without addresses
+        return hashlib.sha256(_ADDRESS.sub("", described).encode()).hexdigest()
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         jaxpr = self.code.jaxpr
@@ -153,7 +155,27 @@ def _may_be_remembered(equation: JaxprEqn) -> bool:
     if equation.primitive.name in ("scan", "while", "cond"):
         return True
     inner = core.jaxprs_in_params(equation.params)
-    return any(not (jaxpr.debug_info.func_filename or _JAX_ITSELF).startswith(_JAX_ITSELF) for jaxpr in inner)
+    return any(not (jaxpr.debug_info.func_filename or "").startswith(_JAX_ITSELF) for jaxpr in inner)
+
+
+def _check_rules(jaxpr: Jaxpr, trace_again: Callable[[], Jaxpr]) -> None:
+    """JAX calls a derivative's rule later, when its caches apply again. So they must hold nothing stale for it."""
+
+    def of_rules(jaxpr: Jaxpr) -> list[ClosedJaxpr]:
+        return list(fingerprint.of_rules(filter(_may_be_remembered, fingerprint.operations(jaxpr))))
+
+    def described(rules: list[ClosedJaxpr]) -> list[Hashable]:
+        return [(_ADDRESS.sub("", str(rule)), *fingerprint.numbers(rule)) for rule in rules]
+
+    remembered = of_rules(jaxpr)
+    if any(_may_be_remembered(equation) for rule in remembered for equation in fingerprint.operations(rule.jaxpr)):
+        with _AFRESH(next(_TRACES)):
+            present = of_rules(trace_again())
+        if described(present) != described(remembered):
+            raise ValueError(
+                "A custom derivative rule calls a loop or a jitted function that reads a value from outside, and that "
+                "value has changed since JAX traced it. Pass the value as an argument, or call jax.clear_caches()."
+            )
 
 
 def _hides_arrays(equation: JaxprEqn) -> bool:
