@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
+from sklearn.linear_model import ElasticNet
 
 import vrjax as vr
 
@@ -220,3 +221,49 @@ def test_a_direction_in_which_nothing_changes_does_no_harm(x64):
         expected = (held_out(0.0501, *data) - held_out(0.0499, *data)) / 2e-4
         with jax.enable_x64(x64):
             assert_allclose(both_ways(0.05, *data), expected, rtol=0 if x64 else 1e-2, atol=5e-5 if x64 else 1e-3)
+
+
+@pytest.mark.parametrize("is_repeated", [False, True], ids=["alone", "beside-a-flat-direction"])
+def test_a_column_far_from_centred_costs_float32_few_digits(is_repeated):
+    """Two unpenalised intercepts have only a sum."""
+
+    def slopes(l2, rows, y):
+        def loss(params, row):
+            return (row[0] @ params[0] + params[1].sum() - row[1]) ** 2 / 2
+
+        problem = vr.finite_sum(loss, (rows, y), (np.zeros(5), np.zeros(1 + is_repeated)), l2=(l2, 0))
+        return vr.solve(problem, derivative="implicit").params[0]
+
+    both_ways = jax.jit(lambda *inputs: (jax.jacrev(slopes)(*inputs), jax.jacfwd(slopes)(*inputs)))
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        rows = rng.normal(size=(800, 5)) + rng.normal(size=(800, 1)) / 2
+        rows, y = (rows + 2000 * np.eye(5)[0]).astype("f4"), (rows @ rng.normal(size=5)).astype("f4")
+        centred = rows - rows.mean(axis=0, dtype=float)
+        inverse = np.linalg.inv(centred.T @ centred / 800 + 0.1 * np.eye(5))
+        expected = -inverse @ inverse @ centred.T @ y / 800
+        with jax.enable_x64(False):
+            for found in both_ways(0.1, rows, y):
+                assert_allclose(found, expected, atol=0.02 * np.abs(expected).max())
+
+
+def test_a_coefficient_that_the_tolerance_has_left_at_zero_still_moves():
+    def fitted(l1, rows, y, start):
+        problem = vr.linear_problem(rows, y, "squared", l1=l1, l2=0.01)
+        params = problem.initial_params()._replace(coef=start)
+        result = vr.solve(problem, vr.saga(), params=params, tol=0.5, derivative="implicit")
+        return result.params.coef, result
+
+    derivative = jax.jit(jax.jacfwd(fitted, has_aux=True))
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        rows = rng.normal(size=(200, 60)) + rng.normal(size=(200, 1))
+        y = rows @ rng.normal(size=60) / 6 + rng.normal(size=200)
+        exact = ElasticNet(0.06, l1_ratio=5 / 6, fit_intercept=False, tol=1e-13, max_iter=10**5).fit(rows, y).coef_
+        used, expected = rows[:, exact != 0], np.zeros(60)
+        hessian = used.T @ used / 200 + 0.01 * np.eye(used.shape[1])
+        expected[exact != 0] = -np.linalg.solve(hessian, np.sign(exact[exact != 0]))
+        found, result = derivative(0.05, rows, y, exact * (np.abs(exact) > np.abs(exact[exact != 0]).min()))
+        assert result.converged
+        assert np.count_nonzero(result.params.coef) < np.count_nonzero(exact)
+        assert_allclose(found, expected, atol=1e-5)

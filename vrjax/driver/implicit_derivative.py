@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from vrjax.backends import native
 from vrjax.backends.runtime import cache
-from vrjax.core import derivatives, trees
+from vrjax.core import control, derivatives, trees
 from vrjax.core.trees import PyTree
 from vrjax.curvature import sketch
 from vrjax.curvature.faces import Face, Kinks
@@ -23,8 +23,8 @@ from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
 from vrjax.problems.penalties import is_built_in
 
-_MOST_PRODUCTS = 5000
-_DAMPING = 4  # roundings of the diagonal
+_MOST_PRODUCTS, _MOST_FACES = 5000, 20
+_DAMPINGS = (4, 0, 1 / 32, 4)  # of each solve in turn, in roundings of the diagonal
 
 
 class Means(NamedTuple):
@@ -69,11 +69,7 @@ def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Ar
     constant, at = lax.stop_gradient((problem, params))
     fixed = Flat(native.accelerate(constant) if means.kernel else constant, at)
     preconditioner: Any = _whole_hessian(fixed) if means.hessian else sketch.approximate_hessian(fixed, key)
-    kinks = Kinks.of(fixed)
-    slope = fixed.slope(at, fixed.problem.mean_loss_and_gradient(at)[1])
-    face = kinks.face(kinks.face(fixed.ravel(at)).snapped(slope, preconditioner.diagonal))
-    face = face._replace(is_free=face.is_free & fixed.is_movable)
-    at = fixed.unravel(_polished(fixed, face, slope, preconditioner))
+    kinks, (at, slope, face) = Kinks.of(fixed), _polished(fixed, preconditioner)
     params, fixed = trees.add(params, lax.stop_gradient(trees.subtract(at, params))), fixed._replace(params=at)
 
     def on_face(problem: Problem, point: Array) -> tuple[Array, Array, Array]:
@@ -98,13 +94,38 @@ def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Ar
     return fixed.unravel(move - correction), rise
 
 
-def _polished(flat: Flat, face: Face, slope: Array, preconditioner: Any) -> Array:
-    """A Newton step on. `tol` bounds the objective, which along a flat direction says little of the params."""
-    point = flat.ravel(flat.params)
-    model = LocalModel(flat.hessian(preconditioner.diagonal), preconditioner, face.kinks, point, slope)
-    after = face.moved(model.newton(face, slope, _MOST_PRODUCTS), 1.0)[0]
-    before, reached = (flat.problem.objective(flat.unravel(vector)) for vector in (point, after))
-    return jnp.where(reached <= before + flat.rounding(before, preconditioner.diagonal), after, point)
+def _polished(start: Flat, preconditioner: Any) -> tuple[PyTree, Array, Face]:
+    """The params after Newton's steps, which go on until their face settles; the slope there; and that face.
+
+    `tol` bounds the objective. That says little of the params along a flat direction, or of which ones are zero.
+    """
+    kinks, diagonal = Kinks.of(start), preconditioner.diagonal
+
+    def face_at(point: Array, slope: Array, may_grow: bool) -> Face:
+        face = kinks.face(kinks.face(point).snapped(slope, diagonal), slope if may_grow else None)
+        return face._replace(is_free=face.is_free & start.is_movable)
+
+    def measured(point: Array) -> tuple[Array, Array, Array]:
+        loss, gradient = start.problem.mean_loss_and_gradient(params := start.unravel(point))
+        return point, start.slope(params, gradient), loss + start.problem.penalty_value(params)
+
+    def step(loop: PyTree) -> PyTree:
+        (point, slope, before), _, steps = loop
+        flat, wide = start._replace(params=start.unravel(point)), face_at(point, slope, may_grow=True)
+        model = LocalModel(flat.hessian(diagonal), preconditioner, wide.kinks, point, slope)
+        face, direction, _ = wide.settled(lambda face: (model.newton(face, slope, _MOST_PRODUCTS), None))
+        # Entries that stop at their edges may spoil the whole step, but not its part up to the first edge.
+        after = measured(face.moved(direction, 1.0)[0])
+        highest, edge = before + flat.rounding(before, diagonal), face.first_edge(direction)
+        is_spoilt = ~(after[2] <= highest) & (edge < 1)
+        after = control.only_if(is_spoilt, lambda: measured(face.moved(direction, edge)[0]), after)
+        is_taken = after[2] <= highest
+        has_changed = (edge < 1) | jnp.any(face_at(after[0], after[1], may_grow=True).is_free != face.is_free)
+        return trees.select(is_taken, after, loop[0]), is_taken & has_changed, steps + 1
+
+    first = measured(start.ravel(start.params)), jnp.bool(True), jnp.int32(0)
+    point, slope, _ = lax.while_loop(lambda loop: loop[1] & (loop[2] < _MOST_FACES), step, first)[0]
+    return start.unravel(point), slope, face_at(point, slope, may_grow=False)
 
 
 def _damped(model: LocalModel, added: Array) -> LocalModel:
@@ -129,13 +150,15 @@ def _solver(flat: Flat, model: LocalModel, face: Face) -> Callable[[PyTree, Arra
     def solve(_: object, vector: Array) -> Array:
         """First with a trace of damping, or rounding would drive the solution off along a direction that is flat.
 
-        If that has changed little, a second solve takes the change back. Otherwise it is made without damping.
+        If that has cost little gain, a second solve takes the change back, with the least damping at which it is
+        sound. Otherwise all is solved again without damping.
         """
         size, diagonal = jnp.max(jnp.abs(vector)), model.preconditioner.diagonal
-        slope = -determined(vector) / jnp.where(size > 0, size, 1)
+        whole_slope = -determined(vector) / jnp.where(size > 0, size, 1)
 
-        def attempt(loop: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Array]:
-            added, slope, before = loop
+        def attempt(loop: PyTree) -> PyTree:
+            slope, before, was_slight, _, count = loop
+            added = flat.eps * jnp.array(_DAMPINGS, diagonal.dtype)[count] * diagonal
             times, inverse = _damped(model, added).on(face)
             found = conjugate_gradients(
                 times,
@@ -146,11 +169,15 @@ def _solver(flat: Flat, model: LocalModel, face: Face) -> Callable[[PyTree, Arra
             )
             length = jnp.sum(diagonal * found.direction**2)
             is_sound = (flat.eps / 128 * length <= found.gain) & (found.residual <= 1e-8 * found.gain)
-            is_slight = is_sound & (_DAMPING * flat.eps * length <= found.gain / 50)
-            correction = added, -determined(added * found.direction), found.direction
-            following = trees.select(is_slight, correction, (0 * added, slope, 0 * before))
-            return following, jnp.where(is_sound, before + found.direction, jnp.nan)
+            is_slight = (count == 0) & is_sound & (_DAMPINGS[0] * flat.eps * length <= found.gain / 50)
+            rest = trees.select(is_slight, (-determined(added * found.direction), found.direction), (slope, before))
+            solution = jnp.where(is_sound & (count > 0), before + found.direction, jnp.nan)
+            return *rest, was_slight | is_slight, solution, count + 1
 
-        return size * lax.scan(attempt, (_DAMPING * flat.eps * diagonal, slope, 0 * slope), length=2)[1][1]
+        def goes_on(loop: tuple[Array, ...]) -> Array:
+            return jnp.isnan(loop[3]).any() & (loop[4] < jnp.where(loop[2], len(_DAMPINGS), 2))
+
+        start = whole_slope, 0 * whole_slope, jnp.bool(False), jnp.nan * whole_slope, jnp.int32(0)
+        return size * lax.while_loop(goes_on, attempt, start)[3]
 
     return solve
