@@ -339,3 +339,30 @@ def test_a_first_step_that_is_a_trillion_times_too_long_is_cut():
     problem = vr.finite_sum(lambda p, y: -jax.scipy.stats.t.logpdf(y, 4, p[0], jnp.exp(p[1])), y, np.zeros(2))
     result = vr.solve(problem)
     assert (result.converged, float(result.params[0])) == (True, pytest.approx(1e6, rel=2e-3))
+
+
+def in_a_narrow_box():
+    """A step of any fair length takes every entry to a bound."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 4))
+    y = X @ [2, -1, 0.5, 3] + rng.normal(size=300)
+    box = vr.penalties.Box(0.3, 0.31)
+    return vr.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2, (X, y), np.full(4, 0.305), penalty=box)
+
+
+def test_the_default_crosses_a_narrow_box():
+    result = vr.solve(in_a_narrow_box())
+    assert result.converged
+    np.testing.assert_array_equal(result.params, [0.31, 0.3, 0.31, 0.31])
+
+
+def test_a_halted_runs_line_ends_where_a_box_stops_it(monkeypatch):
+    changes, trials = verdict._Lines._changes, iter(range(200))
+    monkeypatch.setattr(verdict._Lines, "_changes", lambda *inputs: (next(trials), changes(*inputs))[1])
+
+    def examined(problem):
+        scales = verdict.Scales(1e-16, 1e-8, 1e-7, np.True_, np.True_)
+        return verdict.examine(Flat(problem, problem.initial_params()), np.zeros(2, np.uint32), scales)
+
+    found = hosted.evaluated(examined, in_a_narrow_box())
+    assert (found.obstacle, found.descent > 0.01) == (Obstacle.NONE, True)

@@ -277,13 +277,14 @@ class _Lines(NamedTuple):
             obstacle = xp.where(xp.isfinite(change + turn), obstacle, Obstacle.EDGE)
             obstacle = xp.where(expected >= -promised, Obstacle.CURVATURE, obstacle)
             falls = xp.where(is_level | (is_downward & (bend > 0)), change < -10 * self.least, falls)
-            gain = xp.where(falls, xp.maximum(gain, -change), gain).astype(gain.dtype)
+            is_lower = falls & (-change > gain)  # not so once a box has stopped every entry
+            gain = xp.where(is_lower, -change, gain).astype(gain.dtype)
             obstacle = xp.maximum(obstacle, xp.where(gain > 0, Obstacle.NONE, Obstacle.CURVATURE))
             passed = xp.where(bend > 0, Obstacle.INFLECTION, Obstacle.SADDLE)
             unpassed = xp.where((bend > 0) & (step_size < first), Obstacle.FLAT, Obstacle.CURVATURE)
             obstacle = xp.where(is_downward | is_level, xp.where(gain > 0, passed, unpassed), obstacle)
             # A plateau is crossed for as long as the objective does not rise.
-            goes_on = xp.where(is_level, (change < self.least) & (step_size < 1), falls) & (gain < self.most)
+            goes_on = xp.where(is_level, (change < self.least) & (step_size < 1), is_lower) & (gain < self.most)
             shrunk = xp.where(step_size < 0.998, _SHRINKING + (1 - _SHRINKING) * step_size, 1)  # at last, to zero
             following = xp.where(is_level, shrunk, 16 * step_size)
             # A trial that rises far beyond the model, or that aims far above the least, may have passed over a dip.

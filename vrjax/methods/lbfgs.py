@@ -210,13 +210,16 @@ def _on_line(
         direction = xp.where(face.reach(control.stop_gradient(direction)) <= 0, 0, direction)
         return face.moved_in(preconditioner, direction, step_size)[0], control.stop_gradient(face.first_edge(direction))
 
+    def on_any_face() -> tuple[Array, Array]:
+        point, kinks = first_step(flat, preconditioner, start, slope, step_size), Kinks.of(flat)
+        meets_bound = xp.any((point != start) & ((point == kinks.lower) | (point == kinks.upper)))
+        return point, xp.where(meets_bound, step_size, no_edge)  # a longer step may get no further
+
     if not preconditioner.is_whole:
         return on_one_face()
     is_fresh &= (flat.problem.penalty_weights[0] > 0) | (flat.problem.penalty is not None)  # a traced l1 may be 0
     found = control.only_if(~is_fresh, on_one_face, (start, no_edge))
-    return control.only_if(
-        is_fresh, lambda: (first_step(flat, preconditioner, start, slope, step_size), no_edge), found
-    )
+    return control.only_if(is_fresh, on_any_face, found)
 
 
 def _next_face(
