@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from threadpoolctl import threadpool_limits
 
 os.environ["TPU_SKIP_MDS_QUERY"] = "1"  # an installed libtpu may otherwise ask a cloud's metadata server
 jax.config.update("jax_enable_x64", True)
@@ -67,6 +68,13 @@ def compiled():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def one_blas_thread():
+    """Beside another worker, the threads of many small factorisations spend most of their time waiting."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture

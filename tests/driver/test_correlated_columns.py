@@ -11,6 +11,7 @@ import vrjax as vr
 from vrjax.curvature import sketch
 
 N = 1500
+pytestmark = pytest.mark.usefixtures("one_blas_thread")
 
 
 def with_spectrum(rng, n, d, least):

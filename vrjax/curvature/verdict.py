@@ -106,21 +106,22 @@ def _local_model(flat: Flat, key: Array, preconditioner: Preconditioner | None =
 def _estimate(flat: Flat, key: Array, model: LocalModel, enough: Array) -> tuple[Array, Array, Array, Array]:
     """Half the squared Newton decrement; Newton's move; any direction of negative curvature that was met on the way;
     and the slope, with that of a penalty that has no faces."""
+    found, products = _decrement(flat, model, enough)
     if not sketch.may_need_whole_root(flat.problem):
-        return _decrement(flat, model, enough, must_finish=False)
+        return found
 
-    def by_whole_root() -> tuple[Array, Array, Array, Array]:
+    def greater() -> tuple[Array, Array, Array, Array]:
         whole = sketch.sketch(flat, key, flat.size, sampling.sample_size(flat.problem, flat.size), is_damped=False)
-        return _decrement(flat, model._replace(preconditioner=whole), enough, must_finish=False)
+        other = _decrement(flat, model._replace(preconditioner=whole), enough)[0]
+        return trees.select(other[0] > found[0], other, found)
 
-    found = _decrement(flat, model, enough, must_finish=True)
-    return control.only_if(xp.isinf(found[0]), by_whole_root, found)
+    return control.only_if((products == _MOST_PRODUCTS) & (found[0] < enough), greater, found)
 
 
-def _decrement(flat: Flat, model: LocalModel, enough: Array, must_finish: bool) -> tuple[Array, Array, Array, Array]:
-    """Where the preconditioner has k times the true curvature, the residual shows only 1 / k of what can be gained.
+def _decrement(flat: Flat, model: LocalModel, enough: Array) -> tuple[tuple[Array, Array, Array, Array], Array]:
+    """The estimate by this model's preconditioner, and the products that its last search took.
 
-    With `must_finish`, the estimate is infinite if the products run out before every likely k is ruled out.
+    Where the preconditioner has k times the true curvature, the residual shows only 1 / k of what can be gained.
     """
     most_left = enough * max(flat.eps / 128, 0 if sketch.is_only_centred(flat.problem) else 1 / _MOST_OVERSTATED)
 
@@ -129,18 +130,17 @@ def _decrement(flat: Flat, model: LocalModel, enough: Array, must_finish: bool) 
         found = conjugate_gradients(model.times, inverse.times, slope, 1e-3, _MOST_PRODUCTS, enough, most_left)
         # Their steps go as the root of the condition number, so a slow search shows that k is large.
         overstated = xp.maximum(found.products**2 // 4, 10).astype(slope.dtype)
-        overstated = xp.where(must_finish & (found.products == _MOST_PRODUCTS), xp.inf, overstated)
         return found._replace(gain=found.gain + overstated * found.residual)
 
     slope, error = model.slope, xp.zeros((), model.slope.dtype)
     if flat.has_faces:
-        descent, direction, downward = _over_faces(model, solve, enough)
+        descent, direction, downward, products = _over_faces(model, solve, enough)
     else:
         if not is_built_in(flat.problem.penalty):
             slope, error = _with_subgradient(flat, model.point, slope, model.preconditioner.diagonal)
         found = solve(slope, flat.is_movable)
-        descent, direction, downward = error + found.gain, found.direction, found.downward
-    return xp.where(xp.isnan(descent), xp.inf, xp.maximum(descent, 0)), direction, downward, slope
+        descent, direction, downward, products = error + found.gain, found.direction, found.downward, found.products
+    return (xp.where(xp.isnan(descent), xp.inf, xp.maximum(descent, 0)), direction, downward, slope), products
 
 
 def _escapes(flat: Flat, key: Array, model: LocalModel, face: Face | None, scales: Scales, met: Array) -> Array:
@@ -310,7 +310,7 @@ class _Lines(NamedTuple):
 
 def _over_faces(
     model: LocalModel, solve: Callable[[Array, Array], Solution], enough: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """A penalty is never below its tangent on a face, so the model cannot fall further than it does with that.
 
     An entry at a kink stays out only if it is still held there once the others are at their best.
@@ -331,10 +331,11 @@ def _over_faces(
         found = solve(whole_slope, face.is_free)
         pull, gain = xp.where(face.is_free, loop[0], slope + found.pushed), gain + found.gain
         has_grown = xp.any(kinks.face(snapped, pull).is_free & ~face.is_free)
-        return pull, gain, move + found.direction, found.downward, has_grown & (gain < enough), loop[5] + 1
+        goes_on = has_grown & (gain < enough)
+        return pull, gain, move + found.direction, found.downward, found.products, goes_on, loop[6] + 1
 
-    start = kinks.resting_slope(snapped), first_gain, move, xp.zeros_like(move), xp.bool(True), xp.int32(0)
-    return control.while_loop(lambda loop: loop[4] & (loop[5] < _MOST_FACES), widen, start)[1:4]
+    start = kinks.resting_slope(snapped), first_gain, move, xp.zeros_like(move), xp.int32(0), xp.bool(True), xp.int32(0)
+    return control.while_loop(lambda loop: loop[5] & (loop[6] < _MOST_FACES), widen, start)[1:5]
 
 
 def _turned(face: Face, across: Array) -> tuple[Array, Array]:

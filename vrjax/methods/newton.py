@@ -179,14 +179,19 @@ def _refined(problem: LinearProblem, state: NewtonState) -> tuple[Array, Array]:
 
     if flat.size <= sketch.MOST_AT_FULL_RANK:
         return by_whole_root(4 * flat.size + 20)
-    # Centring and scaling cure raw columns for far less, but not correlated ones.
+    # Centring and scaling cure raw columns for far less, and better. They do nothing for correlated ones.
     near = sketch.approximate_hessian(fixed, key)
     model = model_from(fixed.hessian(near.diagonal / 100), near)
+    found = step(model, _FEW_ROUNDS)
     if not sketch.may_need_whole_root(problem):
-        return step(model, _FEW_ROUNDS)
-    is_cured = model.is_solved_within(flat.size // 3)  # products, which cost about as much as the whole root
-    found = control.only_if(is_cured, lambda: step(model, _FEW_ROUNDS), (point, xp.zeros((), point.dtype)))
-    return control.only_if(~is_cured, lambda: by_whole_root(_FEW_ROUNDS), found)
+        return found
+
+    def better() -> tuple[Array, Array]:
+        other = by_whole_root(_FEW_ROUNDS)
+        return trees.select(other[1] > found[1], other, found)
+
+    # So many products cost about as much as the whole root.
+    return control.only_if(~model.is_solved_within(flat.size // 3), better, found)
 
 
 def _search(
