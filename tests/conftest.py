@@ -21,6 +21,9 @@ if not os.environ.get("VRJAX_OPTIMISED"):
 
 def pytest_configure(config):
     """Without `-m`, a bare `pytest` runs the quick tests, and one with a path or `-k` all but the slow ones."""
+    # All tests but one file's expect the CPU's methods, kernel and rounding.
+    if not any("test_on_device" in path for path in config.args):
+        jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
     if not config.option.markexpr:
         config.option.markexpr = (
             "not slow" if config.option.file_or_dir or config.option.keyword else "quick and not slow"

@@ -47,6 +47,13 @@ def test_no_default_takes_single_terms_on_an_accelerator(loss, options, monkeypa
     assert arguments.checked_method(problem, None).traits.can_unroll  # the others go one coordinate at a time
 
 
+def test_nor_epochs_of_batches_where_a_whole_pass_takes_no_longer(monkeypatch):
+    problem = vr.finite_sum(lambda w, x: (w - x) ** 2, np.ones(2**17), 0.0)
+    assert arguments.checked_method(problem, None).name == "lbfgs(preconditioned_svrg)"
+    monkeypatch.setattr(platform, "is_accelerator", lambda tree: True)
+    assert arguments.checked_method(problem, None).name == "lbfgs"
+
+
 def test_nor_does_a_sweep_of_step_sizes(on_accelerator):
     runs = vr.sweep(vr.linear_problem(X, Y, l2=0.01), grid={"step_size": [0.1, 1.0]}, max_passes=2, tol=0)
     assert runs.best().method.batch_size == 256

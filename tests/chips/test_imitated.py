@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ import vrjax as vr
 from experiments.benchmarks import families
 from tests.helpers.chips import counted_turns, rounded_products
 from tests.references import going_on
+from vrjax.backends import blocks
+from vrjax.backends.runtime import gpu_programs
 from vrjax.core import platform
 from vrjax.samplers import duplicates
 
@@ -155,3 +158,56 @@ for problem in problems:
 
 def test_a_problem_is_solved_on_the_device_that_it_was_built_for():
     subprocess.run([sys.executable, "-c", ELSEWHERE], check=True)
+
+
+DETOUR = """
+import jax, numpy as np, vrjax as vr
+from vrjax.backends import detour
+from vrjax.core import platform
+jax.config.update("jax_num_cpu_devices", 2)
+chip = jax.devices()[1]
+platform.is_accelerator = lambda tree: platform.device_of(tree) == chip
+X = np.random.default_rng(0).normal(size=(300, 2)).astype("f4")
+on_cpu = vr.linear_problem(X, X[:, 0] > 0, l2=0.1)
+problem, key = jax.device_put((on_cpu, jax.random.key(3)), chip)
+for method, options in (None, {}), (vr.saga(), {"key": key, "metric": lambda params: params.coef[0]}):
+    first = vr.solve(problem, method, max_passes=2, **options)
+    result = vr.solve(problem, method, state=first.state)
+    assert {device for leaf in jax.tree.leaves(result.state) for device in leaf.devices()} == {chip}
+    assert result.converged and (method or result.method.name == "lazy_newton")
+    np.testing.assert_allclose(result.params.coef, vr.solve(on_cpu).params.coef, atol=0.02)
+assert vr.path(problem, "l2", [0.1]).best().method.name == "lazy_newton"
+assert vr.solve(problem, backend="jax").method.name == "newton"
+closing_over = lambda scale: vr.solve(problem, metric=lambda params: scale * params.coef[0]).trace.metric[1]
+np.testing.assert_allclose(np.diff(np.log(jax.vmap(closing_over)(np.float32([1, np.e])))), 1, rtol=1e-5)
+detour.MOST_ENTRIES = X.size - 1
+assert vr.solve(problem).method.name == "newton"
+"""
+
+
+def test_a_small_linear_problem_leaves_its_chip_and_its_result_comes_back():
+    subprocess.run([sys.executable, "-W", "error", "-c", DETOUR], check=True)
+
+
+@pytest.mark.parametrize("n", [5, 64, 700])
+def test_blocks_that_are_made_on_a_chip_give_numpys_sums_and_are_not_kept(n, monkeypatch):
+    monkeypatch.setattr(platform, "is_accelerator", lambda tree: True)
+    monkeypatch.setattr(blocks, "block_sizes", lambda problem: (64, 32))
+    rng = np.random.default_rng(0)
+    X, w, directions = rng.normal(size=(n, 3)), rng.normal(size=3), rng.normal(size=(9, 3))
+    sums = blocks.BlockedSum(vr.finite_sum(lambda w, x: (x @ w) ** 2 / 2, X, w))
+    indices, weights, held = rng.integers(n, size=300), rng.random(300), len(jax.live_arrays())
+    for rows, own in (X, sums.everything), (weights[:, None] ** 0.5 * X[indices], sums.chosen(indices)(weights)):
+        assert_allclose(np.append(*sums.loss_and_gradient(w, own)), [w @ rows.T @ rows @ w / 2, *(rows.T @ rows @ w)])
+        assert_allclose(sums.hessian_products(w, directions, own), directions @ rows.T @ rows)
+    assert len(jax.live_arrays()) <= held
+
+
+def test_xla_knows_the_options_that_spare_a_gpu_its_tuning(monkeypatch):
+    assert gpu_programs.untuned(np.ones(1)) == {}
+    monkeypatch.setattr(platform, "device_of", lambda tree: SimpleNamespace(platform="gpu"))
+    assert gpu_programs.untuned(None)["xla_gpu_autotune_level"] == 0
+    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_autotune_level=4")
+    assert gpu_programs.untuned(None) == {}
+    monkeypatch.setitem(gpu_programs.UNTUNED, "xla_gpu_since_dropped", True)
+    assert not gpu_programs.are_known.__wrapped__()

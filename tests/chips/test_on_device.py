@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 
 import vrjax as vr
 
@@ -42,13 +42,19 @@ def problem_of(kind):
     return vr.linear_problem(X, Y, l2=L2) if kind == "linear" else vr.finite_sum(loss, (X, Y), np.zeros(D, "f4"), l2=L2)
 
 
-@pytest.mark.parametrize("way", ["python", "jit", "built on the cpu"])
+def on_device(problem, *arguments, **options):
+    """By default, a small linear problem would be taken to the CPU."""
+    return vr.solve(problem, *arguments, backend="jax", **options)
+
+
+@pytest.mark.parametrize("way", ["python", "without the kernel", "jit", "built on the cpu"])
 @pytest.mark.parametrize("kind", ["linear", "own"])
 def test_the_default_finds_the_minimum(kind, way):
     with jax.default_device("cpu" if way == "built on the cpu" else None):
         problem = problem_of(kind)
-    result = (jax.jit(vr.solve) if way == "jit" else vr.solve)(problem)
+    result = {"jit": jax.jit(vr.solve), "without the kernel": on_device}.get(way, vr.solve)(problem)
     assert result.converged
+    assert result.objective.devices() == {jax.devices("cpu" if way == "built on the cpu" else None)[0]}
     assert_allclose(getattr(result.params, "coef", result.params), minimum(), atol=5e-3)
 
 
@@ -57,13 +63,35 @@ def test_large_data_that_is_already_on_the_device(kind):
     """The rows are repeated, which leaves the minimum where it was."""
     data = jnp.tile(X, (200, 1)), jnp.tile(Y, 200)
     problem = vr.linear_problem(*data, l2=L2) if kind == "linear" else vr.finite_sum(loss, data, 0 * X[0], l2=L2)
-    result = vr.solve(problem)
+    result = on_device(problem)
     assert result.converged
     assert_allclose(getattr(result.params, "coef", result.params), minimum(), atol=5e-3)
 
 
+def test_a_small_linear_problem_is_solved_and_resumed_and_walked_without_compiling(compiled):
+    problem = problem_of("linear")
+    result = vr.solve(problem, state=vr.solve(problem, max_passes=2).state)
+    runs = vr.path(problem, "l2", [1.0, L2])
+    assert not compiled
+    assert_allclose([result.params.coef, runs.params.coef[1, 0]], [minimum()] * 2, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("loss", "rows", "options"),
+    [("hinge", np.asarray, {}), ("multinomial", np.asarray, {"intercept": True}), ("logistic", sparse.csr_array, {})],
+    ids=["hinge", "multinomial", "sparse"],
+)
+def test_other_linear_problems_reach_the_minimum_of_the_cpu_in_float64(loss, rows, options):
+    y = np.digitize(X[:, -1] + Y, [-1, 1]) if loss == "multinomial" else Y
+    result = on_device(vr.linear_problem(rows(X), y, loss, l2=L2, **options))
+    with jax.enable_x64(True), jax.default_device("cpu"):
+        best = vr.solve(vr.linear_problem(X.astype(float), y, loss, l2=L2, **options))
+    assert result.converged
+    assert_allclose(result.objective, best.objective, rtol=3e-4)
+
+
 def test_l1_meets_its_optimality_conditions():
-    coef = np.asarray(vr.solve(vr.linear_problem(X, Y, l1=0.02), tol=1e-6).params.coef)
+    coef = np.asarray(on_device(vr.linear_problem(X, Y, l1=0.02), tol=1e-6).params.coef)
     assert 0 < np.count_nonzero(coef) < D
     assert_allclose(gradient(coef)[coef != 0], -0.02 * np.sign(coef[coef != 0]), atol=1e-4)
     assert np.abs(gradient(coef)).max() < 0.0201
@@ -74,7 +102,7 @@ def test_a_sweep_with_folds_and_halving_equals_single_runs():
     grid = {"step_size": [1e-4, 1e-3, 0.1, 0.2]}
     runs = vr.sweep(problem_of("linear"), vr.saga(batch_size=50), grid, folds=folds, halving=2, **options)
     assert (runs.status[:, 0, 0] == vr.Status.DROPPED).tolist() == [True, True, False, False]
-    coef = vr.solve(vr.linear_problem(X[1::2], Y[1::2], l2=L2), vr.saga(0.2, batch_size=50), **options).params.coef
+    coef = on_device(vr.linear_problem(X[1::2], Y[1::2], l2=L2), vr.saga(0.2, batch_size=50), **options).params.coef
     assert_allclose(runs.params.coef[3, 0, 0], coef, atol=1e-4)
     assert_allclose(runs.held_out[3, 0, 0], np.logaddexp(0, -Y[::2] * (X[::2] @ np.asarray(coef))).mean(), rtol=1e-4)
 

@@ -20,7 +20,7 @@ from vrjax.backends import long_sums
 from vrjax.backends.block_sizes import block_sizes
 from vrjax.backends.fences import fenced
 from vrjax.backends.rows import Block, Blocks, Chosen, Rows
-from vrjax.backends.runtime import cache, modes
+from vrjax.backends.runtime import cache, gpu_programs, modes
 from vrjax.backends.runtime.program import Code, Program
 from vrjax.core import arrays, platform, trees
 from vrjax.core.arrays import aligned
@@ -74,7 +74,9 @@ class BlockedSum:
         self.constants = jax.device_put(jax.tree.leaves((loss.program.constants, loss.function, loss.untrained)))
         self.size, self.size_for_directions = block_sizes(problem)
         self.everything: Blocks = self.rows.every
-        self._gradient = cache.bound(_Sum.loss_and_gradient, self.sum, self.size)
+        self._options = gpu_programs.untuned(problem)  # the calls take longer than the kernels anyway
+        self._gradient = cache.bound(_Sum.loss_and_gradient, self.sum, self.size, self._options)
+        self._is_on_chip = platform.is_accelerator(problem)
         self._threads = ThreadPoolExecutor(1 if problem.calls_back else min(platform.threads(), _MOST_PARTS))
         self._products, self._wasted = self._second_program(), 0
 
@@ -97,8 +99,7 @@ class BlockedSum:
         return np.stack(np.broadcast_arrays(*self._sums(of_part, range(parts), rows)))[:, :-1]
 
     def chosen(self, indices: np.ndarray) -> Chosen:
-        """Their copying begins at once, on another thread."""
-        return Chosen(self._threads.submit(self.rows.at, indices, self.size), self.dtype)
+        return self.rows.chosen(indices, self.size, self._threads)
 
     def hessian_products(self, point: np.ndarray, directions: np.ndarray, blocks: Blocks) -> np.ndarray:
         point, products = np.asarray(point, self.dtype), np.zeros_like(directions)
@@ -130,9 +131,10 @@ class BlockedSum:
 
     def _second_program(self) -> tuple[Callable, Future] | None:
         """With its compiling, which goes on beside the first's. None if products are to be differences of gradients."""
-        program = cache.bound(_Sum.hessian_products, self.sum, self.size_for_directions)
+        program = cache.bound(_Sum.hessian_products, self.sum, self.size_for_directions, self._options)
         directions = np.zeros((_DIRECTIONS, sum(leaf.size for leaf in self.sum.like)), self.dtype)
-        [block] = self.chosen(np.zeros(1, int)).weighted(np.ones(1))(self.size_for_directions)
+        size = self.size_for_directions
+        block = Block(self.rows.at(np.zeros(1, int), size), np.zeros(size, self.dtype))
         inputs = directions[0], directions, self.constants, block
         if self.has_open_loop or not hessians.can_run(program, *inputs):
             return None
@@ -142,6 +144,8 @@ class BlockedSum:
         """In float64. The parts follow from the blocks alone, so the number of threads never changes a sum."""
         if not isinstance(blocks, list):
             return sum(self._total(of_block, stretch, calls) for stretch in blocks)
+        if self._is_on_chip:  # which takes the calls in turn, and can send all their results at once
+            return _sum_of(iter(jax.device_get(list(map(of_block, blocks)))))
         parts = min(len(blocks), len(blocks) * calls // _FEWEST_CALLS_A_PART, _MOST_PARTS)
         return _sum_of(map(of_block, blocks)) if parts < 2 else sum(self._sums(of_block, blocks, parts))
 

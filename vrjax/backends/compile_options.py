@@ -1,10 +1,12 @@
-"""Settings that make the driver's own programs quick on a CPU, and leave the user's as they are."""
+"""Settings that make the driver's own programs quick, and leave the user's as they are."""
 
 import jax
 
 from vrjax.backends import native, whole_loops
+from vrjax.backends.runtime import gpu_programs
 from vrjax.methods.parts.base import Method, batch_size_of, sampler_of
 from vrjax.problems.base import Problem
+from vrjax.problems.linear import LinearProblem
 
 _MOST_ENTRIES_A_STEP, _MOST_UNOPTIMISED_PARAMETERS = 2**13, 512
 
@@ -21,6 +23,11 @@ def for_steps(problem: Problem, method: Method, use_kernel: bool) -> Options:
         return {}
     is_small = size * problem.size <= _MOST_ENTRIES_A_STEP and not (use_kernel and native.has_loop(method))
     return whole_loops.OPTIONS if is_small and whole_loops.are_available() else {}
+
+
+def for_gpu(problem: Problem) -> Options:
+    """A loss of the user's keeps the compiler's tuning, since it may be a network's."""
+    return gpu_programs.untuned(problem) if isinstance(problem, LinearProblem) else {}
 
 
 def around_kernel(problem: Problem, method: Method, has_metric: bool) -> Options:

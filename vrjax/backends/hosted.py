@@ -118,7 +118,7 @@ class _Terms(Terms, Plain):
     values = derivatives = combine = norms = _not_on_host
 
     def gradient(self, params: PyTree, weights: NumpyOrJax) -> np.ndarray:
-        return self.sums.loss_and_gradient(params, self.rows.weighted(weights))[1].astype(self.sums.dtype)
+        return self.sums.loss_and_gradient(params, self.rows(weights))[1].astype(self.sums.dtype)
 
     def hessian_product(
         self, params: NumpyOrJax, weights: NumpyOrJax, floor: Array | float = 0
@@ -128,7 +128,7 @@ class _Terms(Terms, Plain):
     def hessian_products(
         self, params: NumpyOrJax, weights: NumpyOrJax, floor: Array | float = 0
     ) -> Callable[[NumpyOrJax], np.ndarray]:
-        return lambda directions: self.sums.hessian_products(params, directions, self.rows.weighted(weights))
+        return lambda directions: self.sums.hessian_products(params, directions, self.rows(weights))
 
 
 class HostedSum(Problem, Plain):

@@ -1,7 +1,9 @@
 """A finite sum's data, in blocks of a fixed size."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Executor, Future
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -9,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from vrjax.backends.runtime import cache
 from vrjax.core import platform
 from vrjax.core.arrays import aligned
 from vrjax.core.trees import PyTree
 from vrjax.problems.finite_sum import FiniteSum
 from vrjax.problems.streamed import StreamedSum
+
+_BLOCKS_AT_ONCE = 4  # on a chip, which then need not wait for the host after each
 
 
 class Block(NamedTuple):
@@ -22,6 +27,7 @@ class Block(NamedTuple):
 
 
 Blocks = Callable[[int], list[Block] | Iterator[list[Block]]]  # some rows in blocks of a given size, perhaps by and by
+Chosen = Callable[[np.ndarray], Blocks]  # some rows, once they are given their weights
 
 
 class Rows:
@@ -34,12 +40,15 @@ class Rows:
         if isinstance(problem, StreamedSum):
             return _StreamedRows(problem)
         leaves = jax.tree.leaves(problem.data)
-        if not platform.is_accelerator(problem):  # random keys have no form in NumPy
-            leaves = [x if jnp.issubdtype(x.dtype, jax.dtypes.extended) else np.asarray(x) for x in leaves]
-        return Rows(leaves, problem.dtype)
+        if platform.is_accelerator(problem):
+            return _RowsOnChip(leaves, problem.dtype)
+        # Random keys have no form in NumPy.
+        return Rows(
+            [x if jnp.issubdtype(x.dtype, jax.dtypes.extended) else np.asarray(x) for x in leaves], problem.dtype
+        )
 
     def every(self, size: int) -> PyTree:
-        """Each row has weight 1. On a CPU the whole blocks are views."""
+        """Each row has weight 1. The whole blocks are views."""
         if size not in self._every:
             self._every[size] = self.cut(size)
         return self._every[size]
@@ -52,13 +61,55 @@ class Rows:
 
     def at(self, indices: np.ndarray, size: int) -> list[PyTree]:
         """Each leaf's rows, padded to a multiple of the size."""
-        places = _padded(indices, size)
+        places = _padded(indices, size, indices[0], np.intp)
         if np.all(np.diff(places) == 1):
             return [leaf[places[0] : places[-1] + 1] for leaf in self.leaves]
         return [_taken(leaf, places) if isinstance(leaf, np.ndarray) else leaf[places] for leaf in self.leaves]
 
+    def chosen(self, indices: np.ndarray, size: int, threads: Executor) -> Chosen:
+        """Their copying begins at once, on another thread. Blocks of them may have this size, or a factor of it."""
+        copying = threads.submit(self.at, indices, size)
+        return lambda weights: partial(self._weighted, copying, weights)
+
+    def _weighted(self, copying: Future, weights: np.ndarray, size: int) -> list[Block]:
+        leaves, padded = copying.result(), _padded(weights, size, 0, self.dtype)
+        return [Block([x[k : k + size] for x in leaves], padded[k : k + size]) for k in range(0, len(padded), size)]
+
     def check_if_not_finite(self, total: np.ndarray) -> None:
         """Rows in memory were checked when the problem was built."""
+
+
+class _RowsOnChip(Rows):
+    """There a slice is a copy. So a block is made only when it is needed, and by one small program."""
+
+    def every(self, size: int) -> Iterator[list[Block]]:
+        return _by_few(_stretch(self.leaves, np.int32(k), size, self.dtype) for k in range(0, self.n, size))
+
+    def at(self, indices: np.ndarray, size: int) -> list[PyTree]:
+        return _gathered(self.leaves, _padded(indices, size, indices[0], np.int32), np.zeros(size, self.dtype)).rows
+
+    def chosen(self, indices: np.ndarray, size: int, threads: Executor) -> Chosen:
+        def blocks(weights: np.ndarray, size: int) -> Iterator[list[Block]]:
+            padded = _padded(indices, size, indices[0], np.int32), _padded(weights, size, 0, self.dtype)
+            parts = zip(*(x.reshape(-1, size) for x in padded), strict=True)
+            return _by_few(_gathered(self.leaves, *part) for part in parts)
+
+        return lambda weights: partial(blocks, weights)
+
+
+@partial(cache.jit, static=("size", "dtype"))
+def _stretch(leaves: list[jax.Array], first: np.int32, size: int, dtype: DTypeLike) -> Block:
+    places, n = first + jnp.arange(size, dtype=jnp.int32), len(leaves[0])
+    return Block([leaf[jnp.minimum(places, n - 1)] for leaf in leaves], (places < n).astype(dtype))
+
+
+@cache.jit
+def _gathered(leaves: list[jax.Array], places: np.ndarray, weights: PyTree) -> Block:
+    return Block([leaf[places] for leaf in leaves], weights)
+
+
+def _by_few(blocks: Iterator[Block]) -> Iterator[list[Block]]:
+    return iter(lambda: list(islice(blocks, _BLOCKS_AT_ONCE)), [])
 
 
 class _StreamedRows(Rows):
@@ -69,29 +120,17 @@ class _StreamedRows(Rows):
         return (Rows(jax.tree.leaves(block), self.dtype).cut(size) for _, block in self.reader.blocks(size))
 
     def at(self, indices: np.ndarray, size: int) -> list[PyTree]:
-        return jax.tree.leaves(self.reader.stand_ins(_padded(indices, size))[1])
+        return jax.tree.leaves(self.reader.stand_ins(_padded(indices, size, indices[0], np.intp))[1])
 
     def check_if_not_finite(self, total: np.ndarray) -> None:
         self.reader.check_if_not_finite(total)
 
 
-def _padded(indices: np.ndarray, size: int) -> np.ndarray:
-    return np.append(indices, np.full(-len(indices) % size, indices[0]))
+def _padded(values: np.ndarray, size: int, filler: float, dtype: DTypeLike) -> np.ndarray:
+    padded = np.empty(len(values) + -len(values) % size, dtype)
+    padded[: len(values)], padded[len(values) :] = values, filler
+    return padded
 
 
 def _taken(leaf: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.take(leaf, places, axis=0, mode="clip", out=aligned((len(places), *leaf.shape[1:]), leaf.dtype))
-
-
-class Chosen(NamedTuple):
-    """Some rows, which may still be on their way."""
-
-    leaves: Future
-    dtype: DTypeLike
-
-    def weighted(self, weights: np.ndarray) -> Blocks:
-        def blocks(size: int) -> list[Block]:
-            leaves, padded = self.leaves.result(), np.append(weights, np.zeros(-len(weights) % size)).astype(self.dtype)
-            return [Block([x[k : k + size] for x in leaves], padded[k : k + size]) for k in range(0, len(padded), size)]
-
-        return blocks

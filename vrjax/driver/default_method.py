@@ -82,7 +82,9 @@ def choose_method(problem: Problem, must_unroll: bool = False) -> Method:
         is_exact = problem.size <= MOST_AT_FULL_RANK and problem.n < _TERMS_A_PARAMETER * problem.size
         return preconditioned_svrg(epoch_length=1 if is_exact else None)
     is_long = problem.size <= MOST_AT_FULL_RANK and problem.n >= max(_TERMS_A_PARAMETER * problem.size, _MANY_TERMS)
-    return Lbfgs(preconditioned_svrg(batch_size=_EPOCH_BATCH) if is_long and not problem.is_streamed else None)
+    # A chip makes a whole pass in the time of a few small batches.
+    has_batches = not (problem.is_streamed or platform.is_accelerator(problem))
+    return Lbfgs(preconditioned_svrg(batch_size=_EPOCH_BATCH) if is_long and has_batches else None)
 
 
 def _linear_choice(problem: LinearProblem, must_unroll: bool) -> Method | None:

@@ -80,9 +80,9 @@ def compiled_runner(job: Job) -> Runner:
     """Each program is compiled when it is first needed. They are outermost, since `jit` refuses options in others."""
     problem, method, layout = job.problem, job.method, cache.layout(job)
     is_on_cpu = not (problem.devices or platform.is_accelerator(problem))
-    quick = (
-        compile_options.around_kernel(problem, method, job.metric is not None) if is_on_cpu and job.use_kernel else {}
-    )
+    quick = on_gpu = compile_options.for_gpu(problem)
+    if is_on_cpu and job.use_kernel:
+        quick = compile_options.around_kernel(problem, method, job.metric is not None)
 
     def program(
         function: Callable, options: compile_options.Options, own: PyTree = (), static: str | None = None
@@ -92,9 +92,8 @@ def compiled_runner(job: Job) -> Runner:
 
     proceed = program(loop.proceed, compile_options.for_steps(problem, method, job.use_kernel) | quick)
     finish = program(loop.finish, quick, static="interrupted")
-    return Runner(
-        job, lambda *start: program(loop.begin, quick, start)(*start), proceed, partial(cache.jit(verify), job), finish
-    )
+    verified = partial(cache.program(verify, layout, None, tuple(on_gpu.items())), job)
+    return Runner(job, lambda *start: program(loop.begin, quick, start)(*start), proceed, verified, finish)
 
 
 @arrays.on_host()

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from vrjax._compat import lbfgs as former_lbfgs
+from vrjax.backends import detour
 from vrjax.backends.runtime import meshes, modes, transfers, varying
 from vrjax.core import checks
 from vrjax.core.checks import Scalar
@@ -34,6 +35,7 @@ from vrjax.samplers.bits import key_words
 
 
 @modes.for_problem
+@detour.when_small
 @meshes.automatic("problem", "method", "key", "max_passes", "tol", "params", "state")
 def solve(
     problem: Problem,
@@ -70,7 +72,8 @@ def solve(
         state: Resume from an earlier `result.state`, with the same method, or with none if `solve` chose it.
         trace: Record the objective and the gap after each pass.
         progress: Show a progress bar. There is none under `jit` or `vmap`.
-        backend: "native" insists on the C++ kernel, "jax" avoids it, and "auto" takes it where it applies.
+        backend: "native" insists on the C++ kernel, "jax" avoids it, and "auto" takes it where it applies. Unless it
+            is "jax", a small linear problem on a GPU or TPU is solved on the CPU.
         metric: `metric(params)`, a number or a dict of numbers, such as a held-out loss. It is compiled, and recorded
             in `trace.metric` after each pass. It implies `trace=True`.
         derivative: What `grad` differentiates: `derivatives.of_steps()`, or `derivatives.of_minimum()`, for which

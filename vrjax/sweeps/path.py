@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from vrjax.backends import blas, threads
+from vrjax.backends import blas, detour, threads
 from vrjax.backends.runtime import meshes, modes, transfers
 from vrjax.backends.runtime.devices import to_host
 from vrjax.core import arrays, checks
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
 
 @modes.for_problem
+@detour.when_small
 @meshes.unset()
 def path(
     problem: Problem,

@@ -50,9 +50,11 @@ def program(
     return jax.jit(own, donate_argnums=(0,) * donates_first, **settings)
 
 
-def bound(function: Callable[..., PyTree], first: Hashable, layout: Hashable) -> Wrapped:
+def bound(
+    function: Callable[..., PyTree], first: Hashable, layout: Hashable, options: dict[str, bool | int]
+) -> Wrapped:
     """`jit(partial(function, first))`. Equal `first`s share it, and are compared here and not at each call."""
-    return program(_Bound(function, first), layout)
+    return program(_Bound(function, first), layout, None, tuple(options.items()))
 
 
 @dataclass(frozen=True)

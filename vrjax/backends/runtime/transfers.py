@@ -42,10 +42,14 @@ def _on_one(device: jax.Device) -> jax.sharding.Sharding:
     return (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(device)
 
 
+def is_eager() -> bool:
+    """Whether it is known that no transformation is under way."""
+    return (quick := shortcuts()) is not None and quick.is_eager()
+
+
 def is_inside_jit() -> bool:
     """There even concrete arguments give traced results."""
-    quick = shortcuts()
-    return not (quick and quick.is_eager()) and isinstance(jax.device_put(0), Tracer)
+    return not is_eager() and isinstance(jax.device_put(0), Tracer)
 
 
 @contextmanager
