@@ -27,7 +27,7 @@ from experiments.benchmarks import sweep_speed, timing
 from experiments.benchmarks.race import qualify
 
 L2, TARGET, MOST_SECONDS = 1e-5, 1e-4, 10.0
-SHAPES = (1_000_000, 128), (200_000, 1024)
+SHAPES = (20_000, 32), (1_000_000, 128), (200_000, 1024)
 COMMAND_BUFFERS = {
     "without": "--xla_gpu_enable_command_buffer=-WHILE,-CONDITIONAL",
     "with": "--xla_gpu_enable_command_buffer=+WHILE,+CONDITIONAL",

@@ -10,6 +10,7 @@ import scipy.sparse
 
 import vrjax as vr
 from tests.helpers.commands import command
+from vrjax.backends.runtime import gpu_programs
 from vrjax.core import memory, platform
 from vrjax.driver import arguments
 from vrjax.methods.parts.base import batch_size_of
@@ -71,6 +72,7 @@ def test_a_named_method_on_single_terms_says_once_what_to_change(on_accelerator)
 def test_a_large_matrix_is_checked_and_copied_on_its_chip(on_accelerator, monkeypatch, is_inside_jit):
     monkeypatch.setattr(platform, "_LARGE", 100)
     monkeypatch.setattr(copying, "dense", None)  # the host's way
+    monkeypatch.setattr(gpu_programs, "options", lambda *_: (("xla_gpu_autotune_level", 0),))  # refused if nested
     dense = rng.normal(size=(300, 4)).astype("f2")
 
     def built(matrix, build=lambda matrix: vr.linear_problem(matrix, Y)):

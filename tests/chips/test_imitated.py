@@ -203,11 +203,16 @@ def test_blocks_that_are_made_on_a_chip_give_numpys_sums_and_are_not_kept(n, mon
     assert len(jax.live_arrays()) <= held
 
 
-def test_xla_knows_the_options_that_spare_a_gpu_its_tuning(monkeypatch):
-    assert gpu_programs.untuned(np.ones(1)) == {}
+@pytest.mark.parametrize(("n", "rows"), [(10, 4096), (4096, 4096), (4097, 2**15), (2**15 + 1, 2**18), (10**6, 2**18)])
+def test_a_chips_blocks_have_three_sizes(n, rows, monkeypatch):
+    monkeypatch.setattr(platform, "is_accelerator", lambda tree: True)
+    assert blocks.block_sizes(vr.finite_sum(lambda w, x: (w - x) ** 2, np.ones(n), 0.0))[0] == rows
+
+
+def test_xla_knows_the_options_for_a_gpu_and_the_users_choice_holds(monkeypatch):
+    assert not gpu_programs.options(np.ones(1))
     monkeypatch.setattr(platform, "device_of", lambda tree: SimpleNamespace(platform="gpu"))
-    assert gpu_programs.untuned(None)["xla_gpu_autotune_level"] == 0
-    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_autotune_level=4")
-    assert gpu_programs.untuned(None) == {}
-    monkeypatch.setitem(gpu_programs.UNTUNED, "xla_gpu_since_dropped", True)
-    assert not gpu_programs.are_known.__wrapped__()
+    assert [len(gpu_programs.options(None, size)) for size in (1000, 2**60)] == [1, 2]
+    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_enable_triton_gemm=true")
+    assert gpu_programs.options(None, 2**60) == (("xla_gpu_autotune_level", 0),)
+    assert not gpu_programs.is_known("xla_gpu_since_dropped", True)

@@ -1,4 +1,4 @@
-"""How many rows a block has. That follows from the loss's trace, and never from the number of rows."""
+"""How many rows a block has. That follows from the loss's trace, so another number of rows compiles nothing."""
 
 import math
 from typing import Any
@@ -10,14 +10,22 @@ from vrjax.core import platform
 from vrjax.problems.finite_sum import FiniteSum
 
 _WORK_A_BLOCK, _WORK_A_PARAMETER = 2**20, 32  # in numbers; enough to outweigh a call, and the gradient's copy
-_FEWEST_ROWS, _MOST_ROWS, _ON_A_CHIP = 32, 2**12, 64
+_FEWEST_ROWS, _MOST_ROWS = 32, 2**12
 _WORK_AN_OPERATION = 2**11  # with less, a long loss spends its time starting them
 _TURNS_OF_A_LOOP = 64  # a guess, where their number is not known
 
 
 def block_sizes(problem: FiniteSum) -> tuple[int, int]:
     """For a gradient; and for the Hessian's products, whose many intermediate values should stay in the cache."""
-    jaxpr, scale = problem.loss.program.code.jaxpr, _ON_A_CHIP if platform.is_accelerator(problem) else 1
+    sizes = _sizes(problem, 1)
+    if not platform.is_accelerator(problem) or problem.n <= sizes[0]:
+        return sizes
+    # A chip needs far larger blocks, but small data would leave those nearly all padding.
+    return _sizes(problem, 8 if problem.n <= 8 * sizes[0] else 64)
+
+
+def _sizes(problem: FiniteSum, scale: int) -> tuple[int, int]:
+    jaxpr = problem.loss.program.code.jaxpr
     work, of_row = 1, set(jaxpr.invars[-len(jax.tree.leaves(problem.data)) :])
     for equation in jaxpr.eqns:
         if any(not isinstance(atom, core.Literal) and atom in of_row for atom in equation.invars):

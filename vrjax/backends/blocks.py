@@ -74,7 +74,7 @@ class BlockedSum:
         self.constants = jax.device_put(jax.tree.leaves((loss.program.constants, loss.function, loss.untrained)))
         self.size, self.size_for_directions = block_sizes(problem)
         self.everything: Blocks = self.rows.every
-        self._options = gpu_programs.untuned(problem)  # the calls take longer than the kernels anyway
+        self._options = gpu_programs.options(problem)
         self._gradient = cache.bound(_Sum.loss_and_gradient, self.sum, self.size, self._options)
         self._is_on_chip = platform.is_accelerator(problem)
         self._threads = ThreadPoolExecutor(1 if problem.calls_back else min(platform.threads(), _MOST_PARTS))

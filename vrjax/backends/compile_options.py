@@ -4,6 +4,7 @@ import jax
 
 from vrjax.backends import native, whole_loops
 from vrjax.backends.runtime import gpu_programs
+from vrjax.core import memory
 from vrjax.methods.parts.base import Method, batch_size_of, sampler_of
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearProblem
@@ -26,8 +27,9 @@ def for_steps(problem: Problem, method: Method, use_kernel: bool) -> Options:
 
 
 def for_gpu(problem: Problem) -> Options:
-    """A loss of the user's keeps the compiler's tuning, since it may be a network's."""
-    return gpu_programs.untuned(problem) if isinstance(problem, LinearProblem) else {}
+    """A loss of the user's keeps all the compiler's tuning, since it may be a network's."""
+    is_linear = isinstance(problem, LinearProblem)
+    return dict(gpu_programs.options(problem, memory.size_in_bytes(problem))) if is_linear else {}
 
 
 def around_kernel(problem: Problem, method: Method, has_metric: bool) -> Options:

@@ -23,7 +23,7 @@ _BLOCKS_AT_ONCE = 4  # on a chip, which then need not wait for the host after ea
 
 class Block(NamedTuple):
     rows: list[PyTree]  # the data's leaves
-    weights: PyTree  # 0 for the padding, which repeats a real row so that the loss has a value there
+    weights: PyTree  # 0 for the padding, which repeats real rows so that the loss has a value there
 
 
 Blocks = Callable[[int], list[Block] | Iterator[list[Block]]]  # some rows in blocks of a given size, perhaps by and by
@@ -80,17 +80,21 @@ class Rows:
 
 
 class _RowsOnChip(Rows):
-    """There a slice is a copy. So a block is made only when it is needed, and by one small program."""
+    """There a slice is a copy. So a block is made only when it is needed, and by one small program.
+
+    The padding goes round all the rows again, since many additions to one entry of a gradient would queue.
+    """
 
     def every(self, size: int) -> Iterator[list[Block]]:
         return _by_few(_stretch(self.leaves, np.int32(k), size, self.dtype) for k in range(0, self.n, size))
 
     def at(self, indices: np.ndarray, size: int) -> list[PyTree]:
-        return _gathered(self.leaves, _padded(indices, size, indices[0], np.int32), np.zeros(size, self.dtype)).rows
+        places = _cycled(indices, size)
+        return _gathered(self.leaves, places, np.zeros(len(places), self.dtype)).rows
 
     def chosen(self, indices: np.ndarray, size: int, threads: Executor) -> Chosen:
         def blocks(weights: np.ndarray, size: int) -> Iterator[list[Block]]:
-            padded = _padded(indices, size, indices[0], np.int32), _padded(weights, size, 0, self.dtype)
+            padded = _cycled(indices, size), _padded(weights, size, 0, self.dtype)
             parts = zip(*(x.reshape(-1, size) for x in padded), strict=True)
             return _by_few(_gathered(self.leaves, *part) for part in parts)
 
@@ -100,12 +104,17 @@ class _RowsOnChip(Rows):
 @partial(cache.jit, static=("size", "dtype"))
 def _stretch(leaves: list[jax.Array], first: np.int32, size: int, dtype: DTypeLike) -> Block:
     places, n = first + jnp.arange(size, dtype=jnp.int32), len(leaves[0])
-    return Block([leaf[jnp.minimum(places, n - 1)] for leaf in leaves], (places < n).astype(dtype))
+    return Block([leaf[places % n] for leaf in leaves], (places < n).astype(dtype))
 
 
 @cache.jit
 def _gathered(leaves: list[jax.Array], places: np.ndarray, weights: PyTree) -> Block:
     return Block([leaf[places] for leaf in leaves], weights)
+
+
+def _cycled(indices: np.ndarray, size: int) -> np.ndarray:
+    length = len(indices) + -len(indices) % size
+    return np.tile(indices.astype(np.int32), -(-length // len(indices)))[:length]
 
 
 def _by_few(blocks: Iterator[Block]) -> Iterator[list[Block]]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax.backends.runtime import cache, meshes
+from vrjax.backends.runtime import cache, gpu_programs, meshes
 from vrjax.backends.runtime.devices import Devices
 from vrjax.core import checks, memory, shards
 from vrjax.core.trees import PyTree
@@ -103,8 +103,11 @@ def _copy(X: Array, dtype: DTypeLike) -> Array:
     return jnp.array(X, dtype, copy=True)
 
 
-@cache.jit
 def _squared_norms(X: Array) -> Array:
+    return cache.program(_sums_of_squares, X.shape, None, gpu_programs.options(X, X.nbytes))(X)
+
+
+def _sums_of_squares(X: Array) -> Array:
     return jnp.einsum("ij,ij->i", X, X, precision="highest")
 
 

@@ -95,14 +95,17 @@ def _programs(
         return kept_of(job, loop.finish(own(job, inputs[0]), inputs[1]), inputs[1], keeps_state)
 
     def mapped(
-        function: Callable, in_axes: tuple[PyTree, PyTree], out_axes: tuple[PyTree, PyTree], **options: bool | int
+        function: Callable,
+        in_axes: tuple[PyTree, PyTree],
+        out_axes: tuple[PyTree, PyTree],
+        options: compile_options.Options | None = None,
     ) -> Callable:
         def of_block(inputs: PyTree, *shared: PyTree) -> PyTree:
             over_cells = vmap(lambda inputs: function(inputs, *shared), (in_axes[1],), out_axes[1])
             return vmap(over_cells, (in_axes[0],), out_axes[0])(inputs)
 
         program = of_block if devices is None else lambda *inputs: devices.each(of_block, *inputs)
-        return jax.jit(program, compiler_options=options | compile_options.for_gpu(job.problem) or None)
+        return jax.jit(program, compiler_options=options)
 
     job, params, block = jax.tree.unflatten(structure, shapes)
     vmap: Callable = _alone if len(block.keys) == len(block.cells) == 1 else jax.vmap
@@ -112,7 +115,7 @@ def _programs(
     pairs = (_BY_SEED, axes[0]), (_BY_CELL, axes[1])
     return Programs(
         mapped(begin, (_BY_SEED, _BY_CELL), axes),
-        mapped(proceed, pairs, axes, **compile_options.for_steps(job.problem, job.method, job.use_kernel)),
+        mapped(proceed, pairs, axes, compile_options.for_steps(job.problem, job.method, job.use_kernel) or None),
         mapped(verified, pairs, axes),
         mapped(finish, pairs, (0, 0)),
         axes,

@@ -25,6 +25,7 @@ MOST_PROGRAMS = 128  # a `solve` takes three to six
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 Names = str | tuple[str, ...] | None
+Options = tuple[tuple[str, bool | int], ...]  # for the compiler
 
 
 def layout(tree: PyTree) -> Hashable:
@@ -37,10 +38,10 @@ def program(
     function: Callable[..., PyTree],
     layout: Hashable,
     static: Names = None,
-    options: tuple[tuple[str, Any], ...] = (),
+    options: Options = (),
     donates_first: bool = False,
 ) -> Any:
-    """`jit(function)`, for arguments of one layout. `options` are pairs for the compiler."""
+    """`jit(function)`, for arguments of one layout."""
 
     @functools.wraps(function, updated=())
     def own(*arguments: PyTree, **keywords: PyTree) -> PyTree:  # JAX's caches go by the function's identity
@@ -50,11 +51,9 @@ def program(
     return jax.jit(own, donate_argnums=(0,) * donates_first, **settings)
 
 
-def bound(
-    function: Callable[..., PyTree], first: Hashable, layout: Hashable, options: dict[str, bool | int]
-) -> Wrapped:
+def bound(function: Callable[..., PyTree], first: Hashable, layout: Hashable, options: Options) -> Wrapped:
     """`jit(partial(function, first))`. Equal `first`s share it, and are compared here and not at each call."""
-    return program(_Bound(function, first), layout, None, tuple(options.items()))
+    return program(_Bound(function, first), layout, None, options)
 
 
 @dataclass(frozen=True)

@@ -1,30 +1,32 @@
-"""Options that spare a GPU's compiler from timing variants of each kernel.
-
-That tuning takes most of a first call, and a spare copy of the data. It gains nothing for a product with a tall matrix.
-"""
+"""Options for the library's own programs on a GPU, whose compiler times many variants of each kernel."""
 
 import functools
 import os
 
 import jax
 
-from vrjax.core import platform
+from vrjax.backends.runtime.cache import Options
+from vrjax.core import memory, platform
 from vrjax.core.trees import PyTree
 
-UNTUNED: dict[str, bool | int] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+_CUBLAS_ALONE = "xla_gpu_enable_triton_gemm", False  # Triton's variants take seconds, and gain little on tall matrices
+_UNTUNED = "xla_gpu_autotune_level", 0
 
 
-def untuned(arrays: PyTree) -> dict[str, bool | int]:
-    """For an outermost program on these. There are none off a GPU, or where the user has chosen in XLA_FLAGS."""
-    is_chosen = any(name in os.environ.get("XLA_FLAGS", "") for name in UNTUNED)
-    return dict(UNTUNED) if platform.device_of(arrays).platform == "gpu" and not is_chosen and are_known() else {}
+def options(arrays: PyTree, size: int = 0) -> Options:
+    """For an outermost program beside these arrays, that reads so many bytes. A choice in XLA_FLAGS holds."""
+    if platform.device_of(arrays).platform != "gpu":
+        return ()
+    lacks_room = size > memory.capacity() / 4  # for the copy of its inputs on which a kernel is timed
+    wanted = (_CUBLAS_ALONE, _UNTUNED) if lacks_room else (_CUBLAS_ALONE,)
+    return tuple(pair for pair in wanted if pair[0] not in os.environ.get("XLA_FLAGS", "") and is_known(*pair))
 
 
 @functools.cache
-def are_known() -> bool:
+def is_known(name: str, value: bool | int) -> bool:
     """XLA refuses an option that it has dropped."""
     try:
-        jax.jit(lambda x: x, compiler_options=dict(UNTUNED)).lower(False).compile()
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(False).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
