@@ -97,7 +97,7 @@ def race(n: int, d: int) -> None:
     for name in SOLVERS:
         first, repeated, goal = timing.in_new_process(entry, name, n, d, goal)
         peer = peer or (first, repeated)
-        shown = f"{first:.1f} | {peer[0] / first:.2f} | {1e3 * repeated:.0f} | {peer[1] / repeated:.2f}"
+        shown = f"{first:.2f} | {peer[0] / first:.2f} | {1e3 * repeated:.0f} | {peer[1] / repeated:.2f}"
         print(f"| {n:,} x {d} | {name} | {shown if repeated < np.inf else 'not reached | | |'} |", flush=True)
 
 
