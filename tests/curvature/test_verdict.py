@@ -16,7 +16,7 @@ from vrjax.backends import hosted
 from vrjax.curvature import sketch, verdict
 from vrjax.curvature.flat import Flat
 from vrjax.curvature.preconditioner import Preconditioner
-from vrjax.curvature.verdict import Obstacle
+from vrjax.curvature.trials import Lines, Obstacle
 from vrjax.methods.lbfgs import Lbfgs
 
 BOTH_DTYPES = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
@@ -350,15 +350,18 @@ def in_a_narrow_box():
     return vr.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2, (X, y), np.full(4, 0.305), penalty=box)
 
 
-def test_the_default_crosses_a_narrow_box():
-    result = vr.solve(in_a_narrow_box())
-    assert result.converged
-    np.testing.assert_array_equal(result.params, [0.31, 0.3, 0.31, 0.31])
+def test_a_fall_towards_zero_that_the_slope_explains_is_no_plateau():
+    def examined(problem):
+        scales = verdict.Scales(1e-16, 1e-8, 100.0, np.True_, np.True_)
+        return verdict.examine(Flat(problem, problem.initial_params()), np.zeros(2, np.uint32), scales)
+
+    found = hosted.evaluated(examined, vr.finite_sum(lambda w, x: (w - x) ** 2, np.linspace(0, 2, 9), 3.0))
+    assert (found.obstacle, found.descent >= 4) == (Obstacle.NONE, True)
 
 
 def test_a_halted_runs_line_ends_where_a_box_stops_it(monkeypatch):
-    changes, trials = verdict._Lines._changes, iter(range(200))
-    monkeypatch.setattr(verdict._Lines, "_changes", lambda *inputs: (next(trials), changes(*inputs))[1])
+    changes, trials = Lines._changes, iter(range(200))
+    monkeypatch.setattr(Lines, "_changes", lambda *inputs: (next(trials), changes(*inputs))[1])
 
     def examined(problem):
         scales = verdict.Scales(1e-16, 1e-8, 1e-7, np.True_, np.True_)

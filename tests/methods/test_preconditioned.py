@@ -92,6 +92,31 @@ def test_the_default_takes_a_penalty_of_which_only_the_prox_is_known():
     np.testing.assert_allclose(result.params, expected, atol=1e-6)
 
 
+def test_the_default_crosses_a_narrow_box():
+    """A step of any fair length takes every entry to a bound."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(300, 4))
+    data = rows, rows @ [2, -1, 0.5, 3] + rng.normal(size=300)
+    result = vr.solve(vr.finite_sum(squared_error, data, np.full(4, 0.305), penalty=vr.penalties.Box(0.3, 0.31)))
+    assert result.converged
+    np.testing.assert_array_equal(result.params, [0.31, 0.3, 0.31, 0.31])
+
+
+@pytest.mark.parametrize("seed", [22, 32])
+def test_the_default_shortens_a_step_that_climbs_only_because_groups_stop_at_zero(seed, one_blas_thread):
+    rng, d = np.random.default_rng(seed), 270
+    tidy = rng.normal(size=(400, d)) + rng.normal(size=(400, 1))
+    rows = (tidy + 10 ** rng.uniform(-1, 3, d) * (rng.random(d) < 0.5)) * 10 ** rng.uniform(-3, 3, d)
+    data, lasso = (rows, tidy @ rng.normal(size=d) / 10 + rng.normal(size=400)), vr.penalties.GroupLasso
+    problem = vr.finite_sum(lambda w, row: squared_error(w.ravel(), row), data, np.zeros((90, 3)), penalty=lasso(0.02))
+    result = vr.solve(problem)
+    assert result.converged
+    assert (
+        vr.linear_problem(*data, "squared", penalty=lasso(0.02, np.arange(d) // 3)).duality_gap(result.params.ravel())
+        < 1e-3
+    )
+
+
 def test_a_step_that_is_far_too_long_is_undone_and_cut():
     result = vr.solve(least_squares(), vr.preconditioned_svrg(1e4), trace=True, max_passes=500)
     assert result.converged

@@ -64,6 +64,11 @@ class Flat(NamedTuple):
         """The smooth part's gradient, from the mean loss's."""
         return self.ravel(self.problem.with_penalised(gradient, self.problem.smooth_slope(params, gradient)))
 
+    def measured(self, params: PyTree) -> tuple[Array, Array]:
+        """The whole objective there, and the smooth part's gradient: one pass."""
+        loss, gradient = self.problem.mean_loss_and_gradient(params)
+        return loss + self.problem.penalty_value(params), self.slope(params, gradient)
+
     def prox(self, vector: Array, step_size: Array) -> Array:
         """Of the problem's `penalty`."""
         problem, params = self.problem, self.unravel(vector)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from vrjax.core import notices, trees
 from vrjax.core.trees import PyTree
-from vrjax.curvature import verdict
+from vrjax.curvature import decrement
 from vrjax.curvature.flat import Flat
 from vrjax.driver import implicit_derivative, traced_loop, unrolled_derivative
 from vrjax.driver.default_method import choose_method
@@ -102,7 +102,8 @@ def _borrowed(result: Result, other: Result) -> Result:
 
 def _is_near(problem: Problem, result: Result) -> Array:
     near = _NEAR * problem.descent(problem.baseline().objective, result.objective, jnp.zeros_like(result.objective))
-    return verdict.estimate(Flat(problem, result.trained), result.state.clock.stream, 2 * near) <= near
+    flat, key = Flat(problem, result.trained), result.state.clock.stream
+    return decrement.estimate(flat, key, decrement.local_model(flat, key)[1], 2 * near).descent <= near
 
 
 def _began_near(problem: Problem, result: Result) -> Array:

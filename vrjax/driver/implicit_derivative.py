@@ -77,10 +77,8 @@ def _tangents(problem: Problem, params: PyTree, key: Array, moving: dict[int, Ar
         own = Kinks.of(flat)
         held = jnp.where(face.point == kinks.upper, own.upper, jnp.where(face.point == kinks.lower, own.lower, 0))
         point = jnp.where(face.is_free, point, held)
-        there = flat.unravel(point)
-        loss, gradient = problem.mean_loss_and_gradient(there)
-        slope = face.rebuilt(own, point).whole_slope(flat.slope(there, gradient))
-        return point, slope, loss + problem.penalty_value(there)
+        objective, slope = flat.measured(flat.unravel(point))
+        return point, face.rebuilt(own, point).whole_slope(slope), objective
 
     move, pull, rise = derivatives.along(
         lambda problem, x: on_face(problem, fixed.ravel(x)), (problem, params), moving
@@ -106,8 +104,8 @@ def _polished(start: Flat, preconditioner: Any) -> tuple[PyTree, Array, Face]:
         return face._replace(is_free=face.is_free & start.is_movable)
 
     def measured(point: Array) -> tuple[Array, Array, Array]:
-        loss, gradient = start.problem.mean_loss_and_gradient(params := start.unravel(point))
-        return point, start.slope(params, gradient), loss + start.problem.penalty_value(params)
+        objective, slope = start.measured(start.unravel(point))
+        return point, slope, objective
 
     def step(loop: PyTree) -> PyTree:
         (point, slope, before), _, steps = loop

@@ -7,7 +7,8 @@ from vrjax.core import control, trees
 from vrjax.core.arrays import xp
 from vrjax.curvature import verdict
 from vrjax.curvature.flat import Flat
-from vrjax.curvature.verdict import Finding, Obstacle
+from vrjax.curvature.trials import Obstacle
+from vrjax.curvature.verdict import Finding
 from vrjax.driver.job import Carry, Job
 from vrjax.driver.result import Status
 from vrjax.driver.stopping import stopped

@@ -125,7 +125,8 @@ class Lbfgs(DescentMethod):
         is_taken = (_suffices(trial) & (~trial.falls_short | (search.step_size >= edge))) | (
             trial.descends & (is_leap | is_last)
         )
-        is_lost = ~is_taken & ~is_leap & (is_last | (trial.promised >= 0))
+        # From an edge on the line bends, and may climb though its first part descends.
+        is_lost = ~is_taken & ~is_leap & (is_last | ((trial.promised >= 0) & (search.step_size < edge)))
         is_epoch = is_leap & (self.epochs is not None)
         # An epoch goes so far that the curvature on its way says little of that at its end.
         pairs = control.only_if(

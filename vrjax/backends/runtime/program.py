@@ -69,12 +69,14 @@ class Program(eqx.Module):
 
     @staticmethod
     def of(function: Callable[..., PyTree], *like: PyTree) -> "Program":
-        # In a new function, since JAX would remember its trace of the old one.
-        traced, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*like)
+        def trace() -> tuple[ClosedJaxpr, PyTree]:  # of a new function, since JAX would remember that of the old one
+            return jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*like)
+
+        traced, shapes = trace()
         if any(map(_may_be_remembered, fingerprint.operations(traced.jaxpr))):
             with _AFRESH(next(_TRACES)):
-                traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(*like)
-            _check_rules(traced.jaxpr, lambda: jax.make_jaxpr(lambda *inputs: function(*inputs))(*like).jaxpr)
+                traced, shapes = trace()
+            _check_rules(traced.jaxpr, lambda: trace()[0].jaxpr)
         opened = _Opened()
         outputs = opened.add(traced, traced.jaxpr.invars)
         inputs = [*opened.constants, *traced.jaxpr.invars]
