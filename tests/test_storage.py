@@ -131,3 +131,12 @@ def test_its_sweep_folder_of_the_default_opens(tmp_path):
     runs = vr.sweep(OWN, None, {"l2": [0.01, 0.1]}, checkpoint=folder, metric=lambda params: params["b"])
     assert (folder / "round_0.npz").stat().st_mtime_ns == written
     np.testing.assert_allclose(flat(runs[1, 0].params), least_squares(0.1), atol=1e-9)
+
+
+def test_a_file_with_more_params_than_the_problem_is_refused(tmp_path):
+    def problem(**start):
+        return vr.finite_sum(lambda params, x: (sum(params.values()) - x) ** 2, np.arange(4.0), start)
+
+    vr.save(tmp_path / "fit.npz", vr.solve(problem(w=0.0, b=0.0), vr.saga(0.1), max_passes=1))
+    with pytest.raises(ValueError, match=r"no place for .*\['b'\]"):
+        vr.load(tmp_path / "fit.npz", problem(w=0.0))

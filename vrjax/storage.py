@@ -137,6 +137,9 @@ def _of_record(
     filled = [
         _fitted(name, arrays.get(name), leaf) for name, leaf in zip(_by_path(_own_arrays(like)), leaves, strict=True)
     ]
+    saved = {name for name in arrays if name.startswith("[") and not name.startswith("['result'].trace.")}
+    if extra := sorted(saved - _by_path(_own_arrays(like)).keys()):
+        raise _Misfit(f"does not fit this problem, which has no place for {extra[0]}.")
     outcome, state = jax.tree.unflatten(structure, filled).values()
     if record["trace"]:
         passes, objective, gap = (cache.asarray(arrays[f"['result'].trace.{name}"]) for name in Trace._fields)

@@ -164,6 +164,7 @@ DETOUR = """
 import jax, numpy as np, vrjax as vr
 from vrjax.backends import detour
 from vrjax.core import platform
+from vrjax.driver import arguments
 jax.config.update("jax_num_cpu_devices", 2)
 chip = jax.devices()[1]
 platform.is_accelerator = lambda tree: platform.device_of(tree) == chip
@@ -176,6 +177,9 @@ for method, options in (None, {}), (vr.saga(), {"key": key, "metric": lambda par
     assert {device for leaf in jax.tree.leaves(result.state) for device in leaf.devices()} == {chip}
     assert result.converged and (method or result.method.name == "lazy_newton")
     np.testing.assert_allclose(result.params.coef, vr.solve(on_cpu).params.coef, atol=0.02)
+held_out = jax.device_put(X[0], chip)
+job = arguments.make_job(on_cpu, vr.saga(), 1, 0, False, "auto", lambda params: held_out @ params.coef)
+assert [leaf.devices() for leaf in jax.tree.leaves(job.metric)] == [{jax.devices()[0]}]
 assert vr.path(problem, "l2", [0.1]).best().method.name == "lazy_newton"
 assert vr.solve(problem, backend="jax").method.name == "newton"
 closing_over = lambda scale: vr.solve(problem, metric=lambda params: scale * params.coef[0]).trace.metric[1]

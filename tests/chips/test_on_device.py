@@ -76,6 +76,12 @@ def test_a_small_linear_problem_is_solved_and_resumed_and_walked_without_compili
     assert_allclose([result.params.coef, runs.params.coef[1, 0]], [minimum()] * 2, atol=5e-3)
 
 
+def test_its_metric_may_read_an_array_that_is_committed_to_the_device():
+    held_out = jax.device_put(X[0], jax.devices()[0])
+    result = vr.solve(problem_of("linear"), vr.saga(), metric=lambda params: held_out @ params.coef, tol=1e-6)
+    assert_allclose(result.trace.metric[-1], X[0] @ minimum(), atol=0.02)
+
+
 @pytest.mark.parametrize(
     ("loss", "rows", "options"),
     [("hinge", np.asarray, {}), ("multinomial", np.asarray, {"intercept": True}), ("logistic", sparse.csr_array, {})],

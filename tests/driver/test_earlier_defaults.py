@@ -47,6 +47,24 @@ def test_a_state_of_todays_default_resumes_too_when_l1_is_added():
     assert float(resumed.objective) == pytest.approx(float(vr.solve(own_model(l1=0.05), SAGA).objective), rel=1e-12)
 
 
+class Ridge(vr.penalties.Penalty):
+    def value(self, params):
+        return params @ params / 2
+
+    def prox(self, params, step_size):
+        return params / (1 + step_size)
+
+
+@pytest.mark.parametrize("penalty", [vr.penalties.GroupLasso(0.05), Ridge()], ids=["groups", "own"])
+@pytest.mark.parametrize(
+    "made", [own_model, lambda **options: vr.linear_problem(X, Y, **options)], ids=["own", "linear"]
+)
+def test_it_starts_afresh_from_its_solution_if_a_new_penalty_rules_its_method_out(made, penalty):
+    resumed = vr.solve(made(penalty=penalty), state=vr.solve(made(), max_passes=4, tol=0).state)
+    assert resumed.converged
+    assert float(resumed.objective) == pytest.approx(float(vr.solve(made(penalty=penalty), SAGA).objective), rel=1e-7)
+
+
 def test_a_sweep_folder_opens(tmp_path):
     stored = vr.sweep(own_model(), SAGA, {"l2": [0.1, 0.2]}, max_passes=3, tol=0, checkpoint=tmp_path)
     opened = vr.sweep(own_model(), None, {"l2": [0.1, 0.2]}, max_passes=3, tol=0, checkpoint=tmp_path)

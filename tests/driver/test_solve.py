@@ -138,6 +138,17 @@ def test_resuming_equals_an_unbroken_run(method):
         np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.parametrize(
+    "method", [None, SAGA, vr.nesterov(), vr.svrg_plus_plus()], ids=lambda x: getattr(x, "name", x)
+)
+def test_a_state_with_an_intercept_loses_it_on_a_problem_that_has_none(method):
+    state = vr.solve(vr.linear_problem(X, Y + 5, "squared", l2=0.1, intercept=True), method).state
+    result = vr.solve(vr.linear_problem(X, Y + 5, "squared", l2=0.1), method, state=state)
+    assert result.params.intercept == 0
+    assert result.objective == pytest.approx(naive.Model(X, Y + 5, "squared", l2=0.1).objective(result.params.coef))
+    assert method or result.converged
+
+
 @pytest.mark.parametrize("method", [vr.sdca(), vr.point_saga()], ids=lambda method: method.name)
 def test_the_gap_holds_for_a_state_that_was_made_with_other_weights(method):
     y = np.sign(Y)

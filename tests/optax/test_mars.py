@@ -66,3 +66,8 @@ def test_it_is_a_method_through_from_optax_and_names_a_missing_feedback():
     assert_allclose(runs.params, 1, atol=1e-3)
     with pytest.raises(TypeError, match=r"mars needs .*feedback="):
         vr.solve(problem, vr.from_optax(vr.optax.mars, exact=True))
+
+
+def test_the_exact_form_refuses_part_of_a_model():
+    with pytest.raises(ValueError, match="cannot go inside partition or masked"):
+        optax.masked(vr.optax.mars(exact=True), (True, False)).init((jnp.ones(2), jnp.ones(2)))

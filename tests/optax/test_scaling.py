@@ -118,6 +118,8 @@ def test_a_given_scale_shows_in_nothing_that_is_returned():
         optax.clip(0.1),
         optax.scale_by_adam(),
         optax.stateless_with_tree_map(lambda g, _: jnp.where(jnp.abs(g) < 0.1, g, 0)),
+        optax.masked(optax.set_to_zero(), {"w": True, "b": False}),
+        optax.masked(optax.scale(0.3), {"w": True, "b": False}),
     ],
 )
 def test_a_change_that_cannot_be_undone_is_named(earlier, is_compiled):

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -60,6 +61,27 @@ def test_the_top_of_an_l1_path_leaves_only_the_bias():
 
 
 @pytest.mark.slow
+def test_a_traced_tree_of_weights_is_scaled_as_a_concrete_one_is():
+    def fitted(weight):
+        problem = vr.finite_sum(lambda p, x: (p[0] - x) ** 2 / 2 + (p[1] - x) ** 2, Y, (0.0, 0.0), l2=(weight, 0.0))
+        return problem.l2, *vr.solve(replace(problem, l2=0.5), vr.nesterov()).params
+
+    np.testing.assert_allclose([fitted(0.01), jax.jit(fitted)(0.01)], [[0.01, Y.mean() / 1.5, Y.mean()]] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["l1", "l2"])
+def test_a_traced_weight_that_is_negative_ends_as_diverged(name):
+    def statuses(weight):
+        own = vr.finite_sum(lambda p, x: (p[0] + p[1] - x) ** 2, Y, (0.0, 0.0), **{name: (weight, 0.1)})
+        linear = replace(vr.linear_problem(X, Y, "squared"), **{name: weight})
+        return [vr.solve(problem, vr.nesterov()).status_code for problem in (own, linear)]
+
+    assert (
+        np.asarray(jax.vmap(statuses)(np.array([-0.1, 0.2]))).tolist()
+        == [[vr.Status.DIVERGED, vr.Status.CONVERGED]] * 2
+    )
+
+
 def test_each_weight_has_a_derivative():
     def bias(weights):
         problem = vr.finite_sum(stored.squared_error, (X, Y), START, l2={"w": weights[0], "b": weights[1]})
@@ -125,6 +147,42 @@ def test_or_by_position(data):
 def test_a_bad_column_is_named_if_the_loss_reads_it(column, error, message):
     with pytest.raises(error, match=message):
         vr.finite_sum(lambda w, row: w * row[column], FRAME, 0.0)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda w, row: w * sum(value for label, value in row.items() if label != "name"),
+        lambda w, row: w * row.get("spare", 0.0),
+        lambda w, row: w * sum(jax.tree.leaves(row)),
+        jax.jit(lambda w, row: w * row.get("spare", 0.0)),
+    ],
+    ids=["items", "get", "leaves", "jitted"],
+)
+def test_nor_is_it_left_out_of_a_loss_that_would_not_miss_it(loss):
+    with pytest.raises(ValueError, match=r"\['spare'\]\[0\] is NaN"):
+        vr.finite_sum(loss, FRAME.drop(columns="name"), 0.0)
+
+
+def test_a_jitted_loss_is_handed_every_column_and_still_need_not_read_them():
+    result = vr.solve(vr.finite_sum(jax.jit(lambda mean, row: (mean - row["y"]) ** 2), FRAME, 0.0))
+    assert result.params == pytest.approx(Y.mean())
+
+
+@pytest.mark.parametrize("loss", [lambda w, row: w * next(iter(row)), lambda w, row: row @ jnp.full(3, w)])
+def test_a_missing_value_does_not_turn_a_vector_into_its_labels(loss):
+    with pytest.raises(ValueError, match=r"data\[0, 2\] is NaN"):
+        vr.finite_sum(loss, pd.DataFrame({0: Y, 1: Y, 2: np.nan}), 0.0)
+
+
+def test_integers_that_float32_would_round_are_kept_by_name_and_warned_of_in_a_vector():
+    frame, first = pd.DataFrame({"time": 1_700_000_000 + np.arange(9), "y": 2.0 * np.arange(9)}), 1_700_000_000
+    with jax.enable_x64(False):
+        for data in frame, frame.astype({"time": object}):
+            problem = vr.finite_sum(lambda w, row: (w * (row["time"] - first) - row["y"]) ** 2, data, 0.0)
+            assert vr.solve(problem).params == pytest.approx(2, rel=1e-4)
+            with pytest.warns(UserWarning, match=r"data\['time'\] has integers that float32 rounds"):
+                vr.finite_sum(lambda w, row: w * row[0], data, 0.0)
 
 
 def test_labels_that_could_be_taken_for_positions_are_warned_of():

@@ -5,11 +5,9 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
-import numpy as np
 
 from vrjax.backends.runtime import transfers
 from vrjax.core import platform
-from vrjax.core.trees import PyTree
 from vrjax.problems.linear import LinearProblem
 
 MOST_ENTRIES = 2**24  # counted once for each class
@@ -26,10 +24,15 @@ def when_small(function: Callable[Arguments, Output]) -> Callable[Arguments, Out
         problem = arguments[0] if arguments else keywords.get("problem")
         if keywords.get("backend") == "jax" or not _pays(problem) or (cpu := _cpu()) is None:
             return function(*arguments, **keywords)
-        with jax.default_device(cpu):
-            own = _moved((arguments, keywords))
-            found = function(*own[0], **own[1])
-        return _moved(found, problem)
+        try:
+            with jax.default_device(cpu):
+                own = transfers.moved((arguments, keywords))
+                found = function(*own[0], **own[1])
+        except KeyboardInterrupt as error:
+            if hasattr(error, "result"):
+                error.result = transfers.moved(error.result, problem)
+            raise
+        return transfers.moved(found, problem)
 
     return wrapped
 
@@ -48,16 +51,3 @@ def _cpu() -> jax.Device | None:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves it out
         return None
-
-
-def _moved(tree: PyTree, other: PyTree = None) -> PyTree:
-    """To the default device, or the one that the other is committed to. A random key goes as its words."""
-
-    def of_leaf(leaf: PyTree) -> PyTree:
-        if not isinstance(leaf, jax.Array):
-            return leaf
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return jax.random.wrap_key_data(of_leaf(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
-        return transfers.beside(np.asarray(leaf), other)
-
-    return jax.tree.map(of_leaf, tree)

@@ -15,20 +15,23 @@ from jax import Array
 
 from vrjax._compat.defaults import choose_by_shape, every_default
 from vrjax.backends import hosted, native
-from vrjax.backends.runtime import cache
+from vrjax.backends.runtime import cache, transfers
 from vrjax.backends.runtime.program import Program
 from vrjax.core import arrays, checks, memory, notices, platform, trees
 from vrjax.core.checks import Scalar
 from vrjax.core.count import Count
+from vrjax.core.modules import changed
 from vrjax.core.trees import PyTree
 from vrjax.driver import loop
-from vrjax.driver.default_method import choose_for_host, choose_method, restart
+from vrjax.driver.default_method import choose_for_host, choose_method
 from vrjax.driver.job import Job
 from vrjax.driver.result import NotKept, Result
 from vrjax.methods.parts.base import Method, batch_size_of
 from vrjax.methods.parts.stochastic import refuse_optax
 from vrjax.problems import reader
 from vrjax.problems.base import Problem
+from vrjax.problems.finite_sum import FiniteSum
+from vrjax.problems.linear import LinearProblem
 
 Backend = Literal["auto", "native", "jax"]
 
@@ -127,7 +130,7 @@ def _with_metric(job: Job, metric: Callable[[PyTree], PyTree]) -> Job:
     found = program.shapes
     if not jax.tree.leaves(found) or any(leaf.shape != () for leaf in jax.tree.leaves(found)):
         raise ValueError(f"metric must return a number or a dict of numbers, but returns {found}.")
-    return replace(job, metric=program)
+    return replace(job, metric=program if problem.devices else transfers.gathered_beside(program, problem))
 
 
 def checked_params(problem: Problem, params: PyTree) -> PyTree:
@@ -199,20 +202,24 @@ def check_state(job: Job, state: object, key: Array | None, params: PyTree | Non
 
 def resumed_default(problem: Problem, params: PyTree | None, state: object) -> tuple[Method, PyTree | None, PyTree]:
     """The method, params and state with which a run that named no method goes on."""
-    method = _method_of_state(problem, state)
-    if params is None and (fresh := restart(state, method)) is not None:
-        return method, fresh, None
-    return method, params, state
+    today = checked_method(problem, None, on_host="auto")
+    if method := _maker(problem, state, today):
+        return method, params, state
+    # A new penalty may have ruled out the method that made the state. Then the run starts afresh from its solution.
+    if params is None and isinstance(problem, LinearProblem | FiniteSum):
+        plain = changed(problem, l1=0.0, l2=1.0, penalty=None)
+        if method := _maker(plain, state, today):
+            return today, method.solution(plain, state), None
+    return today, params, state
 
 
-def _method_of_state(problem: Problem, state: object) -> Method:
+def _maker(problem: Problem, state: object, likeliest: Method) -> Method | None:
     """The default that made this state: today's, or one that other penalties or an earlier release led to."""
-    first = checked_method(problem, None, on_host="auto")
-    for method in (first, choose_method(problem), choose_by_shape(problem), *every_default(problem)):
+    for method in (likeliest, choose_method(problem), choose_by_shape(problem), *every_default(problem)):
         with contextlib.suppress(ValueError):  # it cannot take this problem, so it did not make the state
             if _fits(make_job(problem, method, 0, 0, False, "jax"), state):
                 return method
-    return first
+    return None
 
 
 def _fits(job: Job, state: object) -> bool:

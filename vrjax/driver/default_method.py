@@ -6,7 +6,6 @@ from vrjax._compat.defaults import choose_by_shape
 from vrjax.backends import hosted
 from vrjax.core import memory, platform
 from vrjax.core.checks import is_positive
-from vrjax.core.trees import PyTree
 from vrjax.curvature.sketch import MOST_AT_FULL_RANK
 from vrjax.methods.augmented_lagrangian import AugmentedLagrangian
 from vrjax.methods.catalyst import catalyst
@@ -20,7 +19,7 @@ from vrjax.methods.pegasos import pegasos
 from vrjax.methods.preconditioned_svrg import preconditioned_svrg
 from vrjax.methods.saga import saga
 from vrjax.methods.sgd import sgd
-from vrjax.methods.shrinking_sdca import ShrinkingSdca, ShrinkingSdcaState
+from vrjax.methods.shrinking_sdca import ShrinkingSdca
 from vrjax.methods.working_set import WorkingSet
 from vrjax.problems import columns
 from vrjax.problems.base import Problem
@@ -170,11 +169,6 @@ def _in_batches(problem: Problem) -> Method:
     if is_positive(problem.l2) and not getattr(problem, "intercept", False):
         return pegasos(batch_size=_ACCELERATOR_BATCH)
     return sgd(batch_size=_ACCELERATOR_BATCH, average=True)
-
-
-def restart(state: object, method: Method) -> PyTree | None:
-    """The params to start from, where a new penalty has ruled out the dual method that made this state."""
-    return state.best if isinstance(state, ShrinkingSdcaState) and not isinstance(method, ShrinkingSdca) else None
 
 
 def _has_kernel_steps(problem: LinearProblem) -> bool:

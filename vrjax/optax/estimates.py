@@ -175,8 +175,8 @@ def _transformation(
             notices.warn(
                 f"The gradient that reaches vrjax.optax.{name} differs from weighted_grad's by more than a loss scale "
                 "and weight decay. The difference is added to the estimate. That is wrong if it comes from clipping, "
-                f"an optimiser or anything else that depends on the batch, so chain those after {name}. If you scale "
-                "the loss, pass loss_scale= to weighted_grad."
+                f"freezing, an optimiser or anything else that depends on the batch, so chain those after {name}. If "
+                "you scale the loss, pass loss_scale= to weighted_grad."
             )
         with scope.entered():
             own_pass = None if full_grad_fn is None else scope.outside(full_grad_fn)
@@ -212,7 +212,7 @@ def _transformation(
             if steps_left is not None:
                 memory, steps_left = control.only_if(steps_left == 0, begin, (memory, steps_left))
                 steps_left -= 1
-            batch = Batch(terms, found.draw.indices, terms.weights, clock)
+            batch = Batch(terms, terms.without_padding(found.draw.indices), terms.weights, clock)
             estimate, memory = checked(estimator, estimator.estimate(memory, terms.params, batch), terms.params, memory)
             estimate = estimate if kept is passed else passed.from_model(kept.to_model(estimate))
             own = terms.unscaled(passed.from_model(terms.parts.gradient))

@@ -13,7 +13,9 @@ from vrjax.gradients import Setup, Snapshot, Table
 from vrjax.optax import scaling
 from vrjax.optax.feedback import Feedback, Parts, layout_of
 from vrjax.optax.layout import Layout, is_part
+from vrjax.optax.origin import Origin
 from vrjax.problems.terms import Terms
+from vrjax.samplers import Draw
 
 
 @dataclass
@@ -45,6 +47,7 @@ class LaidOutTerms(Terms):
     params: PyTree  # the present ones, laid out
     layout: Layout
     scale: Array | None
+    slots: Array | None  # for each example of the batch, itself; or for padding, a real one
 
     is_random = True
 
@@ -55,13 +58,18 @@ class LaidOutTerms(Terms):
             gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), gradient)
             terms = terms.guarded(params) if change.may_overflow else terms
         parts, scale = Parts(terms, params, gradient), None if change is None else change.scale
-        return LaidOutTerms(parts, feedback.weights, layout.from_model(params), layout, scale)
+        return LaidOutTerms(parts, feedback.weights, layout.from_model(params), layout, scale, _slots(feedback.draw))
+
+    def without_padding(self, tree: PyTree) -> PyTree:
+        """Of arrays with an entry for each example. A table then takes padding for a repeated example."""
+        return tree if self.slots is None else jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.slots], tree)
 
     def values(self, params: PyTree) -> Array:
-        return self.unscaled(self.parts.terms.values(self._in_model(params)))
+        return self.unscaled(self.without_padding(self.parts.terms.values(self._in_model(params))))
 
     def derivatives(self, params: PyTree) -> PyTree:
-        return self.unscaled(jax.vmap(self.layout.from_model)(self.parts.terms.derivatives(self._in_model(params))))
+        each = self.without_padding(self.parts.terms.derivatives(self._in_model(params)))
+        return self.unscaled(jax.vmap(self.layout.from_model)(each))
 
     def gradient(self, params: PyTree, weights: Array) -> PyTree:
         is_known = params is self.params and weights is self.weights
@@ -78,6 +86,14 @@ class LaidOutTerms(Terms):
         if is_part(params):
             raise only_part("The estimator")
         return trees.cast_like(self.layout.to_model(params), self.parts.params)
+
+
+def _slots(draw: Draw) -> Array | None:
+    """In the library's own draws, even an example of no weight is real."""
+    if isinstance(draw.memo, Origin):
+        return None
+    is_real = jnp.asarray(draw.weights) != 0
+    return jnp.where(is_real, jnp.arange(len(is_real)), jnp.argmax(is_real))
 
 
 def change_since(feedback: Feedback, updates: PyTree, params: PyTree) -> scaling.Change | None:

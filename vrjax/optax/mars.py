@@ -13,6 +13,7 @@ from vrjax.core.checks import Scalar
 from vrjax.core.trees import PyTree
 from vrjax.optax.feedback import layout_of, required
 from vrjax.optax.laid_out import LaidOutTerms, change_since
+from vrjax.optax.layout import is_part
 
 
 class MarsState(NamedTuple):
@@ -58,6 +59,8 @@ def mars(
     share = checks.number("gamma", gamma) * b1 / (1 - b1)
 
     def init(params: PyTree) -> MarsState:
+        if exact and is_part(params):
+            raise ValueError("mars(exact=True) needs the whole model, so it cannot go inside partition or masked.")
         return MarsState(trees.zeros_like(models.split(params)[0]), jnp.zeros((), bool))
 
     def update(

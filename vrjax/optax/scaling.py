@@ -29,13 +29,15 @@ def change_of(updates: PyTree, gradient: PyTree, comparable: Callable[[], tuple[
     given, sources = jax.tree.leaves(updates), jax.tree.leaves(gradient)
     if {*map(id, given)} <= {*map(id, sources)}:
         return None
-    if not (relations := lineage.relations(given, sources)):
+    if not (relations := checks.is_traced(given) and lineage.relations(given, sources)):
         scale, is_understood = _inferred(*comparable())
         if checks.is_traced(scale):
             return Change(scale)
         has_overflown = not trees.all_finite(updates)
         return Change(None if scale == 1 else scale, has_overflown or bool(scale != 1), bool(is_understood))
-    if not all(relation.is_affine for relation in relations):
+    is_cut = len(relations) < len(given) and all(map(checks.is_traced, sources))  # as freezing does
+    is_uneven = len({len(relation.factors) for relation in relations if relation.factors is not None}) > 1
+    if is_cut or is_uneven or not all(relation.is_affine for relation in relations):
         return Change(is_understood=False)
     if all(relation.factors == () for relation in relations):
         return Change()

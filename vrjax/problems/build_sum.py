@@ -1,6 +1,5 @@
 """`finite_sum`: checks the user's loss, data and params, and makes a problem of them."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -20,7 +19,7 @@ from vrjax.core.frozen import Frozen
 from vrjax.core.modules import recast
 from vrjax.core.trees import PyTree
 from vrjax.core.types import Data
-from vrjax.problems import examples, penalties, streams
+from vrjax.problems import examples, frames, penalties, streams
 from vrjax.problems.example_loss import TracedLoss
 from vrjax.problems.finite_sum import FiniteSum, SplitFiniteSum
 from vrjax.problems.penalties import Penalty, Shares
@@ -76,7 +75,11 @@ def finite_sum(
     trainable = jax.tree.map(lambda leaf: cache.asarray(leaf, jnp.result_type(leaf)), trainable)  # not weakly typed
     source = examples.reader_of(data) if streams.is_streamed(data) else None
     data = data if source is None else source.first
-    loss, changes, data = _traced_on_data(partial(_traced, loss_fn, untrained, trainable), data)
+    trace = partial(_traced, loss_fn, untrained, trainable)
+    if frames.has_any(data):
+        loss, changes, data = frames.traced(trace, data)
+    else:
+        loss, changes = trace(data := examples.checked(data))
     _warn_of_what_is_not_trained(params, loss, trainable, data, changes)
     _warn_of_missing_entries(loss, data)
     problem = FiniteSum(loss, data, trainable, None, *_penalties(l1, l2, penalty, trainable))
@@ -107,23 +110,6 @@ def _penalties(l1: PyTree, l2: PyTree, penalty: Penalty | None, params: PyTree) 
             f"{type(penalty).__name__}. Give l1 and l2 as single numbers."
         )
     return *penalties.split(l1, l2, penalty), None, Shares(l1_shares, l2_shares)
-
-
-def _traced_on_data(trace: Callable[[PyTree], PyTree], data: PyTree) -> tuple[TracedLoss, list[int], PyTree]:
-    """A data frame is one matrix if the loss can take it so, and otherwise a dict of columns."""
-    has_frame = examples.has_frame(data)
-    examples.warn_of_numbered_columns(data)
-    with contextlib.suppress(*(TypeError, ValueError, IndexError, AttributeError) * has_frame):
-        whole = examples.checked(data)
-        return *trace(whole), whole
-    columns, faults = examples.by_column(data)
-    try:
-        return *trace(columns), columns
-    except Exception as error:
-        if isinstance(error, KeyError) and error.args[0] in faults:
-            raise faults[error.args[0]] from None
-        error.add_note(" ".join(["The data frame was tried as a matrix first.", *map(str, faults.values())]))
-        raise
 
 
 def _traced(loss_fn: Callable, untrained: Frozen, params: PyTree, data: PyTree) -> tuple[TracedLoss, list[int]]:

@@ -1,9 +1,5 @@
 """Checks the data of a `finite_sum`."""
 
-import numbers
-from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,60 +7,23 @@ from jax import Array
 from jax.tree_util import KeyPath
 
 from vrjax.backends.runtime import cache
-from vrjax.core import checks, notices
+from vrjax.core import checks
 from vrjax.core.trees import PyTree
 from vrjax.problems import inputs
 from vrjax.problems.reader import Reader
 from vrjax.problems.streams import Stream
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
 
 def checked(data: PyTree) -> PyTree:
     """As JAX arrays of one length. A data frame becomes one matrix."""
-    data = jax.tree.map_with_path(lambda path, leaf: _array(_name(path), leaf), data)
-    lengths = {_name(path): len(leaf) for path, leaf in jax.tree.leaves_with_path(data)}
+    data = jax.tree.map_with_path(lambda path, leaf: array_of(name_of(path), leaf), data)
+    lengths = {name_of(path): len(leaf) for path, leaf in jax.tree.leaves_with_path(data)}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The arrays in data must have one length, but these have {lengths}.")
     n = next(iter(lengths.values()), 0)
     if not 0 < n <= inputs.MAX_ROWS:
         raise ValueError(f"data has {n or 'no'} examples; there must be between 1 and {inputs.MAX_ROWS}.")
     return data
-
-
-def has_frame(data: PyTree) -> bool:
-    return any(map(checks.is_frame, jax.tree.leaves(data)))
-
-
-def warn_of_numbered_columns(data: PyTree) -> None:
-    for path, frame in jax.tree.leaves_with_path(data):
-        labels = enumerate(frame.columns) if checks.is_frame(frame) else ()
-        if any(isinstance(label, numbers.Integral) and label != place for place, label in labels):
-            notices.warn(
-                f"{_name(path)} has numbers as column labels, and they differ from the columns' positions, so "
-                "example[k] is ambiguous. It is read as a position where possible. Give the columns names, or pass "
-                ".to_numpy()."
-            )
-
-
-def by_column(data: PyTree) -> tuple[PyTree, dict[Hashable, ValueError]]:
-    """With each data frame as a dict of its sound columns; and the faults of the others, for a loss that reads one."""
-    faults: dict[Hashable, ValueError] = {}
-
-    def columns(name: str, frame: "DataFrame") -> Iterator[tuple[Hashable, Array]]:
-        if frame.columns.has_duplicates:
-            raise ValueError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}.")
-        for label, column in frame.items():
-            try:
-                yield label, _array(f"{name}[{label!r}]", column)
-            except ValueError as error:
-                faults[label] = error
-
-    data = jax.tree.map_with_path(lambda path, x: dict(columns(_name(path), x)) if checks.is_frame(x) else x, data)
-    if faults and not jax.tree.leaves(data):
-        raise next(iter(faults.values()))
-    return checked(data), faults
 
 
 def one(data: PyTree) -> PyTree:
@@ -74,7 +33,7 @@ def one(data: PyTree) -> PyTree:
     )
 
 
-def _name(path: KeyPath) -> str:
+def name_of(path: KeyPath) -> str:
     return "data" + jax.tree_util.keystr(path)
 
 
@@ -105,7 +64,7 @@ def _narrowable(name: str, leaf: PyTree) -> np.ndarray:
     return given
 
 
-def _array(name: str, leaf: PyTree) -> Array:
+def array_of(name: str, leaf: PyTree) -> Array:
     _refuse_sparse(name, leaf)
     if np.ndim(leaf) == 0:
         raise ValueError(f"{name} must be an array with one entry an example, got {leaf!r}.")

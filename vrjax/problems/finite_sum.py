@@ -24,7 +24,7 @@ from vrjax.core.trees import PyTree
 from vrjax.problems import examples, hessians
 from vrjax.problems.base import Problem
 from vrjax.problems.example_loss import ExampleLoss, TracedLoss
-from vrjax.problems.penalties import Penalty, Shares
+from vrjax.problems.penalties import Penalty, Shares, checked_weight
 from vrjax.problems.terms import Terms
 
 _LEAST_NORMS_AT_ONCE = 16
@@ -65,8 +65,8 @@ class FiniteSum(Problem):
     data: PyTree
     params: PyTree
     given_smoothness: Array | None
-    l1: Scalar = eqx.field(converter=partial(checks.number, "l1"))
-    l2: Scalar = eqx.field(converter=partial(checks.number, "l2"))
+    l1: Scalar = eqx.field(converter=partial(checked_weight, "l1"))
+    l2: Scalar = eqx.field(converter=partial(checked_weight, "l2"))
     penalty: Penalty | None
     tilt: PyTree | None = None
     leaf_shares: Shares | None = None

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from vrjax.backends.runtime import cache, meshes
 from vrjax.backends.runtime.devices import Devices
-from vrjax.core import arrays, checks, control, trees
+from vrjax.core import arrays, control, trees
 from vrjax.core.arrays import xp
 from vrjax.core.checks import Scalar
 from vrjax.core.modules import Plain, changed
@@ -35,8 +35,8 @@ class LinearProblem(Problem):
     weights: Array | None  # with mean 1
     squared_norms: Array
     loss: Loss
-    l1: Scalar = eqx.field(converter=partial(checks.number, "l1"))
-    l2: Scalar = eqx.field(converter=partial(checks.number, "l2"))
+    l1: Scalar = eqx.field(converter=partial(penalties.checked_weight, "l1"))
+    l2: Scalar = eqx.field(converter=partial(penalties.checked_weight, "l2"))
     penalty: Penalty | None
     intercept: bool = eqx.field(static=True)
     class_count: int | None = eqx.field(static=True)  # only with a multiclass loss

@@ -36,20 +36,28 @@ def in_shares(shares: tuple[Array, ...] | None, tree: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, [trees.scale(share, leaf) for share, leaf in zip(shares, leaves, strict=True)])
 
 
+def checked_weight(name: str, value: Scalar) -> Scalar:
+    """A traced one cannot be refused. If it is negative it becomes NaN, so that the run ends as diverged."""
+    value = checks.number(name, value)
+    return jnp.where(value < 0, jnp.nan, value) if checks.is_traced(value) else value
+
+
 def weight_and_shares(name: str, weights: PyTree, params: PyTree) -> tuple[Scalar, tuple[NumpyOrJax, ...] | None]:
     """From one number, or from a tree of them that is a prefix of the params. The weight is the largest."""
     if jax.tree_util.all_leaves([weights]) or weights is None:
         return checks.number(name, weights), None
-    weights = jax.tree.map_with_path(lambda path, x: checks.number(name + jax.tree_util.keystr(path), x), weights)
+    weights = jax.tree.map_with_path(lambda path, x: checked_weight(name + jax.tree_util.keystr(path), x), weights)
     try:
         each = jax.tree.leaves(jax.tree.map(lambda x, part: jax.tree.map(lambda _: x, part), weights, params))
     except (TypeError, ValueError) as error:
         shapes = jax.tree.map(np.shape, params)
         raise ValueError(f"{name} must be one number, or a number for each part of the params, {shapes}.") from error
     if checks.is_traced(each):
-        return 1.0, tuple(each)
+        largest = jnp.max(jnp.asarray(each))
+        largest = jnp.where(largest == 0, 1, largest)  # so that each keeps its derivative there
+        return largest, tuple(own / largest for own in each)
     largest = max(each)
-    return largest, None if min(each) == largest else tuple(np.asarray(weight / largest) for weight in each)
+    return largest, None if min(each) == largest else tuple(np.asarray(own / largest) for own in each)
 
 
 def soft_threshold(values: Array, threshold: ArrayLike) -> Array:

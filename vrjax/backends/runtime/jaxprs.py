@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params, primitives
+from jax.interpreters.partial_eval import dce_jaxpr
 
 Atom = Var | Literal
 
@@ -27,6 +28,11 @@ def count_uses(jaxpr: Jaxpr) -> Counter[Var]:
     """Of each variable, as an operand or as an output."""
     atoms = itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns))
     return Counter(atom for atom in atoms if isinstance(atom, Var))
+
+
+def needs_inputs(jaxpr: Jaxpr) -> list[bool]:
+    """Whether each input has a part in the outputs. One that is only handed to a jitted function has none."""
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
 
 
 def has_linear_pullback(equation: JaxprEqn) -> bool:
@@ -54,5 +60,6 @@ __all__ = [
     "has_linear_pullback",
     "jaxpr_as_fun",
     "jaxprs_in_params",
+    "needs_inputs",
     "primitives",
 ]

@@ -81,3 +81,26 @@ def beside(tree: PyTree, other: PyTree = None) -> PyTree:
         return quick.put(ShapedArray(leaf.shape, leaf.dtype), sharding, [leaf], [device], committed=home is not None)
 
     return jax.tree.map(placed, tree)
+
+
+def moved(tree: PyTree, other: PyTree = None) -> PyTree:
+    """Its JAX arrays, to the default device, or the one that the other is committed to."""
+
+    def of_leaf(leaf: PyTree) -> PyTree:
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return jax.random.wrap_key_data(of_leaf(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
+        return beside(np.asarray(leaf), other)
+
+    return jax.tree.map(of_leaf, tree)
+
+
+def gathered_beside(tree: PyTree, other: PyTree) -> PyTree:
+    """An array that is committed to another device would take the whole program there."""
+
+    def is_elsewhere(leaf: PyTree) -> bool:
+        is_on_one = getattr(leaf, "committed", False) and len(leaf.devices()) == 1
+        return is_on_one and leaf.devices() != {platform.device_of(other)}
+
+    return jax.tree.map(lambda leaf: moved(leaf, other) if is_elsewhere(leaf) else leaf, tree) if is_eager() else tree
