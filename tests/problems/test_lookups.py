@@ -69,3 +69,16 @@ def test_traced_data_is_not_read():
 def test_names_of_groups_are_refused_with_the_remedy(kind):
     with pytest.raises(ValueError, match=r"data\['id'\].*integers from 0"):
         vr.finite_sum(WAYS["a dict"][0], kind({"id": np.array(["north", "south"]), "x": np.ones(2)}), TABLE)
+
+
+@pytest.mark.parametrize(
+    "feature",
+    [lambda x: x**2, jnp.square, lambda x: x * x, lambda x: -40_000 * x, lambda x: x**3],
+    ids=["power", "square", "product", "by a number", "cube"],
+)
+def test_a_product_of_integers_that_overflows_is_warned_of(feature):
+    incomes = np.int32([900, 1200, 60_000, 70_000])
+    vr.finite_sum(lambda w, x: w * feature(x), incomes[:2], 0.0)
+    vr.finite_sum(lambda w, x: w * feature(x.astype(float)), incomes, 0.0)
+    with pytest.warns(UserWarning, match="example 2, a product of integers in loss_fn overflows int32"):
+        vr.finite_sum(lambda w, x: w * feature(x), incomes, 0.0)

@@ -81,7 +81,7 @@ def finite_sum(
     else:
         loss, changes = trace(data := examples.checked(data))
     _warn_of_what_is_not_trained(params, loss, trainable, data, changes)
-    _warn_of_missing_entries(loss, data)
+    _warn_of_wrong_integers(loss, data)
     problem = FiniteSum(loss, data, trainable, None, *_penalties(l1, l2, penalty, trainable))
     if source is not None:
         source.scan(source.require_finite)
@@ -159,8 +159,14 @@ def _warn_of_what_is_not_trained(
         )
 
 
-def _warn_of_missing_entries(loss: TracedLoss, data: PyTree) -> None:
-    if miss := lookups.first_miss(loss.program.code.jaxpr, loss.program.constants, jax.tree.leaves(data)):
+def _warn_of_wrong_integers(loss: TracedLoss, data: PyTree) -> None:
+    miss = lookups.first_miss(loss.program.code.jaxpr, loss.program.constants, jax.tree.leaves(data))
+    if isinstance(miss, lookups.Overflow):
+        notices.warn(
+            f"For example {miss.example}, a product of integers in loss_fn overflows {miss.dtype}, so its value is "
+            "wrong. Convert those integers to floats first."
+        )
+    elif miss:
         notices.warn(
             f"For example {miss.example}, loss_fn reads index {miss.entry} of an axis of size {miss.size}. JAX takes "
             "the nearest entry instead, so this is probably not the model that you meant. Number groups and classes "

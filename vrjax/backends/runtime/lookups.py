@@ -1,7 +1,8 @@
 """Finds where a loss looks up an entry that does not exist, as `effects[example["group"]]` does for ids from 1.
 
-JAX raises no error for that: it takes the nearest entry. So the indices are worked out here, in NumPy and for many
-examples at once. That is done only where they follow from the data and the constants by simple operations.
+It also finds a product of integers that overflows, as `example["income"] ** 2` does in int32. JAX raises no error for
+either. So the integers are worked out here, in NumPy and for many examples at once. That is done only where they follow
+from the data and the constants by simple operations.
 """
 
 import math
@@ -29,14 +30,22 @@ class Miss(NamedTuple):
     size: int  # of the axis
 
 
-def first_miss(jaxpr: Jaxpr, constants: Sequence[Any], data: Sequence[Any]) -> Miss | None:
+class Overflow(NamedTuple):
+    example: int
+    dtype: np.dtype
+
+
+def first_miss(jaxpr: Jaxpr, constants: Sequence[Any], data: Sequence[Any]) -> Miss | Overflow | None:
     """The program takes the constants first, and the leaves of one example last."""
     unknown: list[Values] = [lambda: None] * (len(jaxpr.invars) - len(constants) - len(data))
     shared: list[Values] = [*(partial(_on_host, x, None) for x in constants), *unknown]
-    lookups = (own for own in operations(jaxpr) if own.primitive.name in ("gather", "dynamic_slice"))
-    if not (widest := max((math.prod(x.aval.shape) for own in lookups for x in own.invars[1:]), default=0)):
+    checked = (
+        own.invars[1:] if own.primitive.name in ("gather", "dynamic_slice") else own.outvars * _may_overflow(own)
+        for own in operations(jaxpr)
+    )
+    if not (widest := max((math.prod(x.aval.shape) for atoms in checked for x in atoms), default=0)):
         return None
-    misses: list[Miss] = []
+    misses: list[Miss | Overflow] = []
     for first in range(0, len(data[0]), step := max(_INDICES_AT_ONCE // widest, 1)):
         _follow(jaxpr, [*shared, *(partial(_on_host, x, slice(first, first + step)) for x in data)], misses)
         if misses:
@@ -49,7 +58,7 @@ def _on_host(array: Any, axes: Any) -> np.ndarray | None:
     return np.asarray(array)[axes] if is_readable and isinstance(array.dtype, np.dtype) else None
 
 
-def _follow(jaxpr: Jaxpr, inputs: list[Values], misses: list[Miss]) -> list[Values]:
+def _follow(jaxpr: Jaxpr, inputs: list[Values], misses: list[Miss | Overflow]) -> list[Values]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Atom) -> Values:
@@ -57,7 +66,7 @@ def _follow(jaxpr: Jaxpr, inputs: list[Values], misses: list[Miss]) -> list[Valu
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
-        misses += _misses(equation, operands)
+        misses += (_overflows if _may_overflow(equation) else _misses)(equation, operands)
         if equation.primitive.name == "jit":
             known.update(zip(equation.outvars, _follow(equation.params["jaxpr"].jaxpr, operands, misses), strict=True))
         elif (rule := _rule(equation)) is not None:
@@ -79,13 +88,10 @@ def _rule(equation: JaxprEqn) -> Callable[..., np.ndarray] | None:
     name, options = equation.primitive.name, equation.params
     output: Any = equation.outvars[0].aval if equation.outvars else None
 
-    def aligned(*arrays: np.ndarray) -> Iterator[np.ndarray]:
-        return (x.reshape(x.shape + (1,) * (1 + output.ndim - x.ndim)) for x in arrays)  # a scalar goes with any shape
-
     if name in _ELEMENTWISE:
-        return lambda *x: _ELEMENTWISE[name](*aligned(*x)).astype(output.dtype, copy=False)
+        return lambda *x: _ELEMENTWISE[name](*_aligned(output.ndim, *x)).astype(output.dtype, copy=False)
     if name == "select_n" and len(equation.invars) == 3:
-        return lambda which, no, yes: np.where(*aligned(which, yes, no))
+        return lambda which, no, yes: np.where(*_aligned(output.ndim, which, yes, no))
     if name == "convert_element_type":
         return lambda x: x.astype(output.dtype)
     if name == "squeeze" or (name == "reshape" and options.get("dimensions") is None):
@@ -101,6 +107,27 @@ def _rule(equation: JaxprEqn) -> Callable[..., np.ndarray] | None:
             [np.broadcast_to(x, (max(map(len, arrays)), *x.shape[1:])) for x in arrays], 1 + options["dimension"]
         )
     return None
+
+
+def _may_overflow(equation: JaxprEqn) -> bool:
+    """Unsigned integers are left out, since a hash wraps them on purpose."""
+    output: Any = equation.outvars[0].aval if equation.primitive.name in ("mul", "square", "integer_pow") else None
+    return output is not None and output.dtype.kind == "i"
+
+
+def _overflows(equation: JaxprEqn, operands: list[Values]) -> Iterator[Overflow]:
+    output: Any = equation.outvars[0].aval
+
+    def is_beyond(*factors: np.ndarray) -> np.ndarray:
+        product = math.prod(x.astype(float) for x in _aligned(output.ndim, *factors))
+        return np.abs(product ** equation.params.get("y", 2 // len(factors))) > np.iinfo(output.dtype).max
+
+    if (found := _applied(is_beyond, operands)) is not None and found.any():
+        yield Overflow(int(np.argwhere(found)[0, 0]), output.dtype)
+
+
+def _aligned(ndim: int, *arrays: np.ndarray) -> Iterator[np.ndarray]:
+    return (x.reshape(x.shape + (1,) * (1 + ndim - x.ndim)) for x in arrays)  # a scalar goes with any shape
 
 
 def _misses(equation: JaxprEqn, operands: list[Values]) -> Iterator[Miss]:
