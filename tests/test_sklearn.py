@@ -140,3 +140,12 @@ def test_log_probabilities_stay_finite_and_a_warm_start_saves_passes(edges):
     assert model.fit(X, np.digitize(y, edges)).n_passes_ <= cold / 3
     np.testing.assert_allclose(model.coef_, coef, atol=1e-3)
     assert model.set_params(warm_start=False).fit(X, np.digitize(y, edges)).n_passes_ == cold
+
+
+def test_a_warm_start_of_another_shape_and_the_same_size_starts_cold():
+    X, model = (
+        np.random.default_rng(0).normal(size=(60, 4)),
+        vr.sklearn.LinearClassifier("multinomial", l2=0.1, warm_start=True),
+    )
+    model.fit(X, np.arange(60) % 3)
+    assert model.fit(X[:, :3], np.arange(60) % 4).coef_.shape == (4, 3)

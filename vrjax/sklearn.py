@@ -94,7 +94,8 @@ class _LinearModel(BaseEstimator):
             settings = loss, self.l1, self.l2, self.fit_intercept, weights
             for y, start in zip(tasks, starts if len(starts) == len(tasks) else [None] * len(tasks), strict=True):
                 problem = linear_problem(X, y, *settings, penalty=vars(self)["penalty"])
-                fits = start is not None and start.coef.size == X.shape[1] * problem.scores_per_term
+                shape = (X.shape[1], problem.class_count) if problem.class_count else X.shape[1:]
+                fits = start is not None and start.coef.shape == shape
                 found.append(_checked(solve(problem, self.method, params=start if fits else None, **options)))
         self._solutions, self._has_l1 = [params for params, _ in found], problem.l1 > 0
         self.n_passes_ = max(passes for _, passes in found)

@@ -214,6 +214,27 @@ def test_it_sees_one_row_of_many_but_neither_rounding_nor_storage(tmp_path):
         run(X)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("kind", ["linear", "own"])
+def test_it_sees_a_small_column_beside_one_that_makes_the_losses_overflow(tmp_path, kind, dtype):
+    rng = np.random.default_rng(0)
+    X, y = np.c_[rng.uniform(2e4, 9e4, 5000), rng.normal(size=(5000, 2))].astype(dtype), rng.poisson(2, 5000)
+
+    def run(X):
+        if kind == "own":
+            problem = vr.finite_sum(
+                lambda w, row: jnp.exp(row[0] @ w) - row[1] * (row[0] @ w), (X, y), np.zeros(3, dtype)
+            )
+        else:
+            problem = vr.linear_problem(X, y, "poisson")
+        return vr.sweep(problem, vr.sgd(1e-12), max_passes=0.01, checkpoint=tmp_path).objective
+
+    assert run(X) == run(scipy.sparse.csr_array(X) if kind == "linear" else X.copy())
+    for other in X * np.array([1, 1, -1], dtype), np.c_[X[:, :2], rng.permutation(X[:, 2])]:
+        with pytest.raises(ValueError, match="data, in some column, differs"):
+            run(other)
+
+
 def late_change(kind, late):
     """Methods whose first steps are the same for any `late`."""
 
@@ -262,6 +283,7 @@ def error_rate(rows):
         ({"l2": {"w": 1, "b": 0.5}}, {}, "weight for each leaf"),
         ({"smoothness": 2000}, {}, "smoothness"),
         ({"loss_fn": lambda w, x: plain(w | {"b": jax.lax.stop_gradient(w["b"])}, x)}, {}, "loss's gradient"),
+        ({"loss_fn": lambda w, x: plain(w, x) + jax.nn.relu(w["w"] - 1.5)}, {}, "loss's code or constants"),
         ({}, {"metric": error_rate(np.arange(1.0, 5))}, "metric's code or data"),
         ({}, {"params": lambda key: {"w": jnp.where(key == jax.random.key(0), 1.0, -1), "b": 0.0}}, "seeds' starts"),
     ],

@@ -77,6 +77,13 @@ def test_a_count_shares_out_the_labels_of_a_sorted_file():
     np.testing.assert_allclose(jax.nn.sigmoid(runs.params.intercept), 0.1, atol=0.003)
 
 
+def test_cells_with_other_settings_of_the_loss_are_scored_by_the_problems_own():
+    runs = vr.sweep(vr.linear_problem(X, REAL, vr.losses.Huber(2.0), l2=0.1), grid={"delta": [0.01, 2]}, folds=NUMBERS)
+    errors = np.abs(runs.params.coef[:, 0, 0] @ X[::3].T - REAL[::3])
+    np.testing.assert_allclose(runs.held_out[:, 0, 0], np.where(errors < 2, errors**2 / 2, 2 * errors - 2).mean(axis=1))
+    assert runs.best().settings["delta"] == 2
+
+
 def test_the_best_goes_by_the_mean_over_folds():
     groups = GroupKFold(3).split(X, groups=np.arange(61) // 7)
     runs = vr.path(linear(slice(None)), "l2", np.geomspace(1e-4, 100, 9), folds=groups)

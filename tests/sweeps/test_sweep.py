@@ -269,3 +269,13 @@ def test_a_heat_map_takes_a_metrics_name():
     problem, grid = vr.linear_problem([[1.0], [2.0]], [3.0, 6.0], "squared"), {"step_size": [0.01, 0.1]}
     runs = vr.sweep(problem, vr.saga(), grid, max_passes=2, metric=lambda params: {"slope": params.coef[0]})
     np.testing.assert_allclose(vr.plot.heatmap(runs, "slope").axes[0].images[0].get_array(), runs.params.coef[..., 0].T)
+
+
+@pytest.mark.parametrize("kind", ["linear", "own"])
+def test_the_default_takes_a_grid_of_a_boxs_bounds_which_may_be_in_float32(kind):
+    ones, box = np.ones((3, 1)), vr.penalties.Box(-1, 1)
+    problem = vr.finite_sum(lambda w, x: (w - x) @ (w - x), 3 * ones, np.zeros(1), penalty=box)
+    problem = vr.linear_problem(ones, np.full(3, 3), "squared", penalty=box) if kind == "linear" else problem
+    runs = vr.sweep(problem, grid={"upper": np.float32([0.2, 5])})
+    found = [jax.tree.leaves(runs.sel(upper=upper).params)[0].item() for upper in (0.2, 5)]
+    assert found == pytest.approx([0.2, 3])

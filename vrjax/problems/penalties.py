@@ -193,7 +193,7 @@ class GroupLasso(Penalty):
 
 def _common_shape(*arrays: Array) -> tuple[int, ...] | None:
     try:
-        return np.broadcast_shapes(*(array.shape for array in arrays))
+        return np.broadcast_shapes(*map(np.shape, arrays))  # a sweep sets a bound to a plain number
     except ValueError:
         return None
 
@@ -230,7 +230,7 @@ class Box(Penalty):
         if _common_shape(self.lower, self.upper, leaf) != leaf.shape:
             shape = _common_shape(self.lower, self.upper)
             raise ValueError(f"The box's bounds have shape {shape}, which does not fit params of shape {leaf.shape}.")
-        return [xp.broadcast_to(bound.astype(leaf.dtype), leaf.shape) for bound in (self.lower, self.upper)]
+        return [xp.broadcast_to(xp.asarray(bound, leaf.dtype), leaf.shape) for bound in (self.lower, self.upper)]
 
 
 class NonNegative(Box):

@@ -1,7 +1,7 @@
 """What a checkpoint folder records of its sweep, so that it never hands its results to another.
 
-The data and the loss are known by the terms' values, to rounding. The method is known by its settings and by what its
-step computes. A trace changes with the libraries too, so after an upgrade only the first steps are compared.
+The data is known by sums over its columns, and with the loss by the terms' values, to rounding. A method or a loss of
+the user's is also known by its trace. That changes with the libraries too, so after an upgrade it is not compared.
 """
 
 import functools
@@ -16,23 +16,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import DTypeLike
 
 from vrjax.backends.runtime import cache
 from vrjax.backends.runtime.devices import to_host
 from vrjax.backends.runtime.program import Program
 from vrjax.core import trees
+from vrjax.core.modules import changed
 from vrjax.core.schedule import Schedule
 from vrjax.core.trees import PyTree
 from vrjax.driver.job import Job
 from vrjax.methods.parts.base import Method, has_own_code
 from vrjax.problems.base import Problem
 from vrjax.problems.finite_sum import FiniteSum
+from vrjax.problems.linear import LinearProblem
+from vrjax.problems.rows import DenseRows, Rows
 from vrjax.sweeps import grid
 from vrjax.sweeps.starts import Starts
 
 _PARTS, _TERMS_AT_ONCE = 1024, 256  # of the data, each with a sum of its own
 _OPTIONS_IN_A_TRACE = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 _CODE, _METRIC, _LIBRARIES, _GRADIENT = "method's code", "metric's code or data", "libraries", "loss's gradient"
+_LOSS, _COLUMNS = "loss's code or constants", "data, in some column,"
+_TRACES = _CODE, _METRIC, _LOSS
 OPTIONS = "methods", "points", "folds", "halving", "keep_states"  # None where they are not used
 
 
@@ -50,22 +56,59 @@ def identify(jobs: dict[str, Job], starts: Starts, **others: Any) -> dict[str, A
         identity |= {f"{name} for {label}" if label else name: x for name, x in _of_method(own, start).items()}
     identity |= _of_problem(problem, moved) | {"seeds' starts": _sums_of_arrays(starts.by_seed)}
     if job.metric is not None:  # an error rate may well have one value on two sets of rows
-        identity[_METRIC] = [replace(job.metric, constants=[]).digest, _sums_of_arrays(job.metric.constants)]
-    if any(name.startswith((_CODE, _METRIC)) for name in identity):
+        identity[_METRIC] = _of_program(job.metric)
+    if any(name.startswith(_TRACES) for name in identity):
         identity[_LIBRARIES] = _digest_of_libraries(job)
     return identity
 
 
 def _of_problem(problem: Problem, point: PyTree) -> dict[str, Any]:
-    """What the terms' values do not show. A `stop_gradient` or a rule of the user's changes only the gradient."""
-    found = {"weight for each leaf": [None if own is None else _sums_of_arrays(own) for own in problem.shares]}
+    """What the terms' values at one point may not show, as when they overflow there or a `stop_gradient` is added."""
+    found: dict[str, list] = {
+        "weight for each leaf": [None if own is None else _sums_of_arrays(own) for own in problem.shares]
+    }
     found["linear term"] = _sums_of_arrays(problem.tilt)
+    if isinstance(problem, LinearProblem):
+        found["loss's setting"] = _sums_of_arrays(problem.loss)
+        found[_COLUMNS] = list(map(_by_column, _columns_of_linear(problem)))
     if not isinstance(problem, FiniteSum):
         return found
+    found[_COLUMNS] = list(map(_by_column, _columns_of_sum(problem.data)))
     # As one vector, since a leaf's gradient may be rounding alone.
     gradient = cache.jit(type(problem).mean_loss_and_gradient)(problem, point)[1]
     gradient = np.concatenate([to_host(leaf).astype(float).ravel() for leaf in jax.tree.leaves(gradient)])
-    return found | {"smoothness": _sums_of_arrays(problem.given_smoothness), _GRADIENT: _sums_of_arrays(gradient)}
+    found |= {"smoothness": _sums_of_arrays(problem.given_smoothness), _GRADIENT: _sums_of_arrays(gradient)}
+    found[_LOSS] = [*_of_program(problem.loss.program), _sums_of_arrays((problem.loss.function, problem.untrained))]
+    return found
+
+
+def _of_program(program: Program) -> list[object]:
+    return [replace(program, constants=[]).digest, _sums_of_arrays(program.constants)]
+
+
+def _moments(rows: Rows, dtype: DTypeLike) -> jax.Array:
+    """A positive number for each column, in its own scale, that changes with its entries' signs and order."""
+    (n, d), even = rows.shape, jnp.full(rows.shape[0], 1 / rows.shape[0], dtype)
+    sizes = jnp.sqrt(rows.scatter(even, jnp.zeros(d, dtype)))
+    return rows.scatter(even * (1.5 + jnp.sin(jnp.arange(n, dtype=dtype))), -sizes)
+
+
+@cache.jit
+def _columns_of_linear(problem: LinearProblem) -> list[jax.Array]:
+    terms = problem.terms()
+    return [_moments(problem.rows, problem.dtype), *_columns_of_sum((terms.targets, terms.weights))]
+
+
+@cache.jit
+def _columns_of_sum(data: PyTree) -> list[jax.Array]:
+    leaves = (jax.random.key_data(x) if trees.is_key(x) else x for x in jax.tree.leaves(data) if x.size)
+    matrices = (x.reshape(len(x), -1).astype(jnp.promote_types(x.dtype, jnp.float32)) for x in leaves)
+    return [_moments(DenseRows(matrix), matrix.dtype) for matrix in matrices]
+
+
+def _by_column(moments: jax.Array) -> list[float]:
+    parts = np.array_split(to_host(moments).astype(float), min(len(moments), _PARTS))
+    return [float(part.sum()) for part in parts]
 
 
 def _sums_of_arrays(tree: PyTree, parts: int = 16) -> list[Any]:
@@ -90,8 +133,9 @@ def _of_method(job: Job, start: PyTree) -> dict[str, Any]:
 
 def first_difference(stored: dict[str, Any], present: dict[str, Any]) -> str | None:
     """An earlier release recorded less, and only what it recorded is compared."""
-    skipped = (_LIBRARIES,) if stored.get(_LIBRARIES) == present.get(_LIBRARIES) else (_LIBRARIES, _CODE, _METRIC)
+    skipped = (_LIBRARIES,) if stored.get(_LIBRARIES) == present.get(_LIBRARIES) else (_LIBRARIES, *_TRACES)
     tolerances = {"data or loss": 1e-9 if present["dtype"] == "float64" else 1e-5, _GRADIENT: 1e-3}
+    tolerances[_COLUMNS] = 1e-6 if present["dtype"] == "float64" else 1e-4  # long sums, perhaps of narrower data
     stored = dict.fromkeys(OPTIONS) | stored
     names = [name for name in stored if not name.startswith(skipped)]
     return next((x for x in names if not _is_same(stored[x], present.get(x), tolerances.get(x, 1e-6))), None)
@@ -107,7 +151,9 @@ def _digest_of_steps(job: Job, params: PyTree) -> str:
 
 def _digest_of_libraries(job: Job) -> str:
     """And of all else that shapes a trace, such as how the data is stored."""
-    shapes = [(type(leaf).__name__, np.shape(leaf)) for leaf in jax.tree.leaves(job.problem)]
+    # A loss with one more constant is another loss, and must not pass for an upgrade.
+    stored = changed(job.problem, loss=None) if isinstance(job.problem, FiniteSum) else job.problem
+    shapes = [(type(leaf).__name__, np.shape(leaf)) for leaf in jax.tree.leaves(stored)]
     settings = [repr(jax.config.values.get(f"jax_{name}")) for name in _OPTIONS_IN_A_TRACE]
     described = jax.__version__, optax.__version__, eqx.__version__, jax.default_backend(), settings, shapes
     return hashlib.sha256(repr((described, _digest_of_source())).encode()).hexdigest()

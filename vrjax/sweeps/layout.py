@@ -118,6 +118,9 @@ def in_words(value: object, digits: int = 4) -> str:
 def _places(name: str, values: np.ndarray, wanted: PyTree) -> np.ndarray:
     """A number matches to rounding, since `geomspace` seldom gives exactly 0.01."""
     are_numbers = values.dtype.kind == "f" and wanted.dtype.kind in "fiu"
-    if not len(places := np.flatnonzero(np.isclose(values, wanted, 1e-9, 0) if are_numbers else values == wanted)):
+    is_near = np.isclose(values, wanted, 1e-9, 0) if are_numbers else values == wanted
+    if are_numbers and not is_near.any():  # either may have been in float32
+        is_near = np.isclose(values, wanted, 1e-6, 0)
+    if not len(places := np.flatnonzero(is_near)):
         raise ValueError(f"No run has {name}={wanted.item()!r}. Its values are {np.unique(values).tolist()}.")
     return places

@@ -70,7 +70,8 @@ class Stages:
         which, members = group.filled_by(cells)
         self.table.put((members, place, seeds[which]), at(kept, which))
         if test is not None:
-            losses = np.array([held_out(group.at(test, cell).problem)(at(kept, k)) for k, cell in enumerate(cells)])
+            loss_of = held_out(test)  # one for all cells, or a smaller `delta` would always seem better
+            losses = np.array([loss_of(at(kept, k)) for k in range(len(cells))])
             self.table.held_out[members, place, seeds[which]] = losses[which]
         if paused is not None:
             own = {run: at(paused, k) for k, run in enumerate(zip(seeds, cells, strict=True))}
