@@ -12,9 +12,11 @@ import scipy.optimize
 import vrjax as vr
 from tests.references import untidy
 from tests.references.untidy import Case, Layout
+from vrjax.backends import hosted
 from vrjax.core import memory
-from vrjax.curvature import sketch
+from vrjax.curvature import sketch, verdict
 from vrjax.curvature.flat import Flat
+from vrjax.curvature.trials import Obstacle
 from vrjax.driver.default_method import choose_method
 from vrjax.methods.lbfgs import Lbfgs
 
@@ -100,6 +102,36 @@ def test_the_default_crosses_a_narrow_box():
     result = vr.solve(vr.finite_sum(squared_error, data, np.full(4, 0.305), penalty=vr.penalties.Box(0.3, 0.31)))
     assert result.converged
     np.testing.assert_array_equal(result.params, [0.31, 0.3, 0.31, 0.31])
+
+
+@pytest.mark.parametrize("bound", [1, np.inf])
+def test_rounding_along_an_exact_dependence_of_the_columns_is_not_taken_for_curvature(bound):
+    for seed in range(20, 40):
+        rng = np.random.default_rng(seed)
+        rows = rng.normal(size=(200, 8))
+        rows[:, 0], rows[:, 1], rows[:, 5] = 1, rows[:, 2] + 1e-4 * rows[:, 1], rows[:, 3] + rows[:, 4]
+        data = rows, np.sign(rows @ rng.normal(size=8) + rng.logistic(size=200))
+        box = vr.penalties.Box(-bound, bound)
+        result = vr.solve(
+            vr.finite_sum(lambda w, x: jax.nn.softplus(-x[1] * (x[0] @ w)), data, np.zeros(8), penalty=box)
+        )
+        assert result.converged
+        assert result.objective == pytest.approx(float(vr.solve(vr.linear_problem(*data, penalty=box)).objective))
+
+
+def test_a_constraint_of_the_users_is_not_the_edge_of_the_losss_domain():
+    class Positive(vr.penalties.Penalty):
+        def value(self, params):
+            return jnp.where(jnp.all(params >= 0), 0.0, jnp.inf)
+
+        def prox(self, params, step_size):
+            return jnp.maximum(params, 0)
+
+    def examined(problem):
+        scales = verdict.Scales(1e-16, 1e-8, 1e-7, np.True_, np.True_)
+        return verdict.examine(Flat(problem, problem.initial_params()), KEY, scales).obstacle
+
+    assert hosted.evaluated(examined, least_squares(penalty=Positive())) == Obstacle.NONE
 
 
 @pytest.mark.parametrize("seed", [22, 32])

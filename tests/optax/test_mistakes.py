@@ -79,9 +79,11 @@ def test_padding_of_no_weight_enters_no_table(name, index):
     data, w = np.array([1.0, 2, 3, 4, 5]), jnp.zeros(())
     estimator = getattr(vro, name)(5, 3)
     state = estimator.init(w)
-    for indices, weights in ([0, 1, 2], [1, 1, 1]), ([index, 3, 4], [0, 1.5, 1.5]), ([1, index, 1], [1.5, 0, 1.5]):
+    empty, first, second = ([index] * 3, [0, 0, 0]), ([0, 1, 2], [1, 1, 1]), ([index, 3, 4], [0, 1.5, 1.5])
+    for indices, weights in empty, first, second, empty, ([1, index, 1], [1.5, 0, 1.5]):
         draw = samplers.Draw(np.array(indices), np.array(weights, float))
         batch = np.where(draw.weights > 0, data[draw.indices % 5], 99)
         grads, feedback = vro.weighted_grad(lambda w, x: (w - x) ** 2 / 2, w, batch, draw)
         estimate, state = estimator.update(grads, state, w, feedback=feedback)
+        assert np.isfinite(estimate)
     assert estimate == pytest.approx(-data.mean())

@@ -82,3 +82,11 @@ def test_a_product_of_integers_that_overflows_is_warned_of(feature):
     vr.finite_sum(lambda w, x: w * feature(x.astype(float)), incomes, 0.0)
     with pytest.warns(UserWarning, match="example 2, a product of integers in loss_fn overflows int32"):
         vr.finite_sum(lambda w, x: w * feature(x), incomes, 0.0)
+
+
+@pytest.mark.parametrize(
+    "feature", [lambda x: 2**x, lambda x: jnp.sum(x ** jnp.arange(3, dtype="i4")), lambda x: jnp.where(x < 9, x**9, 0)]
+)
+def test_one_that_is_discarded_is_not(feature):
+    with jax.enable_x64(False):
+        assert vr.finite_sum(lambda w, x: w * feature(x), np.int32([1, 30, 20]), 0.0).n == 3

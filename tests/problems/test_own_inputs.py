@@ -61,12 +61,12 @@ def test_the_top_of_an_l1_path_leaves_only_the_bias():
 
 
 @pytest.mark.slow
-def test_a_traced_tree_of_weights_is_scaled_as_a_concrete_one_is():
+def test_the_second_derivative_in_a_tiny_weight_is_not_lost_to_rounding():
     def fitted(weight):
-        problem = vr.finite_sum(lambda p, x: (p[0] - x) ** 2 / 2 + (p[1] - x) ** 2, Y, (0.0, 0.0), l2=(weight, 0.0))
-        return problem.l2, *vr.solve(replace(problem, l2=0.5), vr.nesterov()).params
+        problem = vr.finite_sum(lambda p, x: (p[0] + p[1] - x) ** 2 / 2, Y, (0.0, 0.0), l2=(weight, 0.3 * weight))
+        return problem.penalty_value((1.0, 2.0)) ** 2
 
-    np.testing.assert_allclose([fitted(0.01), jax.jit(fitted)(0.01)], [[0.01, Y.mean() / 1.5, Y.mean()]] * 2, rtol=1e-6)
+    assert jax.grad(jax.grad(fitted))(1e-200) == pytest.approx(2 * 1.1**2)
 
 
 @pytest.mark.parametrize("name", ["l1", "l2"])
@@ -162,6 +162,15 @@ def test_a_bad_column_is_named_if_the_loss_reads_it(column, error, message):
 def test_nor_is_it_left_out_of_a_loss_that_would_not_miss_it(loss):
     with pytest.raises(ValueError, match=r"\['spare'\]\[0\] is NaN"):
         vr.finite_sum(loss, FRAME.drop(columns="name"), 0.0)
+
+
+def test_a_rows_columns_keep_their_order_and_any_labels():
+    frame = pd.DataFrame({"weight": X[:, 0], 1: X[:, 1], "age": X[:, 2], "y": X @ [1, 2, 3]})
+
+    def loss(w, row):
+        return (jnp.stack([value for label, value in row.items() if label != "y"]) @ w - row["y"]) ** 2
+
+    np.testing.assert_allclose(vr.solve(vr.finite_sum(loss, frame, np.zeros(3))).params, [1, 2, 3])
 
 
 def test_a_jitted_loss_is_handed_every_column_and_still_need_not_read_them():

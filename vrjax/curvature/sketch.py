@@ -28,6 +28,7 @@ _MOST_MISSED = 8  # parameters whose Hessian is worth a pass
 _MOST_FOR_WHOLE_FISHER = 64  # parameters, each of which costs two gradients of a block
 # L2 gives many directions one curvature, which a diagonal that followed small differences in the loss's would spread.
 _L2_EVENS_OUT = 30
+_SURELY_FLAT = 1e-12  # once whitened: float64's rounding can pass its usual bound, and no coefficient could use less
 
 Products = Callable[[Array], Array]  # with each row of a matrix
 
@@ -138,7 +139,7 @@ def _factorised(
         covered = xp.min(xp.where(is_seen, added / sizes, xp.inf))
         is_coarse = is_first & (xp.min(xp.abs(values)) + covered < 64 * noise)
         # A direction that is still flat is so in truth. It is given some curvature, or rounding would drive it far.
-        is_flat = xp.abs(values) <= xp.where(is_idle & ~is_first, 4 * noise, noise)
+        is_flat = xp.abs(values) <= xp.where(is_first, noise, xp.maximum(xp.where(is_idle, 4, 1) * noise, _SURELY_FLAT))
         given = xp.where(is_first, noise, xp.where(is_idle, 1 / eps, 1 / rank)).astype(dtype)
         lengths = xp.sqrt(xp.where(is_flat, given, xp.abs(values)))
         turn = (vectors / lengths[None, :] * (scale * (is_seen | ~is_first))[:, None]).T.astype(dtype)

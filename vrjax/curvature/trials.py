@@ -87,11 +87,12 @@ class Lines(NamedTuple):
 
         def attempt(loop: PyTree) -> PyTree:
             step_size, gain, before, _ = loop
-            change, promised, turn = self._changes(direction, step_size)
+            change, promised, turn, is_outside = self._changes(direction, step_size)
             expected = step_size**2 * bend
             falls = (change < xp.minimum(promised / 4, -self.least / 2)) & (promised + turn / 2 < 0)
             obstacle = xp.where(may_have_kinks & (turn - expected > -promised / 2), Obstacle.KINK, Obstacle.NOISE)
             obstacle = xp.where(xp.isfinite(change + turn), obstacle, Obstacle.EDGE)
+            obstacle = xp.where(is_outside, Obstacle.NONE, obstacle)  # which says nothing of the loss
             obstacle = xp.where(expected >= -promised, Obstacle.CURVATURE, obstacle)
             falls = xp.where(is_level | (is_downward & (bend > 0)), change < -10 * self.least, falls)
             is_lower = falls & (-change > gain)  # not so once a box has stopped every entry
@@ -116,12 +117,15 @@ class Lines(NamedTuple):
         start = first, xp.zeros_like(self.least), xp.int32(Obstacle.CURVATURE), is_tried | is_level
         return control.while_loop(lambda loop: loop[3], attempt, start)[1:3]
 
-    def _changes(self, direction: Array, step_size: Array) -> tuple[Array, Array, Array]:
-        """The objective's; what the slope promises; and the move times the change of the gradient."""
+    def _changes(self, direction: Array, step_size: Array) -> tuple[Array, Array, Array, Array]:
+        """The objective's; the slope's promise; the move times the gradient's; and whether a constraint is broken."""
         flat, start = self.flat, self.flat.ravel(self.flat.params)
         params = flat.unravel(
             start + step_size * direction if self.face is None else self.face.moved(direction, step_size)[0]
         )
         (objective, slope), move = flat.measured(params), flat.ravel(params) - start
         promised = xp.sum(self.slope * move) + (0 if self.face is None else self.face.kinks.growth(start, move))
-        return objective - self.objective, promised, xp.sum((slope - self.smooth_slope) * move)
+        is_outside = (
+            xp.bool(False) if is_built_in(flat.problem.penalty) else xp.isinf(flat.problem.penalty_value(params))
+        )
+        return objective - self.objective, promised, xp.sum((slope - self.smooth_slope) * move), is_outside

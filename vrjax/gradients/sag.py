@@ -23,7 +23,7 @@ class VisitedTable(NamedTuple):
     @property
     def mean(self) -> Params:
         """Of the entries in use."""
-        return trees.scale(self.table.n / self.seen.astype(float), self.table.mean)
+        return trees.scale(self.table.n / jnp.maximum(self.seen, 1).astype(float), self.table.mean)
 
     def updated(self, batch: Batch, derivatives: Derivatives) -> "VisitedTable":
         visited, new = count_first_visits(self.visited, batch.indices)

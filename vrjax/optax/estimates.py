@@ -212,7 +212,7 @@ def _transformation(
             if steps_left is not None:
                 memory, steps_left = control.only_if(steps_left == 0, begin, (memory, steps_left))
                 steps_left -= 1
-            batch = Batch(terms, terms.without_padding(found.draw.indices), terms.weights, clock)
+            batch = Batch(terms, terms.indices(found.draw), terms.weights, clock)
             estimate, memory = checked(estimator, estimator.estimate(memory, terms.params, batch), terms.params, memory)
             estimate = estimate if kept is passed else passed.from_model(kept.to_model(estimate))
             own = terms.unscaled(passed.from_model(terms.parts.gradient))

@@ -64,6 +64,11 @@ class LaidOutTerms(Terms):
         """Of arrays with an entry for each example. A table then takes padding for a repeated example."""
         return tree if self.slots is None else jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.slots], tree)
 
+    def indices(self, draw: Draw) -> Array:
+        """A batch that is all padding gets one beyond any table, at which JAX writes nothing."""
+        indices = self.without_padding(draw.indices)
+        return indices if self.slots is None else jnp.where(jnp.any(self.weights), indices.astype(jnp.int32), 2**31 - 1)
+
     def values(self, params: PyTree) -> Array:
         return self.unscaled(self.without_padding(self.parts.terms.values(self._in_model(params))))
 

@@ -51,7 +51,8 @@ def finite_sum(
             `result.params` is the whole pytree. To get that from a state, call `problem.model(state.params)`.
         l1: The weight of the L1 penalty; or a prefix of the params' tree with a weight for each part, such as
             `{"weights": 1e-3, "bias": 0}`. Then `problem.l1` is the largest, and a sweep or a path scales them all.
-            Weights that are all equal, even to 0, are scaled as one number would be.
+            Weights that are all equal, even to 0, are scaled as one number would be. If any is traced,
+            `problem.l1` is 1 instead, and multiplies them all.
         l2: The same for the L2 penalty.
         penalty: One of `vrjax.penalties`.
         smoothness: The smoothness constants L_i, or one bound for all. Default step sizes and Lipschitz sampling need

@@ -5,6 +5,7 @@ That never depends on the values, and a column with a fault is left out only if 
 
 import contextlib
 import numbers
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING
 
@@ -71,12 +72,12 @@ def _by_column(trace: Trace, data: PyTree) -> tuple[TracedLoss, list[int], PyTre
                 yield label, blank
 
     def is_row(node: PyTree) -> bool:
-        return type(node) is dict and any(id(column) in blanks for column in node.values())
+        return type(node) is OrderedDict and any(id(column) in blanks for column in node.values())
 
     def without_blanks(node: PyTree) -> PyTree:
-        return {label: x for label, x in node.items() if id(x) not in blanks} if is_row(node) else node
+        return OrderedDict(pair for pair in node.items() if id(pair[1]) not in blanks) if is_row(node) else node
 
-    every = examples.checked(_each_frame(lambda *given: dict(columns(*given)), data))
+    every = examples.checked(_each_frame(lambda *given: OrderedDict(columns(*given)), data))  # JAX sorts a dict
     sound = jax.tree.map(without_blanks, every, is_leaf=is_row)
     try:
         found = trace(sound)
@@ -92,13 +93,14 @@ def _by_column(trace: Trace, data: PyTree) -> tuple[TracedLoss, list[int], PyTre
 
 def _require_unread(trace: Trace, data: PyTree, blanks: dict[int, ValueError]) -> None:
     """A loss that goes through all of a row's columns, or asks for one with a default, would not miss any."""
-    try:
-        needed = needs_inputs(trace(data)[0].program.code.jaxpr)
-    except (*_MISREAD, KeyError):
-        raise next(iter(blanks.values())) from None
     leaves = jax.tree.leaves(data)
-    for leaf, is_needed in zip(leaves, needed[-len(leaves) :], strict=True):
+    try:
+        needed = needs_inputs(trace(data)[0].program.code.jaxpr)[-len(leaves) :]
+    except (*_MISREAD, KeyError):
+        needed = [True] * len(leaves)
+    for leaf, is_needed in zip(leaves, needed, strict=True):
         if is_needed and id(leaf) in blanks:
+            blanks[id(leaf)].add_note("The loss may read that column. If it should not, drop it from the frame.")
             raise blanks[id(leaf)]
 
 

@@ -53,9 +53,7 @@ def weight_and_shares(name: str, weights: PyTree, params: PyTree) -> tuple[Scala
         shapes = jax.tree.map(np.shape, params)
         raise ValueError(f"{name} must be one number, or a number for each part of the params, {shapes}.") from error
     if checks.is_traced(each):
-        largest = jnp.max(jnp.asarray(each))
-        largest = jnp.where(largest == 0, 1, largest)  # so that each keeps its derivative there
-        return largest, tuple(own / largest for own in each)
+        return 1.0, tuple(each)  # as shares of a small weight, their second derivatives would be lost to rounding
     largest = max(each)
     return largest, None if min(each) == largest else tuple(np.asarray(own / largest) for own in each)
 

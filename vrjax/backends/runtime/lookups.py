@@ -11,11 +11,12 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from vrjax.backends.runtime.fingerprint import operations
-from vrjax.backends.runtime.jaxprs import Atom, Jaxpr, JaxprEqn, Literal
+from vrjax.backends.runtime.jaxprs import Atom, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 Values = Callable[[], np.ndarray | None]  # along a first axis of examples, or of length 1; None if they are not known
 
@@ -59,14 +60,16 @@ def _on_host(array: Any, axes: Any) -> np.ndarray | None:
 
 
 def _follow(jaxpr: Jaxpr, inputs: list[Values], misses: list[Miss | Overflow]) -> list[Values]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known, used = dict(zip(jaxpr.invars, inputs, strict=True)), _surely_used(jaxpr)
 
     def read(atom: Atom) -> Values:
         return (lambda: np.asarray(atom.val)[None]) if isinstance(atom, Literal) else known.get(atom, lambda: None)
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
-        misses += (_overflows if _may_overflow(equation) else _misses)(equation, operands)
+        misses += (_overflows if _may_overflow(equation) and equation.outvars[0] in used else _misses)(
+            equation, operands
+        )
         if equation.primitive.name == "jit":
             known.update(zip(equation.outvars, _follow(equation.params["jaxpr"].jaxpr, operands, misses), strict=True))
         elif (rule := _rule(equation)) is not None:
@@ -115,12 +118,25 @@ def _may_overflow(equation: JaxprEqn) -> bool:
     return output is not None and output.dtype.kind == "i"
 
 
+def _surely_used(jaxpr: Jaxpr) -> set[Var]:
+    """Not those that only reach a choice among integers, as the spare squares in `2**k` do."""
+    used = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}
+    for equation in reversed(jaxpr.eqns):
+        outputs: list[Any] = [variable.aval for variable in equation.outvars if variable in used]
+        inner = (own for part in jaxprs_in_params(equation.params) for own in operations(part))
+        is_whole = all(jnp.issubdtype(getattr(output, "dtype", float), jnp.integer) for output in outputs)
+        if outputs and not (is_whole and any(own.primitive.name == "select_n" for own in (equation, *inner))):
+            used.update(atom for atom in equation.invars if isinstance(atom, Var))
+    return used
+
+
 def _overflows(equation: JaxprEqn, operands: list[Values]) -> Iterator[Overflow]:
     output: Any = equation.outvars[0].aval
 
     def is_beyond(*factors: np.ndarray) -> np.ndarray:
         product = math.prod(x.astype(float) for x in _aligned(output.ndim, *factors))
-        return np.abs(product ** equation.params.get("y", 2 // len(factors))) > np.iinfo(output.dtype).max
+        product, limits = product ** equation.params.get("y", 2 // len(factors)), np.iinfo(output.dtype)
+        return (product < limits.min) | (product > limits.max)
 
     if (found := _applied(is_beyond, operands)) is not None and found.any():
         yield Overflow(int(np.argwhere(found)[0, 0]), output.dtype)
