@@ -359,6 +359,17 @@ def test_a_fall_towards_zero_that_the_slope_explains_is_no_plateau():
     assert (found.obstacle, found.descent >= 4) == (Obstacle.NONE, True)
 
 
+def test_a_line_that_an_l1_penalty_bends_shows_no_kink_in_a_smooth_loss():
+    def examined(problem):
+        scales = verdict.Scales(1e-16, 1e-8, 100.0, np.True_, np.True_)
+        return verdict.examine(Flat(problem, problem.initial_params()), np.zeros(2, np.uint32), scales).obstacle
+
+    common, apart = np.random.default_rng(0).normal(size=(2, 50))
+    data, start = (np.c_[common, common + 0.01 * apart], 2.3 * common + apart), np.ones(2)
+    problem = vr.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2, data, start, l1=1e-6)
+    assert hosted.evaluated(examined, problem) == Obstacle.NONE
+
+
 def test_a_halted_runs_line_ends_where_a_box_stops_it(monkeypatch):
     changes, trials = Lines._changes, iter(range(200))
     monkeypatch.setattr(Lines, "_changes", lambda *inputs: (next(trials), changes(*inputs))[1])

@@ -183,7 +183,9 @@ class Face(NamedTuple):
         point = xp.where(self.point == self.kinks.upper, self.kinks.upper, self.point)
         return self._replace(point=xp.where(self.point == self.kinks.lower, self.kinks.lower, point))
 
-    def settled(self, solve: Callable[["Face"], tuple[Array, PyTree]]) -> tuple["Face", Array, PyTree]:
+    def settled(
+        self, solve: Callable[["Face"], tuple[Array, PyTree]], most: int = _MOST_DROPS
+    ) -> tuple["Face", Array, PyTree]:
         """The face without the entries that `solve` would move off it at once, and what `solve` gives there."""
 
         def attempt(loop: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
@@ -192,7 +194,7 @@ class Face(NamedTuple):
             return face.is_free, face.is_free & (face.reach(found[0]) <= 0), found, loop[3] + 1
 
         def goes_on(loop: tuple[PyTree, ...]) -> Array:
-            return (loop[3] == 0) | (xp.any(loop[1]) & (loop[3] < _MOST_DROPS))
+            return (loop[3] == 0) | (xp.any(loop[1]) & (loop[3] < most))
 
         start = self.is_free, xp.zeros_like(self.is_free), control.placeholder(solve, self), xp.int32(0)
         is_free, is_wrong, (direction, extra), _ = control.while_loop(goes_on, attempt, start)

@@ -84,13 +84,17 @@ class Lines(NamedTuple):
         is_tried &= ~is_downward | (bend < 0) | (first * bend > -4 * slope)  # where the model says that it rises
 
         may_have_kinks = not (self.flat.problem.is_convex and self.flat.problem.is_smooth)  # a `Loss` says if it has
+        edge = xp.inf if self.face is None else self.face.first_edge(direction)
 
         def attempt(loop: PyTree) -> PyTree:
             step_size, gain, before, _ = loop
             change, promised, turn, is_outside = self._changes(direction, step_size)
             expected = step_size**2 * bend
             falls = (change < xp.minimum(promised / 4, -self.least / 2)) & (promised + turn / 2 < 0)
-            obstacle = xp.where(may_have_kinks & (turn - expected > -promised / 2), Obstacle.KINK, Obstacle.NOISE)
+            is_bent = (gain > 0) & (step_size >= edge)  # by the penalty, so that `bend` no longer describes it
+            obstacle = xp.where(
+                may_have_kinks & ~is_bent & (turn - expected > -promised / 2), Obstacle.KINK, Obstacle.NOISE
+            )
             obstacle = xp.where(xp.isfinite(change + turn), obstacle, Obstacle.EDGE)
             obstacle = xp.where(is_outside, Obstacle.NONE, obstacle)  # which says nothing of the loss
             obstacle = xp.where(expected >= -promised, Obstacle.CURVATURE, obstacle)

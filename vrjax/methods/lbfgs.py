@@ -237,5 +237,6 @@ def _next_face(
 
     own = kinks.face(point)
     ahead = slope - preconditioner.times(inverse_on(own).times(own.whole_slope(slope)))
-    face, _, inverse = kinks.face(point, ahead).settled(solve)
+    # To the end, since a direction that is merely cut off at the remaining entries may climb.
+    face, _, inverse = kinks.face(point, ahead).settled(solve, len(point) + 1)
     return face, inverse
