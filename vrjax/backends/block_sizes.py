@@ -1,4 +1,4 @@
-"""How many rows a block has. That follows from the loss's trace, so another number of rows compiles nothing."""
+"""How many rows a block has. That follows from the loss's trace, and on a chip is one of three sizes."""
 
 import math
 from typing import Any

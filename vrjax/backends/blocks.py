@@ -1,7 +1,7 @@
 """A finite sum's two compiled programs: its loss with the gradient, and products with its Hessian.
 
 Both take a flat vector of params and a block of rows, with weights that mask the padding. A block's size follows from
-the loss alone, so another number of rows compiles nothing.
+the loss alone, so on a CPU another number of rows compiles nothing.
 """
 
 from collections import deque

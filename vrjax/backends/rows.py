@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from vrjax.backends.runtime import cache
 from vrjax.core import platform
-from vrjax.core.arrays import aligned
+from vrjax.core.arrays import aligned, in_numpy
 from vrjax.core.trees import PyTree
 from vrjax.problems.finite_sum import FiniteSum
 from vrjax.problems.streamed import StreamedSum
@@ -42,10 +42,7 @@ class Rows:
         leaves = jax.tree.leaves(problem.data)
         if platform.is_accelerator(problem):
             return _RowsOnChip(leaves, problem.dtype)
-        # Random keys have no form in NumPy.
-        return Rows(
-            [x if jnp.issubdtype(x.dtype, jax.dtypes.extended) else np.asarray(x) for x in leaves], problem.dtype
-        )
+        return Rows(in_numpy(leaves), problem.dtype)
 
     def every(self, size: int) -> PyTree:
         """Each row has weight 1. The whole blocks are views."""

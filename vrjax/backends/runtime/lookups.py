@@ -67,9 +67,9 @@ def _follow(jaxpr: Jaxpr, inputs: list[Values], misses: list[Miss | Overflow]) -
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
-        misses += (_overflows if _may_overflow(equation) and equation.outvars[0] in used else _misses)(
-            equation, operands
-        )
+        misses += _misses(equation, operands)
+        if _may_overflow(equation) and equation.outvars[0] in used:
+            misses += _overflows(equation, operands)
         if equation.primitive.name == "jit":
             known.update(zip(equation.outvars, _follow(equation.params["jaxpr"].jaxpr, operands, misses), strict=True))
         elif (rule := _rule(equation)) is not None:
@@ -114,15 +114,15 @@ def _rule(equation: JaxprEqn) -> Callable[..., np.ndarray] | None:
 
 def _may_overflow(equation: JaxprEqn) -> bool:
     """Unsigned integers are left out, since a hash wraps them on purpose."""
-    output: Any = equation.outvars[0].aval if equation.primitive.name in ("mul", "square", "integer_pow") else None
-    return output is not None and output.dtype.kind == "i"
+    is_product = equation.primitive.name in ("mul", "square", "integer_pow")
+    return is_product and jnp.issubdtype(getattr(equation.outvars[0].aval, "dtype", float), jnp.signedinteger)
 
 
 def _surely_used(jaxpr: Jaxpr) -> set[Var]:
     """Not those that only reach a choice among integers, as the spare squares in `2**k` do."""
     used = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}
     for equation in reversed(jaxpr.eqns):
-        outputs: list[Any] = [variable.aval for variable in equation.outvars if variable in used]
+        outputs = [variable.aval for variable in equation.outvars if variable in used]
         inner = (own for part in jaxprs_in_params(equation.params) for own in operations(part))
         is_whole = all(jnp.issubdtype(getattr(output, "dtype", float), jnp.integer) for output in outputs)
         if outputs and not (is_whole and any(own.primitive.name == "select_n" for own in (equation, *inner))):
