@@ -133,12 +133,10 @@ def _of_record(
     job = replace(job, problem=problem.as_shapes())
     like = jax.eval_shape(loop.finish, job, loop.first_shapes(job, np.zeros(2, np.uint32), None, None))
     like = like if record["n"] else replace(like, state=NotKept())
-    leaves, structure = jax.tree.flatten(_own_arrays(like))
-    filled = [
-        _fitted(name, arrays.get(name), leaf) for name, leaf in zip(_by_path(_own_arrays(like)), leaves, strict=True)
-    ]
+    wanted, structure = _by_path(_own_arrays(like)), jax.tree.structure(_own_arrays(like))
+    filled = [_fitted(name, arrays.get(name), leaf) for name, leaf in wanted.items()]
     saved = {name for name in arrays if name.startswith("[") and not name.startswith("['result'].trace.")}
-    if extra := sorted(saved - _by_path(_own_arrays(like)).keys()):
+    if extra := sorted(saved - wanted.keys()):
         raise _Misfit(f"does not fit this problem, which has no place for {extra[0]}.")
     outcome, state = jax.tree.unflatten(structure, filled).values()
     if record["trace"]:
@@ -158,7 +156,7 @@ def _by_path(tree: PyTree) -> dict[str, PyTree]:
 
 def _storable(leaf: PyTree) -> np.ndarray:
     """NumPy's files know neither random keys nor bfloat16."""
-    array = to_host(jax.random.key_data(leaf) if trees.is_key(leaf) else leaf)
+    array = to_host(trees.as_numbers(leaf))
     return array.astype(np.float32) if array.dtype.kind == "V" else array
 
 

@@ -35,6 +35,14 @@ class Still(Lbfgs):
         return replace(state, clock=state.clock.tick(problem.n)), vr.Info(0, problem.n)
 
 
+def at_start(problem, enough=1e-7, is_halted=True):
+    """The verdict's finding there."""
+    scales = verdict.Scales(1e-16, 1e-8, enough, np.True_, np.bool(is_halted))
+    return hosted.evaluated(
+        lambda own: verdict.examine(Flat(own, own.initial_params()), np.zeros(2, np.uint32), scales), problem
+    )
+
+
 def is_accepted(problem, params, tol=None):
     return vr.solve(problem, Still(), params=params, max_passes=9, tol=tol).converged
 
@@ -161,11 +169,7 @@ def test_a_fall_that_stays_within_rounding_is_not_blamed_on_a_saddle(dip, obstac
     def loss(w, y):
         return y + (w[0] - 1e14) ** 2 + 1e-12 * w[1] ** 2 - dip * jax.lax.stop_gradient(jnp.abs(w[1]) > 10)
 
-    def examined(problem):
-        scales = verdict.Scales(1e-16, 1e-8, 1e-7, np.True_, np.False_)
-        return verdict.examine(Flat(problem, problem.initial_params()), np.zeros(2, np.uint32), scales)
-
-    found = hosted.evaluated(examined, vr.finite_sum(loss, np.ones(4), np.array([1e14, 1e-3])))
+    found = at_start(vr.finite_sum(loss, np.ones(4), np.array([1e14, 1e-3])), is_halted=False)
     assert (found.obstacle, found.descent >= dip) == (obstacle, True)
 
 
@@ -351,32 +355,35 @@ def in_a_narrow_box():
 
 
 def test_a_fall_towards_zero_that_the_slope_explains_is_no_plateau():
-    def examined(problem):
-        scales = verdict.Scales(1e-16, 1e-8, 100.0, np.True_, np.True_)
-        return verdict.examine(Flat(problem, problem.initial_params()), np.zeros(2, np.uint32), scales)
-
-    found = hosted.evaluated(examined, vr.finite_sum(lambda w, x: (w - x) ** 2, np.linspace(0, 2, 9), 3.0))
+    found = at_start(vr.finite_sum(lambda w, x: (w - x) ** 2, np.linspace(0, 2, 9), 3.0), enough=100.0)
     assert (found.obstacle, found.descent >= 4) == (Obstacle.NONE, True)
 
 
 def test_a_line_that_an_l1_penalty_bends_shows_no_kink_in_a_smooth_loss():
-    def examined(problem):
-        scales = verdict.Scales(1e-16, 1e-8, 100.0, np.True_, np.True_)
-        return verdict.examine(Flat(problem, problem.initial_params()), np.zeros(2, np.uint32), scales).obstacle
-
     common, apart = np.random.default_rng(0).normal(size=(2, 50))
     data, start = (np.c_[common, common + 0.01 * apart], 2.3 * common + apart), np.ones(2)
     problem = vr.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2, data, start, l1=1e-6)
-    assert hosted.evaluated(examined, problem) == Obstacle.NONE
+    assert at_start(problem, enough=100.0).obstacle == Obstacle.NONE
 
 
 def test_a_halted_runs_line_ends_where_a_box_stops_it(monkeypatch):
     changes, trials = Lines._changes, iter(range(200))
     monkeypatch.setattr(Lines, "_changes", lambda *inputs: (next(trials), changes(*inputs))[1])
 
-    def examined(problem):
-        scales = verdict.Scales(1e-16, 1e-8, 1e-7, np.True_, np.True_)
-        return verdict.examine(Flat(problem, problem.initial_params()), np.zeros(2, np.uint32), scales)
-
-    found = hosted.evaluated(examined, in_a_narrow_box())
+    found = at_start(in_a_narrow_box())
     assert (found.obstacle, found.descent > 0.01) == (Obstacle.NONE, True)
+
+
+def test_a_constraint_of_the_users_is_not_the_edge_of_the_losss_domain():
+    class Positive(vr.penalties.Penalty):
+        def value(self, params):
+            return jnp.where(jnp.all(params >= 0), 0.0, jnp.inf)
+
+        def prox(self, params, step_size):
+            return jnp.maximum(params, 0)
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 4)) @ rng.normal(size=(4, 4))
+    data = X, X @ [1, -2, 0.05, 0] + rng.normal(size=2000)
+    problem = vr.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2 / 2, data, np.zeros(4), penalty=Positive())
+    assert at_start(problem).obstacle == Obstacle.NONE

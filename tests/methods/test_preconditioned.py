@@ -12,11 +12,9 @@ import scipy.optimize
 import vrjax as vr
 from tests.references import untidy
 from tests.references.untidy import Case, Layout
-from vrjax.backends import hosted
 from vrjax.core import memory
-from vrjax.curvature import sketch, verdict
+from vrjax.curvature import sketch
 from vrjax.curvature.flat import Flat
-from vrjax.curvature.trials import Obstacle
 from vrjax.driver.default_method import choose_method
 from vrjax.methods.lbfgs import Lbfgs
 
@@ -120,21 +118,6 @@ def test_rounding_along_an_exact_dependence_of_the_columns_is_not_taken_for_curv
         converged += bool(result.converged)
         assert result.objective == pytest.approx(float(vr.solve(vr.linear_problem(*data, penalty=box)).objective))
     assert converged >= 18
-
-
-def test_a_constraint_of_the_users_is_not_the_edge_of_the_losss_domain():
-    class Positive(vr.penalties.Penalty):
-        def value(self, params):
-            return jnp.where(jnp.all(params >= 0), 0.0, jnp.inf)
-
-        def prox(self, params, step_size):
-            return jnp.maximum(params, 0)
-
-    def examined(problem):
-        scales = verdict.Scales(1e-16, 1e-8, 1e-7, np.True_, np.True_)
-        return verdict.examine(Flat(problem, problem.initial_params()), KEY, scales).obstacle
-
-    assert hosted.evaluated(examined, least_squares(penalty=Positive())) == Obstacle.NONE
 
 
 @pytest.mark.parametrize("seed", [22, 32])

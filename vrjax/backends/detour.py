@@ -40,9 +40,7 @@ def when_small(function: Callable[Arguments, Output]) -> Callable[Arguments, Out
 def _pays(problem: object) -> bool:
     if type(problem) is not LinearProblem or not platform.is_accelerator(problem) or not transfers.is_eager():
         return False
-    is_on_one = jax.sharding.get_abstract_mesh().empty and all(
-        len(leaf.devices()) == 1 for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)
-    )
+    is_on_one = jax.sharding.get_abstract_mesh().empty and not platform.is_on_several(problem)
     return is_on_one and problem.rows.entries * problem.scores_per_term <= MOST_ENTRIES
 
 

@@ -38,7 +38,7 @@ def can_take(problem: Problem) -> bool:
         return False
     if problem.is_streamed and not isinstance(problem, LinearProblem):
         return True
-    if any(len(leaf.sharding.device_set) > 1 for leaf in jax.tree.leaves(problem) if hasattr(leaf, "sharding")):
+    if platform.is_on_several(problem):
         return False
     if isinstance(problem, LinearProblem):
         is_here = problem.is_streamed or not platform.is_accelerator(problem)

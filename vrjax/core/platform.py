@@ -40,6 +40,11 @@ def is_accelerator(tree: PyTree) -> bool:
     return device_of(tree).platform != "cpu"
 
 
+def is_on_several(tree: PyTree) -> bool:
+    """Whether any of these arrays lies on more than one device."""
+    return any(len(leaf.sharding.device_set) > 1 for leaf in jax.tree.leaves(tree) if hasattr(leaf, "sharding"))
+
+
 def is_large_on_a_chip(array: PyTree) -> bool:
     """Whether a small program there costs less than a copy on the host, which JAX would keep as long as the array."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer) or array.size < _LARGE:

@@ -88,6 +88,11 @@ def is_key(leaf: PyTree) -> bool:
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def as_numbers(leaf: PyTree) -> PyTree:
+    """A random key's words, or any other leaf as it is."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
 def find(tree: PyTree, kind: type | tuple[type, ...]) -> list[PyTree]:
     """The outermost nodes of this kind."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))

@@ -93,10 +93,6 @@ class Checkpoint:
         return self.folder / f"round_{round_}_{hashlib.sha256(repr(layout).encode()).hexdigest()[:8]}.npz"
 
 
-def _plain(leaf: Array) -> Array:
-    return jax.random.key_data(leaf) if trees.is_key(leaf) else leaf
-
-
 def _placed_like(array: np.ndarray, like: PyTree) -> PyTree:
     return jax.device_put(array, like.sharding if like.committed else None) if isinstance(like, Array) else array
 
@@ -122,7 +118,9 @@ def _record_in(path: Path) -> bytes | None:
 
 
 def _write(path: Path, tree: PyTree, **others: PyTree) -> None:
-    arrays: PyTree = {jax.tree_util.keystr(name): to_host(_plain(x)) for name, x in jax.tree.leaves_with_path(tree)}
+    arrays: PyTree = {
+        jax.tree_util.keystr(name): to_host(trees.as_numbers(x)) for name, x in jax.tree.leaves_with_path(tree)
+    }
     with replacing(path) as file:
         np.savez(file, **arrays, **others)
 

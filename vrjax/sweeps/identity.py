@@ -101,7 +101,7 @@ def _columns_of_linear(problem: LinearProblem) -> list[jax.Array]:
 
 @cache.jit
 def _columns_of_sum(data: PyTree) -> list[jax.Array]:
-    leaves = (jax.random.key_data(x) if trees.is_key(x) else x for x in jax.tree.leaves(data) if x.size)
+    leaves = (trees.as_numbers(x) for x in jax.tree.leaves(data) if x.size)
     matrices = (x.reshape(len(x), -1).astype(jnp.promote_types(x.dtype, jnp.float32)) for x in leaves)
     return [_moments(DenseRows(matrix), matrix.dtype) for matrix in matrices]
 
@@ -112,7 +112,7 @@ def _by_column(moments: jax.Array) -> list[float]:
 
 
 def _sums_of_arrays(tree: PyTree, parts: int = 16) -> list[Any]:
-    arrays = (to_host(jax.random.key_data(x) if trees.is_key(x) else x) for x in jax.tree.leaves(tree))
+    arrays = (to_host(trees.as_numbers(x)) for x in jax.tree.leaves(tree))
     return [_sums_of_parts(np.real(array).astype(float).ravel(), parts) for array in arrays if array.size]
 
 

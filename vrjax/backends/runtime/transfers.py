@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import ShapedArray, Tracer
 from jax.sharding import NamedSharding
 
-from vrjax.core import platform
+from vrjax.core import platform, trees
 from vrjax.core.trees import PyTree
 
 _IS_SKIPPED = ContextVar("is_skipped", default=False)
@@ -89,7 +89,7 @@ def moved(tree: PyTree, other: PyTree = None) -> PyTree:
     def of_leaf(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, jax.Array):
             return leaf
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if trees.is_key(leaf):
             return jax.random.wrap_key_data(of_leaf(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
         return beside(np.asarray(leaf), other)
 
