@@ -9,6 +9,7 @@ from jax import Array
 
 from vrjax.core import trees
 from vrjax.core.modules import changed
+from vrjax.core.schedule import Schedule
 from vrjax.core.trees import PyTree
 from vrjax.gradients.base import Smoothness
 from vrjax.gradients.requirements import require_fixed_sampler, require_smooth
@@ -41,6 +42,8 @@ class Miso(StochasticMethod[Problem, MisoState]):
     def check(self, problem: Problem) -> None:
         require_smooth(self.name, problem)
         require_fixed_sampler(self.name, self.sampler)
+        if isinstance(self.step_size, Schedule):  # the penalty would be weighed by another step than the terms
+            raise ValueError("miso takes no schedule, since its table holds the step size. Give a number, or use saga.")
         Table.require_room(problem.n, jax.ShapeDtypeStruct((problem.size,), problem.dtype), problem.devices)
         super().check(problem)
 
@@ -90,7 +93,7 @@ def miso(step_size: StepSize = None, sampler: Sampler | None = None, batch_size:
     Paper: <https://arxiv.org/abs/1402.4419>
 
     Args:
-        step_size: A number or an optax schedule, below 1 / mean(L). The default is 0.99 of that.
+        step_size: A number below 1 / mean(L). The default is 0.99 of that.
         sampler: Uniform by default. The theory also covers `cyclic` and `shuffled`.
         batch_size: The number of terms in a step.
 

@@ -90,9 +90,10 @@ class PointSaga(StochasticMethod[Problem, PointSagaState]):
 
     def _through_prox(self, problem: Problem, params: PyTree, example: PyTree, old: PyTree, gain: Array) -> PyTree:
         assert self.prox is not None
+        moves, gain = gain > 0, xp.where(gain > 0, gain, 1)  # a schedule's step of 0 shows no gradient
         before = trees.add_scaled(params, gain, old)
         after = problem.initial_params(self.prox(problem.model(before), example, gain))
-        return trees.scale(1 / gain, trees.subtract(before, after))
+        return trees.select(moves, trees.scale(1 / gain, trees.subtract(before, after)), old)
 
     def solution(self, problem: Problem, state: PointSagaState) -> PyTree:
         if state.average is None:

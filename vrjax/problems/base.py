@@ -109,11 +109,11 @@ class Problem(Penalised):
         return start + jnp.arange(size, dtype=jnp.int32)
 
     def _each(self, of_part: Callable[[PyTree], Array], least: int = 1) -> Array:
-        """A number for each term, which may need a gradient's worth of memory."""
+        """Some numbers for each term, which may need a gradient's worth of memory."""
         size = min(max(_GRADIENT_BYTES_AT_ONCE // memory.size_in_bytes(self.params_like), least), self.n)
         starts = np.minimum(np.arange(0, self.n, size), self.n - size)  # the last block overlaps the one before
         found = lax.map(lambda start: of_part(self._part(start, size)), starts)
-        return jnp.concatenate([found[:-1].ravel()[: self.n - size], found[-1]])
+        return jnp.concatenate([lax.collapse(found[:-1], 0, 2)[: self.n - size], found[-1]])
 
     def _curvature(self, gradient: Callable[[Params], Params]) -> Array:
         start = self.initial_params()

@@ -57,7 +57,8 @@ def finite_sum(
         penalty: One of `vrjax.penalties`.
         smoothness: The smoothness constants L_i, or one bound for all. Default step sizes and Lipschitz sampling need
             them, but the default method does not. If they are needed and not given, they are estimated at the start.
-            That costs 12 Hessian-vector products for each example, which `passes` does not count.
+            That costs 12 Hessian-vector products for each example, which `passes` does not count. A term that
+            is quite flat there is never drawn by `lipschitz()`, unless that has a `mix`.
 
     Examples:
         >>> def loss(params, x):

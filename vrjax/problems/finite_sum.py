@@ -27,6 +27,7 @@ from vrjax.problems.example_loss import ExampleLoss, TracedLoss
 from vrjax.problems.penalties import Penalty, Shares, checked_weight
 from vrjax.problems.terms import Terms
 
+_STRAIGHT = 1e-3  # of the mean curvature: such a term would be drawn once in the default budget
 _LEAST_NORMS_AT_ONCE = 16
 
 
@@ -127,14 +128,21 @@ class FiniteSum(Problem):
 
     @property
     def smoothness(self) -> Array:
-        """The L_i as given, or else each term's largest curvature at the starting point."""
+        """The L_i as given, or else each term's largest curvature at the starting point.
+
+        A term that is straight there, as Huber's loss is far out, takes the mean. A sampler would never draw it.
+        """
         if self.given_smoothness is not None:
             return self.given_smoothness
 
         def estimate(example: PyTree) -> Array:
-            return self._curvature(jax.grad(lambda params: self.loss(params, example)))
+            gradient = jax.grad(lambda params: self.loss(params, example))
+            return jnp.stack([self._curvature(gradient), trees.norm(gradient(self.params)).astype(self.dtype)])
 
-        return self._each(jax.vmap(estimate))
+        curvatures, slopes = self._each(jax.vmap(estimate)).T
+        # A small row has little curvature too, but only as the square of its slope.
+        is_straight = curvatures < _STRAIGHT * jnp.mean(curvatures) * jnp.minimum(slopes / jnp.mean(slopes), 1) ** 2
+        return jnp.where(is_straight, jnp.mean(curvatures), curvatures)
 
     def mean_smoothness(self) -> Array:
         if self.given_smoothness is None:
@@ -210,7 +218,7 @@ class SplitFiniteSum(FiniteSum):
         return ExampleTerms(self.loss, jax.tree.map(lambda leaf: self.over.spread(leaf[indices]), self.data))
 
     def _each(self, of_block: Callable[[PyTree], Array], least: int = 1) -> Array:
-        return self._on_each_device(lambda part: part._each(of_block, least)).reshape(-1)[: self.n]
+        return lax.collapse(self._on_each_device(lambda part: part._each(of_block, least)), 0, 2)[: self.n]
 
     def _mean(self, sum_over: Callable[[Terms], PyTree]) -> PyTree:
         stored = len(jax.tree.leaves(self.data)[0])

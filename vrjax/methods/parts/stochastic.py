@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from vrjax.core import checks, control
+from vrjax.core import checks, control, trees
 from vrjax.core.arrays import xp
 from vrjax.core.clock import Clock
 from vrjax.core.modules import changed, recast
@@ -29,6 +29,7 @@ from vrjax.problems.terms import Terms
 from vrjax.samplers import Draw, Sampler, uniform
 
 _NORMS_AT_ONCE = 2**12  # a sampler may want all n, whose rows would be a second copy of the data
+_SELDOM = 1e-2  # of a term's due share of the draws
 
 StepSize = Setting | None
 
@@ -139,6 +140,8 @@ class StochasticMethod(Method[ProblemT, StateT]):
         return ProblemSetup(problem, state, self.sampler, self.batch_size, params is not None)
 
     def resumed(self, problem: ProblemT, state: StateT) -> StateT:
+        if self.sampler.uses_smoothness and self.sampler.is_fixed:
+            state = self._reaching_all(problem, state)
         if self.step_size is not None:
             return state
 
@@ -147,6 +150,15 @@ class StochasticMethod(Method[ProblemT, StateT]):
 
         saved = state.default_step_size
         return replace(state, default_step_size=control.only_if(~xp.isfinite(saved), default, saved))
+
+    def _reaching_all(self, problem: ProblemT, state: StateT) -> StateT:
+        """With a new sampler and default step, if the old one all but never draws a term that has come to count."""
+        old = self.sampler.probabilities(state.sampler)
+        new = control.only_if(xp.min(old) < _SELDOM / problem.n, lambda: self.start_sampler(problem), state.sampler)
+        is_stale = xp.any(old < _SELDOM * self.sampler.probabilities(new))
+        unknown = xp.full_like(state.default_step_size, xp.inf)
+        sampler, default = trees.select(is_stale, (new, unknown), (state.sampler, state.default_step_size))
+        return replace(state, sampler=sampler, default_step_size=default)
 
     def start_sampler(self, problem: Problem) -> PyTree:
         return self.sampler.init(problem.n, problem.smoothness if self.sampler.uses_smoothness else None)
