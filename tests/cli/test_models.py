@@ -237,3 +237,29 @@ def test_the_other_commands_fail_with_the_cause_and_write_nothing(tmp_path, word
     assert re.search(f"error: .*{cause}", output.err)
     assert not re.search(r"\wError", output.err)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == files
+
+
+@pytest.mark.parametrize("kept", [["01"], ["01", "A"]])
+def test_labels_are_text_if_the_models_are(kept):
+    frame = table(["A", "B", "01"], 90).sort_values("kind")
+    frame = frame.iloc[max(np.sum(frame.kind == "01") - 25, 0) :]
+    frame.to_csv("train.csv", index=False)
+    assert command("fit", "train.csv", "--label", "kind", "--loss", "multinomial").code == 0
+    (test := frame[frame.kind.isin(kept)][:30]).to_csv("test.csv", index=False)
+    scored = command("predict", "model.npz", "test.csv")
+    right = np.mean(np.array(scored.out.split()[1:]) == test.kind.to_numpy())
+    assert right > 0.5
+    assert scored.err.startswith(f"Accuracy: {right:.2%}")
+
+
+def test_a_missing_label_does_not_stop_the_predictions():
+    (frame := table(["no", "yes"])).to_csv("train.csv", index=False)
+    command("fit", "train.csv", "--label", "kind")
+    frame.assign(kind=["?", *frame.kind[1:]]).to_csv("test.csv", index=False)
+    found = command("predict", "model.npz", "test.csv")
+    assert found.out == command("predict", "model.npz", "train.csv").out
+    assert "some rows have no label" in found.err
+
+
+def test_a_plot_does_not_overwrite_the_table():
+    assert "would overwrite the table" in command("sweep", "--csv", "o.png", "--plot", "./o.png").err

@@ -84,7 +84,8 @@ def swept(grid, objectives, passes=None, diverged=()):
         status[run] = vr.Status.DIVERGED
     owners = {"l1": "problem", "l2": "problem"}
     axes = [Axis(name, (owners.get(name, "method"), name), np.array(grid[name]), False) for name in grid]
-    outcome = Outcome(None, last, last, last, passes[..., -1], status, Trace(passes, objectives, objectives), False)
+    trace, ran_natively = Trace(passes, objectives, objectives), np.zeros(last.shape, bool)
+    outcome = Outcome(None, last, last, last, passes[..., -1], status, trace, ran_natively)
     return vr.Sweep(Layout.of_grid(vr.saga(), axes, None, np.arange(last.shape[-1])), Arrays(outcome, last))
 
 
@@ -207,3 +208,15 @@ def test_a_lone_run_goes_by_its_methods_name():
 def test_names_that_share_a_colour_differ_in_their_lines():
     lines = lines_of(vr.plot.convergence(dict.fromkeys(("first", "more"), traced([3.0, 2, 1])), 0.0)).values()
     assert len({line.get_color() for line in lines}) == 1 < len({line.get_linestyle() for line in lines})
+
+
+def test_runs_on_one_problem_share_a_reference_however_they_were_chosen():
+    runs = swept({"l2": [0.1, 1.0]}, [[[5.0, 2.0]], [[5.0, 4.0]]])
+    for chosen in runs.sel(l2=0.1), runs.sel(l2=[0.1]):
+        results = {"swept": chosen, "alone": traced([5.0, 3.0])}
+        np.testing.assert_array_equal(lines_of(vr.plot.convergence(results))["alone"].get_ydata(), [3, 1])
+        np.testing.assert_array_equal(lines_of(vr.plot.convergence(results, 1.0))["alone"].get_ydata(), [4, 2])
+    apart = vr.plot.convergence({"weak": runs.sel(l2=[0.1]), "strong": runs.sel(l2=[1.0])})
+    np.testing.assert_array_equal(lines_of(apart)["strong"].get_ydata(), [1, nan])
+    with pytest.warns(UserWarning, match="The l2 of 'alone' is not known"):
+        vr.plot.convergence({"swept": runs, "alone": traced([5.0, 3.0])})

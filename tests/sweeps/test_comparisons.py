@@ -193,3 +193,26 @@ def test_a_method_whose_survivors_all_diverge_is_shown_at_a_dropped_setting():
     runs = vr.sweep(problem, methods, {"rate": [0.001, 0.1]}, halving=2, max_passes=4, tol=0)
     assert runs.status[0, :, 0].tolist() == [vr.Status.DROPPED, vr.Status.DIVERGED]
     assert runs.tuned()["late"].to_frame().rate.tolist() == [0.001]
+
+
+def test_runs_that_all_diverge_have_solved_nothing():
+    problem = vr.linear_problem([[100.0], [200.0]], [3.0, 6.0], "squared")
+    runs = vr.sweep(problem, {"SAGA": vr.saga()}, {"step_size": [0.1, 1.0]}, **OPTIONS)
+    assert np.isinf(runs.passes_to(1e-3)).all()
+    assert not vr.plot.profile(runs).axes[0].lines[0].get_ydata().any()
+
+
+def test_a_step_size_passes_over_sdca():
+    runs = vr.sweep(PROBLEM, {"SAGA": vr.saga(), "SDCA": vr.sdca()}, {"step_size": STEPS}, 2, **OPTIONS)
+    assert np.ptp(runs.sel(method="SDCA").objective, axis=0).max() == 0
+
+
+def test_a_fraction_among_whole_numbers_is_the_one_named():
+    with pytest.raises(TypeError, match=r"batch_size must be an integer, got 4\.5"):
+        vr.sweep(PROBLEM, vr.saga(), {"batch_size": [1, 4.5, 20]})
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_batch_is_smaller_than_one():
+    runs = vr.sweep(PROBLEM, vr.saga(0.003), {"batch_size": [1, 2, 4]}, max_passes=2, tol=0)
+    assert runs.best().settings["batch_size"] == 1

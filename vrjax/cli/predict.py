@@ -69,6 +69,7 @@ def _read(fitted: Model, args: argparse.Namespace) -> datasets.Dataset:
         columns=len(fitted.coef) if fitted.column_names is None else fitted.column_names.tolist(),
         zero_based=fitted.zero_based if args.zero_based is None else args.zero_based,
         need_labels=args.label is not None,
+        has_text_labels=fitted.classes is not None and labels.are_text(fitted.classes),
     )
 
 

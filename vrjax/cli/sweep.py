@@ -19,7 +19,6 @@ from vrjax.driver.result import Status
 from vrjax.driver.solve import solve
 from vrjax.methods.from_optax import FromOptax
 from vrjax.methods.parts.base import Method
-from vrjax.methods.sdca import Sdca
 from vrjax.problems.base import Problem
 from vrjax.sweeps.grid import has
 from vrjax.sweeps.results import Sweep
@@ -141,6 +140,8 @@ def _checked_grid(args: argparse.Namespace) -> dict[str, np.ndarray]:
 def _check_outputs(args: argparse.Namespace) -> None:
     if args.csv:
         outputs.check("--csv", args.csv, args.file)
+        if args.csv.resolve() == (args.plot or _DEFAULT_PLOT).resolve():
+            raise ValueError(f"The plot would overwrite the table, since both go to {args.csv}.")
     if args.checkpoint and args.checkpoint.exists() and not args.checkpoint.is_dir():
         raise ValueError(f"--checkpoint needs a folder, but {args.checkpoint} is a file.")
 
@@ -174,7 +175,7 @@ def _own_step(problem: Problem, method: Method) -> float | None:
     method.check(problem)
     if isinstance(method, FromOptax):
         return cast(float, method.numbers["learning_rate"])
-    if isinstance(method, Sdca) or not hasattr(method, "step_size"):
+    if not (hasattr(method, "step_size") and has("step_size", method)):
         return None
     state = _start(problem, method)
     return float(state.default_step_size if hasattr(state, "default_step_size") else state.trial)

@@ -60,12 +60,13 @@ def read(
     columns: int | Sequence[str] | None = None,
     zero_based: bool | None = None,
     need_labels: bool = True,
+    has_text_labels: bool = False,
 ) -> Dataset:
     """As `load`, along with the names and the index base. With `need_labels=False`, the file may have no labels."""
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"source must be a path or a data set's name, got {type(source).__name__}.")
     name = os.fspath(source)
-    request = checked_request(name, label, columns, zero_based, need_labels)
+    request = checked_request(name, label, columns, zero_based, need_labels)._replace(has_text_labels=has_text_labels)
     if not name:
         raise FileNotFoundError("The name of the data file is empty.")
     if not (isinstance(source, str) and named.is_name(name)):

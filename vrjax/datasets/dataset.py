@@ -31,6 +31,7 @@ class Request(NamedTuple):
     column_names: tuple[str, ...] | None = None
     zero_based: bool | None = None
     need_labels: bool = True
+    has_text_labels: bool = False  # as the training file had, though these may all look like numbers
 
     def error(self, line: int, cause: str) -> ValueError:
         return ValueError(f"{self.name}, line {line}: {cause}")

@@ -43,7 +43,7 @@ def read(text: bytes, request: Request) -> Dataset:
         def error(row: int, cause: str) -> ValueError:
             return table.error(next(islice(found.rows(text, request), row, None)).line, label, cause)
 
-        y = _labels(labels, decimal, request.need_labels, error)
+        y = _labels(labels, decimal, request, error)
         label_name = chosen.names[label] if chosen.names and y is not None else None
     names = tuple(chosen.names[column] for column in chosen.features) if chosen.names else None
     return Dataset(X, y, names, label_name)
@@ -88,7 +88,8 @@ def _read_clean(table: _Table, decimal: str) -> tuple[np.ndarray, np.ndarray | N
     types: dict[int, type] = dict.fromkeys(range(width), object) | dict.fromkeys(chosen.features, np.float64)
     if (label := chosen.label) is not None:
         first_labels = [row.cells[label] for row in sample if label < len(row.cells)]
-        types[label] = object if any(cells.number(cell, decimal) is None for cell in first_labels) else np.float64
+        is_text = table.request.has_text_labels or any(cells.number(cell, decimal) is None for cell in first_labels)
+        types[label] = object if is_text else np.float64
     # Older releases lose a float's last digits unless they are told not to.
     exact = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
     try:
@@ -148,7 +149,9 @@ def _warn_of_empty_row(table: _Table, last_line: int) -> None:
         notices.warn(f"{table.request.name}, line {line}: all the cells are empty. Rows like this one are left out.")
 
 
-def _labels(raw: NumpyOrJax, decimal: str, needed: bool, error: Callable[[int, str], ValueError]) -> np.ndarray | None:
+def _labels(
+    raw: NumpyOrJax, decimal: str, request: Request, error: Callable[[int, str], ValueError]
+) -> np.ndarray | None:
     """Numbers if they all are, and otherwise text."""
     import pandas as pd
 
@@ -156,7 +159,7 @@ def _labels(raw: NumpyOrJax, decimal: str, needed: bool, error: Callable[[int, s
         return raw
     codes, distinct = pd.factorize(raw)
     numbers = [cells.number(label.strip(), decimal) for label in distinct]
-    if None not in numbers:
+    if None not in numbers and not request.has_text_labels:
         floats = np.array(numbers, np.float64)
         if np.abs(floats).max() >= _MOST_EXACT and all(re.fullmatch(r"\s*-?\d{1,19}\s*", x) for x in distinct):
             whole = list(map(int, distinct))  # such as ids
@@ -164,7 +167,9 @@ def _labels(raw: NumpyOrJax, decimal: str, needed: bool, error: Callable[[int, s
                 return np.array(whole, np.int64)[codes]
         return floats[codes]
     labels = [cells.cleaned(label) for label in distinct]
-    if not needed and all(map(cells.is_missing, labels)):
+    if not request.need_labels and any(map(cells.is_missing, labels)):
+        if not all(map(cells.is_missing, labels)):
+            notices.warn(f"{request.name}: some rows have no label, so the labels are left out.")
         return None
     known = set(labels)
     mostly_numbers = np.array([number is not None for number in numbers])[codes].mean() >= 0.5
@@ -172,7 +177,7 @@ def _labels(raw: NumpyOrJax, decimal: str, needed: bool, error: Callable[[int, s
         cause = None
         if cells.is_missing(label) or (number is None and label[-1].isdigit() and cells.looks_numeric(label)):
             cause = cells.why_not_a_number(label, decimal)
-        elif number is None and mostly_numbers:
+        elif number is None and mostly_numbers and not request.has_text_labels:
             cause = f"the label {quoted(label)} is not a finite number, though most labels are."
         elif "\n" in label or len(label) > _LONGEST_LABEL:
             cause = f"the label {quoted(label)} has a line break or over {_LONGEST_LABEL} characters."

@@ -26,13 +26,13 @@ class SdcaState(StochasticState):
 class Sdca(StochasticMethod[LinearProblem, SdcaState]):
     has_even_steps = True
 
+    step_size: None  # each step is an exact maximisation, so a sweep has none to set
+
     def check(self, problem: Problem) -> None:
         if not isinstance(problem, LinearProblem):
             raise ValueError("sdca needs a linear problem. For a finite_sum, use saga or svrg.")
         if problem.penalty is not None:
             raise ValueError(f"sdca cannot handle the penalty {type(problem.penalty).__name__}. Use {remedy(problem)}.")
-        if self.step_size is not None:
-            raise ValueError("sdca has no step size: each step is an exact maximisation.")
         require_prox(self, problem)
         require_l2(self.name, problem, "catalyst(sdca())")
         require_fixed_sampler(self.name, self.sampler)

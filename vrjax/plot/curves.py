@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from vrjax.core import checks
+from vrjax.core import checks, notices
 from vrjax.driver.result import Result, Status
 from vrjax.plot import figures
 from vrjax.plot.styles import style
@@ -27,7 +27,7 @@ class _Curve(NamedTuple):
     objective: np.ndarray
     band: tuple[np.ndarray, np.ndarray] | None
     lowest: float  # of any seed
-    problem: tuple  # the swept settings that change the minimum
+    problem: tuple  # its swept settings; after `_by_problem`, only those that tell the curves' minima apart
     look: dict[str, Any]
 
 
@@ -85,6 +85,7 @@ def convergence(
         curves += _in_seconds(own, seconds[name]) if isinstance(seconds, Mapping) else own
     if metric and (optimum is not None or reference is not None):
         raise ValueError("A metric is drawn as it is, so it takes no optimum or reference.")
+    curves = curves if metric else _by_problem(curves, results)
     optima, note = ({}, "") if metric else _optima(curves, optimum, reference)
 
     ax = figures.new_axes() if ax is None else ax
@@ -151,7 +152,8 @@ def _run_curve(name: str, result: Result, objective: np.ndarray) -> _Curve:
     assert result.trace is not None
     passes = np.asarray(result.trace.passes, float)
     label, used = f"{name} (diverged)" if result.status == Status.DIVERGED else str(name), ~np.isnan(passes)
-    return _Curve(label, passes[used], objective[used], None, _lowest(objective), (), style(name))
+    settings = tuple(getattr(result, "settings", {}).items())  # of a sweep's run
+    return _Curve(label, passes[used], objective[used], None, _lowest(objective), settings, style(name))
 
 
 def _sweep_curves(name: str, sweep: Sweep, column: np.ndarray) -> Iterator[_Curve]:
@@ -172,7 +174,7 @@ def _sweep_curves(name: str, sweep: Sweep, column: np.ndarray) -> Iterator[_Curv
         if methods.count(method) > 1:  # a grid's values have an order, which a colour scale shows
             look["color"] = colormaps["viridis"](0.92 * number / (len(cells) - 1))
         edges = np.maximum(band.low[cell], objectives[cell].min(axis=0)), band.high[cell]
-        problem = tuple(setting for setting in settings if setting[0] in (*sweep.problem_axes, "fold"))
+        problem = tuple(sweep._layout.settings((*cell, 0)).items())
         used, has_band = ~np.isnan(passes[cell]), seeds > 1 and not diverged
         shaded = (edges[0][used], edges[1][used]) if has_band else None
         yield _Curve(label, passes[cell][used], means[cell][used], shaded, _lowest(objectives[cell]), problem, look)
@@ -211,6 +213,17 @@ def _in_seconds(curves: list[_Curve], seconds: float) -> list[_Curve]:
 
 def _lowest(objectives: np.ndarray) -> float:
     return float(np.min(objectives, initial=np.inf, where=np.isfinite(objectives)))
+
+
+def _by_problem(curves: list[_Curve], results: Mapping[str, Result | Sweep]) -> list[_Curve]:
+    """A setting that has one value wherever it is known is taken to have it in the other runs too."""
+    swept = (name for entry in results.values() for name in getattr(entry, "problem_axes", ()))
+    known = {setting for curve in curves for setting in curve.problem}
+    names = [name for name in dict.fromkeys((*swept, "fold")) if sum(own == name for own, _ in known) > 1]
+    for curve in curves:
+        if unknown := [name for name in names if name not in dict(curve.problem)]:
+            notices.warn(f"The {unknown[0]} of {curve.label!r} is not known, so it does not share a sweep's reference.")
+    return [c._replace(problem=tuple(sorted(own for own in c.problem if own[0] in names))) for c in curves]
 
 
 def _optima(curves: list[_Curve], optimum: float | None, reference: str | None) -> tuple[dict[tuple, float], str]:

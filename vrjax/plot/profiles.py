@@ -64,7 +64,7 @@ def profile(
     ax.grid(alpha=0.3)
     figures.add_legend(ax, loc="upper left", bbox_to_anchor=(1, 1), fontsize=11)
     note = f"{len(costs)} problems, to a relative suboptimality of {suboptimality:g}; each method at its best setting"
-    return figures.finish(ax, [note], title, path)
+    return figures.finish(ax, [note, "Reference: on each, the lowest objective that these runs reached"], title, path)
 
 
 def _methods(sweeps: list[Sweep]) -> list[str]:

@@ -53,7 +53,9 @@ def axes_of(grid: Mapping[str, Data], problem: Problem, method: Method, may_lack
         if path := _named(name, settings):
             metadata = settings[path].metadata
             convert = metadata.get("converter", lambda value: value)
-            converted = np.array([convert(value) for value in values_of(name, values).tolist()])
+            given = values_of(name, values).tolist()
+            convert(max(given, key=lambda value: value % 1 != 0))  # a fraction has made floats of the whole numbers
+            converted = np.array([convert(value) for value in given])
             axes.append(Axis(name, path, converted, bool(metadata.get("static"))))
         elif not may_lack:
             refuse(name, problem, [method])

@@ -54,7 +54,8 @@ def edges(layout: Layout, scores: np.ndarray, index: tuple[int, ...]) -> str:
         if "method" in layout.columns:
             is_rival &= layout.columns["method"] == layout.columns["method"][index]
         is_tied = (scores[is_rival] <= scores[index] + _ROUNDING * abs(scores[index])).any()
-        is_at_edge = len(values) > 2 and own in (values[0], values[-1]) and own != 0  # nothing lies beyond 0
+        is_limit = own == 0 or (own == 1 and column.dtype.kind == "i")  # of a weight, or of a count
+        is_at_edge = len(values) > 2 and own in (values[0], values[-1]) and not is_limit
         if is_at_edge and np.isfinite(scores[index]) and not is_tied:
             found.append(f"{name}={own:.4g} is the {'least' if own == values[0] else 'greatest'} tried")
     return ", and ".join(found)

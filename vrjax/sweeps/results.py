@@ -155,6 +155,9 @@ class Sweep:
         with np.errstate(invalid="ignore"):
             excess = np.asarray(self.trace.objective, float) - least[..., None]
             has_arrived = np.isfinite(excess) & (excess <= share * excess[..., :1])
+        if minimum is None:  # if every run only rose, the start is the lowest point seen, but no minimum
+            has_risen = np.isin(self.status, (Status.DIVERGED, Status.WORSENED))
+            has_arrived &= ~(has_risen & (excess[..., 0] == 0))[..., None]
         return np.where(has_arrived, self.trace.passes, np.inf).min(axis=-1)
 
     def best(
