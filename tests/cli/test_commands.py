@@ -19,6 +19,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 import vrjax as vr
 from tests.helpers.children import ROOT
 from tests.helpers.commands import ROW, command
+from vrjax.backends.runtime import cache
 from vrjax.cli import compare, methods
 
 pytestmark = [pytest.mark.quick, pytest.mark.xdist_group("cli")]
@@ -58,6 +59,14 @@ def minimum():
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     coef = LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-14).fit(X, y).coef_[0]
     return np.mean(np.logaddexp(0, -(2 * y - 1) * (X @ coef))) + coef @ coef / (2 * len(y))
+
+
+def test_a_program_that_is_first_needed_late_is_not_timed():
+    late, calls = cache.program(lambda x: x + 1, None), []
+    compare._timed(lambda: calls.append(late(1.0)))
+    assert len(calls) == 2
+    compare._timed(lambda: calls.append(late(2.0)))
+    assert len(calls) == 3
 
 
 @pytest.fixture(scope="module")

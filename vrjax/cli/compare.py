@@ -76,12 +76,12 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _timed(run: Callable[[], Result]) -> tuple[Result, float]:
-    """A run that has needed one more program, as for a review, is timed again."""
+    """A run that has needed one more program, as for a verdict, is timed again."""
     for _ in range(2):
-        programs, began = cache.program.cache_info().misses, time.perf_counter()
+        traces, began = cache.traces(), time.perf_counter()
         result = jax.block_until_ready(run())
         seconds = time.perf_counter() - began
-        if cache.program.cache_info().misses == programs:
+        if cache.traces() == traces:
             break
     return result, seconds
 

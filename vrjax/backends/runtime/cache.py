@@ -27,6 +27,13 @@ Output = TypeVar("Output")
 Names = str | tuple[str, ...] | None
 Options = tuple[tuple[str, bool | int], ...]  # for the compiler
 
+_traces = 0
+
+
+def traces() -> int:
+    """How often a program has been traced. A call that leaves this as it was has compiled none."""
+    return _traces
+
 
 def layout(tree: PyTree) -> Hashable:
     leaves, structure = jax.tree.flatten(tree)
@@ -45,6 +52,8 @@ def program(
 
     @functools.wraps(function, updated=())
     def own(*arguments: PyTree, **keywords: PyTree) -> PyTree:  # JAX's caches go by the function's identity
+        global _traces
+        _traces += 1
         return function(*arguments, **keywords)
 
     settings: Any = {"static_argnames": static, "compiler_options": dict(options) or None}
