@@ -37,6 +37,20 @@ def test_no_entry_is_far_above_the_hessians_own(kind, seed):
     assert kind == "indefinite" or ratios.min() > 0.1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_saturated_logit_does_not_raise_the_other_entries(seed):
+    """Its own curvature is far below the rounding of its products with the others'."""
+
+    def mixture(x, y):
+        return -jax.nn.logsumexp(jax.nn.log_softmax(x[:3]) - (y - x[3:]) ** 2 / 2)
+
+    rng = np.random.default_rng(seed)
+    y, start = 20 * rng.normal(size=300), np.r_[340, rng.normal(size=5)]
+    found = DIAGONAL(vr.finite_sum(mixture, y, start))
+    hessian = jax.jit(jax.hessian(lambda x: jax.vmap(mixture, (None, 0))(x, y).mean()))(start)
+    assert found.max() < 10 * np.abs(hessian).max()
+
+
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 @pytest.mark.parametrize("rare", [1, 8])
 def test_a_rare_group_that_the_sample_misses_gets_its_own_curvature(rare, x64):

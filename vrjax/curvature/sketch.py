@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from vrjax.core import control
+from vrjax.core import control, trees
 from vrjax.core.arrays import matmul, xp
 from vrjax.core.trees import PyTree
 from vrjax.curvature import sampling
@@ -129,6 +129,7 @@ def _factorised(
         (basis, _, root, sizes, negative), rounds, _ = loop
         is_first, products = rounds == 0, times(basis)
         core = matmul(basis, products.T)
+        core = xp.where(is_first & (xp.abs(core) > 4 * xp.abs(core.T)), core.T, core)  # the greater twin is rounding
         sizes = xp.where(is_first, _balanced_diagonal(core), sizes)
         is_seen = sizes > 0
         scale = xp.where(is_first & is_seen, sizes**-0.5, 1)
@@ -144,7 +145,10 @@ def _factorised(
         lengths = xp.sqrt(xp.where(is_flat, given, xp.abs(values)))
         turn = (vectors / lengths[None, :] * (scale * (is_seen | ~is_first))[:, None]).T.astype(dtype)
         root = matmul((vectors * lengths[None, :]).T.astype(dtype), root / scale[:, None] * is_seen[None, :])
-        return _Factors(matmul(turn, basis), matmul(turn, products), root, sizes, negative), rounds + 1, is_coarse
+        found = _Factors(matmul(turn, basis), matmul(turn, products), root, sizes, negative)
+        # Whitening can magnify the products' rounding without limit. The first round's result is bounded by `sizes`.
+        is_sound = is_first | xp.all(xp.sum(root**2, axis=0) <= 16 * rank * sizes)
+        return trees.select(is_sound, found, loop[0]), rounds + 1, is_coarse
 
     start = _Factors(directions, directions, xp.eye(rank, dtype=dtype), xp.zeros(rank, dtype), xp.zeros((), dtype))
     return control.while_loop(lambda loop: loop[2], refine, (start, xp.int32(0), xp.bool(True)))[0]
