@@ -84,7 +84,8 @@ def test_effects_that_overshoot_far_down_an_exponential_come_back(seed):
         np.testing.assert_allclose(fitted, np.bincount(side, flow), rtol=1e-4)
 
 
-def test_groups_with_their_own_mean_and_spread_in_raw_units():
+@pytest.mark.parametrize("pooling", [1, 0], ids=["from the pooled fit", "from zeros"])
+def test_groups_with_their_own_mean_and_spread_in_raw_units(pooling):
     rng, count = np.random.default_rng(0), 400
     shares = np.arange(1, count + 1) ** -1.2
     group = np.sort(np.r_[np.repeat(np.arange(count), 10), rng.choice(count, 36_000, p=shares / shares.sum())])
@@ -94,7 +95,8 @@ def test_groups_with_their_own_mean_and_spread_in_raw_units():
         mean, log_spread = params[0][row[0]], params[1][row[0]]
         return log_spread + (row[1] - mean) ** 2 * jnp.exp(-2 * log_spread) / 2
 
-    result = vr.solve(vr.finite_sum(loss, (group, y), (np.full(count, y.mean()), np.full(count, np.log(y.std())))))
+    start = np.full(count, pooling * y.mean()), np.full(count, pooling * np.log(y.std()))
+    result = vr.solve(vr.finite_sum(loss, (group, y), start))
     assert result.converged
     np.testing.assert_allclose(result.params[0], np.bincount(group, y) / np.bincount(group), rtol=1e-5)
 

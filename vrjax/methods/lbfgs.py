@@ -32,6 +32,7 @@ _MOST_TRIES = 20  # of a line search, after which it takes any descent, or the m
 _MOST_EPOCHS = 16  # beyond which they are not paying
 _MOST_MISMATCH = 0.25  # of the curvature along a move, and the preconditioner's
 _LONG_MOVE = 0.01  # is one that changes the loss by about this share, or more
+_DAMPING = 0.03  # anything from 0.01 to 0.1 does as well
 _MOST_FOR_NEWTON = 1024  # parameters
 
 
@@ -188,13 +189,17 @@ def _renewed(flat: Flat, state: QuasiNewtonState) -> tuple[tuple[Preconditioner,
 
 
 def _least_curvature(flat: Flat, state: QuasiNewtonState) -> Array:
-    """A parameter's curvature may fall only until its own Newton step is as large as itself, or is 1.
+    """How far a parameter's curvature may fall. Its reach is its own size, or 1 if that is more.
 
-    One that has overshot far down an exponential has a slope but next to no curvature, and its step would be endless.
+    One that has overshot far down an exponential has a slope but next to no curvature, so its Newton step is kept
+    within its reach. One that has neither would be carried off by the others' moves, and be in their way later. So
+    moving it by its reach costs a share of the last move's bend, which vanishes near a minimum as Levenberg's damping
+    does.
     """
     point, slope = flat.ravel(flat.params), flat.slope(flat.params, state.gradient)
     slope = Kinks.of(flat).face(point, slope).whole_slope(slope) if flat.has_faces else slope
-    return xp.minimum(state.curvature[0].diagonal, xp.abs(slope) / xp.maximum(xp.abs(point), 1))
+    reach, bend = xp.maximum(xp.abs(point), 1), xp.abs(xp.sum(state.pairs.moves[0] * state.pairs.changes[0]))
+    return xp.minimum(state.curvature[0].diagonal, xp.maximum(xp.abs(slope), _DAMPING * bend / reach) / reach)
 
 
 def _next_renewal(problem: Problem, moves_made: Array) -> Array:
