@@ -41,14 +41,12 @@ def test_no_entry_is_far_above_the_hessians_own(kind, seed):
 def test_a_saturated_logit_does_not_raise_the_other_entries(seed):
     """Its own curvature is far below the rounding of its products with the others'."""
 
-    def mixture(x, y):
-        return -jax.nn.logsumexp(jax.nn.log_softmax(x[:3]) - (y - x[3:]) ** 2 / 2)
-
     rng = np.random.default_rng(seed)
-    y, start = 20 * rng.normal(size=300), np.r_[340, rng.normal(size=5)]
-    found = DIAGONAL(vr.finite_sum(mixture, y, start))
-    hessian = jax.jit(jax.hessian(lambda x: jax.vmap(mixture, (None, 0))(x, y).mean()))(start)
-    assert found.max() < 10 * np.abs(hessian).max()
+    root = rng.normal(size=(4, 6)) * [1e-70, 1, 1, 1, 1, 1]  # singular, so that the products are taken twice
+    rounding = np.outer(np.eye(6)[0], [0, *1e-33 * rng.normal(size=5)])
+    with arrays.on_host():
+        found = sketch._on_params(lambda x: x @ (root.T @ root + rounding), np.eye(6), 2.0**-52, 0, False)
+    np.testing.assert_allclose(np.sum(found.root**2, axis=0) + found.damping, np.sum(root**2, axis=0), rtol=1e-3)
 
 
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
