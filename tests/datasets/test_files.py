@@ -254,3 +254,18 @@ def test_a_multilabel_file_is_named_as_such(text, tmp_path):
     (tmp_path / "rows").write_text(text)
     with pytest.raises(ValueError, match="several labels"):
         vr.datasets.load(tmp_path / "rows")
+
+
+@pytest.mark.parametrize("kind", ["bz2", "xz"])
+def test_no_later_stream_of_an_archive_is_lost_in_silence(kind, tmp_path):
+    first, second = (COMPRESSORS[kind](row * 50) for row in (b"1 1:2\n", b"-1 1:3\n"))
+
+    def rows(content):
+        (tmp_path / "data").write_bytes(content)
+        return len(vr.datasets.load(tmp_path / "data")[1])
+
+    assert rows(first + second) == rows(first + bytes(4) + second + bytes(8)) == 100
+    with pytest.raises(ValueError, match="damaged"):
+        rows(first + second[:25] + bytes([second[25] ^ 255]) + second[26:])
+    with pytest.warns(UserWarning, match=f"The last {len(second)} bytes"):
+        assert rows(first + b"?" + second[1:]) == 50

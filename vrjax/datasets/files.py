@@ -2,12 +2,15 @@
 
 import importlib
 import io
+import re
 import zipfile
 import zlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO
 
-from vrjax.core import memory
+from vrjax.core import memory, notices
 
 # By a file's first bytes, since names lie. Python can be built without these modules, so they load on demand.
 _DECOMPRESSORS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\x00": "lzma", **{b"BZh%d" % level: "bz2" for level in range(1, 10)}}
@@ -21,7 +24,8 @@ _OTHER_FORMATS = {
     b"\x80\x04\x95": "a pickle",
     b"\x80\x05\x95": "a pickle",
 }
-_CHUNK = 2**24
+_CHUNK, _PIECE = 2**24, 2**20  # bytes that come out of a decompressor at once, and that go in
+_NOT_PADDING = re.compile(rb"[^\0]")
 FORMATS = "The formats are LIBSVM text, CSV, TSV and .npz, plain or compressed with bzip2, gzip, xz or zip."
 ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 
@@ -33,7 +37,7 @@ def content(path: Path, name: str) -> bytes:
     if not path.exists():
         raise FileNotFoundError(f"There is no file {name}.")
     with open(path, "rb") as file:
-        data = _decompressed(_all_of(file, name), name)
+        data = _decompressed(_joined(_chunks(file), name), name)
     if is_zip(data):
         data = _unzipped(data, name)
     for magic, kind in _OTHER_FORMATS.items():
@@ -56,10 +60,14 @@ def damaged(name: str, error: Exception) -> ValueError:
     return ValueError(f"{name} is a damaged or cut-off archive: {error}.")
 
 
-def _all_of(stream: IO[bytes], name: str) -> bytes:
-    """In chunks, since neither a pipe nor a compressed stream tells its size."""
+def _chunks(stream: IO[bytes]) -> Iterator[bytes]:
+    return iter(partial(stream.read, _CHUNK), b"")
+
+
+def _joined(chunks: Iterable[bytes], name: str) -> bytes:
+    """Neither a pipe nor a compressed stream tells its size beforehand."""
     whole = io.BytesIO()
-    while chunk := stream.read(_CHUNK):
+    for chunk in chunks:
         whole.write(chunk)
         require_room(name, whole.tell())
     return whole.getvalue()
@@ -72,10 +80,30 @@ def _decompressed(data: bytes, name: str) -> bytes:
     module = importlib.import_module(kind)
     damage = (EOFError, OSError, module.LZMAError if kind == "lzma" else zlib.error)
     try:
-        with module.open(io.BytesIO(data), "rb") as stream:
-            return _all_of(stream, name)
+        if kind == "gzip":
+            return _joined(_chunks(module.open(io.BytesIO(data))), name)
+        return _joined(
+            _streams(data, module.LZMADecompressor if kind == "lzma" else module.BZ2Decompressor, name), name
+        )
     except damage as error:
         raise damaged(name, error) from None
+
+
+def _streams(data: bytes, new_decompressor: Callable, name: str) -> Iterator[bytes]:
+    """One after another, as parallel compressors write them. Python's readers take a damaged one for the file's end."""
+    place = 0
+    while data.startswith(tuple(_DECOMPRESSORS), place):
+        stream = new_decompressor()
+        while not stream.eof:
+            piece = data[place : place + _PIECE] if stream.needs_input else b""
+            if stream.needs_input and not piece:
+                raise EOFError("it ends in the middle of a stream")
+            place += len(piece)
+            yield stream.decompress(piece, _CHUNK)
+        following = _NOT_PADDING.search(data, place - len(stream.unused_data))
+        place = following.start() if following else len(data)
+    if place < len(data):
+        notices.warn(f"The last {len(data) - place:,} bytes of {name} are damaged or not compressed, and are left out.")
 
 
 def _unzipped(data: bytes, name: str) -> bytes:
@@ -90,6 +118,6 @@ def _unzipped(data: bytes, name: str) -> bytes:
             if len(members) != 1:
                 raise ValueError(f"{name} is a zip archive of {len(members)} files. Unpack the one that you mean.")
             with archive.open(members[0]) as stream:
-                return _all_of(stream, name)
+                return _joined(_chunks(stream), name)
     except ZIP_DAMAGE as error:
         raise damaged(name, error) from None
