@@ -106,6 +106,13 @@ def test_a_plain_loop_resumes_at_the_next_item_and_a_loader_that_starts_again_is
         followed(resumed, [resumed[0]], state, learn)
 
 
+def test_the_state_has_the_key():
+    first, learn = learner(vr.samplers.srg())
+    saved, resumed = (vr.optax.Batches(indices_alone, first, 12, key=key, lag=2) for key in (jax.random.key(7), None))
+    resumed.set_state(saved.get_state())
+    assert_array_equal(followed(resumed, resumed, first, learn)[0], followed(saved, saved, first, learn)[0])
+
+
 def test_a_copy_follows_its_original_and_says_so_when_that_has_gone():
     state, learn = learner(vr.samplers.srg())
     source = vr.optax.Batches(indices_alone, state, 40, lag=2)

@@ -92,6 +92,16 @@ MATRICES = {
 }
 
 
+def test_a_sparse_matrix_may_be_closed_over_inside_jit():
+    matrix, params = MATRICES["bcsr"](), (np.ones(X.shape[1]), 0.0)
+
+    def objective(rows, l2):
+        problem = vr.linear_problem(rows, X[:, 0], "squared", l2=l2)
+        return problem.objective(problem.initial_params(params))
+
+    assert jax.jit(lambda l2: objective(matrix, l2))(0.1) == pytest.approx(objective(X, 0.1))
+
+
 @pytest.mark.parametrize("kind", MATRICES)
 def test_every_kind_of_matrix_gives_the_same_problem(kind):
     options = {"l1": 0.02, "l2": 0.1, "intercept": True, "sample_weight": WEIGHTS}

@@ -75,7 +75,7 @@ class Batches:
         self._queue.advance(state)
 
     def get_state(self) -> dict[str, PyTree]:
-        """The position, and the draws that are made but not yet used, as a tree of NumPy arrays for a checkpoint."""
+        """The position, the key and the draws that are made but not yet used, as NumPy arrays for a checkpoint."""
         return self._queue.get_state()
 
     def set_state(self, state: dict[str, PyTree]) -> int:

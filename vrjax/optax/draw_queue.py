@@ -13,6 +13,7 @@ from vrjax.core.trees import PyTree
 from vrjax.optax.importance import draw_ahead
 from vrjax.optax.sampling_state import SamplingState
 from vrjax.samplers import Draw
+from vrjax.samplers.bits import key_words
 
 _TERMS_COPIED_A_STEP = 2**16
 _MOST_WATCHED = 2**12  # items beyond the next step's
@@ -59,7 +60,8 @@ class DrawQueue:
     def get_state(self) -> dict[str, PyTree]:
         draws = jax.device_get([jax.tree.leaves(self.ready[item]) for item in sorted(self.ready)])
         stacked = {str(place): np.stack(leaves) for place, leaves in enumerate(zip(*draws, strict=True))}
-        return {"first": np.asarray(self.first), "taken": np.asarray(self.taken), "draws": stacked}
+        place = {"first": np.asarray(self.first), "taken": np.asarray(self.taken)}
+        return place | {"key": np.asarray(key_words(self.key)), "draws": stacked}
 
     def set_state(self, state: dict[str, PyTree]) -> None:
         if not trees.have_same_shapes(state, own := self.get_state()):
@@ -70,6 +72,8 @@ class DrawQueue:
         stacked = [np.asarray(state["draws"][place], like.dtype) for place, like in own["draws"].items()]
         structure = jax.tree.structure(self.ready[self.taken])
         with self._lock:
+            if not np.array_equal(state["key"], own["key"]):  # else it keeps its kind of generator
+                self.key = jax.random.wrap_key_data(jnp.asarray(state["key"], np.uint32), impl="threefry2x32")
             self.first, self.taken, self.fetched = int(state["first"]), int(state["taken"]), {}
             draws = (jax.tree.unflatten(structure, leaves) for leaves in zip(*stacked, strict=True))
             self.ready = dict(enumerate(draws, self.taken))

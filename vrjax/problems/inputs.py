@@ -198,13 +198,15 @@ def _jax_to_scipy(X: Any) -> SciPyMatrix:
     from jax.experimental import sparse
 
     if checks.is_traced(X):
-        raise TypeError("A sparse X is checked on the host, so build the problem outside jit and pass it in.")
+        raise TypeError(
+            "A sparse X is checked on the host, so build the problem outside jit and pass it in. To differentiate or "
+            "map over its values, make it dense."
+        )
     check_shape(X.shape)
-    if isinstance(X, sparse.BCSR):
-        X = X.to_bcoo()
-    if not isinstance(X, sparse.BCOO):
+    if not isinstance(X, sparse.BCOO | sparse.BCSR):
         raise TypeError(f"Of JAX's sparse formats, X may be BCOO or BCSR; got {type(X).__name__}.")
-    X = X.update_layout(n_batch=0, n_dense=0)
+    with jax.ensure_compile_time_eval():
+        X = (X.to_bcoo() if isinstance(X, sparse.BCSR) else X).update_layout(n_batch=0, n_dense=0)
     positions, values, shape = np.asarray(X.indices), np.asarray(X.data), np.asarray(X.shape)
     is_padding = (positions >= shape).any(axis=1) & (values == 0)
     positions, values = positions[~is_padding], values[~is_padding]
