@@ -117,3 +117,45 @@ def test_of_steps_is_never_the_minimums_derivative_where_the_default_is():
     assert jax.grad(fitted)(1.0, "unrolled") == pytest.approx(-0.25)
     with pytest.raises(ValueError, match="working_set cannot be differentiated"):
         vr.solve(vr.linear_problem([[1.0]], [1.0], "squared"), WorkingSet(), derivative=vr.derivatives.of_steps())
+
+
+RANDOM = np.random.default_rng(0)
+ROWS, TARGETS = RANDOM.normal(size=(24, 3)), RANDOM.normal(size=24)
+
+
+def ridge(l2, weights=None):
+    return vr.linear_problem(ROWS, TARGETS, "squared", l2=l2, sample_weight=weights)
+
+
+def exact_ridge(l2, weights):
+    shares = weights / weights.sum()
+    return jax.numpy.linalg.solve(ROWS.T * shares[None] @ ROWS + l2 * np.eye(3), ROWS.T * shares[None] @ TARGETS).sum()
+
+
+@pytest.mark.parametrize("method", [vr.saga(), pytest.param(vr.preconditioned_svrg(), marks=pytest.mark.slow)])
+def test_grad_goes_through_vmap(method):
+    def total(weights):
+        return jax.vmap(lambda l2: vr.solve(ridge(l2), method, max_passes=90).params.coef.sum())(weights).sum()
+
+    expected = [jax.grad(exact_ridge)(l2, np.ones(24)) for l2 in (0.3, 3.0)]
+    np.testing.assert_allclose(jax.grad(total)(np.array([0.3, 3.0])), expected, rtol=1e-2)
+
+
+def test_a_row_that_is_never_drawn_has_its_weights_derivative():
+    def fitted(weights):
+        method = vr.saga(sampler=vr.samplers.lipschitz())
+        return vr.solve(ridge(0.05, weights), method, max_passes=100).params.coef.sum()
+
+    weights = np.r_[0, 1e-4, np.ones(22)]
+    np.testing.assert_allclose(jax.grad(fitted)(weights), jax.grad(exact_ridge, 1)(0.05, weights), atol=1e-7)
+
+
+@pytest.mark.parametrize("make", [vr.sgd, lambda rate: vr.from_optax(optax.adam, learning_rate=rate)])
+def test_a_schedule_may_read_traced_values(make):
+    def objective(settings):
+        method = make(optax.linear_schedule(*settings, 30))
+        return vr.solve(ridge(0.1), method, max_passes=2, tol=0, derivative=vr.derivatives.of_steps()).objective
+
+    point = np.array([0.05, 0.01])
+    np.testing.assert_allclose(jax.grad(objective)(point), central_differences(jax.jit(objective), point), rtol=1e-5)
+    np.testing.assert_allclose(jax.vmap(objective)(point[None])[0], objective(point.tolist()), rtol=1e-6)

@@ -67,11 +67,22 @@ def _any_run_batched(size: int, batched: PyTree, flags: Array) -> tuple[Array, b
     return _any_run(jnp.any(flags)), False
 
 
+@custom_vmap
+def _given_any(flag: Array) -> Array:
+    """`flag`, where `any_run(flag)` is known to hold. For one run that is a constant, which spares a selection."""
+    return jnp.ones((), bool)
+
+
+@_given_any.def_vmap
+def _given_any_batched(size: int, batched: PyTree, flags: Array) -> tuple[Array, bool]:
+    return flags, batched[0]
+
+
 def only_if(due: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`compute()` if `due`. Under `vmap` all runs compute if any must; a `cond` would give each a copy of the data."""
     if is_on_host():
         return compute() if due else otherwise
-    return lax.cond(any_run(due), lambda: trees.select(due, compute(), otherwise), lambda: otherwise)
+    return lax.cond(any_run(due), lambda: trees.select(_given_any(due), compute(), otherwise), lambda: otherwise)
 
 
 def when(condition: ArrayLike, function: Callable[[], PyTree], otherwise: PyTree) -> PyTree:

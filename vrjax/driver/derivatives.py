@@ -7,7 +7,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vrjax.core import notices, trees
+from vrjax.core import control, notices, trees
 from vrjax.core.trees import PyTree
 from vrjax.curvature import decrement
 from vrjax.curvature.flat import Flat
@@ -16,9 +16,11 @@ from vrjax.driver.default_method import choose_method
 from vrjax.driver.implicit_derivative import at_minimum
 from vrjax.driver.job import Job
 from vrjax.driver.result import Result, Status
+from vrjax.methods.parts.base import Method, State, sampler_of
 from vrjax.problems.base import Problem
 
 _NEAR = 1e-4  # of the descent from the start
+_SELDOM = 1e-2  # draws of a term in a pass
 
 
 @dataclass(frozen=True)
@@ -80,12 +82,18 @@ class Automatic(Derivative):
                 )
             return of_steps()
         if job.method.traits.descends:  # it stops moving once its iterate is right, before that iterate's derivative is
-            return lax.cond(_is_near(fixed, result), lambda: at_minimum(problem, result), of_steps)
+            is_near = _is_near(fixed, result)
+            return control.only_if(~is_near, of_steps, _at_minimum_if(is_near, problem, result))
         if not is_tested:
             return of_steps()
         # A run that starts near its minimum converges in too few steps for their derivative to do so.
-        is_due = (result.status_code == Status.CONVERGED) & (is_given_start or _began_near(fixed, result))
-        return lax.cond(is_due, partial(at_minimum, problem), lambda found: found, of_steps())
+        is_short = is_given_start or _began_near(fixed, result) | _misses_terms(job.method, result.state)
+        return _at_minimum_if((result.status_code == Status.CONVERGED) & is_short, problem, of_steps())
+
+
+def _at_minimum_if(is_due: Array, problem: Problem, result: Result) -> Result:
+    """A `cond` whose condition differs between the runs of a `vmap` cannot be transposed."""
+    return control.only_if(is_due, partial(at_minimum, problem, result), result)
 
 
 def _obstacle(job: Job) -> str | None:
@@ -109,6 +117,14 @@ def _is_near(problem: Problem, result: Result) -> Array:
 def _began_near(problem: Problem, result: Result) -> Array:
     first = problem.baseline().objective
     return first - result.objective <= problem.least_descent(first)
+
+
+def _misses_terms(method: Method, state: State) -> Array | bool:
+    """Whether its sampler all but never draws some term, so that the steps hardly depend on that term's weight."""
+    sampler, own = sampler_of(method), getattr(getattr(state, "inner", state), "sampler", None)
+    if sampler is None or own is None or not sampler.is_fixed:
+        return False
+    return jnp.min(shares := sampler.probabilities(own)) < _SELDOM / len(shares)
 
 
 def as_derivative(given: object) -> Derivative:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from vrjax.core import derivatives, memory
+from vrjax.core import control, derivatives, memory
 from vrjax.core.trees import PyTree
 from vrjax.driver import traced_loop
 from vrjax.driver.job import Job
@@ -51,7 +51,7 @@ def replayed(max_passes: float, result: Result, job: Job, key: PyTree, params: P
     @partial(jax.checkpoint, prevent_cse=False)
     def step(state: State, _: None) -> tuple[State, None]:
         is_done = state.clock.steps.reached(result.state.clock.steps)
-        return lax.cond(is_done, lambda: state, lambda: method.step(problem, state)[0]), None
+        return control.only_if(~is_done, lambda: method.step(problem, state)[0], state), None
 
     steps = jax.checkpoint(lambda state, _: lax.scan(step, state, length=stretch), prevent_cse=False)
     first = method.init(problem, key, params) if saved is None else method.resumed(problem, saved)
