@@ -101,6 +101,25 @@ def test_groups_with_their_own_mean_and_spread_in_raw_units(pooling):
     np.testing.assert_allclose(result.params[0], np.bincount(group, y) / np.bincount(group), rtol=1e-5)
 
 
+def smoothed(y):
+    """A curve with a second-order random walk as its prior."""
+
+    def loss(curve, row):
+        return (curve[row[0]] - row[1]) ** 2 + 1e5 * jnp.mean(jnp.diff(curve, 2) ** 2)
+
+    return vr.solve(vr.finite_sum(loss, (np.arange(len(y)), y), np.zeros(len(y))))
+
+
+@pytest.mark.parametrize(
+    ("n", "fit"), [(1100, lambda Y: smoothed(Y[0])), pytest.param(270, jax.vmap(smoothed), marks=pytest.mark.slow)]
+)
+def test_a_smoothing_prior_couples_more_parameters_than_a_low_rank_can_undo(n, fit):
+    Y, bends = np.sin(np.arange(n) / 30) + np.random.default_rng(0).normal(size=(2, n)), np.diff(np.eye(n), 2)
+    result, best = fit(Y), np.linalg.solve(np.eye(n) + 1e5 * n / (n - 2) * bends @ bends.T, Y.T).T
+    assert np.all(result.converged)
+    np.testing.assert_allclose(found := np.atleast_2d(result.params), best[: len(found)], atol=1e-6)
+
+
 def test_the_judge_sees_an_answer_that_is_a_little_off():
     model = families.drawn("weibull_survival", 0)
     params = vr.solve(model.problem()).params

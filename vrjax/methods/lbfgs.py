@@ -1,8 +1,9 @@
 """Preconditioned L-BFGS, the default for a loss of the user's own.
 
 optax's takes no preconditioner and no penalty with kinks, and its line search is a loop of passes, which `solve`
-could neither count nor interrupt. Here each step is one pass, and a line search goes on from step to step. That search
-asks only for the weak Wolfe conditions, with which BFGS also finds a minimum at a kink (Lewis and Overton, 2013).
+could neither count nor interrupt. Here a plain step is one pass, and a line search goes on from step to step. That
+search asks only for the weak Wolfe conditions, with which BFGS also finds a minimum at a kink (Lewis and Overton,
+2013).
 """
 
 from dataclasses import replace
@@ -33,7 +34,8 @@ _MOST_EPOCHS = 16  # beyond which they are not paying
 _MOST_MISMATCH = 0.25  # of the curvature along a move, and the preconditioner's
 _LONG_MOVE = 0.01  # is one that changes the loss by about this share, or more
 _DAMPING = 0.03  # anything from 0.01 to 0.1 does as well
-_MOST_FOR_NEWTON = 1024  # parameters
+_MOST_FOR_WHOLE_HESSIAN = 2048  # parameters, at which it takes some seconds
+_LATEST_WHOLE_HESSIAN = 300  # moves, so that it can still pay within the default budget
 
 
 def _suffices(trial: Trial) -> Array:
@@ -80,7 +82,7 @@ class QuasiNewtonState(DescentState):
 
 
 class Lbfgs(DescentMethod):
-    """Some of its moves are leaps, which cost more: epochs of SVRG, or Newton's steps. They go on while they pay."""
+    """Some of its steps leap, and cost more: epochs of SVRG, or stretches with the whole Hessian, while they pay."""
 
     epochs: PreconditionedSvrg | None = None
 
@@ -98,94 +100,110 @@ class Lbfgs(DescentMethod):
         self.check(problem)
         (params, loss, gradient), clock = descent.measured(problem, params), Clock.start(problem.n, key)
         size, dtype, zero = problem.size, problem.dtype, xp.int32(0)
-        first_leap = xp.int32(0 if self.epochs else size // 3)  # by when the passes have cost as much
+        # By then the passes have cost about as much as the whole Hessian does.
+        first_leap = xp.int32(0 if self.epochs else min(size // 3, _LATEST_WHOLE_HESSIAN))
         rest = sketch.blank(problem), Pairs.none(size, dtype), Search.start(dtype)
         counts = zero, zero, zero, first_leap
         return QuasiNewtonState(params, clock.tick(problem.n, 0), loss, gradient, *rest, *counts, xp.ones((), dtype))
 
     def step(self, problem: Problem, state: QuasiNewtonState) -> tuple[QuasiNewtonState, Info]:
-        flat, search, may_leap = Flat(problem, state.params), state.search, self.epochs or _may_need_newton(problem)
-        is_leap = (state.moves_made >= state.next_leap) & (search.tries == 0) & bool(may_leap)
-        is_due = state.moves_made >= state.renewal
-        inputs = control.stop_gradient((flat, state))
-        curvature, pairs = control.when(is_due, lambda: _renewed(*inputs), (state.curvature, state.pairs))
-        start, slope = flat.ravel(state.params), flat.slope(state.params, state.gradient)
-        built = xp.where(is_due, state.moves_made, state.built)
-        point, edge = _on_line(flat, curvature, pairs, slope, search.step_size, built == state.moves_made)
-        sample = sampling.sample_size(problem, sketch.default_rank(flat.size))
-        clock = control.only_if(is_due, lambda: state.clock.tick(sample, 0), state.clock)
-        if may_leap:
-            point, clock = control.only_if(
-                is_leap, partial(self._leap, flat, state, curvature[0], clock), (point, clock)
-            )
-        trial = descent.attempt(flat, state, point, curvature[0].diagonal)
+        before, is_leap = state.clock, (state.moves_made >= state.next_leap) & (state.search.tries == 0)
+        if self.epochs is None and _may_need_whole_hessian(problem):
+            state = control.when(is_leap, partial(_with_whole_hessian, problem, state), state)
+        flat, is_epoch = Flat(problem, state.params), is_leap & (self.epochs is not None)
+        state, step_size = _renewed_if_due(flat, state), state.search.step_size
+        (point, edge), clock, preconditioner = _next_point(flat, state), state.clock, state.curvature[0]
+        if (epochs := self.epochs) is not None:
+            epoch = partial(epochs.epoch, flat, preconditioner, state.gradient, None, clock, state.trust)
+            point, clock = control.only_if(is_epoch, lambda: epoch()[:2], (point, clock))
+        after, trial, is_lost = _tried(flat, replace(state, clock=clock), point, edge, is_epoch)
 
-        move, new_slope = flat.ravel(trial.params) - start, flat.slope(trial.params, trial.gradient)
-        change = new_slope - slope + (Kinks.of(flat).turn(start, move) if flat.has_faces else 0)
-        is_last = search.tries >= _MOST_TRIES
-        is_taken = (_suffices(trial) & (~trial.falls_short | (search.step_size >= edge))) | (
-            trial.descends & (is_leap | is_last)
-        )
-        # From an edge on the line bends, and may climb though its first part descends.
-        is_lost = ~is_taken & ~is_leap & (is_last | ((trial.promised >= 0) & (search.step_size < edge)))
-        is_epoch = is_leap & (self.epochs is not None)
-        # An epoch goes so far that the curvature on its way says little of that at its end.
-        pairs = control.only_if(
-            is_taken & ~is_epoch, lambda: pairs.including(*control.stop_gradient((move, change))), pairs
-        )
         # The preconditioner is kept while it predicts the curvature. An epoch has no pairs to correct it otherwise.
-        has_held = is_taken & (xp.abs(trial.bend / xp.sum(move * curvature[0].times(move)) - 1) < _MOST_MISMATCH)
-        renewal = xp.where(is_due, _next_renewal(problem, state.moves_made), state.renewal)
-        renewal = xp.where(has_held, xp.maximum(renewal, state.moves_made + 2), xp.where(is_epoch, 0, renewal))
-        renewal = xp.where(is_taken, renewal, renewal - (renewal - state.moves_made) // 8)  # a failure shows its age
-        if self.epochs:
+        moves, move = state.moves_made, flat.ravel(trial.params) - flat.ravel(state.params)
+        is_taken, mismatch = after.moves_made > moves, trial.bend / xp.sum(move * preconditioner.times(move)) - 1
+        has_held = is_taken & (xp.abs(mismatch) < _MOST_MISMATCH)
+        renewal = xp.where(has_held, xp.maximum(state.renewal, moves + 2), xp.where(is_epoch, 0, state.renewal))
+        renewal = xp.where(is_taken, renewal, renewal - (renewal - moves) // 8)  # a failure shows its age
+        after = replace(after, renewal=xp.where(is_lost, 0, renewal).astype(xp.int32))
+        if epochs is not None:
             # An epoch overshoots once what is left lies in params that few terms touch, which its batches miss. And
             # once the preconditioner holds, a quasi-Newton step gains nearly as much for a third of the cost.
-            has_paid = (state.moves_made < _MOST_EPOCHS) & (trial.end_slope < -trial.promised / 3) & ~has_held
-        else:
-            has_paid = xp.abs(trial.end_slope) < -trial.promised / 3
-        taken = replace(
-            state,
-            **descent.after(state, trial, is_taken),
-            clock=clock.tick(problem.n),
-            curvature=curvature,
-            pairs=control.only_if(is_lost, lambda: trees.zeros_like(pairs), pairs),
-            search=trees.select(is_taken | is_lost | is_leap, Search.start(problem.dtype), search.after(trial, edge)),
-            moves_made=state.moves_made + is_taken.astype(xp.int32),
-            built=built,
-            renewal=xp.where(is_lost, 0, renewal).astype(xp.int32),
-            next_leap=xp.where(
-                is_leap & ~(has_paid & trial.descends), 3 * state.moves_made + _MOST_EPOCHS, state.next_leap
-            ),
-            trust=xp.where(is_leap, next_trust(state.trust, trial), state.trust),
-        )
-        return taken, Info(search.step_size, taken.clock.since(state.clock))
-
-    def _leap(
-        self, flat: Flat, state: QuasiNewtonState, preconditioner: Preconditioner, clock: Clock
-    ) -> tuple[Array, Clock]:
-        """A move that costs more than a quasi-Newton one: an epoch, or else Newton's own."""
-        if self.epochs is not None:
-            return self.epochs.epoch(flat, preconditioner, state.gradient, None, clock, state.trust)[:2]
-        sample, one = sampling.sample_size(flat.problem, flat.size), xp.ones((), flat.problem.dtype)
-        whole, slope = (
-            sketch.sketch(flat, clock.words, flat.size, sample, state.gradient),
-            flat.slope(flat.params, state.gradient),
-        )
-        return first_step(flat, whole, flat.ravel(flat.params), slope, one), clock.tick(sample, 0)
+            has_paid = trial.descends & (moves < _MOST_EPOCHS) & (trial.end_slope < -trial.promised / 3) & ~has_held
+            next_leap = xp.where(is_epoch & ~has_paid, 3 * moves + _MOST_EPOCHS, state.next_leap)
+            trust = xp.where(is_epoch, next_trust(state.trust, trial), state.trust)
+            after = replace(after, next_leap=next_leap, trust=trust)
+        return after, Info(step_size, after.clock.since(before))
 
 
-def _may_need_newton(problem: Problem) -> bool:
-    """A low rank cannot undo many directions of little curvature, such as those that only a weak prior holds."""
-    return sketch.MOST_AT_FULL_RANK < problem.size <= _MOST_FOR_NEWTON and not problem.is_convex
+def _tried(
+    flat: Flat, state: QuasiNewtonState, point: Array, edge: Array, is_epoch: Array
+) -> tuple[QuasiNewtonState, Trial, Array]:
+    """One pass: the state after a trial of this point, the trial, and whether its line search has found nothing."""
+    problem, search, start = flat.problem, state.search, flat.ravel(state.params)
+    trial = descent.attempt(flat, state, point, state.curvature[0].diagonal)
+    move = flat.ravel(trial.params) - start
+    change = flat.slope(trial.params, trial.gradient) - flat.slope(state.params, state.gradient)
+    change = change + (Kinks.of(flat).turn(start, move) if flat.has_faces else 0)
+    is_last, is_long_enough = search.tries >= _MOST_TRIES, ~trial.falls_short | (search.step_size >= edge)
+    is_taken = (_suffices(trial) & is_long_enough) | (trial.descends & (is_epoch | is_last))
+    # From an edge on the line bends, and may climb though its first part descends.
+    is_lost = ~is_taken & ~is_epoch & (is_last | ((trial.promised >= 0) & (search.step_size < edge)))
+    # An epoch goes so far that the curvature on its way says little of that at its end.
+    pairs = control.only_if(
+        is_taken & ~is_epoch, lambda: state.pairs.including(*control.stop_gradient((move, change))), state.pairs
+    )
+    after = replace(
+        state,
+        **descent.after(state, trial, is_taken),
+        clock=state.clock.tick(problem.n),
+        pairs=control.only_if(is_lost, lambda: trees.zeros_like(pairs), pairs),
+        search=trees.select(is_taken | is_lost | is_epoch, Search.start(problem.dtype), search.after(trial, edge)),
+        moves_made=state.moves_made + is_taken.astype(xp.int32),
+    )
+    return after, trial, is_lost
 
 
-def _renewed(flat: Flat, state: QuasiNewtonState) -> tuple[tuple[Preconditioner, Inverse], Pairs]:
+def _with_whole_hessian(problem: Problem, state: QuasiNewtonState) -> QuasiNewtonState:
+    """After a stretch of steps whose preconditioner has full rank. It is too large for every run's state to hold."""
+    flat, sample = Flat(problem, state.params), sampling.sample_size(problem, problem.size)
+    whole = sketch.sketch(flat, state.clock.words, flat.size, sample, state.gradient)
+    curvature, pairs = _taken_up(*control.stop_gradient((flat, state, whole)))
+
+    def step(_: Array, own: QuasiNewtonState) -> QuasiNewtonState:
+        flat, own = Flat(problem, own.params), replace(own, curvature=curvature)
+        return replace(_tried(flat, own, *_next_point(flat, own), xp.bool(False))[0], curvature=state.curvature)
+
+    first = replace(state, clock=state.clock.tick(sample, 0), pairs=pairs, built=state.moves_made)
+    last = control.fori_loop(0, max(flat.size // 16, _MOST_TRIES + 4), step, first)
+    before, left = (trees.norm(curvature[1].to_white(flat.slope(own.params, own.gradient))) for own in (first, last))
+    # Another stretch follows at once if this one has gained a digit. A network's curvature changes too fast for that.
+    next_leap = last.moves_made + xp.where(left < before / 10, 0, last.moves_made // 2)
+    return replace(last, search=state.search, renewal=0 * state.renewal, next_leap=next_leap.astype(xp.int32))
+
+
+def _may_need_whole_hessian(problem: Problem) -> bool:
+    """A low rank cannot undo many directions of little curvature, as under a weak prior or a smoothing one."""
+    return sketch.MOST_AT_FULL_RANK < problem.size <= _MOST_FOR_WHOLE_HESSIAN and not problem.is_convex
+
+
+def _renewed_if_due(flat: Flat, state: QuasiNewtonState) -> QuasiNewtonState:
+    problem, moves, is_due = flat.problem, state.moves_made, state.moves_made >= state.renewal
+    fixed, own = control.stop_gradient((flat, state))
+
+    def renewed() -> tuple[tuple[Preconditioner, Inverse], Pairs]:
+        return _taken_up(fixed, own, sketch.approximate_hessian(fixed, own.clock.words, own.gradient))
+
+    curvature, pairs = control.when(is_due, renewed, (state.curvature, state.pairs))
+    sample = sampling.sample_size(problem, sketch.default_rank(flat.size))
+    clock = control.only_if(is_due, lambda: state.clock.tick(sample, 0), state.clock)
+    built, renewal = trees.select(is_due, (moves, _next_renewal(problem, moves)), (state.built, state.renewal))
+    return replace(state, clock=clock, curvature=curvature, pairs=pairs, built=built, renewal=renewal)
+
+
+def _taken_up(flat: Flat, state: QuasiNewtonState, new: Preconditioner) -> tuple[tuple[Preconditioner, Inverse], Pairs]:
     """A new preconditioner, and the pairs since the last long move. The curvature before that would spoil it."""
-    preconditioner = sketch.approximate_hessian(flat, state.clock.words, state.gradient)
-    preconditioner = preconditioner.plus(xp.maximum(_least_curvature(flat, state) - preconditioner.diagonal, 0))
-    pairs = state.pairs.since_bend_of(_LONG_MOVE * xp.abs(state.loss))
-    return (preconditioner, preconditioner.inverse(xp.ones(flat.size, bool))), pairs
+    new = new.plus(xp.maximum(_least_curvature(flat, state) - new.diagonal, 0))
+    return (new, new.inverse(xp.ones(flat.size, bool))), state.pairs.since_bend_of(_LONG_MOVE * xp.abs(state.loss))
 
 
 def _least_curvature(flat: Flat, state: QuasiNewtonState) -> Array:
@@ -210,14 +228,14 @@ def _next_renewal(problem: Problem, moves_made: Array) -> Array:
     return moves_made + xp.clip(3 * moves_made, 12, 2**20)
 
 
-def _on_line(
-    flat: Flat, curvature: tuple[Preconditioner, Inverse], pairs: Pairs, slope: Array, step_size: Array, is_fresh: Array
-) -> tuple[Array, Array]:
-    """The point at this step size, and the step size at which the line first meets an edge of the penalty's face.
+def _next_point(flat: Flat, state: QuasiNewtonState) -> tuple[Array, Array]:
+    """The line search's next point, and the step size at which the line first meets an edge of the penalty's face.
 
     With a fresh Hessian it is the model's own minimum, which finds the right face where columns are collinear.
     """
-    start, (preconditioner, inverse), no_edge = flat.ravel(flat.params), curvature, xp.full_like(step_size, xp.inf)
+    (preconditioner, inverse), pairs, step_size = state.curvature, state.pairs, state.search.step_size
+    start, slope = flat.ravel(state.params), flat.slope(state.params, state.gradient)
+    is_fresh, no_edge = state.built == state.moves_made, xp.full_like(step_size, xp.inf)
     if not flat.has_faces:
         return start + step_size * pairs.direction(slope, inverse), no_edge
 
