@@ -116,6 +116,11 @@ class Face(NamedTuple):
         vector = self.point + self.entering
         return _over(vector, self.kinks.norms(vector))
 
+    @property
+    def is_plain(self) -> Array:
+        """Whether the objective has the smooth part's own Hessian here: no entry is held, and no group bends it."""
+        return xp.all(self.is_free if self.kinks.weights is None else self.is_free & (self.kinks.weights == 0))
+
     def whole_slope(self, slope: Array) -> Array:
         """The objective's gradient on the face, from the smooth part's."""
         slope = slope + self.kinks.l1 * self.side

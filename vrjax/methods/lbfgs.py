@@ -35,6 +35,7 @@ _MOST_MISMATCH = 0.25  # of the curvature along a move, and the preconditioner's
 _LONG_MOVE = 0.01  # is one that changes the loss by about this share, or more
 _DAMPING = 0.03  # anything from 0.01 to 0.1 does as well
 _MOST_FOR_WHOLE_HESSIAN = 2048  # parameters, at which it takes some seconds
+_MOST_TRIES_ON_A_FACE = 3  # of Newton's step, each of which factorises it again
 _LATEST_WHOLE_HESSIAN = 300  # moves, so that it can still pay within the default budget
 
 
@@ -164,20 +165,43 @@ def _tried(
 
 
 def _with_whole_hessian(problem: Problem, state: QuasiNewtonState) -> QuasiNewtonState:
-    """After a stretch of steps whose preconditioner has full rank. It is too large for every run's state to hold."""
+    """After a stretch of steps whose preconditioner has full rank. It is too large for every run's state to hold.
+
+    The first step is Newton's. The others follow only while no penalty holds an entry, or each would factorise anew.
+    """
     flat, sample = Flat(problem, state.params), sampling.sample_size(problem, problem.size)
     whole = sketch.sketch(flat, state.clock.words, flat.size, sample, state.gradient)
     curvature, pairs = _taken_up(*control.stop_gradient((flat, state, whole)))
 
-    def step(_: Array, own: QuasiNewtonState) -> QuasiNewtonState:
-        flat, own = Flat(problem, own.params), replace(own, curvature=curvature)
-        return replace(_tried(flat, own, *_next_point(flat, own), xp.bool(False))[0], curvature=state.curvature)
+    def left(own: QuasiNewtonState) -> Array:
+        return trees.norm(curvature[1].to_white(control.stop_gradient(_whole_slope(flat, own))))
 
-    first = replace(state, clock=state.clock.tick(sample, 0), pairs=pairs, built=state.moves_made)
+    def tried(own: QuasiNewtonState) -> QuasiNewtonState:
+        here, own = Flat(problem, own.params), replace(own, curvature=curvature)
+        start, direction = here.ravel(own.params), own.pairs.direction(_whole_slope(here, own), curvature[1])
+        point, edge = start + own.search.step_size * direction, xp.full((), xp.inf, start.dtype)
+        if flat.has_faces:
+            face = Kinks.of(here).face(start)
+            point, edge = (
+                face.moved(direction, own.search.step_size)[0],
+                control.stop_gradient(face.first_edge(direction)),
+            )
+            point, edge = control.only_if(
+                own.moves_made == state.moves_made, partial(_on_any_face, here, own), (point, edge)
+            )
+        return replace(_tried(here, own, point, edge, xp.bool(False))[0], curvature=state.curvature)
+
+    def step(count: Array, own: QuasiNewtonState) -> QuasiNewtonState:
+        goes_on = left(own) > 10 * flat.eps**0.5 * before
+        if flat.has_faces:
+            is_first = (own.moves_made == state.moves_made) & (count < _MOST_TRIES_ON_A_FACE)
+            goes_on &= is_first | Kinks.of(flat).face(flat.ravel(own.params)).is_plain
+        return control.only_if(goes_on, partial(tried, own), own)
+
+    first, before = replace(state, clock=state.clock.tick(sample, 0), pairs=pairs), left(state)
     last = control.fori_loop(0, max(flat.size // 16, _MOST_TRIES + 4), step, first)
-    before, left = (trees.norm(curvature[1].to_white(flat.slope(own.params, own.gradient))) for own in (first, last))
     # Another stretch follows at once if this one has gained a digit. A network's curvature changes too fast for that.
-    next_leap = last.moves_made + xp.where(left < before / 10, 0, last.moves_made // 2)
+    next_leap = last.moves_made + xp.where(left(last) < before / 10, 0, last.moves_made // 2)
     return replace(last, search=state.search, renewal=0 * state.renewal, next_leap=next_leap.astype(xp.int32))
 
 
@@ -214,10 +238,14 @@ def _least_curvature(flat: Flat, state: QuasiNewtonState) -> Array:
     moving it by its reach costs a share of the last move's bend, which vanishes near a minimum as Levenberg's damping
     does.
     """
-    point, slope = flat.ravel(flat.params), flat.slope(flat.params, state.gradient)
-    slope = Kinks.of(flat).face(point, slope).whole_slope(slope) if flat.has_faces else slope
-    reach, bend = xp.maximum(xp.abs(point), 1), xp.abs(xp.sum(state.pairs.moves[0] * state.pairs.changes[0]))
+    reach, slope = xp.maximum(xp.abs(flat.ravel(state.params)), 1), _whole_slope(flat, state)
+    bend = xp.abs(xp.sum(state.pairs.moves[0] * state.pairs.changes[0]))
     return xp.minimum(state.curvature[0].diagonal, xp.maximum(xp.abs(slope), _DAMPING * bend / reach) / reach)
+
+
+def _whole_slope(flat: Flat, state: QuasiNewtonState) -> Array:
+    point, slope = flat.ravel(state.params), flat.slope(state.params, state.gradient)
+    return Kinks.of(flat).face(point, slope).whole_slope(slope) if flat.has_faces else slope
 
 
 def _next_renewal(problem: Problem, moves_made: Array) -> Array:
@@ -246,16 +274,18 @@ def _next_point(flat: Flat, state: QuasiNewtonState) -> tuple[Array, Array]:
         direction = xp.where(face.reach(control.stop_gradient(direction)) <= 0, 0, direction)
         return face.moved_in(preconditioner, direction, step_size)[0], control.stop_gradient(face.first_edge(direction))
 
-    def on_any_face() -> tuple[Array, Array]:
-        point, kinks = first_step(flat, preconditioner, start, slope, step_size), Kinks.of(flat)
-        meets_bound = xp.any((point != start) & ((point == kinks.lower) | (point == kinks.upper)))
-        return point, xp.where(meets_bound, step_size, no_edge)  # a longer step may get no further
-
     if not preconditioner.is_whole:
         return on_one_face()
     is_fresh &= (flat.problem.penalty_weights[0] > 0) | (flat.problem.penalty is not None)  # a traced l1 may be 0
     found = control.only_if(~is_fresh, on_one_face, (start, no_edge))
-    return control.only_if(is_fresh, on_any_face, found)
+    return control.only_if(is_fresh, partial(_on_any_face, flat, state), found)
+
+
+def _on_any_face(flat: Flat, state: QuasiNewtonState) -> tuple[Array, Array]:
+    start, slope, step_size = flat.ravel(state.params), flat.slope(state.params, state.gradient), state.search.step_size
+    point, kinks = first_step(flat, state.curvature[0], start, slope, step_size), Kinks.of(flat)
+    meets_bound = xp.any((point != start) & ((point == kinks.lower) | (point == kinks.upper)))
+    return point, xp.where(meets_bound, step_size, xp.inf).astype(step_size.dtype)  # a longer step may get no further
 
 
 def _next_face(
