@@ -199,7 +199,7 @@ def test_a_swept_cnn_is_as_accurate_as_a_plain_loops():
     runs = vr.sweep(problem, adam, {"learning_rate": [1e-4, 0.01]}, 2, max_passes=6, tol=0, metric=accuracy)
     assert accuracy(plain) > 0.95
     assert runs.metric[1].mean() > accuracy(plain) - 0.01
-    assert accuracy(runs[1, 1].params) == runs.metric[1, 1]
+    assert accuracy(runs[1, 1].params) == pytest.approx(runs.metric[1, 1], abs=1e-6)  # one image is 0.002
 
 
 @pytest.mark.parametrize(
